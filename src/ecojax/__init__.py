@@ -1,0 +1,7 @@
+from ._support import config as _config
+from . import models, terms
+from ._models.base import Model
+from ._models.equations import from_equations
+from ._models.files import load_model
+from ._integration.simulate import simulate
+from ._support.errors import InputError, NumericalError

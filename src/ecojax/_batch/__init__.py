@@ -1,0 +1,1 @@
+"""Sweeps, regimes and basins, on cores, devices and clusters."""

@@ -1,0 +1,1 @@
+"""Diagrams in one parameter and curves in two."""

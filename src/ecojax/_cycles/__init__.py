@@ -1,0 +1,1 @@
+"""Periodic orbits, Poincaré maps and chaos."""

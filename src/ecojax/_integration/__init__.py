@@ -1,0 +1,1 @@
+"""Log coordinates, the tuned solver and trajectories."""

@@ -1,0 +1,108 @@
+"""The model's equations in the coordinates in which they are integrated.
+
+A population is its logarithm. A signed state stays as it is, and so does a population that is absent: its rate is then
+exactly zero, and derivatives with respect to its initial value remain meaningful.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._models.base import vector_field
+from .._models.family import Family
+from .._numerics.elementary import exp, quotient
+from .._support.tracing import Numeric
+
+_ANCHORS = (-230.0, -290.0)
+_GAP = 40.0
+_FLOOR = -400.0
+
+
+class Arguments(NamedTuple):
+    """What a field needs besides its state. Derivatives are taken with respect to `numbers` only."""
+
+    numbers: tuple[Any, ...]
+    fixed: Any
+
+
+@dataclass(frozen=True)
+class LogField:
+    """du/dt for u = log x. The numbers are the model's leaves and the origin of time; `fixed` marks the logarithms.
+
+    The state is an array or a tuple of scalars.
+    """
+
+    family: Family
+
+    def context(self, y: Any, args: Arguments) -> Any:
+        """Offsets that lift populations below 1e-117 to where f(x)/x does not underflow.
+
+        Such populations affect the rates only through their ratios. So they are lifted together, and only a gap wider
+        than e^40, which rounding hides anyway, is narrowed. The offsets are constant within a step.
+        """
+        logs = lax.stop_gradient(jax.tree.map(lambda u, log: jnp.where(log, u, 0.0), y, _like(y, args.fixed)))
+        lifted = logs
+        for anchor in _ANCHORS:
+            lifted = _lift(lifted, anchor)
+        return jax.tree.map(lambda new, old: jnp.maximum(new, _FLOOR) - old, lifted, logs)
+
+    def __call__(self, t: Numeric, y: Any, args: Arguments, context: Any) -> Any:
+        *leaves, origin = args.numbers
+        log = _like(y, args.fixed)
+        x = jax.tree.map(lambda u, offset, m: jnp.where(m, exp(u + offset), u), y, context, log)
+        rates = vector_field(self.family.build(leaves), origin + t, jnp.stack(x) if isinstance(y, tuple) else x)
+        return jax.tree.map(lambda f, v, m: quotient(f, jnp.where(m, v, 1.0)), _like(y, rates), x, log)
+
+
+def _like(y: Any, array: Any) -> Any:
+    return tuple(array[i] for i in range(len(y))) if isinstance(y, tuple) else array
+
+
+def _lift(logs: Any, anchor: float) -> Any:
+    highest = reduce(jnp.maximum, (jnp.max(jnp.where(u < anchor, u, -1e300)) for u in jax.tree.leaves(logs)))
+    shift = jnp.maximum(anchor - _GAP - highest, 0.0)
+    return jax.tree.map(lambda u: jnp.where(u < anchor, u + shift, u), logs)
+
+
+class Start(NamedTuple):
+    """An initial state in integration coordinates. `scale` is a large change of each coordinate."""
+
+    y: Numeric
+    log: Numeric
+    scale: Numeric
+
+
+def enter(family: Family, leaves: tuple[Any, ...], x0: Numeric, t0: Numeric, span: Numeric) -> Start:
+    """Choose coordinates for the initial state x0.
+
+    An empty state with inflow has no logarithm yet. It is seeded with what flows in during 1e-14 of the fastest time
+    scale, which is below the rounding error of any later value.
+    """
+    leaves, x, t0, span = lax.stop_gradient((leaves, x0, t0, span))
+    model = family.build(leaves)
+    typical = jnp.where(jnp.any(x != 0), jnp.max(jnp.abs(x)), 1.0)
+    empty = (x == 0) & ~family.signed
+
+    def fill(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+        seeded = state[0]
+        rates = vector_field(model, t0, seeded)
+        fastest = jnp.max(jnp.where(x > 0, jnp.abs(rates) / x, 0.0))
+        inflow = 1e-14 * jnp.minimum(span, 1 / fastest) * rates
+        new = empty & (seeded == 0) & (rates > 0)
+        return jnp.where(new, jnp.maximum(inflow, 1e-60 * typical), seeded), jnp.any(new)
+
+    seeded, _ = lax.while_loop(lambda state: state[1], fill, (x, jnp.any(empty)))
+    log = (seeded > 0) & ~family.signed
+    moved = x0 + (seeded - x)
+    y = jnp.where(log, jnp.log(jnp.where(log, moved, 1.0)), moved)
+    scale = jnp.where(log, jnp.where(empty, typical / seeded, 1.0), jnp.where(x != 0, jnp.abs(x), typical))
+    return Start(y, log, scale)
+
+
+def leave(y: Numeric, log: Numeric) -> Numeric:
+    """Densities from integration coordinates."""
+    return jnp.where(log, jnp.exp(jnp.where(log, y, 0.0)), y)

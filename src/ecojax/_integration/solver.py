@@ -1,0 +1,129 @@
+"""The tuned Diffrax solver and its step-size controller."""
+
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.integrate import DOP853
+
+from .._support.tracing import Numeric
+
+_STAGES = DOP853.n_stages
+_OUTPUTS = np.stack([DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]])
+
+
+class Errors(NamedTuple):
+    """The two error estimates of one step."""
+
+    fifth: Any
+    third: Any
+
+
+class Dop853(diffrax.AbstractAdaptiveSolver):
+    """Dormand and Prince's explicit method of order 8, in twelve stages.
+
+    For a state that is a tuple of scalars the stages are unrolled, so that a batch fills the vector units. For an array
+    they are a loop, which compiles several times faster. There is no dense output: steps end on the save times.
+    """
+
+    field: Any
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 8
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        h = t1 - t0
+        context = self.field.context(y0, args)
+
+        def slope(t: Numeric, y: Any) -> Any:
+            return self.field(t, y, args, context)
+
+        stages = _unrolled if isinstance(y0, tuple) else _looped
+        change, fifth, third = jax.tree.map(lambda k: h * k, stages(slope, t0, h, y0))
+        y1 = jax.tree.map(jnp.add, y0, change)
+        return y1, Errors(fifth, third), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def _unrolled(slope: Any, t0: Numeric, h: Numeric, y0: tuple[Numeric, ...]) -> list[Any]:
+    slope = jax.jit(slope, inline=True)  # traced once, not twelve times
+    ks = [lax.optimization_barrier(slope(t0, y0))]
+
+    def mix(weights: np.ndarray) -> tuple[Numeric, ...]:
+        return tuple(reduce(lax.add, (lax.mul(float(w), k[i]) for w, k in zip(weights, ks) if w)) for i in range(len(y0)))
+
+    for stage in range(1, _STAGES):
+        y = tuple(start + h * k for start, k in zip(y0, mix(DOP853.A[stage])))
+        # Without the barrier XLA recomputes each stage inside all the later ones.
+        ks.append(lax.optimization_barrier(slope(t0 + float(DOP853.C[stage]) * h, y)))
+    return [mix(weights) for weights in _OUTPUTS]
+
+
+def _looped(slope: Any, t0: Numeric, h: Numeric, y0: Numeric) -> list[Any]:
+    # Row j gathers the weighted slopes that stage j needs, and the last three rows gather the outputs.
+    weights = jnp.asarray(np.vstack([DOP853.A, _OUTPUTS]).T)
+
+    def stage(j: Numeric, sums: Numeric) -> Numeric:
+        k = lax.optimization_barrier(slope(t0 + jnp.asarray(DOP853.C)[j] * h, y0 + h * sums[j]))
+        return sums + weights[j][:, None] * k[None, :]
+
+    return list(lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES + 3, len(y0))))[_STAGES:])
+
+
+class Stride(NamedTuple):
+    """The next step size, and the number of steps that may still be taken."""
+
+    size: Numeric
+    budget: Numeric
+
+
+class Controller(diffrax.AbstractStepSizeController):
+    """Keeps each step's error below `absolute + relative |y|` in the root-mean-square sense."""
+
+    absolute: Any
+    relative: Any
+    longest: Numeric
+    first: Stride
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+        return t0 + self.first.size, self.first
+
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, controller_state: Stride) -> Any:
+        weights = jax.tree.map(lambda a, r, u, v: 1 / (a + r * jnp.maximum(abs(u), abs(v))), self.absolute, self.relative, y0, y1_candidate)
+
+        def mean_square(error: Any) -> Numeric:
+            parts = [jnp.mean((e * w) ** 2) for e, w in zip(jax.tree.leaves(error), jax.tree.leaves(weights))]
+            return reduce(jnp.add, parts) / len(parts)
+
+        if isinstance(y_error, Errors):
+            fifth, third = mean_square(y_error.fifth), mean_square(y_error.third)
+            error = fifth * lax.rsqrt(fifth + 0.01 * third + 1e-300)
+            factor = lax.rsqrt(jnp.sqrt(jnp.sqrt(error)))  # error^(-1/8), far cheaper than a power
+        else:
+            error = jnp.sqrt(mean_square(y_error))
+            factor = error ** (-1 / error_order)
+        keep = error <= 1
+        factor = jnp.where(error < jnp.inf, jnp.clip(0.8 * factor, 0.2, 6.0), 0.2)
+        size = (t1 - t0) * factor
+        # A step that was cut short by a save time says nothing against the size that was planned.
+        planned = controller_state.size
+        size = jnp.minimum(jnp.where(keep & (t1 - t0 < 0.5 * planned), jnp.maximum(size, planned), size), self.longest)
+        start = jnp.where(keep, t1, t0)
+        budget = controller_state.budget - 1
+        alive = (size > 4e-16 * start + 1e-305) & (budget > 0)
+        result = diffrax.RESULTS.where(alive, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
+        return keep, start, start + size, False, Stride(size, budget), result

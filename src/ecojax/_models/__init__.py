@@ -1,0 +1,1 @@
+"""The model base class, equation text and model files."""

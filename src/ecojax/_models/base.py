@@ -1,0 +1,194 @@
+"""The base class of all models."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support.errors import InputError
+from .._support.tables import named, table
+from .._support.tracing import Numeric, floats, is_traced
+from .names import initial_names, resolve
+
+
+class Model(eqx.Module):
+    """A system of ordinary differential equations, dx/dt = model(t, x).
+
+    A subclass names its states, declares one field for each parameter, and defines `rates`:
+
+    >>> import ecojax as ej
+    >>> class Logistic(ej.Model):
+    ...     states = ("N",)
+    ...     initial = (1.0,)
+    ...     r: float = 0.5
+    ...     K: float = 10.0
+    ...     def rates(self, t, x):
+    ...         (N,) = x
+    ...         return (self.r * N * (1 - N / self.K),)
+    >>> float(Logistic(K=4.0)(0.0, [2.0])[0])
+    0.5
+
+    Parameters become float64 arrays, so a new value never recompiles. A field annotated `int`, `bool` or `str`, or
+    declared with `eqx.field(static=True)`, is part of the model's structure instead. `initial` is optional. States
+    are populations unless `positive` is False, or lists only those that are.
+    """
+
+    states: ClassVar[tuple[str, ...]] = ()
+    positive: ClassVar[bool | tuple[str, ...]] = True
+    _default_initial: ClassVar[Any] = None
+    _initial: Any = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("states", "positive", "initial"):
+            cls.__annotations__.pop(name, None)
+        declared = cls.__dict__.get("initial")
+        if declared is not None and not isinstance(declared, property):
+            cls._default_initial = declared
+            delattr(cls, "initial")
+        if isinstance(cls.__dict__.get("states"), list):
+            cls.states = tuple(cls.states)
+
+    def __check_init__(self) -> None:
+        states = self.states
+        if not (isinstance(states, tuple) and states and all(isinstance(s, str) for s in states)):
+            raise InputError(f'{type(self).__name__} must name its states, as in states = ("S", "I").')
+        if len(set(states)) < len(states):
+            raise InputError(f"The states must have different names, not {states}.")
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.name.startswith("_") or field.metadata.get("static") or field.type in (int, bool, str, "int", "bool", "str"):
+                continue
+            if isinstance(value, numbers.Real | np.ndarray | jax.Array) or field.type in (float, "float"):
+                object.__setattr__(self, field.name, as_parameter(field.name, value))
+
+    def rates(self, t: Numeric, x: Numeric) -> Any:
+        """dx/dt at time t: one value for each state, in order or as a mapping by name."""
+        raise InputError(f"{type(self).__name__} must define rates(self, t, x).")
+
+    def __call__(self, t: Numeric, x: Any) -> jax.Array:
+        """dx/dt as an array. The state is a sequence, or a mapping by name."""
+        return _stack(self, self.rates(t, jnp.asarray(as_state(self, x, "x"))))
+
+    @property
+    def parameters(self) -> dict[str, jax.Array]:
+        """The parameters by name."""
+        fields = (f.name for f in dataclasses.fields(self) if not f.name.startswith("_") and not f.metadata.get("static"))
+        return {name: getattr(self, name) for name in fields if eqx.is_inexact_array(getattr(self, name))}
+
+    @property
+    def initial(self) -> Numeric:
+        """The default initial state, or None. `replace` changes it."""
+        if self._initial is None and self._default_initial is not None:
+            return as_state(self, self._default_initial, "initial")
+        return self._initial
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, **changes: Any) -> Self:
+        """A copy with other values.
+
+        Names that are not Python keywords can be keyword arguments; any name can be in the mapping `values`. A name
+        such as "S(0)" sets one entry of the initial state, and `initial=` sets all of it.
+        """
+        changes = {**(values or {}), **changes}
+        current, starts = self.parameters, initial_names(self.states)
+        whole = changes.pop("initial", None) if "initial" not in current else None
+        changes = {resolve("parameter", k, [*current, *starts]): v for k, v in changes.items()}
+        changes = {k: as_parameter(k, v) for k, v in changes.items()}
+        copy = self._with_parameters({k: v for k, v in changes.items() if k in current})
+        start = None if whole is None else as_state(copy, whole, "initial")
+        given = {state: changes[name] for state, name in zip(self.states, starts) if name in changes}
+        if given:
+            base = self.initial if start is None else start
+            start = as_state(copy, {**({} if base is None else dict(zip(self.states, base))), **given}, "The initial state")
+        return copy if start is None else copy._with_fields({"_initial": jax.device_put(start)})
+
+    def _with_fields(self, fields: Mapping[str, Any]) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update({**vars(self), **fields})
+        return copy
+
+    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+        return self._with_fields(values)
+
+    def _complete(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Add the states that follow from the given ones."""
+        return given
+
+    @property
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def __repr__(self) -> str:
+        head = f"{self._title} with states {', '.join(self.states)}"
+        if is_traced(self):
+            return head
+        lines = [head, table(("parameter", "value"), self.parameters.items(), 10)]
+        if self.initial is not None:
+            lines.append(f"initial state: {named(self.states, self.initial)}")
+        return "\n".join(lines)
+
+
+def as_parameter(name: str, value: Any) -> jax.Array:
+    """A parameter's value as a float array that is not weakly typed."""
+    array = floats(f"The value of {name}", value)
+    return array if is_traced(array) else jax.device_put(array)
+
+
+def as_state(model: Model, x: Any, argument: str = "x0") -> Numeric:
+    """A sequence or a mapping by name as an array in the order of the states."""
+    states = model.states
+    if isinstance(x, Mapping):
+        given = model._complete({resolve("state", k, states): v for k, v in x.items()})
+        if missing := [s for s in states if s not in given]:
+            raise InputError(f"{argument} has no value for {', '.join(missing)}.")
+        x = [given[s] for s in states]
+    array = floats(argument, x)
+    if array.shape == () and len(states) == 1:
+        array = array[None]
+    if array.shape != (len(states),):
+        raise InputError(f"{argument} must have {len(states)} values, for {', '.join(states)}, but its shape is {array.shape}.")
+    return array
+
+
+def signed_states(model: Model) -> np.ndarray:
+    """Which states may be negative."""
+    if isinstance(model.positive, bool):
+        return np.full(len(model.states), not model.positive)
+    populations = [resolve("state", name, model.states) for name in model.positive]
+    return np.array([s not in populations for s in model.states])
+
+
+def starting_state(model: Model, x0: Any, argument: str = "x0") -> Numeric:
+    """A checked state. None stands for the model's own initial state."""
+    check_model(model)
+    if x0 is None and model.initial is None:
+        raise InputError(f"This model has no initial state: pass {argument}, with values for {', '.join(model.states)}.")
+    x = as_state(model, model.initial if x0 is None else x0, argument)
+    if not is_traced(x):
+        for name, value, signed in zip(model.states, x, signed_states(model)):
+            if not np.isfinite(value):
+                raise InputError(f"{argument} must be finite, but {name} is {value}.")
+            if value < 0 and not signed:
+                raise InputError(f"{argument} has {name} = {value:g}, but a population cannot be negative. For signed states, build the model with positive=False.")
+    return x
+
+
+def check_model(model: Any) -> None:
+    """Refuse what is not a model, with a hint for a class that was not called."""
+    if not isinstance(model, Model):
+        hint = f": write {model.__name__}()" if isinstance(model, type) else ", from ej.models, ej.from_equations or ej.load_model"
+        raise InputError(f"model must be an instance of ej.Model{hint}.")
+
+
+def vector_field(model: Model, t: Numeric, x: Numeric) -> jax.Array:
+    """dx/dt, also for a subclass that defines `__call__` in place of `rates`."""
+    return _stack(model, model(t, x))
+
+
+def _stack(model: Model, rates: Any) -> jax.Array:
+    return jnp.asarray(as_state(model, rates, f"The result of {type(model).__name__}.rates"))

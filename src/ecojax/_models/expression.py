@@ -1,0 +1,121 @@
+"""Syntax trees of equations, and their values."""
+
+import operator
+from collections.abc import Callable, Collection, Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .. import terms
+from .._numerics.elementary import ratio
+from .._support.tracing import Numeric
+
+
+class Node(NamedTuple):
+    """A number, name, sum, negate, product, divide (one factor of a product), power or call."""
+
+    kind: str
+    children: tuple["Node", ...] = ()
+    value: Any = None
+
+
+def _power(base: Numeric, exponent: Numeric) -> Numeric:
+    # The slope of a root is infinite at zero, and would turn every derivative on that face into NaN.
+    steep = (base == 0) & (exponent > 0) & (exponent != 1)
+    return jnp.where(steep, 0.0, jnp.where(steep, 1.0, base) ** exponent)
+
+
+def _extreme(keeps: Callable[..., Numeric]) -> Callable[..., Numeric]:
+    # At a tie the first argument wins whole. jnp.maximum would halve the slope, and falsify a Jacobian on a face.
+    return lambda *values: reduce(lambda a, b: jnp.where(keeps(a, b) | jnp.isnan(a), a, b), values)
+
+
+def _step(x: Numeric) -> Numeric:
+    return jnp.where(x >= 0, 1.0, 0.0)
+
+
+_UNARY = {
+    **{name: getattr(jnp, name) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "abs", "sign", "floor")},
+    **{name: getattr(jnp, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")},
+    **{name: getattr(jnp, name) for name in ("arcsin", "arccos", "arctan")},
+    "ln": jnp.log,
+    "sqrt": lambda x: _power(x, 0.5),
+    "step": _step,
+    "heaviside": _step,
+}
+_TERMS = {"holling_1": 2, "holling_2": 3, "holling_3": 3, "beddington_deangelis": 5, "ratio_dependent": 4, "mass_action": 3, "frequency_dependent": 4}
+# Each function, with the numbers of arguments that it takes.
+FUNCTIONS: dict[str, tuple[Callable[..., Numeric], range]] = {
+    **{name: (fn, range(1, 2)) for name, fn in _UNARY.items()},
+    **{name: (getattr(terms, name), range(count, count + 1)) for name, count in _TERMS.items()},
+    "saturating": (terms.saturating, range(3, 5)),
+    "max": (_extreme(operator.ge), range(2, 21)),
+    "min": (_extreme(operator.le), range(2, 21)),
+    "mod": (jnp.mod, range(2, 3)),
+    "pow": (_power, range(2, 3)),
+}
+
+
+def names_in(node: Node) -> set[str]:
+    """The names that an expression uses."""
+    return {node.value} if node.kind == "name" else set().union(*map(names_in, node.children))
+
+
+def evaluate(node: Node, values: Mapping[str, Any], varying: Collection[str] = ()) -> Numeric:
+    """The value of an expression. Where a denominator of `varying` names vanishes with its numerator, 0/0 is 0."""
+    kind, children = node.kind, node.children
+    if kind == "number":
+        return jnp.asarray(node.value, dtype=float)
+    if kind == "name":
+        return values[node.value]
+    if kind == "product":
+        return _product(children, values, varying)
+    if kind == "call" and node.value in ("max", "min"):
+        children = tuple(sorted(children, key=lambda c: names_in(c).isdisjoint(varying)))
+    parts = [evaluate(child, values, varying) for child in children]
+    if kind == "sum":
+        return reduce(operator.add, parts)
+    if kind == "negate":
+        return -parts[0]
+    if kind == "power":
+        whole = _small_integer(children[1])
+        return _power(*parts) if whole is None else parts[0] ** whole
+    return FUNCTIONS[node.value][0](*parts)
+
+
+def _small_integer(node: Node) -> int | None:
+    if node.kind == "negate":
+        inner = _small_integer(node.children[0])
+        return None if inner is None else -inner
+    return int(node.value) if node.kind == "number" and node.value % 1 == 0 and abs(node.value) <= 64 else None
+
+
+def _product(factors: tuple[Node, ...], values: Mapping[str, Any], varying: Collection[str]) -> Numeric:
+    def may_vanish(factor: Node) -> bool:
+        divisor = factor.children[0]
+        summands = divisor.children if divisor.kind == "sum" else (divisor,)
+        return not any(names_in(s).isdisjoint(varying) for s in summands)
+
+    result = evaluate(factors[0], values, varying)
+    risky = [f for f in factors if f.kind == "divide" and may_vanish(f)]
+    for factor in factors[1:]:
+        if factor.kind != "divide":
+            result = result * evaluate(factor, values, varying)
+        elif factor not in risky:
+            result = result / evaluate(factor.children[0], values, varying)
+    # These come last, so that beta/N*S*I is as safe as beta*S*I/N.
+    for factor in risky:
+        result = ratio(result, evaluate(factor.children[0], values, varying))
+    return result
+
+
+def is_non_negative(node: Node, signed: Collection[str]) -> bool:
+    """Whether the form of an expression keeps it non-negative, given that only the `signed` names can be negative."""
+    if node.kind == "name":
+        return node.value not in signed
+    if node.kind == "call" and node.value in ("exp", "abs", "sqrt", "cosh", "step", "heaviside"):
+        return True
+    if node.kind == "negate" or (node.kind == "call" and node.value in _UNARY):
+        return False
+    return all(is_non_negative(c, signed) for c in node.children[: 1 if node.kind == "power" else None])

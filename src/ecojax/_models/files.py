@@ -1,0 +1,62 @@
+"""Model files."""
+
+import re
+import tomllib
+from typing import Any
+
+from .._support.errors import InputError, unknown
+from .._support.files import PathLike, decode, read_bytes
+from .base import Model, starting_state
+from .equations import from_equations
+
+VERSION = 1
+MAX_BYTES = 1_000_000
+_TABLES = ("equations", "parameters", "initial", "definitions", "memory")
+_SETTINGS = ("version", "positive", "states", "name", "description")
+# What word processors put in place of the plain characters that TOML needs.
+_PLAIN = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
+_BARE_KEY = re.compile(r"^([ \t]*)([^\s=#\"'\[.][^\s=#\".]*)([ \t]*=)", re.MULTILINE)
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a model from a TOML file.
+
+    The tables are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally `[initial]`,
+    `[definitions]` and `[memory]`. Above them can stand `positive`, `states`, `name`, `description` and `version = 1`.
+    """
+    content = read_bytes(path, MAX_BYTES)
+    try:
+        return _build(_read(decode(content)[0]))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read(text: str) -> dict[str, Any]:
+    # TOML wants quotes around a key such as β or dS/dt, which nobody expects. The text as written goes first.
+    for attempt in (text, _BARE_KEY.sub(r'\1"\2"\3', text.translate(_PLAIN))):
+        try:
+            return tomllib.loads(attempt)
+        except RecursionError:
+            raise InputError("The file is nested too deeply.") from None
+        except ValueError as error:
+            problem = str(error)
+    number = re.search(r"line (\d+)", problem)
+    line = f" in {text.split(chr(10))[int(number[1]) - 1].strip()[:80]!r}" if number else ""
+    raise InputError(f'Not valid TOML: {problem}{line}. Put equations in quotes, as in N = "r*N", and write numbers as in 0.5.')
+
+
+def _build(raw: dict[str, Any]) -> Model:
+    content = {key.strip().lower(): value for key, value in raw.items()}
+    if len(content) < len(raw):
+        raise InputError("A table appears twice, in different letter case.")
+    if content.get("version", VERSION) != VERSION:
+        raise InputError(f"The file has format version {content['version']!r}, and this ecojax reads version {VERSION}.")
+    for key in content.keys() - {*_TABLES, *_SETTINGS}:
+        raise unknown("table or setting", key, (*_TABLES, *_SETTINGS))
+    if "equations" not in content:
+        raise InputError("The table [equations] is missing.")
+    options = {key: content[key] for key in (*_TABLES, "positive", "states") if key in content}
+    model = from_equations(**{key: value for key, value in options.items() if value != {} or key == "equations"})
+    if model.initial is not None:
+        starting_state(model, None, "[initial]")
+    return model

@@ -1,0 +1,177 @@
+"""Equation text to a syntax tree. The text is only ever matched against this grammar, never executed.
+
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/") signed}
+    signed  = ("+" | "-" | "√") signed | atom ["^" signed]
+    atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+"""
+
+import math
+import re
+from collections.abc import Collection
+from typing import NamedTuple, NoReturn
+
+from .._support.errors import InputError, suggestion
+from .expression import FUNCTIONS, Node
+from .names import find, spelled
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 50
+
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}₀-₉][^\W{_SUPERSCRIPTS}]*")
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
+    rf"|(?P<power>⁻?[{_SUPERSCRIPTS}]+)|(?P<symbol>\*\*|\S)"
+)
+# One character for one, so that positions in messages stay right.
+_PLAIN = str.maketrans({**dict.fromkeys("−–—‐‑－", "-"), **dict.fromkeys("×·⋅∗•∙＊", "*"), **dict.fromkeys("÷∕⁄", "/"), **dict.fromkeys("\u200b\u2060\ufeff", " "), "＋": "+", "ˆ": "^", "（": "(", "）": ")"})
+_EXPONENT = str.maketrans(_SUPERSCRIPTS + "⁻", "0123456789-")
+_BRACKETS = {"(": ")", "[": "]", "{": "}"}
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    at: int
+
+
+def parse(text: object, known: Collection[str], where: str, timed: Collection[str] = ()) -> Node:
+    """The tree of an expression in the `known` names. Those in `timed` may also be written as S(t)."""
+    if isinstance(text, int | float) and not isinstance(text, bool):
+        text = repr(text)
+    if not isinstance(text, str):
+        raise InputError(f"In {where}: expected text such as \"r*N\", not a {type(text).__name__}.")
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"In {where}: the text is longer than the limit of {MAX_LENGTH} characters.")
+    parser = _Parser(text, known, timed, where)
+    tree = parser.sum()
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str, known: Collection[str], timed: Collection[str], where: str) -> None:
+        self.text, self.known, self.timed, self.where = text, known, timed, where
+        found = _TOKEN.finditer(text.translate(_PLAIN))
+        self.tokens = [_Token(str(m.lastgroup), m[0].replace("**", "^"), m.start()) for m in found]
+        self.tokens.append(_Token("end", "", len(text)))
+        self.position = self.depth = 0
+
+    @property
+    def next(self) -> _Token:
+        return self.tokens[self.position]
+
+    def take(self) -> _Token:
+        token = self.next
+        self.position += token.kind != "end"
+        return token
+
+    def fail(self, token: _Token, problem: str) -> NoReturn:
+        first = max(token.at - 50, 0)
+        excerpt = "".join(c if c.isprintable() else " " for c in self.text[first : token.at + 30])
+        raise InputError(f"In {self.where}, at character {token.at + 1}: {problem}\n    {excerpt}\n    {' ' * (token.at - first)}^")
+
+    def expect(self, closing: str) -> None:
+        token, before = self.next, self.tokens[self.position - 1]
+        if token.text == closing:
+            self.take()
+        elif token.kind in ("name", "number") or token.text in (*_BRACKETS, "√"):
+            self.fail(token, f"a '*' is missing between {before.text!r} and {token.text!r}.")
+        elif token.kind == "end":
+            self.fail(token, f"a {closing!r} is missing.")
+        else:
+            hints = {",": " Decimals take a point.", "=": " Give the right-hand side alone."}
+            self.fail(token, f"unexpected {token.text!r}.{hints.get(token.text, '')}")
+
+    def sum(self) -> Node:
+        terms = [self.product()]
+        while self.next.text in ("+", "-"):
+            terms.append(self.product() if self.take().text == "+" else Node("negate", (self.product(),)))
+        return Node("sum", tuple(terms)) if len(terms) > 1 else terms[0]
+
+    def product(self) -> Node:
+        factors = [self.signed()]
+        while self.next.text in ("*", "/"):
+            factors.append(self.signed() if self.take().text == "*" else Node("divide", (self.signed(),)))
+        return Node("product", tuple(factors)) if len(factors) > 1 else factors[0]
+
+    def signed(self) -> Node:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            self.fail(self.next, f"the expression is nested deeper than the limit of {MAX_DEPTH} levels.")
+        if self.next.text in ("+", "-", "√"):
+            sign, inner = self.take().text, self.signed()
+            node = {"+": inner, "-": Node("negate", (inner,)), "√": Node("call", (inner,), "sqrt")}[sign]
+        else:
+            node = self.atom()
+            if self.next.kind == "power":
+                token = self.take()
+                node = Node("power", (node, self.number(token._replace(text=token.text.translate(_EXPONENT)))))
+            elif self.next.text == "^":
+                self.take()
+                node = Node("power", (node, self.signed()))
+        self.depth -= 1
+        return node
+
+    def number(self, token: _Token) -> Node:
+        if not math.isfinite(float(token.text)):
+            self.fail(token, "this number is too large.")
+        return Node("number", (), float(token.text))
+
+    def atom(self) -> Node:
+        token = self.take()
+        if token.kind == "number":
+            return self.number(token)
+        if token.text in _BRACKETS:
+            inner = self.sum()
+            self.expect(_BRACKETS[token.text])
+            return inner
+        if token.kind != "name":
+            self.fail(token, f"expected a number, a name or '(', but found {repr(token.text) if token.text else 'the end'}.")
+        name = find(token.text, self.known)
+        if name is not None:
+            self.skip_time(name)
+            return Node("name", (), name)
+        if token.text.lower() in FUNCTIONS and (self.next.text in _BRACKETS or token.text.islower()):
+            return self.call(token)
+        if spelled(token.text) == "pi":
+            return Node("number", (), math.pi)
+        self.fail(token, f"unknown name {token.text!r}.{self.advice(token.text)}")
+
+    def skip_time(self, name: str) -> None:
+        following = [t.text for t in self.tokens[self.position : self.position + 3]]
+        if name in self.timed and following == ["(", "t", ")"]:
+            self.position += 3
+        elif name in self.timed and following == ["(", "t", "-"]:
+            self.fail(self.next, "a discrete delay is not supported. Use a memory with a gamma kernel of high order.")
+
+    def call(self, function: _Token) -> Node:
+        name = function.text.lower()
+        if self.next.text not in _BRACKETS:
+            self.fail(function, f"{name} is a function: write {name}(...).")
+        closing = _BRACKETS[self.take().text]
+        arguments = [self.sum()]
+        while self.next.text == ",":
+            self.take()
+            arguments.append(self.sum())
+        self.expect(closing)
+        counts = FUNCTIONS[name][1]
+        if len(arguments) not in counts:
+            wanted = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+            self.fail(function, f"{name} takes {wanted} argument(s), not {len(arguments)}.")
+        return Node("call", tuple(arguments), name)
+
+    def advice(self, name: str) -> str:
+        if name == "e":
+            return " For the exponential write exp(...); otherwise add e to the parameters."
+        # splits[k] spells the first k characters as a product of known names.
+        splits: dict[int, list[str]] = {0: []}
+        for end in range(1, min(len(name), 30) + 1):
+            for start in list(splits):
+                if end not in splits and find(name[start:end], self.known):
+                    splits[end] = [*splits[start], name[start:end]]
+        if len(name) in splits:
+            return f" Is a '*' missing, as in {'*'.join(splits[len(name)])!r}?"
+        functions = FUNCTIONS if self.next.text in _BRACKETS else ()
+        return suggestion(spelled(name), [*functions, *self.known]) or " It is not a state, a parameter or a definition."

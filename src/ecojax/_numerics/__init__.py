@@ -1,0 +1,1 @@
+"""Newton's method, continuation and multilinear forms. Nothing here knows any ecology."""

@@ -1,0 +1,191 @@
+"""Pseudo-arclength continuation of a curve F(z) = 0, with one equation fewer than unknowns.
+
+A `Problem` supplies Newton steps and *margins*: continuous numbers whose zeros are the events of interest. Its
+unknowns are scaled so that a step of length 1 is a large one.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .newton import has_converged
+
+EDGE = "reached the end of the range"
+CLOSED = "closed on itself"
+STALLED = "stalled: Newton's method fails at the smallest step"
+_TURN = 0.2  # radians between successive tangents that the step size aims for
+
+
+@dataclass
+class Sample:
+    """A point of the curve. `frame` is whatever gives z its meaning, such as a mesh; `data` is the problem's own."""
+
+    z: np.ndarray
+    tangent: np.ndarray
+    frame: Any = None
+    margins: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    data: Any = None
+    s: float = 0.0
+
+
+class Problem:
+    """A defining system. `limits` maps an index of z to its range."""
+
+    limits: dict[int, tuple[float, float]]
+    first_step = 0.05
+    smallest_step = 1e-8
+    most_steps = 3000
+    tolerance = 1e-9
+    noise = 1e-11  # margins this small have no sign
+
+    def linearise(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
+        """F(z) and its Jacobian."""
+        raise NotImplementedError
+
+    def newton(self, z: np.ndarray, frame: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's step within the plane across `normal`, and a tangent whose product with `normal` is 1."""
+        value, jacobian = self.linearise(z, frame)
+        right = np.zeros((len(z), 2))
+        right[:-1, 0], right[-1, 1] = -value, 1.0
+        step, tangent = np.linalg.solve(np.vstack([jacobian, normal]), right).T
+        return step, tangent
+
+    def measure(self, sample: Sample) -> None:
+        """Fill in the margins and data of a converged sample."""
+
+    def rebase(self, sample: Sample) -> Sample:
+        """The same point in the frame that suits the next step."""
+        return sample
+
+    def longest_step(self, sample: Sample) -> float:
+        """The cap on the step from `sample`."""
+        return 1.0
+
+    def stop(self, samples: Sequence[Sample]) -> str | None:
+        """The reason to end the curve at its last sample, if any."""
+        return None
+
+    def rejects(self, origin: Sample, sample: Sample) -> bool:
+        """Whether a converged step is unacceptable, so that a shorter one is tried."""
+        return False
+
+
+def correct(problem: Problem, guess: np.ndarray, frame: Any, normal: np.ndarray, reach: float = 1.0, iterations: int = 8) -> Sample | None:
+    """The point of the curve on the plane through `guess` across `normal`, if one lies within `reach`."""
+    z, previous = guess, np.inf
+    for _ in range(iterations):
+        try:
+            with np.errstate(all="ignore"):
+                step, tangent = problem.newton(z, frame, normal)
+        except np.linalg.LinAlgError:
+            return None
+        z, size = z + step, float(np.abs(step).max())
+        if not np.linalg.norm(z - guess) <= reach + 1e-7:
+            return None
+        if size < problem.tolerance or has_converged(size, previous):
+            sample = Sample(z, tangent / np.linalg.norm(tangent), frame)
+            problem.measure(sample)
+            return sample
+        previous = size
+    return None
+
+
+@dataclass
+class Path:
+    """Samples in order of arclength `s`, and why they end. Further samples can be computed between them."""
+
+    problem: Problem
+    samples: list[Sample]
+    origins: list[Sample] = field(default_factory=list)
+    end: str = ""
+
+    def insert(self, s: float) -> Sample | None:
+        """Compute the sample at arclength `s`, and keep it."""
+        index = max(bisect_right(self.origins, s, key=lambda o: o.s) - 1, 0)
+        origin = self.origins[index]
+        length = (self.origins[index + 1] if index + 1 < len(self.origins) else self.samples[-1]).s - origin.s
+        near = min([origin, *(x for x in self.samples if origin.s < x.s <= origin.s + length)], key=lambda x: abs(x.s - s))
+        guess = near.z + near.tangent * (s - near.s) / (near.tangent @ origin.tangent)
+        sample = correct(self.problem, guess, origin.frame, origin.tangent, length, 12)
+        if sample is not None:
+            sample.s = s
+            self.samples.insert(bisect_right(self.samples, s, key=lambda x: x.s), sample)
+        return sample
+
+    def solve(self, fn: Callable[[Sample], float], a: Sample, b: Sample, tolerance: float) -> Sample:
+        """The sample between a and b where `fn` changes sign, by the Illinois method."""
+        fa, fb = fn(a), fn(b)
+        best = a if abs(fa) < abs(fb) else b
+        width = abs(b.s - a.s)
+        for _ in range(40):
+            s = (a.s * fb - b.s * fa) / (fb - fa) if np.isfinite(fa - fb) and fa != fb else (a.s + b.s) / 2
+            new = self.insert(s)
+            if new is None or not np.isfinite(fn(new)):
+                break
+            done = abs(s - best.s) < tolerance * width and abs(fn(new)) <= abs(fn(best))
+            best = new
+            if done or fn(new) == 0 or abs(b.s - a.s) < tolerance * width:
+                break
+            a, fa = (b, fb) if fn(new) * fb < 0 else (a, fa / 2)
+            b, fb = new, fn(new)
+        return best
+
+
+def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None) -> Path:
+    """Follow the curve from `start` along its tangent."""
+    path = Path(problem, [start])
+    step, origin = problem.first_step, problem.rebase(start)
+    while not path.end:
+        step = min(step, problem.longest_step(origin))
+        sample, end = _advance(problem, origin, step)
+        if end and sample is origin:
+            path.end = end
+            break
+        turn = np.inf if sample is None else np.arccos(np.clip(sample.tangent @ origin.tangent, -1, 1))
+        if sample is None or turn > 2 * _TURN or problem.rejects(origin, sample):
+            step /= 2.5
+            if step < problem.smallest_step:
+                path.end = EDGE if _room(problem, origin)[0] < 1e-5 else STALLED
+            continue
+        sample.s = origin.s + float((sample.z - origin.z) @ origin.tangent)
+        path.origins.append(origin)
+        path.samples.append(sample)
+        path.end = end or problem.stop(path.samples) or ""
+        if not path.end and len(path.samples) > problem.most_steps:
+            path.end = f"stopped after {problem.most_steps} steps"
+        step *= np.clip(_TURN / max(turn, 1e-3), 0.6, 2.0)
+        origin = problem.rebase(sample)
+        origin.s = sample.s
+        if tick:
+            tick()
+    return path
+
+
+def _room(problem: Problem, origin: Sample) -> tuple[float, int]:
+    """The distance along the tangent to the nearest limit, and the index that meets it."""
+    t, z = origin.tangent, origin.z
+    distances = [((ends[int(t[i] > 0)] - z[i]) / t[i], i) for i, ends in problem.limits.items() if t[i]]
+    return min(distances, default=(np.inf, 0))
+
+
+def _advance(problem: Problem, origin: Sample, step: float) -> tuple[Sample | None, str]:
+    room, index = _room(problem, origin)
+    if room <= 1e-12:
+        return origin, EDGE
+    if room > step:
+        sample = correct(problem, origin.z + step * origin.tangent, origin.frame, origin.tangent, 0.4 * step)
+        inside = sample and all(low - 1e-12 <= sample.z[i] <= high + 1e-12 for i, (low, high) in problem.limits.items())
+        return (sample if inside else None), ""
+    normal = np.zeros_like(origin.z)
+    normal[index] = np.sign(origin.tangent[index])
+    return correct(problem, origin.z + room * origin.tangent, origin.frame, normal, 0.4 * room), EDGE
+
+
+def passes(point: np.ndarray, a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether the step from a to b goes through `point`, allowing for the bend of the curve."""
+    chord = b - a
+    along = (point - a) @ chord / (chord @ chord)
+    return bool(0 <= along <= 1 and np.linalg.norm(a + along * chord - point) <= (0.25 * along * (1 - along) + 1e-3) * np.linalg.norm(chord))

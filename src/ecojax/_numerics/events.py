@@ -1,0 +1,67 @@
+"""Finding the zeros of the margins along a continued curve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .continuation import Path, Sample
+
+
+@dataclass
+class Event:
+    """Margin `index` changes sign at `sample`, which lies between `before` and `after`."""
+
+    index: int
+    sample: Sample
+    before: Sample
+    after: Sample
+
+
+def find_events(path: Path, tolerance: float = 1e-7) -> list[Event]:
+    """Every sign change of every margin, in order along the path."""
+    if len(path.samples) < 2:
+        return []
+    _probe_near_misses(path)
+    events: list[Event] = []
+    # Locating one event adds samples, which can uncover a pair of opposite sign changes beside it.
+    for _ in range(4):
+        count = len(events)
+        for index in range(len(path.samples[0].margins)):
+            for a, b in _brackets(path, index):
+                if any(e.index == index and e.before.s <= a.s and b.s <= e.after.s and a.s - 1e-6 <= e.sample.s <= b.s + 1e-6 for e in events):
+                    continue
+                sample = path.solve(lambda x, k=index: x.margins[k], a, b, tolerance)  # type: ignore[misc]
+                events.append(Event(index, sample, a, b))
+        if len(events) == count:
+            break
+    return sorted(events, key=lambda e: e.sample.s)
+
+
+def _brackets(path: Path, index: int) -> list[tuple[Sample, Sample]]:
+    signed = [x for x in path.samples if not abs(x.margins[index]) <= path.problem.noise]
+    return [(a, b) for a, b in zip(signed, signed[1:]) if a.margins[index] * b.margins[index] < 0]
+
+
+def _probe_near_misses(path: Path) -> None:
+    """Sample where a margin dips towards zero between steps: two close events leave no sign change."""
+    if len(path.samples) == 2:
+        path.insert((path.samples[0].s + path.samples[1].s) / 2)
+    for _ in range(10):
+        if len(path.samples) < 3:
+            return
+        s = np.array([x.s for x in path.samples])[:, None]
+        m = np.array([x.margins for x in path.samples])
+        with np.errstate(all="ignore"):
+            slope = np.diff(m, axis=0) / np.diff(s, axis=0)
+            bend = np.diff(slope, axis=0) / (s[2:] - s[:-2])
+            vertex = (s[:-2] + s[1:-1]) / 2 - slope[:-1] / (2 * bend)
+            lowest = m[:-2] + (vertex - s[:-2]) * (slope[:-1] + bend * (vertex - s[1:-1]))
+            trio = np.stack([m[:-2], m[1:-1], m[2:]]) * np.sign(m[1:-1])
+            least = trio.min(axis=0)
+            dips = (least > 100 * path.problem.noise) & (vertex > s[:-2]) & (vertex < s[2:])
+            dips &= lowest * np.sign(m[1:-1]) < np.where(trio[1] == least, 0.7, 0.0) * least
+            # A margin that merely decays also fits a dipping parabola, so away from the ends ask for a local minimum.
+            dips[1:-1] &= trio[1, 1:-1] == least[1:-1]
+        places = np.unique(vertex[dips].round(9))
+        if not sum(path.insert(float(v)) is not None for v in places if np.abs(s - v).min() > 1e-7):
+            return

@@ -1,0 +1,1 @@
+"""Local and global sensitivity, management and checks of global claims."""

@@ -1,0 +1,1 @@
+"""Faces, equilibria, their branches and their special points."""

@@ -1,0 +1,111 @@
+"""Reading users' text files and writing results, without loss."""
+
+import codecs
+import json
+import math
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    """The file's content, unless it is larger than `limit` bytes."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    try:
+        with open(Path(path).expanduser(), "rb") as file:
+            content = file.read(limit + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(content) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit / 1e6:g} MB.")
+    return content
+
+
+def decode(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """Text with plain line ends, and whether the encoding is a guess (Windows-1252, for what is not Unicode)."""
+    guessed = False
+    if encoding is None:
+        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:2000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Examples: utf-8, cp1252, cp1250, shift_jis.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"The file is not {encoding} text: {error}.") from None
+        text, guessed = content.decode("cp1252", errors="replace"), True
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError("The file is not text: it holds zero bytes.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A scratch path that replaces `path` once it is whole."""
+    target = Path(path).expanduser()
+    try:
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as folder:
+            scratch = Path(folder) / "content"
+            yield scratch
+            with open(scratch, "rb+") as file:
+                os.fsync(file.fileno())
+            os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, complex):
+        return [_plain(value.real), _plain(value.imag)]
+    if isinstance(value, Mapping):
+        return {str(k): _plain(v) for k, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(v) for v in value]
+    return _plain(np.asarray(value).tolist())
+
+
+def write_json(kind: str, version: int, content: Mapping[str, Any], path: PathLike | None) -> str:
+    """Strict JSON with a format name and version. NaN is null, and a complex number is [real, imaginary]."""
+    text = json.dumps({"format": f"ecojax.{kind}", "version": version, **_plain(content)}, allow_nan=False)
+    if path is not None:
+        with atomic(path) as scratch:
+            scratch.write_text(text + "\n", encoding="utf-8")
+    return text
+
+
+def read_json(kind: str, version: int, path: PathLike) -> dict[str, Any]:
+    """The content of a file from `write_json`, if its format is `kind` and it is no newer than `version`."""
+    text, _ = decode(read_bytes(path, 500_000_000))
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from None
+    if not isinstance(content, dict) or content.get("format") != f"ecojax.{kind}":
+        raise InputError(f'{path} is not a saved {kind}: its "format" is not "ecojax.{kind}".')
+    if content.get("version") not in range(1, version + 1):
+        raise InputError(f"{path} has format version {content.get('version')!r}, and this ecojax reads up to {version}. Upgrade ecojax.")
+    return content

@@ -1,0 +1,56 @@
+"""What a pure function does differently in a plain call and under a JAX transformation."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError, NumericalError
+
+# A NumPy array, a JAX array or a number: many helpers serve both the drivers and the compiled kernels.
+Numeric = Any
+Tree = TypeVar("Tree")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is inside `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, which `grad` alone still knows, or None under `jit` and `vmap`."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def floats(name: str, value: Any) -> Numeric:
+    """`value` as a float array. Plain numbers stay in NumPy, which compiles nothing."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must be numeric, not {repr(value)[:80]}.")
+    return array.astype(float)
+
+
+def nan_unless(ok: Numeric, tree: Tree) -> Tree:
+    """Turn the float leaves of a failed result into NaN. Multiplying carries the NaN into derivatives too."""
+    factor = jnp.where(ok, 1.0, jnp.nan)
+    return jax.tree.map(lambda x: x * factor if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, tree)
+
+
+def raise_on_failure(result: Any, status: Numeric, messages: Mapping[int, str]) -> None:
+    """In a plain call, raise the message that belongs to a status other than zero."""
+    if not is_traced(result, status) and int(status):
+        raise NumericalError(messages[int(status)])
+
+
+def is_single(result: Any) -> bool:
+    """Whether a result holds the numbers of one call, and so can print as a table."""
+    return not is_traced(result) and np.ndim(result.ok) == 0
