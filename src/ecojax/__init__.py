@@ -5,3 +5,5 @@ from ._models.equations import from_equations
 from ._models.files import load_model
 from ._integration.simulate import simulate
 from ._support.errors import InputError, NumericalError
+from ._steady.equilibria import equilibria, equilibrium
+from ._steady.hopf import hopf

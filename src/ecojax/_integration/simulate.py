@@ -1,6 +1,5 @@
 """Trajectories."""
 
-from functools import partial
 from typing import Any
 
 import diffrax
@@ -13,6 +12,7 @@ import optimistix as optx
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
 from .._models.names import resolve
+from .._numerics.kernel import compiled
 from .._support.errors import InputError, positive_number
 from .._support.tables import ends, table
 from .._support.tracing import Numeric, floats, is_single, is_traced, nan_unless, raise_on_failure
@@ -75,7 +75,7 @@ def simulate(
     x0: Any,
     ts: Any,
     *,
-    rtol: float = 1e-8,
+    rtol: float = 1e-10,
     atol: float | None = None,
     solver: Any = "default",
     max_step: float | None = None,
@@ -105,7 +105,8 @@ def simulate(
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
     # Unrolling pays in a batch, and a batch is always traced. A plain call prefers to compile quickly.
     method = choose_method(solver, unroll=family.n <= _MOST_UNROLLED and is_traced(leaves, x0))
-    run, status = _simulate(family, method, leaves, x0, ts, limits)
+    present = method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0)))
+    run, status = _simulate(family, method, present, leaves, x0, ts, limits)
     raise_on_failure(run, status, MESSAGES)
     return run
 
@@ -136,11 +137,11 @@ def _times(ts: Any) -> Numeric:
     return ts
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _simulate(family: Family, method: Method, leaves: Any, x0: Numeric, ts: Numeric, limits: dict[str, Any]) -> tuple[Trajectory, Numeric]:
-    start = enter(family, leaves, x0, ts[0], ts[-1] - ts[0])
+@compiled(static=3)
+def _simulate(family: Family, method: Method, present: bool, leaves: Any, x0: Numeric, ts: Numeric, limits: dict[str, Any]) -> tuple[Trajectory, Numeric]:
+    start = enter(family, leaves, x0, ts[0], ts[-1] - ts[0], present)
     accuracy = accuracy_for(start, **limits)
-    args = Arguments((*leaves, ts[0]), start.log)
+    args = Arguments((*leaves, ts[0]), None if present else start.log)
     us, status = flow(LogField(family), method, start.y, args, ts - ts[0], accuracy)
     ys = jnp.where((ts == ts[0])[:, None] & (x0 == 0)[None] & start.log[None], x0[None], leave(us, start.log[None]))
     ys = ys.at[0].set(x0)

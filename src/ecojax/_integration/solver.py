@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from scipy.integrate import DOP853
 
+from .._numerics.elementary import stored
 from .._support.tracing import Numeric
 
 _STAGES = DOP853.n_stages
@@ -58,15 +59,14 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
 
 def _unrolled(slope: Any, t0: Numeric, h: Numeric, y0: tuple[Numeric, ...]) -> list[Any]:
     slope = jax.jit(slope, inline=True)  # traced once, not twelve times
-    ks = [lax.optimization_barrier(slope(t0, y0))]
+    ks = [tuple(map(stored, slope(t0, y0), y0))]
 
     def mix(weights: np.ndarray) -> tuple[Numeric, ...]:
         return tuple(reduce(lax.add, (lax.mul(float(w), k[i]) for w, k in zip(weights, ks) if w)) for i in range(len(y0)))
 
     for stage in range(1, _STAGES):
         y = tuple(start + h * k for start, k in zip(y0, mix(DOP853.A[stage])))
-        # Without the barrier XLA recomputes each stage inside all the later ones.
-        ks.append(lax.optimization_barrier(slope(t0 + float(DOP853.C[stage]) * h, y)))
+        ks.append(tuple(map(stored, slope(t0 + float(DOP853.C[stage]) * h, y), y0)))
     return [mix(weights) for weights in _OUTPUTS]
 
 
@@ -116,6 +116,7 @@ class Controller(diffrax.AbstractStepSizeController):
         else:
             error = jnp.sqrt(mean_square(y_error))
             factor = error ** (-1 / error_order)
+        error, factor = stored(error, t0), stored(factor, t0)
         keep = error <= 1
         factor = jnp.where(error < jnp.inf, jnp.clip(0.8 * factor, 0.2, 6.0), 0.2)
         size = (t1 - t0) * factor

@@ -23,7 +23,7 @@ class Family:
     """
 
     def __init__(self, treedef: Any, fixed: tuple[Any, ...], shapes: tuple[tuple[int, ...], ...]) -> None:
-        self._treedef, self._fixed, self._shapes = treedef, fixed, shapes
+        self._treedef, self._fixed, self.shapes = treedef, fixed, shapes
         self._offsets = np.cumsum([0, *(int(np.prod(s)) for s in shapes)])
         self.size = int(self._offsets[-1])
         numbered = self.model(np.arange(self.size, dtype=float))
@@ -39,7 +39,7 @@ class Family:
 
     def unpack(self, theta: Numeric) -> tuple[Any, ...]:
         """The leaves in a flat vector."""
-        return tuple(theta[a:b].reshape(s) if s else theta[a] for a, b, s in zip(self._offsets, self._offsets[1:], self._shapes))
+        return tuple(theta[a:b].reshape(s) if s else theta[a] for a, b, s in zip(self._offsets, self._offsets[1:], self.shapes))
 
     def model(self, theta: Numeric) -> Model:
         """The model with these numbers."""
@@ -47,7 +47,11 @@ class Family:
 
     def rates(self, theta: Numeric, x: Numeric, t: Numeric = 0.0) -> jax.Array:
         """dx/dt."""
-        return vector_field(self.model(theta), t, x)
+        return self.rates_of(self.unpack(theta), t, x)
+
+    def rates_of(self, leaves: Sequence[Any], t: Numeric, x: Numeric) -> jax.Array:
+        """dx/dt, from the leaves."""
+        return vector_field(self.build(leaves), t, x)
 
     def locate(self, parameter: object) -> tuple[str, int]:
         """A scalar parameter's own spelling and its place in theta."""

@@ -25,10 +25,12 @@ def exp(u: Numeric) -> Numeric:
     u = lax.clamp(-700.0, u, 700.0)
     k = lax.round(u * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = (u - k * _LOG2_HIGH) - k * _LOG2_LOW
-    series = 1 / math.factorial(12)
+    series: Numeric = 1 / math.factorial(12)
     for power in range(11, -1, -1):
-        series = lax.add(lax.mul(series, r), 1 / math.factorial(power))  # type: ignore[assignment]
-    return series * lax.bitcast_convert_type((k.astype(jnp.int64) + 1023) << 52, jnp.float64)
+        series = lax.add(lax.mul(series, r), 1 / math.factorial(power))
+    # Adding 2^52 leaves the integer in the low bits. A conversion has no vector instruction before AVX-512.
+    bits = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
+    return series * lax.bitcast_convert_type(bits, jnp.float64)
 
 
 exp.defjvps(lambda du, value, u: value * du)
@@ -51,12 +53,17 @@ def ratio(a: Numeric, b: Numeric) -> Numeric:
     return a / jnp.where((b == 0) & (a == 0), jnp.inf, b)
 
 
-def solve_definite(matrix: Numeric, vector: Numeric) -> Numeric:
-    """Solve a small positive definite system by elimination, with no library call to break a compiled loop."""
-    rows = jnp.arange(len(vector))
+@jax.custom_jvp
+def stored(x: Numeric, unrelated: Numeric) -> Numeric:
+    """x, computed once however often it is used.
 
-    def eliminate(k: Numeric, work: Numeric) -> Numeric:
-        pivot = work[k] / work[k, k]
-        return jnp.where((rows == k)[:, None], pivot, work - jnp.outer(work[:, k], pivot))
+    XLA's CPU fusion recomputes cheap operations for each use, through all the stages of a step, but never a division.
+    This divides by a 1 that XLA cannot see through and LLVM can, so the division costs nothing.
+    """
+    if x.dtype != jnp.float64:
+        return x
+    zero = (lax.bitcast_convert_type(unrelated, jnp.int64) << 1) & 1
+    return lax.optimization_barrier(x / lax.bitcast_convert_type(zero | (1023 << 52), jnp.float64))
 
-    return lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+
+stored.defjvps(lambda dx, value, x, unrelated: dx, None)

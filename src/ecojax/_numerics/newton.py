@@ -71,16 +71,17 @@ def root(residual: Residual, guess: Numeric, args: Any, solve: Solve | None = No
     """A root near `guess` and whether it converged, differentiable in `args` to any order in both modes."""
     solve = solve or _dense(residual)
     z, ok = iterate(residual, guess, args, solve, cap, max_steps)
-    return _implicit(residual, solve, z, args), ok
+    return implicit(residual, solve, z, args), ok
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(residual: Residual, solve: Solve, z: Numeric, args: Any) -> Numeric:
+def implicit(residual: Residual, solve: Solve, z: Numeric, args: Any) -> Numeric:
+    """The root z, with the derivative in `args` that the implicit function theorem gives it."""
     return z
 
 
-@_implicit.defjvp
+@implicit.defjvp
 def _implicit_jvp(residual: Residual, solve: Solve, primals: Any, tangents: Any) -> tuple[Numeric, Numeric]:
-    z, args = _implicit(residual, solve, *primals), primals[1]
+    z, args = implicit(residual, solve, *primals), primals[1]
     _, push = jax.jvp(lambda a: residual(z, a), (args,), (tangents[1],))
     return z, -solve(z, args, push)

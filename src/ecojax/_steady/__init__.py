@@ -1,1 +1,1 @@
-"""Faces, equilibria, their branches and their special points."""
+"""Faces, equilibria, their stability, and the points where it changes."""

@@ -1,6 +1,6 @@
 """What a pure function does differently in a plain call and under a JAX transformation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -54,3 +54,24 @@ def raise_on_failure(result: Any, status: Numeric, messages: Mapping[int, str]) 
 def is_single(result: Any) -> bool:
     """Whether a result holds the numbers of one call, and so can print as a table."""
     return not is_traced(result) and np.ndim(result.ok) == 0
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for plain numbers, which compiles nothing, and jax.numpy under a transformation."""
+    return jnp if is_traced(*trees) else np
+
+
+def while_loop(keep_going: Callable[[Tree], Any], body: Callable[[Tree], Tree], state: Tree, xp: Any) -> Tree:
+    """A loop in Python for NumPy, and a compiled one for jax.numpy."""
+    if xp is not np:
+        return jax.lax.while_loop(keep_going, body, state)
+    while keep_going(state):
+        state = body(state)
+    return state
+
+
+def choose(condition: Numeric, a: Tree, b: Tree) -> Tree:
+    """a if the condition holds, and b if not."""
+    if is_traced(condition):
+        return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+    return a if condition else b

@@ -1,0 +1,155 @@
+"""The defining systems of special equilibria.
+
+The unknowns are the coordinates u, the free parameters, and those of one or two blocks. With A the Jacobian:
+
+    real    A v = 0                                   a fold, or with v among the absent states, an invasion
+    pair    A v = w,  A w = -kappa v                  eigenvalues ±i sqrt(kappa); regular through kappa = 0
+    cross   A'p = 0,  p . df/dparameter = 0           two branches cross inside a face; f + mu p = 0 replaces f = 0
+
+A Bautin, Bogdanov–Takens or cusp point adds one scalar condition.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.family import Family
+from .._numerics.forms import along, first_lyapunov, left_vector
+from .._support.tracing import Numeric, namespace
+from .chart import Chart, action, field
+
+BLOCKS = {
+    "real": ("real",),
+    "cross": ("cross",),
+    "hopf": ("pair",),
+    "bautin": ("pair",),
+    "bogdanov_takens": ("pair",),
+    "cusp": ("real",),
+    "zero_hopf": ("pair", "real"),
+    "double_hopf": ("pair", "pair"),
+}
+
+
+class Block(NamedTuple):
+    """A block's guess and normalisation. Its vectors lie in `mask`, and `basis` v keeps its value at the guess.
+
+    A pair's unknowns are v, w / speed and kappa / size.
+    """
+
+    guess: Numeric
+    mask: Numeric
+    basis: Numeric
+    speed: Numeric
+    size: Numeric
+
+
+class Setting(NamedTuple):
+    """All that a system needs besides its unknowns. Free parameter k is theta[places[k]] + units[k] z."""
+
+    theta: Numeric
+    chart: Chart
+    places: Numeric
+    units: Numeric
+    blocks: tuple[Block, ...]
+
+
+def real_block(mask: Numeric, vector: Numeric, cross: bool = False) -> Block:
+    """The block for a null vector."""
+    v = np.where(mask, vector, 0.0)
+    v = v / np.linalg.norm(v)
+    return Block(np.append(v, 0.0) if cross else v, mask, v[None], np.ones(()), np.ones(()))
+
+
+def pair_block(mask: Numeric, vector: Numeric, omega: Numeric) -> Block:
+    """The block for a complex eigenvector of the eigenvalue i omega."""
+    xp = namespace(mask, vector, omega)
+    q = xp.where(mask, vector, 0.0)
+    # In this phase the real part is the long axis of the ellipse. It becomes the eigenvector as omega goes to zero.
+    q = q * xp.exp(-0.5j * xp.angle(xp.sum(q * q)))
+    long, short = xp.linalg.norm(q.real), xp.linalg.norm(q.imag)
+    v, w = q.imag / short, q.real / long
+    return Block(xp.concatenate([v, w, xp.ones(1)]), mask, xp.stack([v, w]), omega * long / short, omega**2)
+
+
+def first_guess(setting: Setting, u: Numeric) -> Numeric:
+    """The unknowns at the coordinates u and the blocks' guesses."""
+    xp = namespace(setting, u)
+    return xp.concatenate([u, xp.zeros(len(setting.places)), *(block.guess for block in setting.blocks)])
+
+
+def take_apart(family: Family, setting: Setting, z: Numeric) -> tuple[Numeric, Numeric, list[Numeric]]:
+    """The coordinates, the model's numbers and each block's unknowns."""
+    edges = np.cumsum([family.n, len(setting.places), *(len(block.guess) for block in setting.blocks)])
+    moved = (z[edges[0] : edges[1]] * setting.units) @ (setting.places[:, None] == np.arange(family.size)[None]).astype(float)
+    return z[: family.n], setting.theta + moved, [z[a:b] for a, b in zip(edges[1:], edges[2:])]
+
+
+def residual(family: Family, system: str, z: Numeric, setting: Setting) -> Numeric:
+    """The equations of a system."""
+    n, chart = family.n, setting.chart
+    u, theta, unknowns = take_apart(family, setting, z)
+    parts = [field(family, chart, theta, u) / chart.rate]
+    for kind, block, y in zip(BLOCKS[system], setting.blocks, unknowns):
+        v = jnp.where(block.mask, y[:n], 0.0)
+        if kind == "real":
+            parts.append(jnp.where(block.mask, action(family, chart, theta, u, v) / chart.rate, y))
+        elif kind == "pair":
+            w = jnp.where(block.mask, y[n:-1], 0.0)
+            av, aw = jax.vmap(lambda d: along(partial(field, family, chart, theta), d)(u))(jnp.stack([v, w])) / block.speed
+            parts += [jnp.where(block.mask, av - w, y[:n]), jnp.where(block.mask, aw + y[-1] * block.size / block.speed**2 * v, y[n:-1])]
+        else:
+            by_u, by_theta = jax.vjp(lambda a, b: field(family, chart, b, a) / chart.rate, u, theta)[1](v)
+            parts[0] += y[-1] * v
+            parts += [jnp.where(block.mask, by_u, y[:n]), by_theta[setting.places[:1]] * setting.units[:1]]
+        parts.append(block.basis @ (v - block.guess[:n]))
+    if system in ("bautin", "bogdanov_takens", "cusp"):
+        parts.append(degeneracy(family, system, z, setting)[None])
+    return jnp.concatenate(parts)
+
+
+def degeneracy(family: Family, system: str, z: Numeric, setting: Setting) -> Numeric:
+    """The coefficient that vanishes at a Bautin, Bogdanov–Takens or cusp point."""
+    u, theta, (y, *_) = take_apart(family, setting, z)
+    if system == "bogdanov_takens":
+        return y[-1]
+    if system == "bautin":
+        return oscillation(family, z, setting).l1
+
+    def rates(point: Numeric) -> Numeric:
+        return field(family, setting.chart, theta, point) / setting.chart.rate
+
+    # Bordering with the left null vector keeps the coefficient finite at a Bogdanov–Takens point.
+    matrix = jax.jacfwd(rates)(u)
+    left = jax.lax.stop_gradient(jnp.linalg.svd(jax.lax.stop_gradient(matrix))[0][:, -1])
+    bordered = jnp.block([[matrix, left[:, None]], [y[None], jnp.zeros((1, 1))]])
+    value = jnp.linalg.solve(bordered, jnp.append(along(along(rates, y), y)(u), 0.0))[-1]
+    return value * jnp.linalg.slogdet(jax.lax.stop_gradient(bordered))[0]
+
+
+class Oscillation(NamedTuple):
+    """The critical eigenvalue i omega in chart coordinates: A q = i omega q, p A = i omega p and p q = 1."""
+
+    omega: Numeric
+    q: Numeric
+    p: Numeric
+    l1: Numeric
+    matrix: Numeric
+
+
+def oscillation(family: Family, z: Numeric, setting: Setting) -> Oscillation:
+    """The normal form of the first block, a pair, with q of unit length in the chart."""
+    u, theta, (y, *_) = take_apart(family, setting, z)
+    block, n = setting.blocks[0], family.n
+    omega = jnp.sqrt(y[-1] * block.size)
+    q = y[n:-1] * block.speed / omega + 1j * y[:n]
+    q = q / jnp.sqrt(jnp.sum(q.real**2 + q.imag**2))
+
+    def rates(point: Numeric) -> Any:
+        return field(family, setting.chart, theta, point)
+
+    matrix = jax.jacfwd(rates)(u)
+    p = left_vector(matrix, 1j * omega, q)
+    return Oscillation(omega, q, p, first_lyapunov(rates, u, matrix, omega, q, p), matrix)
