@@ -7,3 +7,10 @@ from ._integration.simulate import simulate
 from ._support.errors import InputError, NumericalError
 from ._steady.equilibria import equilibria, equilibrium
 from ._steady.hopf import hopf
+from ._cycles.limit_cycle import limit_cycle
+from ._cycles.lyapunov import lyapunov
+from ._cycles.poincare import poincare, return_map
+from ._bifurcation.curve import curve
+from ._bifurcation.diagram import diagram
+from ._bifurcation.refine import refine
+from ._steady.reproduction import reproduction_number

@@ -1,1 +1,1 @@
-"""Diagrams in one parameter and curves in two."""
+"""Diagrams in one parameter, curves in two, and their special points."""

@@ -1,1 +1,1 @@
-"""Periodic orbits, Poincaré maps and chaos."""
+"""Periodic orbits, their stability, and other long-run behaviour."""

@@ -16,7 +16,7 @@ from jax import lax
 from .._models.algebra import per_capita
 from .._models.family import Family
 from .._numerics.elementary import exp, stored
-from .._support.tracing import Numeric
+from .._support.tracing import Numeric, namespace
 
 _ANCHORS = (-230.0, -290.0)
 _GAP = 40.0
@@ -119,4 +119,5 @@ def enter(family: Family, leaves: tuple[Any, ...], x0: Numeric, t0: Numeric, spa
 
 def leave(y: Numeric, log: Numeric) -> Numeric:
     """Densities from integration coordinates."""
-    return jnp.where(log, jnp.exp(jnp.where(log, y, 0.0)), y)
+    xp = namespace(y, log)
+    return xp.where(log, xp.exp(xp.where(log, y, 0.0)), y)

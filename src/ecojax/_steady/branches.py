@@ -80,11 +80,12 @@ class SteadyProblem(Problem):
 
 @dataclass
 class Track:
-    """A curve followed both ways from one seed. `marks` are its samples at special points."""
+    """A curve followed both ways from one seed, or one way from the special point `origin`. `marks` are its samples at special points."""
 
     problem: Any
     paths: list[Path]
     marks: list[tuple[Sample, Any]] = field(default_factory=list)
+    origin: Any = None
 
     @property
     def samples(self) -> list[Sample]:
@@ -94,7 +95,7 @@ class Track:
     @property
     def ends(self) -> tuple[str, str]:
         """Why it ends, at the first sample and at the last."""
-        return self.paths[-1].end, self.paths[0].end
+        return self.paths[-1].end if self.origin is None else f"began at a {self.origin.kind} point", self.paths[0].end
 
 
 def both_ways(problem: Problem, seed: Sample, tick: Callable[[], Any] | None = None) -> list[Path]:
@@ -137,11 +138,12 @@ class Atlas:
             if root.isolated:
                 self._sow(root.x, places[root.case])
             elif sum(not r.isolated and ((r.x != 0) == (root.x != 0)).all() for r in self.survey.roots) > 1:
-                self._note(f"The equilibria of {listing(family.names(family.signed | (root.x != 0)))} form a continuum, which is not followed.")
+                self.note(f"The equilibria of {listing(family.names(family.signed | (root.x != 0)))} form a continuum, which is not followed.")
             while self._seeds:
                 self._grow(*self._seeds.popleft())
 
-    def _note(self, text: str) -> None:
+    def note(self, text: str) -> None:
+        """Add a remark for the user, once."""
         if text not in self.notes:
             self.notes.append(text)
 
@@ -183,7 +185,7 @@ class Atlas:
         if any(self._on(track, seed.z) for track in self.tracks if track.problem is problem):
             return
         if len(self.tracks) >= 500:
-            return self._note("The diagram stops at 500 branches.")
+            return self.note("The diagram stops at 500 branches.")
         track = Track(problem, both_ways(problem, seed))
         self.tracks.append(track)
         for path in track.paths:
@@ -214,7 +216,7 @@ class Atlas:
             point, status = solve_point(self.model, self.family, kind, (self.name,), setting, first_guess(setting, u), self.family.names(group))
             if int(status) or abs(float(point.value) - value) > 1e-3 * setting.units[0]:
                 if abs(sample.tangent[-1]) > 1e-5 or kind == "hopf":
-                    self._note(f"Stability changes near {self.name} = {show(value)}, at a degenerate point that could not be classified.")
+                    self.note(f"Stability changes near {self.name} = {show(value)}, at a degenerate point that could not be classified.")
                 return track.marks.append((sample, None))
             known = [p for p in self.points if p.kind == kind and self._same(p, setting, float(point.value), np.asarray(point._anchor.z)[: len(u)], group, 1e-9)]
             self.points += [] if known else [point]

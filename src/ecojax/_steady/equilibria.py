@@ -219,7 +219,16 @@ def settle_on(family: Family, theta: Numeric, chart: Chart, u: Numeric) -> tuple
     """Newton's method from u: the chart with a fitting rate, the root, and whether it is an equilibrium."""
     rate = typical_rate(jacobian(family, chart._replace(rate=jnp.zeros(())), theta, u))
     chart = chart._replace(rate=jax.lax.stop_gradient(1.2345 * rate))
-    u, ok = root(lambda z, args: field(family, *args, z), u, (chart, theta))
+
+    def equations(z: Numeric, args: Any) -> Numeric:
+        return field(family, *args, z)
+
+    def newton(z: Numeric, args: Any, right: Numeric) -> Numeric:
+        # A state whose rate is zero whatever happens, as in an epidemic without births, stays where it is.
+        slopes = jax.jacfwd(equations)(z, args)
+        return jnp.linalg.solve(slopes + jnp.diag(jnp.all(jnp.abs(slopes) < NEGLIGIBLE, axis=1) * 1.0), right)
+
+    u, ok = root(equations, u, (chart, theta), newton)
     return chart, u, ok & stays_on_face(family, chart, theta, u)
 
 

@@ -14,7 +14,7 @@ from .._support.tracing import Numeric, concrete, floats, is_traced, raise_on_fa
 from .branches import Atlas
 from .chart import Chart, jacobian
 from .equilibria import enter_face, settle_on
-from .points import MESSAGES, HopfPoint, solve_point
+from .points import MESSAGES, HopfPoint, resolve_point, solve_point
 from .systems import Setting, first_guess, pair_block
 
 
@@ -44,12 +44,11 @@ def hopf(model: Model, parameter: str, near: Any = None, *, state: Any = None) -
         found = _nearest(model, family, theta, name, near)
         if not is_traced(theta):
             return found
-        setting, z = found._anchor
-        setting = setting._replace(theta=jnp.where(np.arange(family.size) == place, setting.theta, theta))
+        point, status = resolve_point(found, model)
     else:
         _, _, chart, u = enter_face(model, state, "hopf")
         setting, z = _guess(family, theta, place, near, chart, u)
-    point, status = solve_point(model, family, "hopf", (name,), setting, z)
+        point, status = solve_point(model, family, "hopf", (name,), setting, z)
     raise_on_failure(point, status, MESSAGES)
     return cast(HopfPoint, point)
 

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.base import Model
-from .._models.family import Family
+from .._models.family import Family, flatten
 from .._models.names import resolve
 from .._numerics.forms import along
 from .._numerics.kernel import compiled
 from .._numerics.newton import root
+from .._support.errors import InputError
 from .._support.files import PathLike, write_json
 from .._support.tables import listing, named, show, table
-from .._support.tracing import Numeric, is_single, is_traced, nan_unless
+from .._support.tracing import Numeric, is_single, is_traced, namespace, nan_unless, on_host
 from .chart import field, jacobian
 from .equilibria import stays_on_face
 from .systems import BLOCKS, Setting, oscillation, residual, take_apart
@@ -179,12 +180,32 @@ def model_at(model: Model, family: Family, theta: Numeric) -> Model:
     return changed._with_fields({"_initial": model._initial})
 
 
+def system_of(kind: str, invaders: tuple[str, ...]) -> str:
+    """The defining system of a kind of point."""
+    return {"fold": "real", "branch": "real" if invaders else "cross"}.get(kind, kind)
+
+
 def solve_point(model: Model, family: Family, kind: str, names: tuple[str, ...], setting: Setting, z: Numeric, invaders: tuple[str, ...] = ()) -> tuple[Point, Numeric]:
     """The special point near the unknowns z, and a status."""
-    system = "real" if kind == "fold" or (invaders and kind == "branch") else "cross" if kind == "branch" else kind
-    status, ok, theta, state, anchor, extras = _solve(family, system, setting, z)
+    status, ok, theta, state, anchor, extras = _solve(family, system_of(kind, invaders), setting, z)
     cls = HopfPoint if kind == "hopf" else Point
     return cls(kind, names, invaders, state, model_at(model, family, theta), extras[0], ok, anchor, *extras[1:]), status
+
+
+def same_structure(point: Point, model: Model) -> None:
+    """Refuse a model in which a point means nothing."""
+    if model.states != point.model.states or list(model.parameters) != list(point.model.parameters):
+        raise InputError("The point belongs to a model with other states or parameters. Make the new model with point.model.replace(...).")
+
+
+def resolve_point(point: Point, model: Model) -> tuple[Any, Numeric]:
+    """The same point of an equilibrium in a nearby model, and a status."""
+    family, theta = flatten(model)
+    same_structure(point, model)
+    setting, z = on_host(point._anchor)
+    xp = namespace(theta, setting)
+    free = (setting.places[:, None] == np.arange(family.size)[None]).any(axis=0)
+    return solve_point(model, family, point.kind, point.parameters, setting._replace(theta=xp.where(free, setting.theta, theta)), z, point.invaders)
 
 
 @compiled(static=2)

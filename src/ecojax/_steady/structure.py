@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,18 +20,18 @@ MOST_FACES = 256
 _UNPRUNED = 32
 
 
-def _slopes(family: Family, _: None, theta: Numeric, x: Numeric) -> tuple[Numeric, Numeric]:
-    return family.rates(theta, x), jax.jacfwd(family.rates, 1)(theta, x)
+def _slopes(family: Family, _: None, theta: Numeric, x: Numeric, t: Numeric) -> tuple[Numeric, Numeric]:
+    return family.rates(theta, x, t), jax.jacfwd(family.rates, 1)(theta, x, t)
 
 
-def _values(family: Family, _: None, theta: Numeric, x: Numeric) -> tuple[Numeric]:
-    return (family.rates(theta, x),)
+def _values(family: Family, _: None, theta: Numeric, x: Numeric, t: Numeric) -> tuple[Numeric]:
+    return (family.rates(theta, x, t),)
 
 
-def sample(family: Family, thetas: np.ndarray, xs: np.ndarray, slopes: bool = True) -> list[np.ndarray]:
+def sample(family: Family, thetas: np.ndarray, xs: np.ndarray, slopes: bool = True, times: Any = 0.0) -> list[np.ndarray]:
     """The rates at each row of xs, and their Jacobians. The rows of thetas are used in turn."""
     thetas = np.atleast_2d(thetas)
-    return evaluate_many(_slopes if slopes else _values, (family,), None, thetas[np.arange(len(xs)) % len(thetas)], xs)
+    return evaluate_many(_slopes if slopes else _values, (family,), None, thetas[np.arange(len(xs)) % len(thetas)], xs, times + np.zeros(len(xs)))
 
 
 def _probes(family: Family, faces: np.ndarray, count: int, decades: float) -> np.ndarray:

@@ -75,3 +75,8 @@ def choose(condition: Numeric, a: Tree, b: Tree) -> Tree:
     if is_traced(condition):
         return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
     return a if condition else b
+
+
+def on_host(tree: Tree) -> Tree:
+    """Plain numbers as NumPy arrays. Traced ones stay as they are."""
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)

@@ -1,0 +1,113 @@
+"""Branches as users see them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._models.names import resolve
+from .._numerics.continuation import Sample
+from .._steady.branches import Track
+from .._support.tables import listing, show, table
+
+
+@dataclass(frozen=True, repr=False)
+class Branch:
+    """A curve of equilibria. `branch["S"]` is one state along it.
+
+    Attributes:
+        values: The parameter along the branch, which turns back at each fold.
+        states: The equilibria, one row for each value.
+        stable: Whether each is stable. A special point appears twice, once with the stability of each side.
+        present: The states that are present.
+        ends: Why the branch ends, at its first row and at its last.
+    """
+
+    values: np.ndarray
+    states: np.ndarray
+    stable: np.ndarray
+    present: tuple[str, ...]
+    ends: tuple[str, str]
+    names: tuple[str, ...]
+
+    def __getitem__(self, state: str) -> np.ndarray:
+        return self.states[:, self.names.index(resolve("state", state, self.names))]
+
+    def _columns(self) -> dict[str, Any]:
+        return dict(zip(self.names, self.states.T))
+
+    def __repr__(self) -> str:
+        return table(None, [summary(self)])
+
+
+@dataclass(frozen=True, repr=False)
+class CycleBranch:
+    """A curve of cycles. `values`, `stable`, `present` and `ends` are as in `Branch`.
+
+    Attributes:
+        periods: The period of each cycle.
+        minimum, maximum: The extrema, one row for each value.
+    """
+
+    values: np.ndarray
+    periods: np.ndarray
+    minimum: np.ndarray
+    maximum: np.ndarray
+    stable: np.ndarray
+    present: tuple[str, ...]
+    ends: tuple[str, str]
+    names: tuple[str, ...]
+
+    def _columns(self) -> dict[str, Any]:
+        extrema = {f"{side} {name}": v for side, rows in (("min", self.minimum), ("max", self.maximum)) for name, v in zip(self.names, rows.T)}
+        return {"period": self.periods, **extrema}
+
+    def __repr__(self) -> str:
+        return table(None, [summary(self)])
+
+
+def summary(branch: Branch | CycleBranch) -> list[str]:
+    """A branch in a few words."""
+    subject = "cycles" if isinstance(branch, CycleBranch) else "equilibria"
+    ends = [f"at {show(v)}: {why}" for v, why in zip(branch.values[[0, -1]], branch.ends)]
+    return [f"{subject} of {listing(branch.present)}", *ends]
+
+
+def pieces(track: Track) -> list[tuple[list[Sample], np.ndarray, bool]]:
+    """A track cut at its special points: the samples of each piece, their parameter values, and its stability."""
+    samples, axis = track.samples, track.problem.axis
+    values = axis.value(np.array([s.z[-1] for s in samples]))
+    values = np.where(np.abs(values - axis.low) < 1e-11 * axis.speed(0.0), axis.low, np.where(np.abs(values - axis.high) < 1e-11 * axis.speed(axis.length), axis.high, values))
+    cuts = {0, len(samples) - 1}
+    for mark, point in track.marks:
+        k = next(k for k, s in enumerate(samples) if s is mark or s.z is mark.z)
+        cuts.add(k)
+        values[k] = values[k] if point is None else float(point.value)
+    if track.origin is not None:
+        values[0] = float(track.origin.value)
+    found = []
+    for a, b in zip(sorted(cuts), sorted(cuts)[1:]):
+        # At its ends a piece is neutral, so the sample that is furthest from neutral decides.
+        worst = np.array([s.margins.max(initial=-1) for s in samples[a : b + 1]])
+        found.append((samples[a : b + 1], values[a : b + 1], bool(worst[np.argmax(np.abs(worst))] < -track.problem.noise)))
+    return found
+
+
+def _joined(track: Track) -> tuple[list[Sample], np.ndarray, np.ndarray]:
+    parts = pieces(track)
+    return [s for part in parts for s in part[0]], np.concatenate([part[1] for part in parts]), np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
+
+
+def branch_of(track: Track) -> Branch:
+    """The branch of equilibria that a track holds."""
+    family, chart = track.problem.family, track.problem.chart
+    samples, values, stable = _joined(track)
+    return Branch(values, chart.state(family, np.array([s.z[:-1] for s in samples])), stable, family.names(chart.present), track.ends, family.states)
+
+
+def cycle_branch_of(track: Track) -> CycleBranch:
+    """The branch of cycles that a track holds."""
+    family, chart = track.problem.family, track.problem.chart
+    samples, values, stable = _joined(track)
+    low, high = (chart.state(family, np.array(rows)) for rows in zip(*((s.data.low, s.data.high) for s in samples)))
+    return CycleBranch(values, np.exp([s.z[-2] for s in samples]), low, high, stable, family.names(chart.present), track.ends, family.states)

@@ -1,0 +1,37 @@
+"""Solving again for something that was found in a nearby model."""
+
+from typing import Any
+
+from .._cycles.limit_cycle import limit_cycle
+from .._cycles.orbit import LimitCycle
+from .._cycles.points import CyclePoint, resolve_cycle_point
+from .._models.base import Model, check_model
+from .._steady.equilibria import Equilibrium, equilibrium
+from .._steady.points import MESSAGES, Point, resolve_point
+from .._support.errors import InputError
+from .._support.tracing import raise_on_failure
+
+
+def refine(point: Any, model: Model) -> Any:
+    """The same special point, equilibrium or cycle in a nearby model. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    >>> import ecojax as ej, jax
+    >>> model = ej.models.NajiMustafa()
+    >>> point = ej.hopf(model, "lam", near=0.25)
+    >>> print(f"{ej.refine(point, model.replace(K=1000)).value:.8f}")
+    0.25539841
+
+    Args:
+        point: A point from `hopf`, `diagram` or `curve`, an `Equilibrium`, or an unforced `LimitCycle`.
+        model: A model with the same states and parameters. Its values of the point's own parameters are ignored.
+    """
+    check_model(model)
+    if isinstance(point, Equilibrium):
+        return equilibrium(model, point)
+    if isinstance(point, LimitCycle):
+        return limit_cycle(model, point)
+    if not isinstance(point, Point):
+        raise InputError(f"refine takes a special point, an equilibrium or a cycle, not a {type(point).__name__}.")
+    found, status = resolve_cycle_point(point, model) if isinstance(point, CyclePoint) else resolve_point(point, model)
+    raise_on_failure(found, status, MESSAGES)
+    return found

@@ -1,0 +1,107 @@
+"""The stability of a periodic orbit: multipliers inside its face, and invasion across it."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._models.family import Family
+from .._steady.structure import can_invade_in_groups
+from .._support.tracing import Numeric, is_traced, namespace
+from .collocation import Linearised, System, local_matrices
+from .mesh import DEGREE, Orbit, starts
+
+
+def _normalised(matrices: Numeric, same: Numeric) -> tuple[Numeric, Numeric]:
+    """Matrices that are block diagonal by `same`, each block of size 1, and each row's logarithmic scale."""
+    xp = namespace(matrices, same)
+    size = xp.abs(matrices).sum(axis=-1) @ same + 1e-300
+    return matrices / size[..., None], xp.log(size)
+
+
+def _product(matrices: Numeric, same: Numeric) -> tuple[Numeric, Numeric]:
+    """The product of a sequence of matrices, last first, as in `_normalised`."""
+
+    def multiply(state: tuple[Numeric, Numeric], matrix: Numeric) -> tuple[tuple[Numeric, Numeric], None]:
+        total, scale = _normalised(matrix @ state[0], same)
+        return (total, state[1] + scale), None
+
+    if is_traced(matrices, same):
+        return jax.lax.scan(multiply, (np.eye(len(same)), np.zeros(len(same))), matrices)[0]
+    logs = np.zeros(len(same))
+    while len(matrices) > 1:
+        even = len(matrices) // 2 * 2
+        pairs, scales = _normalised(matrices[1:even:2] @ matrices[:even:2], same)
+        matrices, logs = np.concatenate([pairs, matrices[even:]]), logs + scales.sum(axis=0)
+    return matrices[0], logs
+
+
+def _log_radius(matrices: Numeric, same: Numeric, squarings: int) -> Numeric:
+    """For each row, the logarithm of its block's spectral radius, by repeated squaring."""
+
+    def square(state: tuple[Numeric, Numeric], weight: Numeric) -> tuple[tuple[Numeric, Numeric], None]:
+        power, scale = _normalised(state[0], same)
+        return (power @ power, state[1] + weight * scale), None
+
+    state, weights = (matrices, np.zeros(matrices.shape[:-1])), 0.5 ** np.arange(squarings)
+    if is_traced(matrices, same):
+        return jax.lax.scan(square, state, weights)[0][1]
+    for weight in weights:
+        state = square(state, weight)[0]
+    return state[1]
+
+
+class Monodromy(NamedTuple):
+    """The map over one period inside the face, with the direction of the flow removed, and the trivial multiplier.
+
+    Removing that direction at every mesh point keeps the other multipliers accurate however the speed varies.
+    """
+
+    matrix: Numeric
+    trivial: Numeric
+
+
+def monodromy(family: Family, system: System, orbit: Orbit, linear: Linearised) -> Monodromy:
+    """Its eigenvalues are the nontrivial multipliers, and zeros for the flow, absent states and conserved totals."""
+    xp, n, chart = namespace(system, orbit, linear), family.n, system.chart
+    transfer = xp.where(chart.present[:, None] & chart.present[None], 1.0, 0.0)[None] * linear.response[:, -n:, :n]
+    ends = linear.rates[:, -1] * chart.present[None]
+    ends = xp.where(system.forcing > 0, 0.0, ends / xp.sqrt((ends**2).sum(axis=1, keepdims=True) + 1e-300))
+    stretch = xp.einsum("ki,kij,kj->k", ends, transfer, starts(ends[:, None]))
+    matrix, logs = _product(transfer - ends[:, :, None] * (ends[:, None, :] @ transfer), np.ones((n, n)))
+    matrix = matrix * xp.exp(xp.clip(logs[0], -300, 300))
+    if len(chart.laws):
+        across = chart.laws * (chart.widths(family, orbit.u[-1, -1]) * chart.present)[None]
+        matrix = matrix - matrix @ xp.linalg.pinv(across) @ across
+    return Monodromy(matrix, xp.where(system.forcing > 0, 1.0, xp.prod(stretch)))
+
+
+def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -> tuple[Numeric, Numeric]:
+    """Each absent state's long-run growth rate when rare, and the map over one period across the face."""
+    xp, n, across = namespace(system, orbit, linear), family.n, linear.across
+    period, absent = xp.exp(orbit.log_period), ~system.chart.present
+    diagonal = xp.einsum("kjii->kji", across)
+    if not can_invade_in_groups(family):
+        rates = orbit.mean(diagonal)
+        return rates, xp.diag(absent * xp.exp(xp.clip(rates * period, -300, 300)))
+    reach = (xp.abs(across) > 1e-15).any(axis=(0, 1)) | np.eye(n, dtype=bool)
+    for _ in range(n.bit_length()):
+        reach = (reach * 1.0) @ (reach * 1.0) > 0
+    same = (reach & reach.T) * 1.0
+    across = across * same[None, None]
+    # Taking out each group's momentary growth rate leaves a problem that the orbit's own mesh resolves.
+    lift = xp.abs(diagonal).max(axis=2, keepdims=True) + 1 / period
+    shift = xp.exp(_log_radius(across + lift[..., None] * np.eye(n)[None, None], same, 24)) - lift
+    shift = jax.lax.stop_gradient(shift) if is_traced(shift) else shift
+    local = local_matrices((period * orbit.widths)[:, None, None], across - shift[..., None] * np.eye(n)[None, None])
+    transfer = xp.linalg.solve(local, np.tile(np.eye(n), (len(local), DEGREE, 1)))[:, -n:] * same[None]
+    matrix, logs = _product(transfer, same)
+    logs = logs + period * orbit.mean(shift)
+    return absent * (logs + _log_radius(matrix, same, 45)) / period, (absent * xp.exp(xp.clip(logs, -300, 300)))[:, None] * matrix
+
+
+def by_modulus(matrix: Numeric) -> Numeric:
+    """The eigenvalues, largest first."""
+    xp = namespace(matrix)
+    values = xp.linalg.eigvals(xp.nan_to_num(matrix)) + 0j
+    return values[xp.lexsort((-values.imag, -xp.abs(values)))]

@@ -1,0 +1,61 @@
+"""First guesses for an orbit: from a trajectory, or from a Hopf point."""
+
+import numpy as np
+
+from .._integration.coordinates import Start, leave
+from .._models.family import Family
+from .._steady.chart import FLOOR, Chart
+from .._steady.points import HopfPoint
+from .._support.tracing import Numeric, choose, namespace, on_host, while_loop
+from .collocation import System
+from .mesh import DEGREE, Orbit, even_mesh, phases
+from .orbit import Solved
+from .settle import sample_path
+
+INTERVALS = 64
+_MOST_MULTIPLE = 16
+
+
+def from_trajectory(family: Family, theta: Numeric, start: Start, present: Numeric, period: Numeric, laws: np.ndarray, forcing: Numeric = 0.0, count: int = INTERVALS) -> Solved:
+    """One period of the trajectory from `start`, on a mesh that suits it, and without the species that are dying."""
+    xp = namespace(theta, start, period)
+    logs = start.log & present
+
+    def resample(state: tuple[Numeric, ...]) -> tuple[Numeric, ...]:
+        widths, _, _, rounds = state
+        ys = on_host(sample_path(family, theta, start, period * phases(widths).ravel())).reshape(count, DEGREE, -1)
+        scale = xp.abs(ys).max(axis=(0, 1)) + 1e-300
+        u = xp.where(family.signed[None, None], xp.arcsinh(ys / scale[None, None]), xp.where(logs[None, None], ys, 0.0))
+        return choose(rounds < 3, even_mesh(u, widths, count, closed=False), widths), u, scale, rounds + 1
+
+    first = (xp.full(count, 1 / count, dtype=float), xp.zeros((count, DEGREE, family.n)), xp.ones(family.n), xp.zeros((), int))
+    with np.errstate(all="ignore"):
+        widths, u, scale, _ = while_loop(lambda state: state[3] < 4, resample, first, xp)
+    x = leave(start.y, start.log)
+    chart = Chart(logs | family.signed, xp.where(family.signed, scale, 1.0), np.full(family.n, FLOOR), laws, laws @ x, 5 / period)
+    return Solved(System(chart, theta, np.zeros(family.size), xp.asarray(forcing, dtype=float)), Orbit(u, widths, xp.log(period)))
+
+
+def after_forcing(family: Family, theta: Numeric, start: Start, forcing: Numeric) -> tuple[Start, Numeric, Numeric, Numeric]:
+    """The state after several hundred seasons, who persists, the seasons in one period, and how well that closes."""
+    xp = namespace(theta, start, forcing)
+    ys = on_host(sample_path(family, theta, start, forcing * np.arange(1, INTERVALS * DEGREE + 1)))
+    dies = start.log & (ys[-100:].max(axis=0) < ys[-300:-200].min(axis=0) - 1)
+    units = xp.where(start.log, 1.0, xp.abs(ys[-100:]).max(axis=0) + 1e-300)
+    gaps = (xp.abs(ys[-2 : -2 - _MOST_MULTIPLE : -1] - ys[-1:]) * (~dies / units)[None]).max(axis=1)
+    seasons = xp.argmax(gaps <= xp.maximum(gaps.min(), xp.minimum(300 * gaps.min() + 1e-6, 1e-3)))
+    return start._replace(y=ys[-1]), ~dies, seasons + 1, gaps.min()
+
+
+def from_hopf(family: Family, point: HopfPoint, count: int) -> tuple[Solved, Numeric, Numeric]:
+    """The equilibrium as an orbit, the shape of the cycle at unit amplitude, and dp / d(amplitude²)."""
+    setting, z = on_host(point._anchor)
+    xp, n, block = namespace(point), family.n, setting.blocks[0]
+    omega, l1, transversality = on_host((point.omega, point.l1, point.transversality))
+    q = z[2 * n + 1 : 3 * n + 1] * block.speed / omega + 1j * z[n + 1 : 2 * n + 1]
+    q = q / xp.linalg.norm(q)
+    widths = np.full(count, 1 / count)
+    shape = 2 * (np.exp(2j * np.pi * phases(widths))[:, :, None] * q[None, None]).real
+    l1 = l1 * xp.sum(xp.abs(setting.chart.widths(family, z[:n]) * q) ** 2)
+    system = System(setting.chart, setting.theta, np.zeros(family.size), np.zeros(()))
+    return Solved(system, Orbit(z[None, None, :n] + 0 * shape, widths, xp.log(2 * np.pi / omega))), shape, -omega * l1 / transversality

@@ -1,0 +1,205 @@
+"""Converging to a periodic orbit."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.base import Model, starting_state
+from .._models.family import Family, flatten
+from .._numerics.kernel import compiled
+from .._numerics.newton import implicit
+from .._steady.points import HopfPoint, Point, resolve_point
+from .._steady.structure import conservation_laws, generic_values, sample
+from .._support.errors import InputError, positive_number, whole_number
+from .._support.tracing import Numeric, choose, is_traced, namespace, nan_unless, on_host, raise_on_failure, while_loop
+from .collocation import as_orbit, as_vector, converge, fixed_parameter, linearise, phase_row, residual, solve
+from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
+from .mesh import Orbit, interpolate, intervals_needed, remeshed
+from .orbit import LimitCycle, Solved, describe
+from .settle import CYCLE, EQUILIBRIUM, FAILED, begin, settle
+
+MOST_INTERVALS = 2000
+_AT_REST, _NOT_PERIODIC, _BLOWS_UP, _NOT_CONVERGED, _WRONG_SIDE, _INACCURATE = range(1, 7)
+MESSAGES = {
+    _AT_REST: "The state settles on an equilibrium, not on a cycle. ej.equilibria(model) lists them.",
+    _NOT_PERIODIC: "The state settles on nothing periodic. It may be chaotic (see ej.lyapunov) or quasi-periodic, or it converges too slowly for max_steps.",
+    _BLOWS_UP: "The trajectory from this state cannot be followed: it blows up, or its rates stop being finite.",
+    _NOT_CONVERGED: "Newton's method found no periodic orbit from this start. If its branch folds on the way, use ej.diagram(...).cycles_at(value).",
+    _WRONG_SIDE: "The model is not on the side of the Hopf point where its cycle appears. Move the parameter to that side.",
+    _INACCURATE: "The orbit is not resolved: its trivial multiplier is far from 1. Raise intervals.",
+}
+
+
+def limit_cycle(model: Model, x0: Any = None, *, period: Any = None, forcing_period: Any = None, intervals: int | None = None, max_steps: int = 200_000) -> LimitCycle:
+    """Converge to a periodic orbit, stable or not. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    >>> import ecojax as ej
+    >>> cycle = ej.limit_cycle(ej.models.NajiMustafa(lam=0.5), [10, 10, 10])
+    >>> print(f"{cycle.period:.5f} {cycle.minimum[1]:.3g}")
+    98.28956 5.84e-45
+
+    Args:
+        model: The model.
+        x0: Where to start. A state is simulated until it settles, and None stands for `model.initial`. The cycle of a
+            Hopf point, or a `LimitCycle` of another model, is followed to this model's parameters.
+        period: A guess for the period. With it, x0 must lie near the orbit, and is not simulated first.
+        forcing_period: The period of a seasonally forced model. The orbit's is a whole multiple of it, up to 16.
+        intervals: The size of the mesh. A plain call enlarges it as needed. Under a transformation it is fixed: 64, or
+            the size of x0's mesh.
+        max_steps: The most solver steps to wait for a state to settle.
+    """
+    family, theta = flatten(model)
+    intervals = None if intervals is None else whole_number("intervals", intervals, 4, MOST_INTERVALS)
+    period, forcing = (v if v is None or is_traced(v) else positive_number(k, v) for k, v in (("period", period), ("forcing_period", forcing_period)))
+    forced = not family.autonomous
+    _check_forcing(family, theta, forcing)
+    if isinstance(x0, Point | LimitCycle) and (x0.states if isinstance(x0, LimitCycle) else x0.model.states) != family.states:
+        raise InputError("x0 belongs to a model with other states.")
+    if isinstance(x0, HopfPoint):
+        x0 = (resolve_point(x0, model)[0], "hopf")
+    elif isinstance(x0, LimitCycle) or isinstance(x0, Point) and isinstance(x0._anchor, Solved):
+        x0 = (on_host(x0._solved if isinstance(x0, LimitCycle) else x0._anchor), "orbit")
+    elif isinstance(x0, Point):
+        raise InputError(f"x0 must be a state, a Hopf point or a cycle, not a point of the kind {x0.kind}.")
+    else:
+        x0 = ((starting_state(model, x0), period, conservation_laws(family, generic_values(family, theta))), "state")
+    run = _traced if is_traced(theta, x0[0], forcing) else _plain
+    cycle, status = run(family, x0[1], intervals, forced, theta, x0[0], forcing or 0.0 if not is_traced(forcing) else forcing, float(whole_number("max_steps", max_steps)))
+    raise_on_failure(cycle, status, MESSAGES)
+    return cycle
+
+
+def _check_forcing(family: Family, theta: Numeric, forcing: Numeric) -> None:
+    if family.autonomous != (forcing is None):
+        raise InputError("These equations do not depend on the time t, so leave out forcing_period." if family.autonomous else "These equations depend on the time t. Give the period of that forcing as forcing_period=.")
+    if forcing is not None and not is_traced(theta, forcing):
+        times, xs = forcing * np.array([0.137, 0.419, 0.773]), np.linspace(0.6, 1.4, 3 * family.n).reshape(3, -1)
+        now, later = (sample(family, theta, xs, slopes=False, times=t)[0] for t in (times, times + forcing))
+        if not np.allclose(now, later, rtol=1e-5, atol=0, equal_nan=True):
+            raise InputError(f"The equations do not repeat after forcing_period = {forcing:g}.")
+
+
+def _guess(family: Family, source: str, count: int | None, forced: bool, theta: Numeric, start: Any, forcing: Numeric, most_steps: Numeric) -> tuple[Solved, Numeric, Numeric, Numeric]:
+    """An orbit, for theta or for other values; the shape in which it grows on the way to theta; a status; and whether
+    only a stable orbit would be the one that was asked for."""
+    xp = namespace(theta, start)
+    fine, anything = xp.zeros((), int), xp.asarray(False)
+    if source == "orbit":
+        return start._replace(orbit=remeshed(start.orbit, count)) if count else start, 0.0, fine, anything
+    if source == "hopf":
+        solved, shape, bend = from_hopf(family, start, count or INTERVALS)
+        square = (theta - solved.system.theta)[start._anchor.setting.places[0]] / bend
+        return solved, xp.sqrt(xp.abs(square)) * shape, xp.where(square > 0, 0, _WRONG_SIDE), anything
+    x0, period, laws = start
+    if period is not None or forced:
+        here = on_host(begin(family, theta, x0))
+        present, status = here.log, fine
+        if period is None:
+            here, present, seasons, gap = after_forcing(family, theta, here, forcing)
+            period, status = seasons * forcing, xp.where(gap < 0.05, 0, xp.where(xp.isnan(gap), _BLOWS_UP, _NOT_PERIODIC))
+            anything = gap > 1e-6
+        elif forced:
+            period = forcing * xp.maximum(xp.round(period / forcing), 1)
+    else:
+        seen = settle(family, theta, x0, most_steps)
+        here, present, period, anything = seen.start._replace(y=seen.origin), seen.persists, seen.period, seen.kind != CYCLE
+        status = xp.select([seen.kind == EQUILIBRIUM, seen.kind == FAILED, ~(seen.gap < 1e-3)], [_AT_REST, _BLOWS_UP, _NOT_PERIODIC], 0)
+    period = xp.where(status == 0, period, 1e-300)
+    return from_trajectory(family, theta, here, present, period, laws, forcing, count or INTERVALS), 0.0, status, anything
+
+
+def _follow(family: Family, solved: Solved, shape: Numeric, theta: Numeric, wanted: Numeric) -> tuple[Solved, Numeric]:
+    """Move the parameters to theta in steps. They move as s², so that a cycle from a Hopf point grows as s."""
+    xp, (system, orbit) = namespace(solved, theta), solved
+    growing = xp.abs(shape).max()
+    far = xp.any(theta != system.theta)
+
+    def advance(state: Any) -> Any:
+        known, done, step, tries = state
+        s = xp.minimum(done + step, 1.0)
+        centre = known.mean(known.u)[None, None]
+        stretch = xp.where((growing > 0) & (done > 0), xp.minimum(s / xp.maximum(done, 1e-300), 2.0), 1.0)
+        guess = known._replace(u=centre + stretch * (known.u - centre) + xp.where(done > 0, 0.0, s) * shape)
+        new, ok = converge(family, system._replace(theta=system.theta + s**2 * (theta - system.theta)), guess)
+        # A long jump can land on another branch.
+        ok &= ~far | (xp.abs(new.log_period - guess.log_period) < 0.15) & (xp.abs(xp.log((new.amplitude + 1e-9) / (guess.amplitude + 1e-9))) < 0.3)
+        return choose(ok, (new, s, step * 1.5, tries + 1), (known, done, (s - done) * xp.where(far, 0.4, 0.0), tries + 1))
+
+    first = (orbit, xp.zeros(()), wanted * xp.minimum(1.0, 0.2 / (growing + 1e-300)), xp.zeros((), int))
+    orbit, done, *_ = while_loop(lambda state: (state[1] < 1) & (state[2] > 1e-3 * first[2]) & (state[3] < 80), advance, first, xp)
+    return Solved(system._replace(theta=theta), orbit), done == 1
+
+
+def polish(family: Family, solved: Solved) -> tuple[Solved, bool]:
+    """Converge in NumPy, to the minimal period and on as large a mesh as that needs."""
+    system, orbit = solved
+    for _ in range(4):
+        orbit, ok = converge(family, system, orbit)
+        repeats = [k for k in range(2, 17) if np.abs(interpolate(orbit.u, orbit.widths, (orbit.phases + 1 / k) % 1) - orbit.u).max() < 1e-5 * orbit.amplitude and (not system.forcing or round(np.exp(orbit.log_period) / system.forcing) % k == 0)] if ok else []
+        needed = min(intervals_needed(orbit.u, 1e-6), MOST_INTERVALS) if np.isfinite(orbit.u).all() else 0
+        if repeats:
+            orbit = Orbit(interpolate(orbit.u, orbit.widths, orbit.phases / repeats[-1]), orbit.widths, orbit.log_period - np.log(repeats[-1]))
+        elif needed > len(orbit.widths):
+            orbit = remeshed(orbit if ok else solved.orbit, min(int(1.2 * needed), MOST_INTERVALS))
+        else:
+            break
+    return Solved(system, orbit), bool(ok)
+
+
+def _plain(family: Family, source: str, count: int | None, forced: bool, theta: Numeric, *rest: Any) -> tuple[Any, Numeric]:
+    with np.errstate(all="ignore"):
+        solved, shape, status, must_be_stable = _guess(family, source, count, forced, theta, *rest)
+        if status or not np.isfinite(solved.orbit.u).all():
+            return None, status or _BLOWS_UP
+        if source == "state":
+            # In a conservative system every orbit is periodic, and the trajectory itself is the answer.
+            cycle = describe(family, solved, forced)
+            closes = np.abs(linearise(family, *solved).residual).max() < 1e-7
+            if closes and not forced and np.abs(cycle.multipliers[1:] - 1).min(initial=1) < 1e-6:
+                return _finish(cycle, np.False_), 0
+        else:
+            solved, ok = _follow(family, solved, shape, theta, True)
+            if not ok:
+                return None, _NOT_CONVERGED
+        solved, ok = polish(family, solved)
+        if not ok:
+            return None, _NOT_PERIODIC if must_be_stable else _NOT_CONVERGED
+        cycle = describe(family, solved, forced)
+    return _finish(cycle, cycle.stable), _verdict(cycle, must_be_stable)
+
+
+def _finish(cycle: LimitCycle, stable: Numeric) -> LimitCycle:
+    return jax.device_put(replace(cycle, stable=stable))
+
+
+def _verdict(cycle: LimitCycle, must_be_stable: Numeric) -> Numeric:
+    xp = namespace(cycle)
+    return xp.select([must_be_stable & ~cycle._attracts, ~(cycle.error < 1e-5)], [_NOT_PERIODIC, _INACCURATE], 0)
+
+
+@compiled(static=4)
+def _traced(family: Family, source: str, count: int | None, forced: bool, theta: Numeric, start: Any, forcing: Numeric, most_steps: Numeric) -> tuple[LimitCycle, Numeric]:
+    fixed = jax.lax.stop_gradient((theta, start, forcing, most_steps))
+    solved, shape, status, must_be_stable = _guess(family, source, count, forced, *fixed)
+    (system, orbit), ok = _follow(family, solved, jnp.asarray(shape), fixed[0], status == 0)
+    chart = system.chart._replace(totals=start[2] @ start[0]) if source == "state" else system.chart
+    system = system._replace(chart=chart, theta=theta, forcing=forcing + jnp.zeros(()))
+    seasons = jnp.round(jnp.exp(orbit.log_period) / fixed[2]) if forced else None
+    rows = jnp.stack([phase_row(jax.lax.stop_gradient(system), orbit), fixed_parameter(orbit)])
+
+    def equations(z: Numeric, args: Any) -> Numeric:
+        own, widths, border, turns = args
+        closing = border @ z - (0.0 if turns is None else jnp.stack([jnp.log(turns * own.forcing), 0.0]))
+        return jnp.concatenate([residual(family, own, as_orbit(z, widths)), closing])
+
+    def newton(z: Numeric, args: Any, right: Numeric) -> Numeric:
+        return solve(linearise(family, args[0], as_orbit(z, args[1])), args[2], right[:, None])[:, 0]
+
+    z = implicit(equations, newton, as_vector(orbit), (system, orbit.widths, rows, seasons))
+    cycle = describe(family, Solved(system, as_orbit(z, orbit.widths)), forced)
+    isolated = jnp.all(jnp.abs(cycle.multipliers[(not forced) :] - 1) > 1e-7)
+    status = jnp.select([status != 0, ~ok | ~isolated], [status, _NOT_CONVERGED], _verdict(cycle, must_be_stable))
+    return replace(nan_unless(status == 0, cycle), ok=status == 0, stable=cycle.stable & (status == 0)), status

@@ -1,0 +1,121 @@
+"""Periodic piecewise polynomials on a mesh of [0, 1], given by their values at the Radau points of each interval.
+
+Radau collocation is L-stable, so a stiff direction gets the tiny multiplier that it should. The functions here serve
+NumPy and JAX alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .._support.tracing import Numeric, namespace
+
+DEGREE = 7
+NODES = (np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1])) + 1) / 2
+_POWERS = np.arange(DEGREE + 1)
+# The coefficients, in powers of 2s - 1, of the polynomial through an interval's start and its nodes.
+_FIT = np.linalg.inv((2 * np.append(0, NODES)[:, None] - 1) ** _POWERS)
+_SLOPE = 2 * np.diag(_POWERS[1:], 1)
+DIFFERENTIATE = (2 * NODES[:, None] - 1) ** _POWERS @ _SLOPE @ _FIT
+# INTEGRATE[j] integrates values at the nodes from the interval's start to node j.
+INTEGRATE = np.linalg.inv(DIFFERENTIATE[:, 1:])
+WEIGHTS = INTEGRATE[-1]
+_GRID = (np.arange(12) + 0.5) / 6 - 1
+
+
+class Orbit(NamedTuple):
+    """Coordinates as (interval, node, state), the widths of the intervals, and the logarithm of the period."""
+
+    u: Numeric
+    widths: Numeric
+    log_period: Numeric
+
+    @property
+    def phases(self) -> Numeric:
+        """The place of each node in [0, 1]."""
+        return phases(self.widths)
+
+    @property
+    def weights(self) -> Numeric:
+        """The share of the period that each node stands for, as (interval, node, 1)."""
+        return self.widths[:, None, None] * WEIGHTS[None, :, None]
+
+    def mean(self, values: Numeric) -> Numeric:
+        """The time average of values at the nodes."""
+        return (self.weights * values).sum(axis=(0, 1))
+
+    @property
+    def amplitude(self) -> Numeric:
+        """The root-mean-square distance from the mean."""
+        return self.mean((self.u - self.mean(self.u)[None, None]) ** 2).sum() ** 0.5
+
+
+def phases(widths: Numeric) -> Numeric:
+    """The nodes of a mesh."""
+    return widths.cumsum()[:, None] + widths[:, None] * (NODES - 1)[None]
+
+
+def starts(u: Numeric) -> Numeric:
+    """The first point of each interval, which is the last node of the one before."""
+    return namespace(u).roll(u[:, -1], 1, axis=0)
+
+
+def with_starts(u: Numeric) -> Numeric:
+    """Each interval's start and nodes."""
+    return namespace(u).concatenate([starts(u)[:, None], u], axis=1)
+
+
+def interpolate(u: Numeric, widths: Numeric, where: Numeric) -> Numeric:
+    """The values at some phases in [0, 1]."""
+    xp = namespace(u, widths, where)
+    edges = widths.cumsum()
+    k = xp.minimum(xp.searchsorted(edges, where), len(widths) - 1)
+    s = 2 * (where - edges[k]) / widths[k] + 1
+    return xp.einsum("...p,...pn->...n", xp.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1), (_FIT @ with_starts(u))[k])
+
+
+def errors(u: Numeric, closed: bool = True) -> Numeric:
+    """The size of the highest terms in each interval, which bounds the error with a wide margin."""
+    xp = namespace(u)
+    top = xp.abs(_FIT[-2:] @ with_starts(u)).max(axis=2) / 2.0 ** (DEGREE - 1)
+    size = top[:, 1] + 0.1 * top[:, 0]
+    return size if closed else xp.concatenate([size[1:2], size[1:]])
+
+
+def even_mesh(u: Numeric, widths: Numeric, count: int, closed: bool = True) -> Numeric:
+    """A mesh of `count` intervals over which the error is spread evenly."""
+    xp = namespace(u, widths)
+    share = (errors(u, closed) + 1e-300) ** (1 / DEGREE)
+    density = xp.log(share / widths)
+    share = widths * xp.exp(0.5 * density + 0.25 * (xp.roll(density, 1) + xp.roll(density, -1)))
+    share = share / share.sum() + 0.1 * widths
+    zero = xp.zeros(1)
+    edges = xp.interp(np.linspace(0, 1, count + 1), xp.concatenate([zero, share.cumsum() / share.sum()]), xp.concatenate([zero, widths.cumsum()]))
+    return xp.diff(edges) / edges[-1]
+
+
+def intervals_needed(u: np.ndarray, target: float) -> int:
+    """How many intervals of an even mesh bring `errors` down to `target`."""
+    return max(12, int(np.ceil(np.sum((errors(u) / target) ** (1 / DEGREE)))))
+
+
+def remeshed(orbit: Orbit, count: int | None = None) -> Orbit:
+    """The same curve on an even mesh."""
+    widths = even_mesh(orbit.u, orbit.widths, count or len(orbit.widths))
+    return Orbit(interpolate(orbit.u, orbit.widths, phases(widths)), widths, orbit.log_period)
+
+
+def largest(u: Numeric) -> Numeric:
+    """The true maximum of each coordinate, between the nodes too."""
+    xp, n = namespace(u), u.shape[2]
+    coefficients = _FIT @ with_starts(u)
+    best = xp.argmax(((_GRID[:, None] ** _POWERS) @ coefficients).reshape(-1, n), axis=0)
+    own, s = coefficients[best // len(_GRID), :, np.arange(n)], xp.asarray(_GRID)[best % len(_GRID)]
+    first = own @ _SLOPE.T / 2
+    second = first @ _SLOPE.T / 2
+    for _ in range(3):
+        powers = xp.vander(s, DEGREE + 1, increasing=True)
+        bend = (second * powers).sum(axis=1)
+        s = xp.clip(s - (first * powers).sum(axis=1) / xp.where(bend < -1e-12, bend, -np.inf), -1.1, 1.1)
+    return (own * xp.vander(s, DEGREE + 1, increasing=True)).sum(axis=1)

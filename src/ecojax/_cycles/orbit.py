@@ -1,0 +1,130 @@
+"""A periodic orbit as users see it."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._models.family import Family
+from .._models.names import resolve
+from .._support.files import PathLike, write_json
+from .._support.tables import listing, show, table
+from .._support.tracing import Numeric, is_single, is_traced, namespace
+from .collocation import System, linearise
+from .floquet import by_modulus, invasion, monodromy
+from .mesh import Orbit, largest
+
+
+class Solved(NamedTuple):
+    """An orbit with the system that it solves."""
+
+    system: System
+    orbit: Orbit
+
+
+class LimitCycle(eqx.Module):
+    """A periodic orbit. `cycle["S"]` is one state over one period.
+
+    Attributes:
+        period: The minimal period.
+        ts, ys: The orbit over one period, at times that crowd where it changes fast.
+        minimum, maximum, mean: The extrema and the time average of each state.
+        multipliers: The Floquet multipliers: the trivial one, and then the others by decreasing modulus, those across
+            the face included. A forced orbit has no trivial one. Each conserved total is left out.
+        invasion_rates: For each absent state its long-run growth rate when rare, and zero for the others.
+        stable: Whether every nontrivial multiplier is inside the unit circle, so nothing can invade either.
+        error: The trivial multiplier's distance from 1, which checks the computation.
+        ok: Whether the solve succeeded. If not, the numbers are NaN.
+    """
+
+    period: Numeric
+    ts: Numeric
+    ys: Numeric
+    minimum: Numeric
+    maximum: Numeric
+    mean: Numeric
+    multipliers: Numeric
+    invasion_rates: Numeric
+    stable: Numeric
+    error: Numeric
+    ok: Numeric
+    states: tuple[str, ...] = eqx.field(static=True)
+    _solved: Solved
+    _attracts: Numeric  # stable inside its face
+
+    def __getitem__(self, state: str) -> Numeric:
+        return self.ys[..., self.states.index(resolve("state", state, self.states))]
+
+    @property
+    def state(self) -> Numeric:
+        """The first point of the orbit."""
+        return self.ys[..., 0, :]
+
+    @property
+    def present(self) -> tuple[str, ...]:
+        """The states that are present."""
+        return tuple(name for name, there in zip(self.states, np.asarray(self._solved.system.chart.present)) if there)
+
+    @property
+    def invasion(self) -> dict[str, Numeric]:
+        """The growth rate of each absent state, by name."""
+        return {name: rate for name, rate in zip(self.states, np.asarray(self.invasion_rates)) if name not in self.present}
+
+    def to_dataframe(self) -> Any:
+        """A pandas table of the orbit."""
+        import pandas as pd
+
+        return pd.DataFrame(np.column_stack([self.ts, self.ys]), columns=["t", *self.states])
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The JSON text, which is also written to `path` if that is given."""
+        fields = ("states", "period", "stable", "multipliers", "invasion", "minimum", "maximum", "mean", "error", "ts", "ys")
+        return write_json("cycle", 1, {name: getattr(self, name) for name in fields}, path)
+
+    def plot(self, ax: Any = None, *, log: bool = False) -> Any:
+        """Draw each state over one period, and return the axes."""
+        from .._plotting.series import plot_series
+
+        return plot_series(self.ts, self.ys, self.states, ax, log)
+
+    def __repr__(self) -> str:
+        if not is_single(self):
+            return f"Cycles of {', '.join(self.states)}, shape {np.shape(self.ok)}"
+        head = f"{'Stable' if self.stable else 'Not stable:'} cycle of {listing(self.present)} with period {show(self.period, 10)}"
+        rows = zip(self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states))
+        body = table(("state", "minimum", "maximum", "mean", "invasion rate" if self.invasion else ""), rows)
+        return f"{head}\n{body}\nmultipliers: {show(self.multipliers)}\nerror of the trivial multiplier: {show(self.error, 2)}"
+
+
+def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle:
+    """The properties of a converged orbit."""
+    system, orbit = solved
+    xp, chart = namespace(solved), system.chart
+    linear = linearise(family, system, orbit)
+    inner, trivial = monodromy(family, system, orbit, linear)
+    rates, outer = invasion(family, system, orbit, linear)
+    others = by_modulus(inner + outer)[: family.n - len(chart.laws) - (not forced)]
+    period = xp.exp(orbit.log_period)
+
+    def densities(u: Numeric) -> Numeric:
+        return jax.vmap(lambda v: chart.state(family, v))(u) if is_traced(solved) else chart.state(family, u)
+
+    ys = densities(orbit.u.reshape(-1, family.n))
+    low, high = densities(xp.stack([-largest(-orbit.u), largest(orbit.u)]))
+    return LimitCycle(
+        period=period,
+        ts=period * xp.append(0.0, orbit.phases),
+        ys=xp.concatenate([ys[-1:], ys]),
+        minimum=low,
+        maximum=high,
+        mean=orbit.mean(ys.reshape(orbit.u.shape)),
+        multipliers=others if forced else xp.append(trivial + 0j, others),
+        invasion_rates=rates,
+        stable=xp.all(xp.abs(others) < 1 - 1e-8),
+        error=xp.abs(trivial - 1),
+        ok=xp.asarray(True),
+        states=family.states,
+        _solved=jax.lax.stop_gradient(solved) if is_traced(solved) else solved,
+        _attracts=xp.abs(by_modulus(inner)[0]) < 1,
+    )

@@ -1,0 +1,157 @@
+"""Poincaré sections and return maps."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._integration.coordinates import Arguments, LogField, enter, leave
+from .._integration.flow import Method, accuracy_for, flow
+from .._integration.march import Marcher
+from .._models.base import Model, starting_state
+from .._models.equations import parse_for, scope_of
+from .._models.expression import Node, evaluate
+from .._models.family import Family, split
+from .._models.names import resolve
+from .._numerics.kernel import compiled
+from .._support.errors import InputError, whole_number
+from .._support.tables import ends, table
+from .._support.tracing import Numeric, floats, is_single, nan_unless, raise_on_failure
+
+_MESSAGES = {1: "The trajectory does not cross the section that often in that direction within max_steps. Check the section against a plot of the trajectory."}
+
+
+class Section(eqx.Module):
+    """Successive crossings of a surface. `section["S"]` is one state at each.
+
+    Attributes:
+        ts: The times of the crossings.
+        ys: The states there.
+        ok: Whether all were found. If not, the numbers are NaN.
+    """
+
+    ts: Numeric
+    ys: Numeric
+    ok: Numeric
+    states: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, state: str) -> Numeric:
+        return self.ys[..., self.states.index(resolve("state", state, self.states))]
+
+    def plot(self, ax: Any = None, *, state: str | None = None) -> Any:
+        """Draw the return map of one state, each value against the one before, and return the axes."""
+        from .._plotting.series import plot_returns
+
+        state = state or self.states[int(np.argmax(np.ptp(self.ys, axis=0) / (np.abs(self.ys).max(axis=0) + 1e-300)))]
+        return plot_returns(np.asarray(self[state]), state, ax)
+
+    def __repr__(self) -> str:
+        if not is_single(self):
+            return f"Section of {', '.join(self.states)}, shape {self.ys.shape}"
+        return table(("t", *self.states), ends(np.column_stack([self.ts, self.ys]).tolist()), 8)
+
+
+class Return(eqx.Module):
+    """One application of a return map.
+
+    Attributes:
+        state: The next crossing.
+        time: The time until then.
+        jacobian: The derivative of `state` with respect to the starting state. At a fixed point its eigenvalues are the
+            cycle's nontrivial multipliers, and one zero.
+        ok: Whether the trajectory returned.
+    """
+
+    state: Numeric
+    time: Numeric
+    jacobian: Numeric
+    ok: Numeric
+
+    def __repr__(self) -> str:
+        if not is_single(self):
+            return f"Returns, shape {self.state.shape}"
+        return table(None, [("state", self.state), ("time", self.time), *(("jacobian" * (not k), row) for k, row in enumerate(self.jacobian))], 8)
+
+
+def poincare(model: Model, x0: Any, section: Mapping[str, Any] | str | Callable[[Any], Any], *, count: int = 1, direction: int = 1, transient: float = 0.0, max_steps: int = 1_000_000) -> Section:
+    """The crossings of a surface by the trajectory from x0. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    >>> import ecojax as ej
+    >>> crossings = ej.poincare(ej.models.ChattopadhyayArinoReduced(), None, {"i": 4.0}, count=2, transient=200)
+    >>> print(f"{crossings.ts[1] - crossings.ts[0]:.5f}")
+    24.39376
+
+    Args:
+        model: The model.
+        x0: The state at time 0. None stands for `model.initial`. A start on the surface is not a crossing.
+        section: Where one expression has a value, as in `{"S + I": 40}`; or where a function of the state, or an
+            expression such as "sin(2*pi*t)", is zero.
+        count: The number of crossings.
+        direction: 1 for crossings on which the expression increases, and -1 for the opposite.
+        transient: The time before which crossings are ignored.
+        max_steps: The number of solver steps after which the search fails.
+    """
+    family, leaves = split(model)
+    if direction not in (1, -1):
+        raise InputError(f"direction must be 1 or -1, not {direction!r}.")
+    level = 0.0
+    if isinstance(section, Mapping) and len(section) == 1:
+        ((section, level),) = section.items()
+    if not (callable(section) or isinstance(section, str)):
+        raise InputError('section must be one expression with its value, as in {"S": 10}, or a function of the state.')
+    surface = section if callable(section) else parse_for(model, section, "the section")
+    numbers = (floats("The value of the section", level), float(direction), floats("transient", transient), float(whole_number("max_steps", max_steps)))
+    result = _crossings(family, surface, whole_number("count", count, 1, 100_000), leaves, starting_state(model, x0), *numbers)
+    raise_on_failure(result, ~result.ok, _MESSAGES)
+    return result
+
+
+def return_map(model: Model, x: Any, section: Mapping[str, Any] | str | Callable[[Any], Any], *, direction: int = 1, max_steps: int = 1_000_000) -> Return:
+    """The next crossing of a section from the state x, with its derivative. The arguments are those of `poincare`."""
+
+    def next_state(start: Numeric) -> tuple[Numeric, Section]:
+        crossing = poincare(model, start, section, direction=direction, max_steps=max_steps)
+        return crossing.ys[0], crossing
+
+    jacobian, crossing = jax.jacfwd(next_state, has_aux=True)(jnp.asarray(starting_state(model, x, "x")))
+    raise_on_failure(crossing, ~crossing.ok, _MESSAGES)
+    return Return(crossing.ys[0], crossing.ts[0], jacobian, crossing.ok)
+
+
+@compiled(static=3)
+def _crossings(family: Family, surface: Any, count: int, leaves: Any, x0: Numeric, level: Numeric, direction: Numeric, transient: Numeric, most_steps: Numeric) -> Section:
+    start = enter(family, leaves, x0, jnp.zeros(()), jnp.ones(()))
+    marcher = Marcher(LogField(family), False, Arguments((*leaves, jnp.zeros(())), start.log), accuracy_for(start, 1e-11, max_steps=2 * most_steps))
+
+    def height(numbers: Any, t: Numeric, y: Numeric) -> Numeric:
+        x = leave(y, start.log)
+        return direction * ((evaluate(surface, scope_of(family.build(numbers[0]), t, x)) if isinstance(surface, Node) else surface(x)) - numbers[1])
+
+    numbers, y0, args = jax.lax.stop_gradient(((leaves, level), start.y, marcher.args))
+    scout = marcher._replace(args=args)
+
+    def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
+        return height(numbers, t, y)
+
+    march = scout.run(scout.start(0.0, y0), event, count, lambda m: (m.count < count) & (m.steps < most_steps) & (m.place.t < 1e30), after=transient)
+    found = march.count >= count
+    ts, crossings = scout.locate(march, event, 5)
+    ts = jnp.where(found, ts, 0.0)
+    ys, status = flow(marcher.field, Method(), start.y, marcher.args, ts, marcher.accuracy)
+
+    def land(t: Numeric, y: Numeric) -> tuple[Numeric, Numeric]:
+        # Two Newton steps along the trajectory's Taylor polynomial give the crossing its first two derivatives.
+        slope, bend = jax.jvp(marcher.slope, (t, y), (jnp.ones(()), marcher.slope(t, y)))
+        shift = jnp.zeros(())
+        for _ in range(2):
+            value, speed = jax.jvp(lambda s: height((leaves, level), t + s, y + s * slope + s * s / 2 * bend), (shift,), (jnp.ones(()),))
+            shift -= value / speed
+        return t + shift, leave(y + shift * slope + shift**2 / 2 * bend, start.log)
+
+    # On a chaotic orbit a second pass would drift from the first, so the values stay those of the first.
+    ys = ys + jax.lax.stop_gradient(crossings - ys)
+    ok = found & (status == 0)
+    return Section(*nan_unless(ok, jax.vmap(land)(ts, ys)), ok, family.states)

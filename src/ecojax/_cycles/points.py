@@ -1,0 +1,98 @@
+"""Special points of cycles."""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.base import Model
+from .._models.family import Family, flatten
+from .._numerics.kernel import compiled
+from .._numerics.newton import root
+from .._steady.points import Point, model_at, same_structure
+from .._support.tracing import Numeric, nan_unless
+from .collocation import as_orbit, as_vector, linearise, phase_row, residual, solve
+from .floquet import invasion, monodromy
+from .orbit import LimitCycle, Solved, describe
+
+
+class CyclePoint(Point):
+    """A special point of a cycle: a `Point` with the `cycle` there, and its `period`.
+
+    At a homoclinic point these are of the last cycle that was computed on the way to the loop.
+    """
+
+    cycle: LimitCycle
+
+    @property
+    def period(self) -> Numeric:
+        """The period of the cycle."""
+        return self.cycle.period
+
+    @property
+    def present(self) -> tuple[str, ...]:
+        return self.cycle.present
+
+    @property
+    def _subject(self) -> str:
+        return "cycle"
+
+    def _details(self) -> dict[str, Any]:
+        return {name: getattr(self.cycle, name) for name in ("period", "minimum", "maximum", "multipliers")}
+
+
+def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Numeric]:
+    """The same point in a nearby model, and a status."""
+    family, theta = flatten(model)
+    same_structure(point, model)
+    invader = family.states.index(point.invaders[0]) if point.invaders else None
+    theta, cycle = _solve(family, point.kind, invader, family.locate(point.parameter)[1], theta, point._anchor)
+    found = CyclePoint(point.kind, point.parameters, point.invaders, cycle.state, model_at(model, family, theta), point.direction, cycle.ok, cycle._solved, cycle)
+    return found, ~cycle.ok
+
+
+def _test(family: Family, kind: str, invader: int | None, solved: Solved) -> Numeric:
+    """A number that vanishes at a point of this kind."""
+    if kind == "homoclinic":
+        return solved.orbit.log_period
+    linear = linearise(family, *solved)
+    if invader is not None:
+        return invasion(family, *solved, linear)[0][invader] * jnp.exp(solved.orbit.log_period)
+    matrix = monodromy(family, *solved, linear).matrix
+    if kind == "torus":
+        # The eigenvalues of the second compound matrix are the products of two multipliers.
+        i, j = np.array(list(combinations(range(family.n), 2))).T
+        matrix = matrix[np.ix_(i, i)] * matrix[np.ix_(j, j)] - matrix[np.ix_(i, j)] * matrix[np.ix_(j, i)]
+    return jnp.linalg.det(jnp.eye(len(matrix)) + (matrix if kind == "period_doubling" else -matrix))
+
+
+@compiled(static=3)
+def _solve(family: Family, kind: str, invader: int | None, place: Numeric, theta: Numeric, known: Solved) -> tuple[Numeric, LimitCycle]:
+    known, free = jax.lax.stop_gradient(known), np.arange(family.size) == place
+    system = known.system._replace(theta=jnp.where(free, known.system.theta, theta))
+
+    def unpack(z: Numeric, args: Any) -> Solved:
+        return Solved(args[0]._replace(theta=args[0].theta + z[-1] * args[0].push), as_orbit(z, args[1].widths))
+
+    def closing(z: Numeric, args: Any) -> Numeric:
+        phase = phase_row(*args) @ (z - as_vector(args[1]))
+        return jnp.stack([phase, _test(family, kind, invader, unpack(z, args)) - (args[1].log_period if kind == "homoclinic" else 0.0)])
+
+    def equations(z: Numeric, args: Any) -> Numeric:
+        return jnp.concatenate([residual(family, *unpack(z, args)), closing(z, args)])
+
+    def newton(z: Numeric, args: Any, right: Numeric) -> Numeric:
+        rows = jnp.stack([phase_row(*args), jax.grad(lambda v: closing(v, args)[1])(z)])
+        return solve(linearise(family, *unpack(z, args)), rows, right[:, None])[:, 0]
+
+    args = (system, known.orbit)
+    z, ok = root(equations, as_vector(known.orbit), args, newton, cap=2.0, max_steps=30)
+    solved = unpack(z, args)
+    cycle = describe(family, solved)
+    ok &= (solved.orbit.amplitude > 1e-5) & ((cycle.error < 1e-4) | (kind == "homoclinic"))
+    if kind == "torus":
+        ok &= jnp.any((cycle.multipliers.imag != 0) & (jnp.abs(jnp.abs(cycle.multipliers) - 1) < 1e-5))
+    return jnp.where(free, nan_unless(ok, solved.system.theta), theta), replace(nan_unless(ok, cycle), ok=ok, stable=cycle.stable & ok)

@@ -1,0 +1,185 @@
+"""Watching a trajectory for a window of steps, to see whether it has reached an equilibrium or a cycle.
+
+Recurrence is judged on the per-capita rates. Unlike the logarithms, they repeat even while a species dies out, and its
+logarithm's drift over one period then tells a decline from a deep trough.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._integration.coordinates import Arguments, LogField, Start, enter, leave, offsets
+from .._integration.flow import Method, accuracy_for, integrate
+from .._integration.march import March, Marcher, Place
+from .._models.family import Family
+from .._numerics.kernel import compiled
+from .._steady.chart import typical_rate
+from .._support.tracing import Numeric, choose, namespace, on_host, while_loop
+
+UNRESOLVED, EQUILIBRIUM, CYCLE, IRREGULAR, FAILED = range(5)
+RETURNS = 16  # the most turns that one period may have
+_CLOSED = 1e-6
+
+
+class Sighting(NamedTuple):
+    """What one window shows. The next window begins at `start`, whose coordinates are kept.
+
+    `low` and `high` bound the coordinates. `gap` is the relative miss of the best return to the window's first point,
+    `period` that return's time, and `turns` the number of returns. `persists` belongs to the verdict `kind`.
+    """
+
+    start: Start
+    kind: Numeric
+    persists: Numeric
+    low: Numeric
+    high: Numeric
+    period: Numeric
+    gap: Numeric
+    turns: Numeric
+    origin: Numeric
+
+
+def window_length(number: Numeric) -> Numeric:
+    """The number of steps in each successive window."""
+    return 300 * 1.25**number
+
+
+@compiled(static=1)
+def begin(family: Family, theta: Numeric, x0: Numeric) -> Start:
+    """The coordinates of an initial state."""
+    return enter(family, family.unpack(theta), x0, jnp.zeros(()), jnp.ones(()))
+
+
+def _marcher(family: Family, unroll: bool, theta: Numeric, start: Start, rtol: Numeric) -> Marcher:
+    return Marcher(LogField(family), unroll, Arguments((*family.unpack(theta), jnp.zeros(())), start.log), accuracy_for(start, rtol))
+
+
+@compiled(static=1)
+def sample_path(family: Family, theta: Numeric, start: Start, ts: Numeric) -> Numeric:
+    """The coordinates at the times ts, or NaN."""
+    field, _, args, accuracy = _marcher(family, False, theta, start, 1e-10)
+    ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
+    return jnp.where(status == 0, ys, jnp.nan)
+
+
+class _Record(NamedTuple):
+    """Bounds in each half of the window, bounds of the slopes, and the place where they change fastest."""
+
+    low: Numeric
+    high: Numeric
+    slopes: Numeric
+    score: Numeric
+    anchor: Numeric
+
+
+@compiled(static=2)
+def observe(family: Family, unroll: bool, theta: Numeric, start: Start, steps: Numeric, rtol: Numeric) -> Sighting:
+    """Take some steps from `start`, and judge them."""
+    marcher = _marcher(family, unroll, theta, start, rtol)
+    units = jnp.where(start.log, 1.0, start.scale)
+    first = marcher.start(0.0, start.y)
+    slopes = jax.jacfwd(marcher.slope, 1)(0.0, start.y)
+    normal = slopes @ first.slope / units**2
+    # With constant rates the error estimate is zero, and nothing else would bound the step.
+    fastest = jnp.maximum(jnp.max(jnp.abs(first.slope) * start.log), jnp.sqrt(jnp.max(jnp.abs(slopes * slopes.T))))
+    marcher = marcher._replace(accuracy=marcher.accuracy._replace(max_step=100 / jnp.where(fastest > 0, fastest, 1.0)))
+
+    def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
+        return jnp.sum((slope - first.slope) * normal)
+
+    def watch(record: _Record, march: March, new: Place) -> _Record:
+        old, h = march.place, new.t - march.place.t
+        turn = old.slope * new.slope < 0
+        s = jnp.where(turn, old.slope / (old.slope - new.slope), 1.0)
+        extreme = old.y + s * s * (3 - 2 * s) * (new.y - old.y) + h * s * (1 - s) * ((1 - s) * old.slope - s * new.slope)
+        half = (jnp.arange(2) == (2 * march.steps >= steps))[:, None]
+        score = jnp.where((march.steps >= 0.7 * steps) & (h > 0), jnp.sum(((new.slope - old.slope) / units) ** 2) / h**2, -1.0)
+        better = score > record.score
+        low = jnp.where(half, jnp.minimum(record.low, jnp.minimum(extreme, new.y)[None]), record.low)
+        high = jnp.where(half, jnp.maximum(record.high, jnp.maximum(extreme, new.y)[None]), record.high)
+        return _Record(low, high, jnp.maximum(record.slopes, jnp.abs(new.slope - first.slope)), jnp.where(better, score, record.score), jnp.where(better, new.y, record.anchor))
+
+    blank = jnp.full((2, family.n), jnp.inf)
+    record = _Record(blank, -blank, jnp.zeros(family.n), -jnp.ones(()), start.y)
+    march = marcher.run(first._replace(size=jnp.minimum(first.size, marcher.accuracy.max_step)), event, RETURNS, lambda m: m.steps < steps, watch, record)
+    record = march.memo
+    low, high = record.low.min(axis=0), record.high.max(axis=0)
+    cycles, lives, period, gap = _judge_returns(marcher, march, marcher.locate(march, event), first, start, units)
+    rests, level, stays = _judge_rest(family, theta, start, march.place.y, record)
+    failed = ~march.alive | jnp.any(start.log & (high > 690)) | jnp.any(~start.log & ~family.signed & (low < 0))
+    kind = jnp.select([failed, rests, cycles], [FAILED, EQUILIBRIUM, CYCLE], UNRESOLVED)
+    # A signed state takes the size of its own swings.
+    swing = jnp.maximum(jnp.abs(record.low[1]), jnp.abs(record.high[1]))
+    following = Start(record.anchor, start.log, jnp.where(start.log, 1.0, jnp.maximum(swing, start.scale)))
+    low, high, persists = choose(rests, (level, level, stays), (low, high, lives))
+    return Sighting(following, kind, persists & (start.log | family.signed), low, high, period, gap, march.count, start.y)
+
+
+def _judge_returns(marcher: Marcher, march: March, returns: tuple[Numeric, Numeric], first: Place, start: Start, units: Numeric) -> tuple[Numeric, ...]:
+    """Whether the orbit closes, who persists on it, its period, and the miss."""
+    ts, ys = returns
+    spread = jnp.max(march.memo.slopes / units)
+    gaps = jnp.max(jnp.abs(jax.vmap(marcher.slope)(ts, ys) - first.slope[None]) / units[None], axis=1) / spread
+    gaps = jnp.where((jnp.arange(RETURNS) < march.count) & (spread * ts > 1e-3), gaps, jnp.inf)
+    best = jnp.argmin(gaps)
+    # An orbit that converges from alternate sides closes better after two periods than after one.
+    shortest = jnp.argmax(gaps <= jnp.maximum(gaps[best], jnp.minimum(300 * gaps[best], 3e-4)))
+    drift = (ys[best] - start.y) / units
+    steady = jnp.abs(drift) < 1e-5 * (1 + 0.1 * (march.memo.high[1] - march.memo.low[1]) / units)
+    # A decline counts only once the species is too rare for its own numbers to turn it round.
+    dies = start.log & (drift < 0) & ~steady & (gaps[best] * spread * ts[best] < 0.05 * drift**2)
+    return (gaps[best] < _CLOSED) & jnp.all(steady | dies), ~dies, ts[shortest], gaps[best]
+
+
+def _judge_rest(family: Family, theta: Numeric, start: Start, y: Numeric, record: _Record) -> tuple[Numeric, ...]:
+    """Whether the trajectory is closing in on a stable equilibrium, that equilibrium, and who is present at it."""
+    live = start.log | family.signed
+    x = leave(y + offsets(jnp.where(start.log, y, 0.0)), start.log)
+    widths, eye = jnp.where(start.log, x, start.scale), jnp.eye(family.n)
+
+    def linearise(d: Numeric) -> tuple[Numeric, Numeric]:
+        # Newton's method runs on the densities and not their logarithms, so that it can reach zero.
+        d = jnp.where(start.log & (jnp.abs(1 + d) < 1e-12), 1e-12 - 1, d)
+
+        def rates(e: Numeric) -> Numeric:
+            return jnp.where(live, family.rates(theta, x + jnp.where(live, widths * e, 0.0)) / widths, 0.0)
+
+        return rates(d), jax.jacfwd(rates)(d)
+
+    def improve(_: Numeric, state: tuple[Numeric, ...]) -> tuple[Numeric, ...]:
+        value, matrix = linearise(state[0])
+        rows = jnp.max(jnp.abs(matrix), axis=1) + 1e-300
+        scaled = matrix / rows[:, None]
+        step = jnp.linalg.solve(scaled.T @ scaled + 1e-13 * eye, scaled.T @ (value / rows))
+        return state[0] - step, jnp.max(jnp.abs(value / rows)), matrix
+
+    d, misfit, matrix = lax.fori_loop(0, 10, improve, (jnp.zeros(family.n), jnp.zeros(()), eye))
+    dies = start.log & (jnp.abs(1 + d) < 1e-6)
+    level = jnp.where(start.log, y + jnp.log(jnp.where(dies, 1.0, 1 + d)), y + widths * d * live)
+    distance = jnp.maximum(jnp.abs(record.low - level[None]), jnp.abs(record.high - level[None])) / jnp.where(start.log, 1.0, start.scale)[None]
+    early, late = jnp.max(jnp.where(dies[None], 0.0, distance), axis=1)
+    rate = typical_rate(matrix)
+    growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(matrix) - rate * jnp.diag(~live * 1.0)).real) / rate
+    closing = ((growth < 1e-8) & (late < 1e-6)) | ((growth < -1e-8) & (late < 0.05) & (late < 0.98 * early))
+    return (misfit < 1e-9) & closing & jnp.all(~dies | (record.high[1] < record.high[0])), level, ~dies
+
+
+def settle(family: Family, theta: Numeric, x0: Numeric, most_steps: Numeric, close_enough: float = 0.0, rtol: float = 1e-9) -> Sighting:
+    """Watch one trajectory until it settles, returns within `close_enough`, or has used its steps."""
+    xp = namespace(theta, x0)
+    start = on_host(begin(family, theta, x0))
+    nothing = xp.zeros(family.n)
+
+    def keep_going(state: Any) -> Numeric:
+        sighting, _, used = state
+        return (sighting.kind == UNRESOLVED) & (used < most_steps) & ~(sighting.gap < close_enough)
+
+    def watch(state: Any) -> Any:
+        sighting, number, used = state
+        return on_host(observe(family, False, theta, sighting.start, window_length(number), rtol)), number + 1, used + window_length(number)
+
+    blank = Sighting(start, xp.asarray(UNRESOLVED, dtype=int), nothing > 0, nothing, nothing, xp.ones(()), xp.full((), np.inf, dtype=float), xp.zeros((), int), nothing)
+    return while_loop(keep_going, watch, (blank, xp.zeros(()), xp.zeros(())), xp)[0]
