@@ -14,3 +14,12 @@ from ._bifurcation.curve import curve
 from ._bifurcation.diagram import diagram
 from ._bifurcation.refine import refine
 from ._steady.reproduction import reproduction_number
+from . import datasets
+from ._batch.orbit_diagram import orbit_diagram
+from ._batch.regimes import basins, regimes
+from ._batch.sweep import sweep
+from ._data.reader import read_data
+from ._inference.fit import compare, fit
+from ._inference.posterior import posterior
+from ._inference.saved import load_fit
+from ._inference.tipping import tipping_point

@@ -1,1 +1,1 @@
-"""Sweeps, regimes and basins, on cores, devices and clusters."""
+"""Sweeps over many models at once, on any number of cores, devices and machines."""

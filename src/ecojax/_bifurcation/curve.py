@@ -176,7 +176,7 @@ def _classify(problem: CurveProblem, event: Event) -> tuple[str, Setting | None,
     setting, (matrix, others, _) = problem.at(sample.z, sample.frame)[1], sample.data
     chart, own, index = setting.chart, sample.frame._replace(guess=sample.z[n + 2 :]), event.index - 2
     hopf, invaders = problem.system == "hopf", family.names(own.mask) if problem.invades else ()
-    if problem.system == "cross" or sample.data.kappa < -1e-4 * sample.frame.size or 0 <= index < len(others) and others[index].imag < 0:
+    if problem.system == "cross" or sample.data.kappa < -1e-4 * sample.frame.size or 0 <= index < len(others) and others[index].imag < -1e-4 * chart.rate:
         return "", None, ()
     if event.index == 0:
         kind, blocks = "bautin" if hopf else "cusp", [own]

@@ -81,7 +81,7 @@ class CurveProblem(Problem):
     def rebase(self, sample: Sample) -> Sample:
         n, old, facts = self.family.n, sample.frame, sample.data
         if self.system == "hopf":
-            block = critical_block(self.setting.chart, facts.matrix, 1j * np.sqrt(facts.kappa))
+            block = critical_block(self.setting.chart, facts.matrix, 1j * np.sqrt(abs(facts.kappa)))
             if len(block.guess) != len(old.guess):
                 return sample
             # Near a double zero, kappa must be able to pass through zero in a few steps.

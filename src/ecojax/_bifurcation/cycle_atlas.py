@@ -2,14 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from .._cycles.collocation import converge, linearise
 from .._cycles.guesses import from_hopf, from_trajectory
-from .._cycles.limit_cycle import polish
-from .._cycles.mesh import Orbit, starts
+from .._cycles.limit_cycle import shortest
+from .._cycles.mesh import Orbit
 from .._cycles.orbit import Solved, describe
 from .._cycles.points import CyclePoint
 from .._cycles.settle import CYCLE, UNRESOLVED, settle
@@ -18,13 +19,13 @@ from .._numerics.events import Event
 from .._steady.branches import Atlas, Track, both_ways, events_of
 from .._steady.chart import FLOOR
 from .._steady.points import HopfPoint, model_at
-from .._steady.structure import closure, invader_groups, sample
+from .._steady.structure import closure, invader_groups
 from .._support.tables import listing, show
 from .._support.tracing import concrete
 from .cycle_problem import AT_HOPF, HALVED, LONG, VERTICAL, CycleProblem, frame_for
 
 _MOST_BRANCHES = 40
-_MOST_SIMULATIONS = 40
+_MOST_SIMULATIONS = 32
 
 
 def crossings(track: Track, q: float, tolerance: float = 1e-6) -> list[Sample]:
@@ -37,6 +38,12 @@ def crossings(track: Track, q: float, tolerance: float = 1e-6) -> list[Sample]:
     return found + [s for s in track.samples if abs(s.z[-1] - q) < 1e-11 and not any(abs(s.s - f.s) < 1e-4 for f in found)][:2]
 
 
+def _repeats(new: Sample, known: Sample) -> bool:
+    """Whether a cycle is a known one, or that one run several times over."""
+    times = np.exp(new.z[-2] - known.z[-2])
+    return bool(abs(times / max(round(times), 1) - 1) < 1e-4 and np.abs(new.data.high - known.data.high).max() < 1e-3)
+
+
 class CycleAtlas:
     """The branches of cycles and their special points."""
 
@@ -47,7 +54,7 @@ class CycleAtlas:
         self._pending: deque[Callable[[], Any]] = deque()
         self._reached: list[Any] = []
         self._pending += [lambda p=p: self._from_hopf(p) for p in atlas.points if isinstance(p, HopfPoint)]  # type: ignore[misc]
-        self._pending += [lambda case=case, x=x: self._simulate(case, x) for case, x in self._trials(start)]  # type: ignore[misc]
+        self._pending += [lambda q=q, x=x: self._simulate(q, x) for q, x in self._trials(start)]  # type: ignore[misc]
         while self._pending:
             if len(self.tracks) >= _MOST_BRANCHES:
                 atlas.note(f"The diagram stops at {_MOST_BRANCHES} branches of cycles.")
@@ -121,31 +128,40 @@ class CycleAtlas:
                 return self._add(problem, both_ways(problem, seed, self.tick))
         self.atlas.note(f"The cycle with {listing(point.invaders)} could not be started at {point.parameter} = {show(point.value)}.")
 
-    def _trials(self, start: Any) -> list[tuple[int, np.ndarray]]:
-        """States to simulate from: the user's, those beside unstable equilibria, and some far from any."""
-        atlas, family, random = self.atlas, self.family, np.random.default_rng(0)
-        survey, cases = atlas.survey, range(0, len(atlas.thetas), 2)
-        given = start if start is not None or atlas.model.initial is None else concrete(atlas.model.initial)
-        trials = [] if given is None else [(case, np.asarray(given)) for case in range(len(atlas.thetas))]
-        roots = [r for r in survey.roots if r.case in cases and (family.signed | (r.x != 0)).sum() - len(survey.laws) > 1]
-        roots = [roots[k] for k in sorted(random.permutation(len(roots)), key=lambda k: -np.count_nonzero(roots[k].x))]
-        for spread in (1.5, 0.02):
-            for root in roots:
-                change = spread * random.choice([-1, 1], family.n) * random.uniform(0.5, 1, family.n)
-                trials.append((root.case, np.where(family.signed, root.x + 0.3 * change * survey.scale, root.x * np.exp(change))))
-        if given is None:
-            trials = [(case, survey.scale * random.uniform(0.2, 1, family.n)) for case in cases] + trials
-        if len(survey.laws) == 1:
-            trials = [(case, x * survey.totals[0] / (survey.laws[0] @ x)) for case, x in trials]
-        return [(case, x) for case, x in trials if np.allclose(survey.laws @ x, survey.totals)][:_MOST_SIMULATIONS]
+    def _trials(self, start: Any) -> list[tuple[float, np.ndarray]]:
+        """Parameter coordinates and states to simulate from: the user's state, and states near and far from equilibria.
 
-    def _simulate(self, case: int, x: np.ndarray) -> None:
-        theta, survey = self.atlas.thetas[case], self.atlas.survey
+        The values lie between the special points, so that no stretch is missed however short it is.
+        """
+        atlas, family, survey, random = self.atlas, self.family, self.atlas.survey, np.random.default_rng(0)
+        edges = np.unique([0, atlas.axis.length, *(atlas.axis.coordinate(float(p.value)) for p in atlas.points)])
+        places = [q for a, b in zip(edges, edges[1:]) if b - a > 1e-4 for q in np.linspace(a, b, 2 * int(1 + (b - a) / 2.5) + 1)[1::2]]
+        given = start if start is not None or atlas.model.initial is None else concrete(atlas.model.initial)
+        trials = [(q, survey.scale * random.uniform(0.2, 1, family.n) if given is None else np.asarray(given)) for q in places]
+        roots = [
+            (q, track.problem.chart.state(family, a.z[:-1] + (b.z - a.z)[:-1] * (q - a.z[-1]) / (b.z[-1] - a.z[-1])), a.margins[:1] > 0)
+            for track in atlas.tracks
+            if track.problem.chart.present.sum() - len(survey.laws) > 1
+            for a, b in pairwise(track.samples)
+            for q in places
+            if (a.z[-1] - q) * (b.z[-1] - q) < 0
+        ]
+        roots = [roots[k] for k in sorted(random.permutation(len(roots)), key=lambda k: -np.count_nonzero(roots[k][1]))]
+        for spread in (0.02, 1.5):
+            for q, x, repels in roots:
+                change = spread * random.choice([-1, 1], family.n) * random.uniform(0.5, 1, family.n)
+                trials += [(q, np.where(family.signed, x + 0.3 * change * survey.scale, x * np.exp(change)))] * bool(repels or spread > 1)
+        if len(survey.laws) == 1:
+            trials = [(q, x * survey.totals[0] / (survey.laws[0] @ x)) for q, x in trials]
+        return [(q, x) for q, x in trials if np.allclose(survey.laws @ x, survey.totals)][:_MOST_SIMULATIONS]
+
+    def _simulate(self, q: float, x: np.ndarray) -> None:
+        survey, theta = self.atlas.survey, self.atlas.theta.copy()
+        theta[self.atlas.place] = self.atlas.axis.value(q)
         seen = settle(self.family, theta, x, 5000.0, 1e-3, 1e-7)
         self.tick()
         if seen.kind not in (CYCLE, UNRESOLVED) or not seen.gap < 1e-2 or (seen.high - seen.low).max() < 1e-3 * seen.start.scale.min():
             return
-        q = self.atlas.axis.coordinate(theta[self.atlas.place])
         if not self._resembles(seen, q):
             system, orbit = from_trajectory(self.family, theta, seen.start._replace(y=seen.origin), seen.persists, seen.period, survey.laws)
             chart = system.chart._replace(scale=survey.scale, totals=survey.totals)
@@ -167,16 +183,17 @@ class CycleAtlas:
         return False
 
     def _from_orbit(self, guess: Solved, q: float, stable_only: bool = False) -> None:
-        if not np.isfinite(guess.orbit.u).all() or not converge(self.family, *guess)[1]:
+        if not np.isfinite(guess.orbit.u).all():
             return
-        (system, orbit), ok = polish(self.family, guess)
+        system, (orbit, ok) = guess.system, converge(self.family, *guess, adaptations=1)
+        orbit = shortest(system, orbit) if ok else orbit
         problem = self._problem(system.chart)
         seed = self._seed(problem, orbit, q) if ok else None
         if seed is None or stable_only and not (np.abs(seed.data.multipliers) < 1 - 1e-7).all():
             return
         for track in self.tracks:
             if (track.problem.chart.present == system.chart.present).all():
-                if any(abs(s.z[-2] - seed.z[-2]) < 1e-4 and np.abs(s.data.high - seed.data.high).max() < 1e-3 for s in crossings(track, q)):
+                if any(_repeats(seed, s) for s in crossings(track, q)):
                     return
                 # A cycle with about twice a known period may be a doubling beyond the depth that is followed.
                 if any(p is not None and p.kind == "period_doubling" for _, p in track.marks):
@@ -224,9 +241,9 @@ class CycleAtlas:
                 self._pending.appendleft(lambda: self._from_doubling(problem, at, point))
             else:
                 self.atlas.note(f"Doubled cycles are followed to {2**self.doublings} times the period. Raise doublings for more.")
-        elif trusted and max(abs(before.tangent[-1]), abs(after.tangent[-1])) > 1e-8:
+        elif trusted and max(abs(before.tangent[-1]), abs(after.tangent[-1])) > (1e-8 if turns else 1e-4):
             point = self._point(problem, at, "cycle_fold", np.sign(after.tangent[-1])) if turns else self._point(problem, at, "cycle_branch")
-        elif abs(at.tangent[-1]) > 1e-6:
+        elif abs(at.tangent[-1]) > 1e-4:
             self.atlas.note(f"A cycle changes stability near {self.atlas.name} = {show(problem.axis.value(at.z[-1]))}, too sharply to say how.")
         if point is None or not any(point is other for _, other in track.marks):
             track.marks.append((at, point))
@@ -254,23 +271,10 @@ class CycleAtlas:
             self._pending.appendleft(claim)
         elif path.end not in (EDGE, CLOSED):
             lag = last.tangent[-1] / last.tangent[-2]
-            if last.tangent[-2] > 0 and abs(lag) < (0.2 if path.end == LONG else 1e-4) and self._lingers_at_a_saddle(Solved(system, orbit)):
+            if last.tangent[-2] > 0 and abs(lag) < (0.2 if path.end == LONG else 1e-4) and problem.lingers_at_a_saddle(last):
                 # On the way to a loop between faces, the parameter converges as 1 / period.
                 value = axis.value(last.z[-1] + lag * (abs(lag) > 1e-4))
                 path.end = "ended at a homoclinic or heteroclinic loop"
                 track.marks.append((last, self._point(problem, last, "homoclinic", value=value)))
             elif abs(last.tangent[-1]) < 1e-7 and abs(lag) < 1e-6:
                 path.end = VERTICAL
-
-    def _lingers_at_a_saddle(self, solved: Solved) -> bool:
-        """Whether an equilibrium that is a saddle lies at the cycle's slowest point."""
-        (chart, theta, *_), orbit = solved
-        xs = chart.state(self.family, starts(orbit.u))
-        inside, size = chart.present, np.ptp(xs, axis=0)[chart.present]
-        rates, slopes = sample(self.family, theta, np.where(self.family.signed, xs, np.maximum(xs, FLOOR)))
-        slowest = np.argmin(np.abs(rates[:, inside] / size).max(axis=1))
-        matrix = slopes[slowest][np.ix_(inside, inside)]
-        if not np.isfinite(matrix).all():
-            return False
-        step, growth = np.linalg.lstsq(matrix, rates[slowest, inside], rcond=None)[0], np.linalg.eigvals(matrix).real
-        return bool(np.abs(step / size).max() < 1e-3 and growth.min() < 0 < growth.max())

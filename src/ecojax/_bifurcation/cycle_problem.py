@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cycles.collocation import System, as_orbit, linearise, phase_row, solve
+from .._cycles.collocation import System, as_orbit, least_intervals, linearise, phase_row, solve
 from .._cycles.floquet import by_modulus, invasion, monodromy
-from .._cycles.mesh import Orbit, interpolate, intervals_needed, largest, remeshed
+from .._cycles.mesh import Orbit, interpolate, shares_needed, largest, remeshed, starts
 from .._cycles.orbit import Solved
 from .._models.family import Family
 from .._numerics.axis import Axis
 from .._numerics.continuation import CLOSED, Problem, Sample, passes
-from .._steady.chart import Chart
+from .._steady.chart import FLOOR, Chart
+from .._steady.structure import sample as sample_rates
 from .._support.tables import listing
 
 AT_HOPF = "shrank to a Hopf point"
@@ -21,7 +22,7 @@ LONG = "the period grew without bound"
 INACCURATE = "the multipliers can no longer be trusted"
 VERTICAL = "the cycle changes while the parameter stands still to rounding error, as in a canard explosion"
 _MOST_INTERVALS = 400
-_MESH_ERROR = 2e-6
+_MESH_ERROR = 1e-6
 
 
 class Frame(NamedTuple):
@@ -41,6 +42,7 @@ class Facts(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     asymmetry: float
+    least: np.ndarray
 
 
 def frame_for(orbit: Orbit) -> Frame:
@@ -58,7 +60,7 @@ class CycleProblem(Problem):
     first_step = 0.03
     smallest_step = 1e-5
     most_steps = 600
-    tolerance = 2e-7
+    tolerance = 2e-6  # the error after such a step is about its square
     noise = 1e-8
 
     def __init__(self, family: Family, theta: np.ndarray, place: int, axis: Axis, chart: Chart, groups: list[np.ndarray], depth: int = 0) -> None:
@@ -95,11 +97,12 @@ class CycleProblem(Problem):
             logs = np.log(np.abs(multipliers) * (np.abs(multipliers) > 1e-13 * np.abs(multipliers).max(initial=0)))
         sample.margins = np.arcsinh(np.concatenate([np.maximum(logs, -8), rates * np.exp(orbit.log_period)]))
         asymmetry = orbit._replace(u=interpolate(orbit.u, orbit.widths, (orbit.phases + 0.5) % 1) - orbit.u).amplitude if self.depth else np.inf
-        sample.data = Facts(orbit, multipliers, rates, abs(trivial - 1), -largest(-orbit.u), largest(orbit.u), asymmetry)
+        sample.data = Facts(orbit, multipliers, rates, abs(trivial - 1), -largest(-orbit.u), largest(orbit.u), asymmetry, least_intervals(orbit, linear))
 
     def rebase(self, sample: Sample) -> Sample:
         old = sample.data.orbit
-        new = remeshed(old, min(intervals_needed(old.u, _MESH_ERROR) + 2, _MOST_INTERVALS))
+        shares = np.maximum(shares_needed(old.u, _MESH_ERROR), sample.data.least)
+        new = remeshed(old, min(int(shares.sum()) + 8, _MOST_INTERVALS), shares)
         frame, heading = frame_for(new), sample.tangent / sample.frame.factors
         tangent = np.append(interpolate(heading[:-2].reshape(old.u.shape), old.widths, new.phases), heading[-2:]) * frame.factors
         return Sample(np.append(new.u, sample.z[-2:]) * frame.factors, tangent / np.linalg.norm(tangent), frame, sample.margins, sample.data)
@@ -123,13 +126,26 @@ class CycleProblem(Problem):
         fading = self.fading(last)
         if fading.any() and creep[-2:].max() < 1e-8:
             return f"reached the edge of the orthant, where {listing(self.family.names(fading))} = 0"
-        if last.z[-2] - min(s.z[-2] for s in samples) > np.log(100) or creep[-2:].max() < 1e-8 * last.tangent[-2]:
+        if last.z[-2] - min(s.z[-2] for s in samples) > np.log(100) or creep[-2:].max() < 1e-8 * last.tangent[-2] and self.lingers_at_a_saddle(last):
             return LONG
         if facts.high.max() > 60:
             return "the cycle grew without bound"
-        if facts.error > 1e-4:
+        if min(s.data.error for s in samples[-5:]) > 1e-3:
             return INACCURATE
-        return VERTICAL if len(samples) > 150 and np.abs([s.tangent[-1] for s in samples[-150:]]).max() < 1e-11 else None
+        return VERTICAL if len(samples) > 30 and np.abs([s.tangent[-1] for s in samples[-30:]]).max() < 1e-11 else None
+
+    def lingers_at_a_saddle(self, at: Sample) -> bool:
+        """Whether an equilibrium that is a saddle lies at the cycle's slowest point."""
+        system, orbit = self.solved(at)
+        xs, inside = self.chart.state(self.family, starts(orbit.u)), self.chart.present
+        size = np.ptp(xs, axis=0)[inside] + FLOOR
+        rates, slopes = sample_rates(self.family, system.theta, np.where(self.family.signed, xs, np.maximum(xs, FLOOR)))
+        slowest = np.argmin(np.abs(rates[:, inside] / size).max(axis=1))
+        matrix = slopes[slowest][np.ix_(inside, inside)]
+        if not np.isfinite(matrix).all():
+            return False
+        step, growth = np.linalg.lstsq(matrix, rates[slowest, inside], rcond=None)[0], np.linalg.eigvals(matrix).real
+        return bool(np.abs(step / size).max() < 1e-3 and growth.min() < 0 < growth.max())
 
     def fading(self, sample: Sample) -> np.ndarray:
         """The populations that the tangent lowers all along the cycle, while it leaves the period as it is."""

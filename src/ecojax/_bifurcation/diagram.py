@@ -172,11 +172,12 @@ def diagram(model: Model, parameter: str, range: Any, *, cycles: bool = True, st
 
 def _intervals(limits: tuple[float, float], atlas: Atlas, tracks: list[Track], orbits: list[Track] | None) -> tuple[Interval, ...]:
     stable = [
-        (values.min(), values.max(), (kind, atlas.family.names(track.problem.chart.present)))
+        (run.min(), run.max(), (kind, atlas.family.names(track.problem.chart.present)))
         for kind, group in (("equilibrium", tracks), ("cycle", orbits or []))
         for track in group
         for _, values, attracts in pieces(track)
-        if attracts
+        for run in _monotone(values)
+        if attracts and (kind != "cycle" or np.ptp(atlas.axis.coordinate(run)) > 1e-6)
     ]
     # A branch that runs into a face stops just short of the point where it arrives.
     marks = np.array([*limits, *(float(p.value) for t in [*tracks, *(orbits or [])] for _, p in t.marks if p is not None)])
@@ -195,6 +196,13 @@ def _intervals(limits: tuple[float, float], atlas: Atlas, tracks: list[Track], o
         else:
             found.append(Interval(low, high, attractors, _in_words(attractors, orbits is not None)))
     return tuple(found)
+
+
+def _monotone(values: np.ndarray) -> list[np.ndarray]:
+    """A piece cut wherever it turns back, as the side branch of a pitchfork does."""
+    values = values[np.append(True, np.diff(values) != 0)]
+    turns = [0, *(np.flatnonzero(np.diff(np.sign(np.diff(values)))) + 1), len(values) - 1]
+    return [values[a : b + 1] for a, b in zip(turns, turns[1:])]
 
 
 def _in_words(attractors: tuple[tuple[str, tuple[str, ...]], ...], with_cycles: bool) -> str:

@@ -57,6 +57,7 @@ class Linearised(NamedTuple):
     """
 
     rates: Numeric
+    slopes: Numeric
     residual: Numeric
     inverse: Numeric
     response: Numeric
@@ -94,7 +95,16 @@ def linearise(family: Family, system: System, orbit: Orbit) -> Linearised:
     spans = _spans(orbit)
     inverse = xp.linalg.inv(local_matrices(spans, slopes))
     columns = [np.tile(np.eye(n), (count, DEGREE, 1)), *((spans * (INTEGRATE @ v)).reshape(count, -1, 1) for v in (rates, pushed))]
-    return Linearised(rates, _defect(orbit, rates).ravel(), inverse, inverse @ xp.concatenate(columns, axis=2), across)
+    return Linearised(rates, slopes, _defect(orbit, rates).ravel(), inverse, inverse @ xp.concatenate(columns, axis=2), across)
+
+
+def least_intervals(orbit: Orbit, linear: Linearised) -> np.ndarray:
+    """Into how many parts to cut each interval, so that perturbations neither grow nor turn too far within one.
+
+    An orbit can be smooth where its neighbours are not, as along a canard, and the multipliers are about those.
+    """
+    values = np.linalg.eigvals(np.nan_to_num(linear.slopes[:, DEGREE // 2]))
+    return _spans(orbit).ravel() * np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0).max(axis=1) / 2.5
 
 
 def solve(linear: Linearised, rows: Numeric, right: Numeric) -> Numeric:
@@ -146,17 +156,17 @@ def fixed_parameter(orbit: Orbit) -> np.ndarray:
     return np.eye(1, orbit.u.size + 2, orbit.u.size + 1)[0]
 
 
-def converge(family: Family, system: System, guess: Orbit) -> tuple[Orbit, Numeric]:
-    """Damped Newton iteration at fixed parameters, which twice adapts the mesh on the way."""
+def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2) -> tuple[Orbit, Numeric]:
+    """Damped Newton iteration at fixed parameters, which adapts the mesh on the way."""
     xp = namespace(system, guess)
 
     def keep_going(state: Any) -> Numeric:
         _, size, previous, adapted, count = state
-        return ~(has_converged(size, previous) & (adapted > 2)) & xp.isfinite(size) & (count < 30)
+        return ~(has_converged(size, previous) & (adapted > adaptations)) & xp.isfinite(size) & (count < 30)
 
     def improve(state: Any) -> Any:
         orbit, last, _, adapted, count = state
-        adapt = (last < 1e-2) & (adapted < 2)
+        adapt = (last < 1e-2) & (adapted < adaptations)
         orbit = choose(adapt, remeshed(orbit), orbit) if is_traced(adapt) or adapt else orbit
         linear = linearise(family, system, orbit)
         rows = xp.stack([phase_row(system, orbit), fixed_parameter(orbit)])

@@ -8,7 +8,7 @@ from .._steady.chart import FLOOR, Chart
 from .._steady.points import HopfPoint
 from .._support.tracing import Numeric, choose, namespace, on_host, while_loop
 from .collocation import System
-from .mesh import DEGREE, Orbit, even_mesh, phases
+from .mesh import DEGREE, Orbit, even_mesh, phases, shares_needed
 from .orbit import Solved
 from .settle import sample_path
 
@@ -26,7 +26,7 @@ def from_trajectory(family: Family, theta: Numeric, start: Start, present: Numer
         ys = on_host(sample_path(family, theta, start, period * phases(widths).ravel())).reshape(count, DEGREE, -1)
         scale = xp.abs(ys).max(axis=(0, 1)) + 1e-300
         u = xp.where(family.signed[None, None], xp.arcsinh(ys / scale[None, None]), xp.where(logs[None, None], ys, 0.0))
-        return choose(rounds < 3, even_mesh(u, widths, count, closed=False), widths), u, scale, rounds + 1
+        return choose(rounds < 3, even_mesh(shares_needed(u, closed=False), widths, count), widths), u, scale, rounds + 1
 
     first = (xp.full(count, 1 / count, dtype=float), xp.zeros((count, DEGREE, family.n)), xp.ones(family.n), xp.zeros((), int))
     with np.errstate(all="ignore"):

@@ -15,9 +15,9 @@ from .._steady.points import HopfPoint, Point, resolve_point
 from .._steady.structure import conservation_laws, generic_values, sample
 from .._support.errors import InputError, positive_number, whole_number
 from .._support.tracing import Numeric, choose, is_traced, namespace, nan_unless, on_host, raise_on_failure, while_loop
-from .collocation import as_orbit, as_vector, converge, fixed_parameter, linearise, phase_row, residual, solve
+from .collocation import System, as_orbit, as_vector, converge, fixed_parameter, least_intervals, linearise, phase_row, residual, solve
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
-from .mesh import Orbit, interpolate, intervals_needed, remeshed
+from .mesh import Orbit, interpolate, remeshed, shares_needed
 from .orbit import LimitCycle, Solved, describe
 from .settle import CYCLE, EQUILIBRIUM, FAILED, begin, settle
 
@@ -133,19 +133,27 @@ def _follow(family: Family, solved: Solved, shape: Numeric, theta: Numeric, want
     return Solved(system._replace(theta=theta), orbit), done == 1
 
 
+def shortest(system: System, orbit: Orbit) -> Orbit:
+    """An orbit that goes round several times, cut to one."""
+    for k in range(16, 1, -1):
+        if system.forcing and round(np.exp(orbit.log_period) / system.forcing) % k:
+            continue
+        if np.abs(interpolate(orbit.u, orbit.widths, (orbit.phases[:, -1] + 1 / k) % 1) - orbit.u[:, -1]).max() < 1e-4 * orbit.amplitude + 1e-10:
+            return Orbit(interpolate(orbit.u, orbit.widths, orbit.phases / k), orbit.widths, orbit.log_period - np.log(k))
+    return orbit
+
+
 def polish(family: Family, solved: Solved) -> tuple[Solved, bool]:
     """Converge in NumPy, to the minimal period and on as large a mesh as that needs."""
-    system, orbit = solved
+    system = solved.system
+    orbit, ok = converge(family, *solved)
     for _ in range(4):
-        orbit, ok = converge(family, system, orbit)
-        repeats = [k for k in range(2, 17) if np.abs(interpolate(orbit.u, orbit.widths, (orbit.phases + 1 / k) % 1) - orbit.u).max() < 1e-5 * orbit.amplitude and (not system.forcing or round(np.exp(orbit.log_period) / system.forcing) % k == 0)] if ok else []
-        needed = min(intervals_needed(orbit.u, 1e-6), MOST_INTERVALS) if np.isfinite(orbit.u).all() else 0
-        if repeats:
-            orbit = Orbit(interpolate(orbit.u, orbit.widths, orbit.phases / repeats[-1]), orbit.widths, orbit.log_period - np.log(repeats[-1]))
-        elif needed > len(orbit.widths):
-            orbit = remeshed(orbit if ok else solved.orbit, min(int(1.2 * needed), MOST_INTERVALS))
-        else:
+        cut = shortest(system, orbit) if ok else solved.orbit
+        shares = np.maximum(shares_needed(cut.u, 2e-7), least_intervals(cut, linearise(family, system, cut)))
+        if (cut is orbit or not ok) and (shares.max() < 1.5 or len(shares) >= MOST_INTERVALS):
             break
+        count = min(max(int(1.4 * shares.sum()), len(shares)), MOST_INTERVALS)
+        orbit, ok = converge(family, system, remeshed(cut, count, shares), adaptations=0)
     return Solved(system, orbit), bool(ok)
 
 

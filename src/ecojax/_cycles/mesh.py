@@ -75,19 +75,18 @@ def interpolate(u: Numeric, widths: Numeric, where: Numeric) -> Numeric:
     return xp.einsum("...p,...pn->...n", xp.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1), (_FIT @ with_starts(u))[k])
 
 
-def errors(u: Numeric, closed: bool = True) -> Numeric:
-    """The size of the highest terms in each interval, which bounds the error with a wide margin."""
+def shares_needed(u: Numeric, target: float = 1e-6, closed: bool = True) -> Numeric:
+    """Into how many parts to cut each interval, so that the highest terms fall to `target`. The error is far less."""
     xp = namespace(u)
     top = xp.abs(_FIT[-2:] @ with_starts(u)).max(axis=2) / 2.0 ** (DEGREE - 1)
-    size = top[:, 1] + 0.1 * top[:, 0]
-    return size if closed else xp.concatenate([size[1:2], size[1:]])
+    shares = ((top[:, 1] + 0.1 * top[:, 0] + 1e-300) / target) ** (1 / DEGREE)
+    return shares if closed else xp.concatenate([shares[1:2], shares[1:]])
 
 
-def even_mesh(u: Numeric, widths: Numeric, count: int, closed: bool = True) -> Numeric:
-    """A mesh of `count` intervals over which the error is spread evenly."""
-    xp = namespace(u, widths)
-    share = (errors(u, closed) + 1e-300) ** (1 / DEGREE)
-    density = xp.log(share / widths)
+def even_mesh(shares: Numeric, widths: Numeric, count: int) -> Numeric:
+    """A mesh of `count` intervals, of which each old one gets its share."""
+    xp = namespace(shares, widths)
+    density = xp.log(shares / widths)
     share = widths * xp.exp(0.5 * density + 0.25 * (xp.roll(density, 1) + xp.roll(density, -1)))
     share = share / share.sum() + 0.1 * widths
     zero = xp.zeros(1)
@@ -95,14 +94,9 @@ def even_mesh(u: Numeric, widths: Numeric, count: int, closed: bool = True) -> N
     return xp.diff(edges) / edges[-1]
 
 
-def intervals_needed(u: np.ndarray, target: float) -> int:
-    """How many intervals of an even mesh bring `errors` down to `target`."""
-    return max(12, int(np.ceil(np.sum((errors(u) / target) ** (1 / DEGREE)))))
-
-
-def remeshed(orbit: Orbit, count: int | None = None) -> Orbit:
-    """The same curve on an even mesh."""
-    widths = even_mesh(orbit.u, orbit.widths, count or len(orbit.widths))
+def remeshed(orbit: Orbit, count: int | None = None, shares: Numeric = None) -> Orbit:
+    """The same curve on a mesh that spreads the error evenly."""
+    widths = even_mesh(shares_needed(orbit.u) if shares is None else shares, orbit.widths, count or len(orbit.widths))
     return Orbit(interpolate(orbit.u, orbit.widths, phases(widths)), widths, orbit.log_period)
 
 

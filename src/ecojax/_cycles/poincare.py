@@ -136,7 +136,7 @@ def _crossings(family: Family, surface: Any, count: int, leaves: Any, x0: Numeri
     def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
         return height(numbers, t, y)
 
-    march = scout.run(scout.start(0.0, y0), event, count, lambda m: (m.count < count) & (m.steps < most_steps) & (m.place.t < 1e30), after=transient)
+    march = scout.run(scout.start(0.0, y0), event, count, lambda m: (m.count < count) & (m.steps < most_steps) & (m.place.t < 1e30), armed=lambda m: m.place.t >= transient)
     found = march.count >= count
     ts, crossings = scout.locate(march, event, 5)
     ts = jnp.where(found, ts, 0.0)

@@ -53,14 +53,15 @@ def begin(family: Family, theta: Numeric, x0: Numeric) -> Start:
     return enter(family, family.unpack(theta), x0, jnp.zeros(()), jnp.ones(()))
 
 
-def _marcher(family: Family, unroll: bool, theta: Numeric, start: Start, rtol: Numeric) -> Marcher:
+def marcher_for(family: Family, unroll: bool, theta: Numeric, start: Start, rtol: Numeric) -> Marcher:
+    """The model in the coordinates of `start`."""
     return Marcher(LogField(family), unroll, Arguments((*family.unpack(theta), jnp.zeros(())), start.log), accuracy_for(start, rtol))
 
 
 @compiled(static=1)
 def sample_path(family: Family, theta: Numeric, start: Start, ts: Numeric) -> Numeric:
     """The coordinates at the times ts, or NaN."""
-    field, _, args, accuracy = _marcher(family, False, theta, start, 1e-10)
+    field, _, args, accuracy = marcher_for(family, False, theta, start, 1e-10)
     ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
     return jnp.where(status == 0, ys, jnp.nan)
 
@@ -78,7 +79,7 @@ class _Record(NamedTuple):
 @compiled(static=2)
 def observe(family: Family, unroll: bool, theta: Numeric, start: Start, steps: Numeric, rtol: Numeric) -> Sighting:
     """Take some steps from `start`, and judge them."""
-    marcher = _marcher(family, unroll, theta, start, rtol)
+    marcher = marcher_for(family, unroll, theta, start, rtol)
     units = jnp.where(start.log, 1.0, start.scale)
     first = marcher.start(0.0, start.y)
     slopes = jax.jacfwd(marcher.slope, 1)(0.0, start.y)
@@ -126,11 +127,13 @@ def _judge_returns(marcher: Marcher, march: March, returns: tuple[Numeric, Numer
     gaps = jnp.where((jnp.arange(RETURNS) < march.count) & (spread * ts > 1e-3), gaps, jnp.inf)
     best = jnp.argmin(gaps)
     # An orbit that converges from alternate sides closes better after two periods than after one.
-    shortest = jnp.argmax(gaps <= jnp.maximum(gaps[best], jnp.minimum(300 * gaps[best], 3e-4)))
+    shortest = jnp.argmax(gaps <= jnp.maximum(3 * gaps[best], jnp.minimum(300 * gaps[best], 3e-4)))
     drift = (ys[best] - start.y) / units
     steady = jnp.abs(drift) < 1e-5 * (1 + 0.1 * (march.memo.high[1] - march.memo.low[1]) / units)
     # A decline counts only once the species is too rare for its own numbers to turn it round.
     dies = start.log & (drift < 0) & ~steady & (gaps[best] * spread * ts[best] < 0.05 * drift**2)
+    # The rates also repeat if it is rare only in that phase, so its peaks must fall too.
+    dies &= (march.memo.high[1] - march.memo.high[0] < 0.5 * drift) & (ts[best] < 0.4 * march.place.t)
     return (gaps[best] < _CLOSED) & jnp.all(steady | dies), ~dies, ts[shortest], gaps[best]
 
 

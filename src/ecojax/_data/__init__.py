@@ -1,1 +1,1 @@
-"""Reading tables of observations."""
+"""Reading the tables that people have."""

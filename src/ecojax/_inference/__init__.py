@@ -1,1 +1,1 @@
-"""Likelihoods, fits and their uncertainty."""
+"""Fitting models to data, and saying how sure the fit is."""

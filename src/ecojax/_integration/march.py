@@ -59,8 +59,8 @@ class Marcher(NamedTuple):
     def _step(self, t: Numeric, y: Any, size: Numeric) -> tuple[Any, Any]:
         return Dop853(self.field).step(None, t, t + size, y, self.args, None, False)[:2]
 
-    def run(self, start: Place, event: Event, capacity: int, keep_going: Callable[[March], Numeric], watch: Callable[[Any, March, Place], Any] | None = None, memo: Any = None, after: Numeric = 0.0) -> March:
-        """Step while `keep_going`, and note the first `capacity` crossings `after` a time. `watch` updates `memo` at each step."""
+    def run(self, start: Place, event: Event, capacity: int, keep_going: Callable[[March], Numeric], watch: Callable[[Any, March, Place], Any] | None = None, memo: Any = None, armed: Callable[[March], Numeric] = lambda march: True) -> March:
+        """Step while `keep_going`, and note the first `capacity` crossings while `armed`. `watch` updates `memo` at each step."""
 
         def form(array: Numeric) -> Any:
             return tuple(array[i] for i in range(len(array))) if self.unroll else array
@@ -74,7 +74,7 @@ class Marcher(NamedTuple):
             new = Place(now, *(jnp.stack(v) if self.unroll else v for v in (moved, slope)), stride.size)
             new = choose(keep, new, march.place._replace(size=stride.size))
             level = event(*new[:3])
-            crosses = keep & (march.level < 0) & (level >= 0) & (t >= after)
+            crosses = keep & (march.level < 0) & (level >= 0) & armed(march)
             row = jnp.concatenate([jnp.stack([t, size * march.level / (march.level - level), size]), y])
             crossed = jnp.where((crosses & (jnp.arange(capacity) == march.count))[:, None], row[None], march.crossed)
             memo = watch(march.memo, march, new) if watch else None

@@ -30,7 +30,7 @@ MESSAGES = {
     _NEGATIVE: "A population that starts at zero is driven negative. If that is meant, build the model with positive=False.",
     _OVERFLOW: "A state grows past the largest float, 1e308.",
 }
-_MOST_UNROLLED = 6
+MOST_UNROLLED = 6
 
 
 class Trajectory(eqx.Module):
@@ -104,7 +104,7 @@ def simulate(
     limits = {"rtol": rtol, "atol": atol, "max_step": max_step, "max_steps": max_steps}
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
     # Unrolling pays in a batch, and a batch is always traced. A plain call prefers to compile quickly.
-    method = choose_method(solver, unroll=family.n <= _MOST_UNROLLED and is_traced(leaves, x0))
+    method = choose_method(solver, unroll=family.n <= MOST_UNROLLED and is_traced(leaves, x0))
     present = method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0)))
     run, status = _simulate(family, method, present, leaves, x0, ts, limits)
     raise_on_failure(run, status, MESSAGES)

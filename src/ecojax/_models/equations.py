@@ -2,7 +2,7 @@
 
 import graphlib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import equinox as eqx
@@ -174,6 +174,14 @@ def from_equations(
 def source_of(model: Model) -> dict[str, Any] | None:
     """The arguments of `from_equations`, other than the numbers, that rebuild a model. None for a class."""
     return model._program.source if isinstance(model, EquationModel) else None
+
+
+def recipe(model: Model) -> dict[str, Any]:
+    """A model as plain data: its equations or the name of its class, and its numbers."""
+    plain = {f.name: getattr(model, f.name) for f in fields(model) if not f.name.startswith("_") and f.name not in model.parameters}
+    options = {name: v if isinstance(v, bool | int | float | str) else getattr(v, "__name__", type(v).__name__) for name, v in plain.items()}
+    kind = source_of(model) or {"class": type(model).__name__, "states": model.states, "options": options}
+    return {**kind, "parameters": model.parameters, "initial": model.initial}
 
 
 def scope_of(model: Model, t: Numeric, x: Numeric) -> dict[str, Any]:

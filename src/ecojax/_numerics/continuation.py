@@ -19,7 +19,7 @@ STALLED = "stalled: Newton's method fails at the smallest step"
 _TURN = 0.2  # radians between successive tangents that the step size aims for
 
 
-@dataclass
+@dataclass(eq=False)
 class Sample:
     """A point of the curve. `frame` is whatever gives z its meaning, such as a mesh; `data` is the problem's own."""
 

@@ -40,12 +40,11 @@ class SteadyProblem(Problem):
     The margins are the real parts of the eigenvalues inside the face in order, and then each group's invasion rate.
     """
 
-    longest = 0.7
-
     def __init__(self, family: Family, theta: np.ndarray, place: int, axis: Axis, chart: Chart, groups: list[np.ndarray], smooth: bool) -> None:
         self.family, self.base, self.place, self.axis, self.chart = family, theta, place, axis, chart
         self.groups, self.smooth = groups, smooth
         self.limits = {family.n: (0.0, axis.length)}
+        self._latest: tuple[np.ndarray, list[np.ndarray]] = (np.full(family.n + 1, np.inf), [])
 
     def theta(self, z: np.ndarray) -> np.ndarray:
         """The model's numbers at z."""
@@ -53,13 +52,20 @@ class SteadyProblem(Problem):
         theta[self.place] = self.axis.value(z[-1])
         return theta
 
+    def _evaluate(self, z: np.ndarray) -> list[np.ndarray]:
+        # Newton's last step is usually rounding error, and the measurements can then share its evaluation.
+        if not np.abs(z - self._latest[0]).max() < 1e-13:
+            self._latest = z, evaluate(linearise, (self.family,), self.chart, self.theta(z), z[:-1])
+        return self._latest[1]
+
     def linearise(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
-        value, slopes, by_theta, _ = evaluate(linearise, (self.family,), self.chart, self.theta(z), z[:-1])
+        value, slopes, by_theta, _ = self._evaluate(z)
         return value, np.column_stack([slopes, by_theta[:, self.place] * self.axis.speed(z[-1])])
 
     def measure(self, sample: Sample) -> None:
         theta, u = self.theta(sample.z), sample.z[:-1]
-        matrix = sample.data = np.nan_to_num(evaluate(linearise, (self.family,), self.chart, theta, u)[3])
+        matrix = self._evaluate(sample.z)[3]
+        matrix = sample.data = np.where(np.isfinite(matrix), matrix, 0.0)
         inner = inner_eigenvalues(self.chart, matrix)
         rates = [group_rate(matrix, g) for g in self.groups] if self.smooth else invasion_rates(self.family, self.chart, theta, u, self.groups)
         margins = np.concatenate([inner.real, rates])
@@ -67,7 +73,7 @@ class SteadyProblem(Problem):
 
     def longest_step(self, sample: Sample) -> float:
         speed = abs(sample.tangent[-1])
-        return min(0.15 / max(speed, 1e-9), self.longest if speed > 1e-3 else 2.0)
+        return min(0.2 / max(speed, 1e-9), 0.8 if speed > 1e-3 else 3.0)
 
     def stop(self, samples: Sequence[Sample]) -> str | None:
         first, before, last = samples[0], samples[-2], samples[-1]
@@ -171,9 +177,14 @@ class Atlas:
 
     def _on(self, track: Track, z: np.ndarray) -> bool:
         points = np.array([sample.z for sample in track.samples])
-        for k in np.argsort(np.linalg.norm(points[1:] + points[:-1] - 2 * z, axis=1))[:4]:
+        chords = np.diff(points, axis=0)
+        along = np.clip(((z - points[:-1]) * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
+        distance = np.linalg.norm(points[:-1] + along[:, None] * chords - z, axis=1)
+        if distance.min(initial=1) < 1e-6:
+            return True
+        for k in np.argsort(distance)[:3]:
             if passes(z, points[k], points[k + 1]):
-                chord = (points[k + 1] - points[k]) / np.linalg.norm(points[k + 1] - points[k])
+                chord = chords[k] / np.linalg.norm(chords[k])
                 same = correct(track.problem, points[k] + chord * ((z - points[k]) @ chord), None, chord)
                 if same is None or np.abs(same.z - z).max() < 1e-5:
                     return True
@@ -199,6 +210,11 @@ class Atlas:
                     self._sow(x, last.z[-1])
         for event in events_of(track.paths):
             self._record(track, event)
+        # The side branch of a pitchfork turns back without any eigenvalue changing sign.
+        for path in track.paths:
+            for a, b in list(zip(path.samples, path.samples[1:])):
+                if a.tangent[-1] * b.tangent[-1] < -1e-12:
+                    path.solve(lambda x: x.tangent[-1], a, b, 1e-5)
 
     def _record(self, track: Track, event: Event) -> None:
         problem, sample = track.problem, event.sample

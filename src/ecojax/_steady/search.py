@@ -12,7 +12,6 @@ from .chart import FLOOR, Chart, linearise, typical_rate
 from .structure import Faces, conservation_laws, conserved_totals, invariant_faces, sample
 
 _STARTS = 24
-_ITERATIONS = 45
 
 
 class Root(NamedTuple):
@@ -51,11 +50,10 @@ def survey(model: Model, family: Family, thetas: np.ndarray, start: object = Non
     count = max(4, min(_STARTS * effort // len(thetas) + 4, 20_000 * effort // (len(thetas) * len(faces.masks))))
     masks, cases = np.repeat(faces.masks, count * len(thetas), axis=0), np.arange(len(faces.masks) * count * len(thetas)) % len(thetas)
     with np.errstate(all="ignore"):
-        search.run(cases, masks, search.scatter(len(masks), np.ones(family.n), 8, 4))
+        search.run(cases, masks, search.scatter(len(masks), np.ones(family.n), 8, 4), iterations=40)
         if hint is not None:
             search.run(cases, masks, np.where((np.arange(len(masks)) % (count * len(thetas)) < len(thetas))[:, None] & (hint != 0), hint, search.scatter(len(masks), search.sizes(hint), 0.5, 1)))
-        for spread in (2.5, 1.0):
-            search.run(cases, masks, search.scatter(len(masks), search.sizes(hint), 0.5, spread))
+        search.run(cases, masks, search.scatter(len(masks), search.sizes(hint), 0.5, 2.5))
         if hint is not None:
             search.run(np.arange(len(thetas)), np.tile(family.signed | (hint != 0), (len(thetas), 1)), np.tile(hint, (len(thetas), 1)), search.sizes(hint))
         scale = search.sizes(hint)
@@ -77,11 +75,12 @@ class _Search:
         decades = together * self.random.uniform(-1, 1, (count, 1)) + apart * self.random.uniform(-1, 1, (count, len(centre))) * self.random.uniform(0, 1, (count, 1))
         return centre * 10**decades * np.where(self.family.signed, self.random.choice([-1, 1], decades.shape), 1)
 
-    def run(self, cases: np.ndarray, masks: np.ndarray, x: np.ndarray, unit: np.ndarray | None = None) -> None:
+    def run(self, cases: np.ndarray, masks: np.ndarray, x: np.ndarray, unit: np.ndarray | None = None, iterations: int = 22) -> None:
         """Newton's method on the per-capita rates. A population changes by a bounded factor, so it stays positive."""
         signed, n = self.family.signed, self.family.n
         unit = np.abs(x) if unit is None else np.broadcast_to(unit, x.shape)
-        for _ in range(_ITERATIONS):
+        falls = np.zeros(x.shape)
+        for _ in range(iterations):
             rates, slopes = sample(self.family, self.thetas[cases], np.where(masks, x, FLOOR))
             widths = np.where(signed, np.maximum(np.abs(x), 1e-3 * unit), x) * masks
             matrix = slopes * widths[:, None, :] - (rates * ~signed)[:, :, None] * np.eye(n)
@@ -94,8 +93,10 @@ class _Search:
             done = (size < 1e-9) & (misfit < 1e-9)
             self.cases = np.concatenate([self.cases, cases[done]])
             self.roots = np.concatenate([self.roots, np.where(masks & ~(signed & (np.abs(x) < 1e-13 * unit)), x, 0.0)[done]])
-            going = ~done & (size > 1e-12) & (~masks | ((np.abs(x) < 1e30) & (signed | (x > 1e-30)))).all(axis=1)
-            cases, masks, x, unit = cases[going], masks[going], x[going], unit[going]
+            # A lane that has pushed one population down at every step for so long is heading for a smaller face.
+            falls = np.where(step < -0.9, falls + 1, 0) * ~signed
+            going = ~done & (size > 1e-12) & (falls.max(axis=1) < 0.6 * iterations) & (~masks | ((np.abs(x) < 1e30) & (signed | (x > 1e-30)))).all(axis=1)
+            cases, masks, x, unit, falls = (v[going] for v in (cases, masks, x, unit, falls))
             if not len(x):
                 return
 
@@ -149,7 +150,7 @@ def _least_squares(matrix: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray
     rows = np.abs(matrix).max(axis=2) + 1e-300
     matrix, residual = matrix / rows[:, :, None], residual / rows
     columns = np.abs(matrix).max(axis=1) + 1e-14
-    matrix = np.nan_to_num(matrix / columns[:, None, :], nan=0.0, posinf=0.0, neginf=0.0)
+    matrix = np.where(np.isfinite(matrix), matrix / columns[:, None, :], 0.0)
     across = matrix.swapaxes(1, 2)
     step = np.linalg.solve(across @ matrix + 1e-13 * np.eye(matrix.shape[2]), across @ residual[:, :, None])[:, :, 0]
     return -step / columns, np.abs(residual).max(axis=1)

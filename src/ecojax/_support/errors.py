@@ -68,3 +68,14 @@ def positive_number(name: str, value: Any) -> float:
     if not 0 < number < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return number
+
+
+def probability(name: str, value: Any) -> float:
+    """Check that `value` lies strictly between 0 and 1."""
+    if positive_number(name, value) >= 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
+class IdentifiabilityWarning(UserWarning):
+    """The data cannot determine some parameter, or some combination of them."""

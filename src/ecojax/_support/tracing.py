@@ -1,6 +1,7 @@
 """What a pure function does differently in a plain call and under a JAX transformation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -12,11 +13,12 @@ from .errors import InputError, NumericalError
 # A NumPy array, a JAX array or a number: many helpers serve both the drivers and the compiled kernels.
 Numeric = Any
 Tree = TypeVar("Tree")
+_TRACER = jax.core.Tracer
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, _TRACER) for leaf in jax.tree_util.tree_leaves(trees))
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -79,4 +81,16 @@ def choose(condition: Numeric, a: Tree, b: Tree) -> Tree:
 
 def on_host(tree: Tree) -> Tree:
     """Plain numbers as NumPy arrays. Traced ones stay as they are."""
-    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+    return tree if is_traced(tree) else jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, tree)
+
+
+@contextmanager
+def traceable() -> Iterator[None]:
+    """Explain the errors of a user's function that JAX cannot trace."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"The function cannot be traced by JAX ({type(error).__name__}). Use jax.numpy in place of numpy and math, "
+            "jnp.where in place of if, and no float() on anything that depends on the model."
+        ) from error

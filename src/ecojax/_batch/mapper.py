@@ -1,0 +1,82 @@
+"""One compiled program that maps a function over any number of rows."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._numerics.kernel import supported
+from .._support.tracing import Numeric
+
+# A vmap waits for its slowest lane and must fit in the cache, so it is narrow on a CPU. A GPU needs it wide.
+CPU_LANES, DEVICE_LANES = 16, 8192
+_BLOCK_BYTES = 2**24
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Mapper:
+    """`fn(shared, row)` for each row of a tree of arrays, as NumPy arrays.
+
+    The program takes a block of rows: several rounds of a vmap on each device. Rounds beyond the last row are skipped.
+    """
+
+    def __init__(self, fn: Callable[[Any, Any], Any], shared: Any, row: Any, lanes: int | None = None, devices: Sequence[Any] | None = None) -> None:
+        self.fn, self.devices = fn, list(devices or jax.local_devices())
+        self.on_cpu = self.devices[0].platform == "cpu"
+        self._examples = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), np.asarray(v).dtype), (shared, row))
+        self._single = jax.jit(fn)
+        self.shapes = jax.eval_shape(self._single, *self._examples)
+        self.row_bytes = sum(s.size * s.dtype.itemsize for s in jax.tree.leaves(self.shapes))
+        fitting = max(1, _BLOCK_BYTES // max(self.row_bytes, 1))
+        self.lanes = lanes or min(CPU_LANES if self.on_cpu else DEVICE_LANES, fitting if self.on_cpu else 32 * fitting)
+        self.rounds = int(np.clip(fitting // self.lanes, 1, 32)) if self.on_cpu else 1
+        self._lock, self._program = threading.Lock(), None
+
+    def _on_device(self, shared: Any, rows: Any, active: Numeric) -> Any:
+        def work(part: Any) -> Any:
+            if self.lanes == 1:
+                return jax.tree.map(lambda v: v[None], self._single(shared, jax.tree.map(lambda v: v[0], part)))
+            return jax.vmap(self._single, (None, 0))(shared, part)
+
+        def advance(k: Numeric, out: Any) -> Any:
+            new = work(jax.tree.map(lambda v: v[k, 0], rows))
+            return jax.tree.map(lambda whole, v: lax.dynamic_update_index_in_dim(whole, v[None], k, 0), out, new)
+
+        blank = jax.tree.map(lambda s: jnp.zeros((self.rounds, 1, self.lanes, *s.shape), s.dtype), self.shapes)
+        return lax.fori_loop(0, active, advance, blank)
+
+    def trace(self) -> Any:
+        """The traced program, for the rows of one block."""
+        shared, row = self._examples
+        rows = jax.tree.map(lambda s: jax.ShapeDtypeStruct((self.rounds, len(self.devices), self.lanes, *s.shape), s.dtype), row)
+        mesh, split, whole = Mesh(np.array(self.devices), ("points",)), PartitionSpec(None, "points"), PartitionSpec()
+        run = self._on_device
+        if len(self.devices) > 1:
+            run = jax.shard_map(run, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False)
+        shardings = tuple(NamedSharding(mesh, spec) for spec in (whole, split, whole))
+        return jax.jit(run, in_shardings=shardings).trace(shared, rows, jax.ShapeDtypeStruct((), np.int64))
+
+    def __call__(self, shared: Any, rows: Any) -> Any:
+        with self._lock:
+            if self._program is None:
+                options = supported(xla_cpu_use_fusion_emitters=False, xla_cpu_prefer_vector_width=512) if self.on_cpu else {}
+                self._program = self.trace().lower().compile(options)
+        count, wide = len(jax.tree.leaves(rows)[0]), len(self.devices) * self.lanes
+        block, shared, parts = self.rounds * wide, jax.tree.map(np.asarray, shared), []
+        for first in range(0, count, block):
+            used = min(block, count - first)
+            # Spare lanes repeat the last row, so that they take no longer than it does.
+            index = np.minimum(np.arange(first, first + block), count - 1).reshape(self.rounds, len(self.devices), self.lanes)
+            out = self._program(shared, jax.tree.map(lambda v, index=index: v[index], rows), np.int64(-(-used // wide)))  # type: ignore[misc]
+            parts.append(jax.tree.map(lambda v, used=used: np.asarray(v).reshape(block, *v.shape[3:])[:used], out))
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *v: np.concatenate(v), *parts)

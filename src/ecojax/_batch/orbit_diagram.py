@@ -1,0 +1,79 @@
+"""Local maxima against a parameter."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._cycles.settle import begin, marcher_for
+from .._integration.coordinates import leave
+from .._models.base import Model, starting_state
+from .._models.family import flatten, flatten_plain
+from .._models.names import resolve
+from .._support.errors import whole_number
+from .._support.tables import ends, table
+from .._support.tracing import Numeric
+from .engine import Controls
+from .sweep import sweep
+
+
+@dataclass(frozen=True, repr=False)
+class OrbitDiagram:
+    """The result of `orbit_diagram`.
+
+    Attributes:
+        parameter, values: The parameter and its values.
+        state: The state whose maxima were taken.
+        maxima: One row for each value. A row of an equilibrium has its level, and unused places have NaN.
+    """
+
+    parameter: str
+    values: np.ndarray
+    state: str
+    maxima: np.ndarray
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the maxima against the parameter, and return the axes."""
+        from .._plotting.series import plot_maxima
+
+        return plot_maxima(self, ax)
+
+    def __repr__(self) -> str:
+        rows = [(v, np.fmin.reduce(row), np.fmax.reduce(row)) for v, row in zip(self.values, self.maxima)]
+        return table((self.parameter, f"lowest maximum of {self.state}", "highest"), ends(rows))
+
+
+def orbit_diagram(model: Model, x0: Any, parameter: str, values: Any, *, state: str | None = None, count: int = 64, transient_steps: int = 10_000, **controls: Unpack[Controls]) -> OrbitDiagram:
+    """The successive local maxima of one state, after a transient, at each value of a parameter.
+
+    Args:
+        model: A model that does not depend on time.
+        x0: The initial state. None stands for `model.initial`.
+        parameter: The parameter to vary.
+        values: Its values.
+        state: The state to record. By default the last.
+        count: The number of maxima at each value.
+        transient_steps: The solver steps to discard first. One oscillation takes 10 to 200.
+        **controls: As in `sweep`.
+    """
+    family, _ = flatten_plain(model, "orbit_diagram")
+    name, state = family.locate(parameter)[0], resolve("state", state or family.states[-1], family.states)
+    fn = partial(_maxima, family.states.index(state), whole_number("count", count, 1, 10_000), whole_number("transient_steps", transient_steps, 0))
+    found = sweep(fn, model._with_fields({"_initial": starting_state(model, x0)}), {name: values}, **controls)
+    return OrbitDiagram(name, found[name].values, state, found["local maxima"].values)
+
+
+def _maxima(index: int, count: int, transient: int, model: Model) -> dict[str, Numeric]:
+    family, theta = flatten(model)
+    start = begin(family, theta, model.initial)
+    marcher = marcher_for(family, False, theta, start, 1e-9)
+
+    def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
+        return -slope[index]
+
+    march = marcher.run(marcher.start(0.0, start.y), event, count, lambda m: (m.count < count) & (m.steps < transient + 400 * count) & (m.place.t < 1e15), armed=lambda m: m.steps >= transient)
+    peaks = jnp.where(jnp.arange(count) < march.count, marcher.locate(march, event)[1][:, index], jnp.nan)
+    peaks = peaks.at[0].set(jnp.where(march.count > 0, peaks[0], march.place.y[index]))
+    return {"local maxima": jnp.where(march.alive, leave(peaks, start.log[index]), jnp.nan)}

@@ -1,0 +1,70 @@
+"""The points of a sweep: a grid, a list of samples, or a grid for each sample."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._models.base import Model, check_model
+from .._models.names import initial_names, resolve
+from .._support.errors import InputError
+from .._support.tracing import floats, is_traced
+
+
+class Points:
+    """Values of some parameters and initial states. Rows are made when they are needed, never all at once."""
+
+    def __init__(self, model: Model, grid: Any, samples: Any = None) -> None:
+        check_model(model)
+        if grid is not None and not isinstance(grid, Mapping) and samples is None:
+            grid, samples = None, grid
+        if isinstance(samples, Sequence) and samples and all(isinstance(row, Mapping) and row.keys() == samples[0].keys() for row in samples):
+            samples = {name: [row[name] for row in samples] for name in samples[0]}
+        self.grid, self.samples = _columns(model, grid), _columns(model, samples)
+        self.names = (*self.samples, *self.grid)
+        if not self.names:
+            raise InputError('There is nothing to sweep. Give values for some parameters, as in {"r": [0.5, 1, 2]}.')
+        if len(set(self.names)) < len(self.names):
+            raise InputError("A name cannot be in both the grid and the samples.")
+        lengths = {len(v) for v in self.samples.values()}
+        if len(lengths) > 1:
+            raise InputError(f"The samples must all have one length, not {sorted(lengths)}.")
+        self.dims = ("sample",) * bool(lengths) + tuple(self.grid)
+        self.shape = (*lengths, *(len(v) for v in self.grid.values()))
+        self.count = math.prod(self.shape)
+
+    def rows(self, index: np.ndarray) -> np.ndarray:
+        """The values at some points, one column for each name."""
+        places = np.unravel_index(index, self.shape)
+        across = zip(self.grid.values(), places[bool(self.samples) :])
+        return np.column_stack([*(v[places[0]] for v in self.samples.values()), *(v[k] for v, k in across)])
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The coordinates of the labelled result."""
+        return {**{name: ("sample", v) for name, v in self.samples.items()}, **self.grid}
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What a store compares."""
+        values = np.concatenate([*self.samples.values(), *self.grid.values()]).astype("<f8")
+        return {"names": list(self.names), "dims": list(self.dims), "shape": list(self.shape), "sha256": hashlib.sha256(values.tobytes()).hexdigest()}
+
+
+def _columns(model: Model, table: Any) -> dict[str, np.ndarray]:
+    if table is None:
+        return {}
+    if not hasattr(table, "items"):
+        raise InputError("Give the points as a mapping from names to values, a DataFrame, or a list of mappings with the same names.")
+    columns = {}
+    for key, values in table.items():
+        name = resolve("parameter", key, [*model.parameters, *initial_names(model.states)])
+        if is_traced(model, values):
+            raise InputError("A sweep cannot run under jit, vmap or grad. Take the derivative inside the function that is swept.")
+        array = floats(f"The values of {name}", values)
+        if array.ndim != 1 or not array.size or np.ndim(model.parameters.get(name, 0)):
+            raise InputError(f"{name} must be a scalar parameter with a list of at least one value, not values of shape {array.shape}.")
+        columns[name] = array
+    return columns

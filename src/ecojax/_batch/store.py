@@ -1,0 +1,73 @@
+"""A folder of finished chunks, from which an interrupted sweep resumes.
+
+It holds `sweep.json`, which says what is being computed; a NetCDF file `chunk-FIRST-LAST.nc` for each finished run of
+points; and `result.nc`, the whole labelled result, once there is one.
+"""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._support.errors import InputError
+from .._support.files import PathLike, atomic, read_json, write_json
+
+VERSION = 1
+
+
+class Store:
+    """Opening a store only reads it."""
+
+    def __init__(self, path: PathLike, identity: Mapping[str, Any]) -> None:
+        self.path, self.identity = Path(path).expanduser(), identity
+        self._manifest = self.path / "sweep.json"
+        if self._manifest.exists():
+            known, wanted = read_json("sweep", VERSION, self._manifest), json.loads(write_json("sweep", VERSION, identity, None))
+            for key in identity:
+                if known.get(key) != wanted[key]:
+                    self.refuse(key)
+        elif self.path.exists() and not (self.path.is_dir() and all(p.name.startswith(".partial-") for p in self.path.iterdir())):
+            raise InputError(f"{path} exists and is not a sweep's store. It was left as it is. Choose another path.")
+
+    def refuse(self, what: str) -> None:
+        """Say that the store belongs to something else."""
+        raise InputError(f"The store {self.path} belongs to a sweep with a different {what}. It was left as it is. Choose another path, or delete it.")
+
+    def chunks(self) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        """The first point and the results of each finished chunk. One that cannot be read is computed again."""
+        import xarray as xr
+
+        for file in sorted(self.path.glob("chunk-*.nc")):
+            if match := re.fullmatch(r"chunk-(\d+)-\d+\.nc", file.name):
+                try:
+                    chunk = xr.load_dataset(file, engine="h5netcdf")
+                    yield int(match[1]), {name: chunk[name].values for name in self.identity["job"]["outputs"]}
+                except (OSError, ValueError, KeyError):
+                    continue
+
+    def begin(self) -> None:
+        """Make the folder and its description."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the store {self.path}: {error.strerror}.") from None
+        if not self._manifest.exists():
+            write_json("sweep", VERSION, self.identity, self._manifest)
+
+    def add(self, first: int, values: Mapping[str, np.ndarray], results: Mapping[str, np.ndarray]) -> None:
+        """Write one chunk, with the swept values as its coordinates."""
+        import xarray as xr
+
+        count = len(next(iter(values.values())))
+        variables = {name: (("point", *(f"{name}_axis{k}" for k in range(v.ndim - 1))), v) for name, v in results.items()}
+        coords = {"point": np.arange(first, first + count), **{name: ("point", v) for name, v in values.items()}}
+        write_dataset(xr.Dataset(variables, coords), self.path / f"chunk-{first:012d}-{first + count - 1:012d}.nc")
+
+
+def write_dataset(dataset: Any, path: PathLike) -> None:
+    """Write a NetCDF file, whole or not at all."""
+    with atomic(path) as scratch:
+        dataset.assign_attrs(format="ecojax.sweep", version=VERSION).to_netcdf(scratch, engine="h5netcdf")

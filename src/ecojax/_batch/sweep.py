@@ -1,0 +1,135 @@
+"""Any function of a model, over many values."""
+
+import dataclasses
+import threading
+import uuid
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.base import Model
+from .._models.family import split
+from .._models.names import resolve
+from .._support.errors import InputError, whole_number
+from .._support.tracing import Numeric, on_host, traceable
+from .engine import Controls, Results, run
+from .identity import identity
+from .mapper import Mapper
+from .points import Points
+
+_mappers: OrderedDict[Any, Mapper] = OrderedDict()
+_lock = threading.RLock()
+
+
+def remembered(key: Any, make: Callable[[], Mapper]) -> Mapper:
+    """The mapper for `key`, made only if it is not among the recent ones."""
+    with _lock:
+        if key not in _mappers:
+            _mappers[key] = make()
+            if len(_mappers) > 64:
+                _mappers.popitem(last=False)
+        _mappers.move_to_end(key)
+        return _mappers[key]
+
+
+def named_arrays(result: Any, prefix: str = "") -> dict[str, Numeric]:
+    """The arrays in a function's result. Nested ones are named as in "gradient.r"."""
+    if isinstance(result, Model):
+        result = result.parameters
+    elif isinstance(result, eqx.Module):
+        fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result) if not f.name.startswith("_") and not f.metadata.get("static")}
+        result = {**({"value": result.value} if hasattr(result, "value") else {}), **{k: v for k, v in fields.items() if not isinstance(v, Model)}}
+    if isinstance(result, Mapping):
+        return {k: v for name, part in result.items() for k, v in named_arrays(part, f"{prefix}.{name}" if prefix else str(name)).items()}
+    try:
+        return {prefix or "value": jnp.asarray(result)}
+    except (TypeError, ValueError):
+        raise InputError(f"The function must return an array or a dict of arrays, but {prefix or 'it'} is a {type(result).__name__}.") from None
+
+
+@dataclasses.dataclass
+class FunctionJob:
+    """`fn` of the model at each row of values."""
+
+    fn: Callable[[Model], Any]
+    model: Model
+    names: tuple[str, ...]
+    lanes: int | None = None
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+    remote: bool = False
+    _mapper: Mapper | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_mapper": None, "remote": True}
+
+    def _shared(self) -> tuple[Any, Any]:
+        return split(self.model)[1], self.model._initial
+
+    def mapper(self) -> Mapper:
+        if self._mapper is None:
+            fn, names, family = self.fn, self.names, split(self.model)[0]
+
+            def one(shared: Any, row: Numeric) -> Any:
+                model = family.build(shared[0])._with_fields({"_initial": shared[1]})
+                return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))))))
+
+            # A worker unpickles the function anew for each chunk, and knows it by the token.
+            key = self.token if self.remote else (identity(fn), family, names, self.model._initial is None, self.lanes)
+            with traceable():
+                self._mapper = remembered(key, lambda: Mapper(one, self._shared(), np.zeros(len(names)), self.lanes))
+        return self._mapper
+
+    def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+        return {name: (s.shape, np.dtype(s.dtype)) for name, s in self.mapper().shapes.items()}
+
+    def __call__(self, rows: np.ndarray) -> Results:
+        return dict(self.mapper()(self._shared(), rows))
+
+
+def sweep(fn: Callable[[Model], Any], model: Model, grid: Any = None, *, samples: Any = None, dims: Mapping[str, Sequence[str]] | None = None, lanes: int | None = None, **controls: Unpack[Controls]) -> Any:
+    """Run a function of a model at many values, on all cores and devices, and return an `xarray.Dataset`.
+
+    A point at which a solve fails has NaN, and leaves the others as they are.
+
+    >>> import ecojax as ej
+    >>> model = ej.models.LotkaVolterra()
+    >>> ej.sweep(lambda m: {"prey": m.gamma / m.delta}, model, {"gamma": [0.5, 1.0], "delta": [0.1]})["prey"].values
+    array([[ 5.],
+           [10.]])
+
+    Args:
+        fn: A JAX function of the model. It returns a dict of arrays, one array, or a result such as a `HopfPoint`.
+        model: The model that supplies all other values.
+        grid: Values for each of some parameters, of which every combination is run. A name such as "S(0)" varies
+            `model.initial`.
+        samples: Points to run as they are: a mapping of equally long lists, a DataFrame, or a list of mappings.
+        dims: Names for the axes of array results, as in `{"ys": ("t", "state")}`. "state" gets the states as labels.
+        lanes: The width of each `vmap`. By default 16 on a CPU and 8192 on a GPU.
+        **controls: `store`, a folder in which to keep finished chunks, and from which the same call resumes; `client`,
+            a Dask client whose workers do the work; `chunk_size`, the points in one task; and `progress`.
+    """
+    if not callable(fn) or isinstance(fn, Model):
+        raise InputError("sweep takes a function of a model first: sweep(fn, model, grid).")
+    points = Points(model, grid, samples)
+    job = FunctionJob(fn, on_host(model), points.names, None if lanes is None else whole_number("lanes", lanes))
+    axes = {name: tuple(f"{name}_axis{k}" for k in range(len(shape))) for name, (shape, _) in job.layout().items()}
+    for name, given in (dims or {}).items():
+        given = (given,) if isinstance(given, str) else tuple(given)
+        if len(given) != len(axes[resolve("result", name, axes)]):
+            raise InputError(f"{name} has {len(axes[name])} axes for each point, but dims names {len(given)}.")
+        axes[name] = given
+    if clash := axes.keys() & {*points.names, *points.dims}:
+        raise InputError(f"The result {min(clash)!r} has the name of something that is swept. Rename the result.")
+
+    def label(results: Results) -> Any:
+        import xarray as xr
+
+        states = {"state": list(model.states)} if any("state" in own for own in axes.values()) else {}
+        return xr.Dataset({name: ((*points.dims, *axes[name]), v) for name, v in results.items()}, {**points.coords, **states})
+
+    return run(job, points, label, **controls)

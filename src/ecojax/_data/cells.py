@@ -1,0 +1,84 @@
+"""What one cell of a table holds: a number, a date, nothing, or text."""
+
+import re
+import unicodedata
+from datetime import date, datetime, timedelta
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "no data", "nd", "n.d.", "n/d", "unknown"]
+    + ["<na>", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#null!", "\\n", ".", "..", "...", "-", "--", "---", "?", "*"]
+)
+_PLAIN = str.maketrans({**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff"), "’": "'"})
+_NUMBER = re.compile(r"([-+]?)((?:\d{1,3}(?:[ ']\d{3})+|\d[\d.,]*?)(?:[.,]\d*)?|[.,]\d+)([eEdD][-+]?\d{1,3})? ?(%?)", re.ASCII)
+_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
+_CLOCK = r"(?:[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?)?"
+_DATE = re.compile(rf"(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?[-/., ]+(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?(?:[-/., ]+(\d{{1,4}}))?{_CLOCK}", re.IGNORECASE | re.ASCII)
+
+
+def tidy(text: str) -> str:
+    """Text without odd spaces, invisible marks or typographic signs."""
+    return " ".join((text if text.isascii() else unicodedata.normalize("NFKC", text.translate(_PLAIN))).split())
+
+
+def key(name: object) -> str:
+    """A name without its letter case and spacing."""
+    return re.sub(r"[\s_]+", " ", tidy(str(name))).casefold().strip()
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number in `text` if the decimal mark is "." and if it is ",", as far as each makes sense."""
+    match = _NUMBER.fullmatch(text) if len(text) < 60 else None
+    if not match:
+        return {}
+    sign, digits, exponent, percent = match.groups()
+    digits, found = digits.replace(" ", "").replace("'", ""), {}
+    for mark, other in (".,", ",."):
+        whole, _, fraction = digits.partition(mark)
+        grouped = other not in whole or re.fullmatch(rf"[1-9]\d{{0,2}}(\{other}\d{{3}})+", whole) and not exponent
+        if grouped and (fraction.isdigit() or not fraction):
+            value = float(f"{sign}{whole.replace(other, '') or 0}.{fraction}e{(exponent or 'e0')[1:]}") / (100 if percent else 1)
+            found |= {mark: value} if abs(value) < 1e308 else {}
+    return found
+
+
+def dates(text: str) -> dict[bool, datetime]:
+    """The date in `text` if the day comes first (True) and if the month does (False), as far as each makes sense."""
+    match = _DATE.fullmatch(text) if len(text) < 60 else None
+    if not match or readings(text):
+        return {}
+    a, b, c, hour, minute, second, half, zone = match.groups()
+    if c is None:
+        year_first = len(a) == 4 and a.isdigit()
+        orders = dict.fromkeys((True, False), (a, b, "1") if year_first else (b, a, "1")) if year_first or len(b) == 4 else {}
+    elif len(a) == 4 and a.isdigit():
+        orders = dict.fromkeys((True, False), (a, b, c))
+    elif not (a.isdigit() and b.isdigit()):
+        orders = dict.fromkeys((True, False), (c, b, a) if a.isdigit() else (c, a, b))
+    else:
+        orders = {True: (c, b, a), False: (c, a, b)}
+    hours = int(hour or 0) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
+    offset = int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[-2:])) if zone and zone[0] in "+-" else 0
+    clock, found = timedelta(hours=hours, minutes=int(minute or 0) - offset, seconds=float(second or 0)), {}
+    for day_first, (year, month, day) in orders.items():
+        try:
+            number = int(month) if month.isdigit() else [name.startswith(month.lower()) for name in _MONTHS].index(True) + 1
+            if len(year) in (2, 4):
+                found[day_first] = datetime(int(year) + (len(year) == 2) * (1900 if int(year) > 68 else 2000), number, int(day)) + clock
+        except (ValueError, OverflowError):
+            continue
+    return found
+
+
+def is_value(cell: object) -> bool:
+    """Whether a cell holds a number or a date."""
+    return bool(readings(cell) or dates(cell)) if isinstance(cell, str) else isinstance(cell, int | float | date)
+
+
+def is_missing(cell: object) -> bool:
+    """Whether a cell is one of the usual spellings of missing."""
+    return isinstance(cell, str) and cell.casefold().removesuffix(" yet") in MISSING
+
+
+def is_number(cell: object) -> bool:
+    """Whether a cell holds a number."""
+    return bool(readings(cell)) if isinstance(cell, str) else isinstance(cell, float)

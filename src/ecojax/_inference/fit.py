@@ -1,0 +1,106 @@
+"""Fitting a model to data."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.data import Data
+from .._data.reader import read_data
+from .._models.base import Model, check_model
+from .._support.errors import IdentifiabilityWarning, InputError, whole_number
+from .._support.progress import progress_bar
+from .._support.tracing import is_traced
+from .likelihood import Likelihood
+from .optimise import search
+from .request import make_request
+from .result import Fit
+
+
+def fit(
+    model: Model,
+    data: Any,
+    free: Sequence[str] | None = None,
+    observe: Mapping[str, str] | None = None,
+    noise: str | Mapping[str, str] = "normal",
+    *,
+    x0: Any = None,
+    t0: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    per_group: Sequence[str] = (),
+    from_columns: Mapping[str, str] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    signed: Sequence[str] = (),
+    priors: Mapping[str, Any] | None = None,
+    trials: Mapping[str, Any] | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    solver: str = "default",
+    rtol: float = 1e-9,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a model to data by maximum likelihood. The model's own values are the starting guess.
+
+    >>> import ecojax as ej
+    >>> free = ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"]
+    >>> found = ej.fit(ej.models.LotkaVolterra(), ej.datasets.lynx_hare(), free, {"Hare": "H", "Lynx": "L"}, "lognormal")
+    >>> print(f"{found.estimates['alpha']:.4f} +- {found.stderr['alpha']:.3f}")
+    0.5402 +- 0.059
+
+    Args:
+        model: The model.
+        data: The result of `read_data`, or anything that it reads with no options.
+        free: The parameters to fit, with initial states written as "H(0)". By default, every parameter.
+        observe: What each column measures: an expression such as "I/(S + I)", or "new(beta*S*I)" for what a rate adds
+            up to since the time before. By default, the columns that are named as states.
+        noise: "normal", "lognormal", "log1p", "poisson", "negative_binomial" or "binomial". One name shares one noise
+            parameter among the columns. A mapping by column gives each its own kind and parameter.
+        x0: Initial values: numbers, or expressions of parameters and columns. A state that is left out starts from its
+            first observation, or else from `model.initial`.
+        t0: The time of the initial state. By default each group's first time, or one interval before it for new cases.
+        parameters: Further parameters that expressions use, with their values. "noise" or "noise[column]" fixes a noise
+            parameter.
+        per_group: Parameters to fit separately for each group.
+        from_columns: Parameters that take their value from a column, which must be constant within each group.
+        bounds: The lowest and highest value of some free parameters. By default one that starts positive stays so.
+        signed: Free parameters that may take any sign.
+        priors: Distributions such as "lognormal(0, 1)", for free and noise parameters. The fit is then the posterior's
+            mode.
+        trials: For each binomial column, the column or the number of individuals examined.
+        starts: The number of starts. By default rounds of 6 are added until 3 agree, up to 48.
+        seed: The seed of the random starts.
+        solver: "default" or "stiff".
+        rtol: The solver's tolerance at the optimum.
+        progress: Whether to show progress.
+    """
+    check_model(model)
+    if is_traced(model):
+        raise InputError("fit is a search, and cannot run under jit, vmap or grad. Its result's log_density can.")
+    data = data if isinstance(data, Data) else read_data(data)
+    options = {"free": free, "observe": observe, "noise": noise, "x0": x0, "t0": t0, "parameters": parameters, "per_group": per_group, "from_columns": from_columns}
+    options |= {"bounds": bounds, "signed": signed, "priors": priors, "trials": trials, "solver": solver, "rtol": rtol}
+    likelihood = Likelihood(model, data, make_request(model, data, options))
+    if likelihood.count < len(likelihood.unknowns.names) and not priors:
+        raise InputError(f"There are {likelihood.count} observations for {len(likelihood.unknowns.names)} free parameters. Fix some, or give them priors.")
+    starts = None if starts is None else whole_number("starts", starts)
+    with progress_bar(progress, "Fitting", starts, "starts") as bar:
+        result = Fit(likelihood, search(likelihood, starts, whole_number("seed", seed, 0), bar.update))
+    if result.unidentified:
+        warnings.warn(" ".join(result._sure.messages), IdentifiabilityWarning, stacklevel=2)
+    return result
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Any:
+    """A pandas table of fits to the same data, best first, with their AIC, BIC and Akaike weights."""
+    import pandas as pd
+
+    named = dict(fits) if isinstance(fits, Mapping) else {f"fit {k + 1}": f for k, f in enumerate(fits)}
+    if not named or not all(isinstance(f, Fit) for f in named.values()):
+        raise InputError("compare takes a mapping, or a list, of results of ej.fit.")
+    if len({np.sort(np.concatenate([s.column.y for s in f._likelihood.series])).tobytes() for f in named.values()}) > 1:
+        raise InputError("These fits are to different observations, so their likelihoods cannot be compared.")
+    rows = {name: (len(f.estimates) + len(f._likelihood.fitted_scales), f.loglik, f.aic, f.bic) for name, f in named.items()}
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic"]).sort_values("aic")
+    gap = frame["aic"] - frame["aic"].min()
+    return frame.assign(delta_aic=gap, weight=np.exp(-gap / 2) / np.exp(-gap / 2).sum())

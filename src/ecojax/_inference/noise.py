@@ -1,0 +1,85 @@
+"""Observation errors. The functions serve NumPy and JAX alike.
+
+Each kind has a mean mu from the model and at most one parameter s: a standard deviation, or for the negative binomial
+the dispersion in variance = mu + s mu².
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.errors import unknown
+from .._support.tracing import Numeric, namespace
+
+KINDS = ("normal", "lognormal", "log1p", "poisson", "negative_binomial", "binomial")
+GAUSSIAN = KINDS[:3]
+SCALED = (*GAUSSIAN, "negative_binomial")
+_ALIASES = {"gaussian": "normal", "log_normal": "lognormal", "negbin": "negative_binomial", "nb": "negative_binomial", "negativebinomial": "negative_binomial"}
+_TINY = 1e-300
+
+
+def kind_of(name: object) -> str:
+    """The standard spelling of a kind of noise."""
+    text = str(name).strip().lower().replace("-", "_").replace(" ", "_")
+    if _ALIASES.get(text, text) not in KINDS:
+        raise unknown("noise", name, KINDS)
+    return _ALIASES.get(text, text)
+
+
+def log_gamma(x: Numeric) -> Numeric:
+    """The logarithm of the gamma function."""
+    from jax.scipy import special as traced
+    from scipy import special as plain
+
+    return (plain if namespace(x) is np else traced).gammaln(x)
+
+
+class Column(NamedTuple):
+    """The observations of one column, and for a binomial the numbers that were examined."""
+
+    kind: str
+    y: np.ndarray
+    trials: np.ndarray
+
+    def straight(self, value: Numeric) -> Numeric:
+        """A value on the scale where Gaussian noise is added."""
+        xp = namespace(value)
+        return xp.log(xp.maximum(value, _TINY)) if self.kind == "lognormal" else xp.log1p(value) if self.kind == "log1p" else value
+
+    def log_likelihood(self, mu: Numeric, s: Numeric) -> Numeric:
+        """The log density of each observation, with all its constants."""
+        xp, y = namespace(mu, s), self.y
+        if self.kind in GAUSSIAN:
+            stretch = 0.0 if self.kind == "normal" else self.straight(y)
+            return -0.5 * ((self.straight(mu) - self.straight(y)) / s) ** 2 - xp.log(s) - 0.5 * np.log(2 * np.pi) - stretch
+        if self.kind == "binomial":
+            n, p = self.trials, xp.clip(mu, _TINY, 1 - 1e-15)
+            return log_gamma(n + 1) - log_gamma(y + 1) - log_gamma(n - y + 1) + y * xp.log(p) + (n - y) * xp.log1p(-p) - 1e3 * xp.maximum(mu - 1, 0)
+        mu = xp.maximum(mu, _TINY)
+        if self.kind == "poisson":
+            return y * xp.log(mu) - mu - log_gamma(y + 1)
+        return log_gamma(y + 1 / s) - log_gamma(1 / s) - log_gamma(y + 1) + y * xp.log(s * mu) - (y + 1 / s) * xp.log1p(s * mu)
+
+    def linearised(self, mu: np.ndarray, s: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Standardised residuals, and their slopes in mu. The score is their product, and the information slope²."""
+        if self.kind in GAUSSIAN:
+            slope = 1 / np.maximum(mu, _TINY) if self.kind == "lognormal" else 1 / (1 + mu) if self.kind == "log1p" else np.ones_like(mu)
+            return (self.straight(self.y) - self.straight(mu)) / s, slope / s
+        mu = np.maximum(mu, 1e-150)
+        if self.kind == "binomial":
+            mu = np.minimum(mu, 1 - 1e-12)
+            spread = np.sqrt(self.trials * mu * (1 - mu))
+            return (self.y - self.trials * mu) / spread, self.trials / spread
+        spread = np.sqrt(mu + (s * mu**2 if self.kind == "negative_binomial" else 0.0))
+        return (self.y - mu) / spread, 1 / spread
+
+    def draw(self, mu: np.ndarray, s: float, random: np.random.Generator) -> np.ndarray:
+        """New observations. A binomial one is a fraction of the typical number examined."""
+        if self.kind in GAUSSIAN:
+            value = self.straight(mu) + s * random.normal(size=mu.shape)
+            return np.exp(value) if self.kind == "lognormal" else np.expm1(value) if self.kind == "log1p" else value
+        if self.kind == "binomial":
+            n = int(np.median(self.trials))
+            return random.binomial(n, np.clip(mu, 0, 1)) / n
+        mu = np.clip(mu, 0, 1e15)
+        return random.poisson(mu * random.gamma(1 / s, s, mu.shape) if self.kind == "negative_binomial" else mu).astype(float)

@@ -1,0 +1,59 @@
+"""Sampling a fit's posterior with NumPyro."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support.errors import InputError, whole_number
+from .._support.tracing import Numeric
+from .result import Fit
+
+
+def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2, seed: int = 0) -> Any:
+    """Sample the posterior of a fit with the no-U-turn sampler, and return ArviZ data. Needs the extra `bayes`.
+
+    The priors are those that were given to `fit`. A parameter without one is flat in its logarithm, or between its
+    bounds. Chains start around the optimum, in coordinates that the fit's covariance makes round.
+
+    Args:
+        fit: The result of `fit`.
+        draws: The draws that each chain keeps.
+        warmup: The draws that each chain uses for tuning.
+        chains: The number of chains.
+        seed: The random seed.
+    """
+    try:
+        import arviz
+        from numpyro.infer import MCMC, NUTS
+    except ImportError:
+        raise InputError('posterior needs NumPyro and ArviZ. In the checkout, run: pip install ".[bayes]"') from None
+    if not isinstance(fit, Fit):
+        raise InputError(f"posterior takes the result of ej.fit, not a {type(fit).__name__}.")
+    likelihood, unknowns, size = fit._likelihood, fit._likelihood.unknowns, len(fit.estimates)
+    if improper := [name for name, prior in zip(unknowns.names, unknowns.priors) if name in fit.unidentified and not prior]:
+        raise InputError(f"The data cannot determine {improper[0]}, so its posterior needs a prior. Fit again with priors=.")
+    scales = likelihood.fitted_scales
+    centre = np.append(fit._optimum.z, np.log([max(fit.noise[name], 1e-6) for name in scales]))
+    variances, axes = np.linalg.eigh(fit._sure.covariance)
+    shape = np.diag(np.full(len(centre), 2 / np.sqrt(fit.observations)))
+    shape[:size, :size] = axes * np.sqrt(variances.clip(1e-16, 1.0))
+    weighted = np.array([bool(prior) for prior in unknowns.priors]) | np.isfinite(unknowns.high - unknowns.low)
+
+    def named(w: Numeric) -> dict[str, Numeric]:
+        z = centre + shape @ w
+        return dict(zip((*unknowns.names, *scales), jnp.append(unknowns.values(z[:size]), jnp.exp(z[size:]))))
+
+    def potential(w: Numeric) -> Numeric:
+        z, values = centre + shape @ w, named(w)
+        volume = jnp.sum(weighted * jnp.log(unknowns.slopes(z[:size]))) + sum(jnp.log(values[name]) for name in likelihood.scale_priors)
+        return -fit.log_density(values) - volume
+
+    sampler = MCMC(NUTS(potential_fn=jax.jit(potential)), num_warmup=whole_number("warmup", warmup), num_samples=whole_number("draws", draws), num_chains=whole_number("chains", chains), chain_method=lambda fn: partial(jax.lax.map, fn), progress_bar=False)
+    first = 0.5 * np.random.default_rng(seed).normal(size=(chains, len(centre)))
+    sampler.run(jax.random.key(seed), init_params=jnp.asarray(first if chains > 1 else first[0]), extra_fields=("diverging",))
+    groups = {"posterior": jax.vmap(jax.vmap(named))(sampler.get_samples(group_by_chain=True)), "sample_stats": sampler.get_extra_fields(group_by_chain=True)}
+    groups = jax.tree.map(np.asarray, groups)
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

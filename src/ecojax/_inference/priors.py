@@ -1,0 +1,85 @@
+"""Prior distributions, as text such as "normal(2, 1)" or as SciPy distributions."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+from .._support.errors import InputError
+from .._support.tracing import Numeric, namespace
+
+_FORMS = {
+    "normal": "mean, sd",
+    "halfnormal": "sd",
+    "lognormal": "mean of the log, sd of the log",
+    "exponential": "rate",
+    "gamma": "shape, rate",
+    "beta": "a, b",
+    "uniform": "low, high",
+}
+
+
+class Prior(NamedTuple):
+    """A distribution. Where a parameter's own range is narrower, it is cut off there."""
+
+    kind: str
+    numbers: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.kind}({', '.join(map(repr, self.numbers))})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """Where the density is not zero."""
+        ranges = {"normal": (-math.inf, math.inf), "beta": (0.0, 1.0), "uniform": (self.numbers[0], self.numbers[-1])}
+        return ranges.get(self.kind, (0.0, math.inf))
+
+    def log_density(self, x: Numeric) -> Numeric:
+        """The log density inside the support."""
+        xp, a, b = namespace(x), self.numbers[0], self.numbers[-1]
+        if self.kind in ("normal", "halfnormal", "lognormal"):
+            z = (xp.log(x) - a) / b if self.kind == "lognormal" else (x - a) / b if self.kind == "normal" else x / b
+            extra = -xp.log(x) if self.kind == "lognormal" else math.log(2) * (self.kind == "halfnormal")
+            return -0.5 * z**2 - math.log(b * math.sqrt(2 * math.pi)) + extra
+        if self.kind == "exponential":
+            return math.log(a) - a * x
+        if self.kind == "gamma":
+            return a * math.log(b) - math.lgamma(a) + (a - 1) * xp.log(x) - b * x
+        if self.kind == "beta":
+            return math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x)
+        return 0 * x - math.log(b - a)
+
+
+def as_prior(name: str, given: Any) -> Prior:
+    """A checked prior."""
+    prior = _from_scipy(given) if hasattr(given, "dist") else _from_text(str(given))
+    if prior is not None and prior.kind in _FORMS and len(prior.numbers) == _FORMS[prior.kind].count(",") + 1 and all(map(math.isfinite, prior.numbers)):
+        a, b = prior.numbers[0], prior.numbers[-1]
+        if a < b if prior.kind == "uniform" else b > 0 and (a > 0 or prior.kind in ("normal", "lognormal")):
+            return prior
+    forms = ", ".join(f"{kind}({arguments})" for kind, arguments in _FORMS.items())
+    raise InputError(f"The prior of {name} must be one of {forms}, as text or as a SciPy distribution, not {str(given)[:60]!r}.")
+
+
+def _from_text(text: str) -> Prior | None:
+    match = re.fullmatch(r"\s*([A-Za-z_-]+)\s*\((.*)\)\s*", text[:200])
+    try:
+        return Prior(re.sub("[-_]", "", match[1].lower()), tuple(float(v) for v in match[2].split(","))) if match else None
+    except ValueError:
+        return None
+
+
+def _from_scipy(frozen: Any) -> Prior | None:
+    name, (low, high), mean, sd = frozen.dist.name, frozen.support(), frozen.mean(), frozen.std()
+    if name not in ("norm", "uniform") and (low != 0 or name == "beta" and high != 1):
+        return None
+    known = {
+        "norm": lambda: ("normal", mean, sd),
+        "uniform": lambda: ("uniform", low, high),
+        "halfnorm": lambda: ("halfnormal", math.hypot(mean, sd)),
+        "lognorm": lambda: ("lognormal", math.log(frozen.median()), math.sqrt(math.log1p((sd / mean) ** 2))),
+        "expon": lambda: ("exponential", 1 / mean),
+        "gamma": lambda: ("gamma", (mean / sd) ** 2, mean / sd**2),
+        "beta": lambda: ("beta", *(share * (mean * (1 - mean) / sd**2 - 1) for share in (mean, 1 - mean))),
+    }
+    kind, *numbers = known.get(name, lambda: ("",))()
+    return Prior(kind, tuple(map(float, numbers)))

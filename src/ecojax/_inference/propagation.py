@@ -1,0 +1,65 @@
+"""Carrying a fit's uncertainty through a function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._batch.mapper import Mapper
+from .._support.errors import NumericalError, whole_number
+from .._support.tables import ends, table
+from .._support.tracing import Numeric, traceable
+from .uncertainty import Uncertainty
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A quantity with its uncertainty.
+
+    Attributes:
+        value: Its value at the estimates.
+        stderr: Its standard error.
+        low, high: The ends of its interval.
+        level: The interval's probability.
+        draws: If draws were asked for, the value at each, with NaN where it does not exist.
+        notes: What to know before trusting the interval.
+    """
+
+    value: Any
+    stderr: Any
+    low: Any
+    high: Any
+    level: float
+    draws: np.ndarray | None
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        rows = list(zip(*(np.ravel(v) for v in (self.value, self.stderr, self.low, self.high))))
+        return "\n".join([table(("estimate", "standard error", f"{self.level:.0%} from", "to"), ends(rows)), *self.notes])
+
+
+def propagate(fn: Callable[[Numeric], Any], z: np.ndarray, sure: Uncertainty, level: float, draws: int | None) -> Estimate:
+    """The uncertainty of `fn(z)`."""
+    notes = ["Some parameters are not determined by the data, so this interval may mean little."] * bool(sure.undetermined.any())
+    if draws is None:
+        with traceable():
+            slopes, value = jax.jacfwd(lambda v: (jnp.asarray(fn(v), dtype=float),) * 2, has_aux=True)(jnp.asarray(z))
+        slopes, value = np.asarray(slopes), np.asarray(value)
+        if not np.isfinite(value).any():
+            raise NumericalError("The function has no value at the fitted model.")
+        stderr = np.sqrt(np.einsum("...i,ij,...j->...", slopes, sure.covariance, slopes).clip(0))
+        return Estimate(value[()], stderr[()], (value - sure.quantile(level) * stderr)[()], (value + sure.quantile(level) * stderr)[()], level, None, tuple(notes))
+    random, count = np.random.default_rng(0), whole_number("draws", draws, 20)
+    stretch = 1.0 if np.isinf(sure.freedom) else np.sqrt(sure.freedom / random.chisquare(sure.freedom, (count, 1)))
+    points = z + np.clip(stretch * random.multivariate_normal(0 * z, sure.covariance, count, check_valid="ignore"), -50, 50)
+    with traceable():
+        values = Mapper(lambda _, v: jnp.asarray(fn(v), dtype=float), (), z)((), np.vstack([z, points]))
+    missing = int((~np.isfinite(values[1:])).reshape(count, -1).any(axis=1).sum())
+    if missing == count:
+        raise NumericalError("The function has no value at any draw.")
+    notes += [f"It does not exist at {missing} of {count} draws. The interval is that of the others."] * bool(missing)
+    low, high = np.nanquantile(values[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return Estimate(values[0], np.nanstd(values[1:], axis=0, ddof=1), low, high, level, values[1:], tuple(notes))
