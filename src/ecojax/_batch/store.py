@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import InputError
-from .._support.files import PathLike, atomic, read_json, write_json
+from .._support.files import PathLike, atomic, make_folder, read_json, write_json
 
 VERSION = 1
 
@@ -50,10 +50,7 @@ class Store:
 
     def begin(self) -> None:
         """Make the folder and its description."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot make the store {self.path}: {error.strerror}.") from None
+        make_folder(self.path)
         if not self._manifest.exists():
             write_json("sweep", VERSION, self.identity, self._manifest)
 

@@ -1,1 +1,1 @@
-"""The ecojax command."""
+"""The `ecojax` command."""

@@ -14,6 +14,7 @@ from .._models.family import Family, split
 from .._models.names import resolve
 from .._numerics.kernel import compiled
 from .._support.errors import InputError, positive_number
+from .._support.files import PathLike, write_json
 from .._support.tables import ends, table
 from .._support.tracing import Numeric, floats, is_single, is_traced, nan_unless, raise_on_failure
 from .coordinates import Arguments, LogField, enter, leave
@@ -57,6 +58,10 @@ class Trajectory(eqx.Module):
         import pandas as pd
 
         return pd.DataFrame(np.column_stack([self.ts, self.ys]), columns=["t", *self.states])
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The JSON text, which is also written to `path` if that is given."""
+        return write_json("trajectory", 1, {"states": self.states, "ts": self.ts, "ys": self.ys}, path)
 
     def plot(self, ax: Any = None, *, log: bool = False) -> Any:
         """Draw each state against time, and return the axes."""

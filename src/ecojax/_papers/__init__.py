@@ -1,1 +1,1 @@
-"""The four papers, recomputed through the public interface."""
+"""The four papers, recomputed with the public interface alone."""

@@ -1,1 +1,1 @@
-"""Figures. Imported on first use."""
+"""Figures. Matplotlib is imported when the first one is drawn."""

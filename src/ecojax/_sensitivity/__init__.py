@@ -1,1 +1,1 @@
-"""Local and global sensitivity, management and checks of global claims."""
+"""How results depend on parameters, and tests of claims about whole regions."""

@@ -74,6 +74,31 @@ def atomic(path: PathLike) -> Iterator[Path]:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
+def make_folder(path: PathLike) -> Path:
+    """A folder, which is made if it does not exist."""
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
+    return folder
+
+
+def save_figure(drawn: Any, path: PathLike) -> Path:
+    """Write a figure, or that of some axes, in the format of the path's suffix, and close it."""
+    import matplotlib.pyplot as plt
+
+    figure, target = np.ravel(drawn)[0].figure, Path(path)
+    suffix = target.suffix[1:].lower() or "png"
+    if suffix not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"A figure cannot be written as .{suffix}. Use .png, .pdf or .svg.")
+    make_folder(target.parent)
+    with atomic(target) as scratch:
+        figure.savefig(scratch, format=suffix, dpi=150)
+    plt.close(figure)
+    return target
+
+
 def _plain(value: Any) -> Any:
     if value is None or isinstance(value, str | bool | int):
         return value

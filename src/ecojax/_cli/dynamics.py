@@ -1,0 +1,112 @@
+"""The commands about one model's dynamics: simulate, equilibria, hopf, diagram, curve and cycle."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+import ecojax as ej
+
+from .._support.errors import interval, positive_number, whole_number
+from .._support.progress import waiting
+from .options import MOST_VALUES, command, deliver, load, pairs, span, state
+
+_STATE = "as 1,2,3 or S=1,I=2"
+
+
+def add_commands(commands: Any) -> None:
+    """Add this file's commands."""
+    sub = command(commands, "simulate", simulate, "plot", "json", "csv")
+    sub.add_argument("--x0", metavar="STATE", help=f"the initial state, {_STATE}")
+    sub.add_argument("--until", type=float, default=100.0, metavar="T", help="the final time (100)")
+    sub.add_argument("--points", type=int, default=1001, metavar="N", help="the number of times to report (1001)")
+    sub.add_argument("--solver", default="default", choices=("default", "stiff"))
+    sub.add_argument("--log", action="store_true", help="plot on a logarithmic axis")
+
+    sub = command(commands, "equilibria", equilibria, "plot", "json", "csv")
+    sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
+
+    sub = command(commands, "hopf", hopf, "json")
+    sub.add_argument("parameter", metavar="PARAMETER")
+    sub.add_argument("--near", type=float, metavar="VALUE", help="a guess; by default the model's value")
+    sub.add_argument("--state", metavar="STATE", help=f"a guess for the equilibrium, {_STATE}")
+
+    sub = command(commands, "diagram", diagram, "plot", "json", "csv")
+    sub.add_argument("range", metavar="NAME=LOW:HIGH")
+    sub.add_argument("--no-cycles", action="store_true", help="follow equilibria only")
+    sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
+    sub.add_argument("--doublings", type=int, default=2, metavar="N", help="the period doublings to follow (2)")
+    sub.add_argument("--show", metavar="STATE", help="plot only this state")
+    sub.add_argument("--log", action="store_true", help="plot the states on a logarithmic axis")
+    sub.add_argument("--log-parameter", action="store_true", help="plot the parameter on a logarithmic axis")
+
+    sub = command(commands, "curve", curve, "plot", "json", "csv")
+    sub.add_argument("ranges", nargs=2, metavar="NAME=LOW:HIGH", help="the point is sought in the first parameter")
+    sub.add_argument("--kind", default="hopf", choices=("hopf", "fold", "branch"), help="the kind of point (hopf)")
+    sub.add_argument("--near", type=float, metavar="VALUE", help="take the point nearest to this value")
+
+    sub = command(commands, "cycle", cycle, "plot", "json", "csv")
+    sub.add_argument("--x0", metavar="STATE", help=f"the initial state, {_STATE}")
+    sub.add_argument("--from-hopf", metavar="PARAMETER", help="follow the cycle from the nearest Hopf point in this parameter")
+    sub.add_argument("--period", type=float, metavar="T", help="a guess for the period, if x0 lies near the orbit")
+    sub.add_argument("--forcing-period", type=float, metavar="T", help="the period of a model's seasonal forcing")
+    sub.add_argument("--log", action="store_true", help="plot on a logarithmic axis")
+
+
+def simulate(options: argparse.Namespace) -> None:
+    """Integrate a model over time."""
+    model = load(options)
+    ts = np.linspace(0, positive_number("--until", options.until), whole_number("--points", options.points, 2, MOST_VALUES))
+    run = ej.simulate(model, state(options.x0, model), ts, solver=options.solver)
+    deliver(run, options, lambda: run.plot(log=options.log))
+
+
+def equilibria(options: argparse.Namespace) -> None:
+    """Find every equilibrium, with its stability. The figure is a phase portrait."""
+    model = load(options)
+    deliver(ej.equilibria(model, start=state(options.start, model)), options, lambda: ej.phase_portrait(model))
+
+
+def hopf(options: argparse.Namespace) -> None:
+    """Solve for a Hopf point in one parameter."""
+    model = load(options)
+    deliver(ej.hopf(model, options.parameter, options.near, state=state(options.state, model)), options)
+
+
+def _ranges(texts: list[str]) -> dict[str, tuple[float, float]]:
+    ranges = {name: interval(name, limits) for name, limits in pairs(texts, span).items()}
+    if len(ranges) != len(texts):
+        raise ej.InputError(f"Expected {len(texts)} different parameter(s), each as NAME=LOW:HIGH.")
+    return ranges
+
+
+def diagram(options: argparse.Namespace) -> None:
+    """Follow all equilibria and cycles over a range of one parameter."""
+    model, ((name, limits),) = load(options), _ranges([options.range]).items()
+    found = ej.diagram(model, name, limits, cycles=not options.no_cycles, start=state(options.start, model), doublings=options.doublings)
+    deliver(found, options, lambda: found.plot(state=options.show, log=options.log, log_parameter=options.log_parameter))
+
+
+def nearest_point(model: ej.Model, name: str, limits: tuple[float, float], kind: str, near: float | None) -> ej.Point:
+    """The point of a kind in a range that is nearest to a value, by default the model's."""
+    found = ej.diagram(model, name, limits, cycles=kind not in ("hopf", "fold", "branch"))
+    points = [p for p in found.points if p.kind == kind]
+    if not points:
+        raise ej.NumericalError(f"There is no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}.")
+    return min(points, key=lambda p: abs(p.value - (model.parameters[found.parameter] if near is None else near)))
+
+
+def curve(options: argparse.Namespace) -> None:
+    """Follow a Hopf, fold or invasion point in two parameters."""
+    model, ranges = load(options), _ranges(options.ranges)
+    model.replace(dict.fromkeys(ranges, 1.0))
+    deliver(ej.curve(nearest_point(model, *next(iter(ranges.items())), options.kind, options.near), ranges), options)
+
+
+def cycle(options: argparse.Namespace) -> None:
+    """Converge to a periodic orbit, and give its period, ranges and stability."""
+    model = load(options)
+    with waiting("Finding the cycle"):
+        start = ej.hopf(model, options.from_hopf) if options.from_hopf else state(options.x0, model)
+        found = ej.limit_cycle(model, start, period=options.period, forcing_period=options.forcing_period)
+    deliver(found, options, lambda: found.plot(log=options.log))

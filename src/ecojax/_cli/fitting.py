@@ -1,0 +1,140 @@
+"""The commands about data: data and fit."""
+
+import argparse
+import operator
+import re
+from pathlib import Path
+from typing import Any
+
+import ecojax as ej
+
+from .._support.files import atomic, make_folder, save_figure
+from .options import command, load, number, pairs, several, span, split, write_csv
+
+_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "!=": operator.ne, "==": operator.eq, "=": operator.eq, "<": operator.lt, ">": operator.gt}
+
+
+def add_commands(commands: Any) -> None:
+    """Add this file's commands."""
+    _add_reading(command(commands, "data", data, "plot", "csv", model=False))
+    sub = command(commands, "fit", fit, "plot", "json")
+    _add_reading(sub)
+    several(sub, "--observe", "COLUMN=EXPRESSION", "what a column measures; by default, columns named as states")
+    several(sub, "--free", "NAMES", "the parameters to fit, as a,b,'H(0)'; by default every parameter")
+    several(sub, "--noise", "[COLUMN=]KIND", "normal (the default), lognormal, log1p, poisson, negative_binomial or binomial")
+    several(sub, "--x0", "STATE=VALUE", "an initial value, or an expression for it")
+    sub.add_argument("--t0", type=float, metavar="T", help="the time of the initial state")
+    several(sub, "--parameters", "NAME=VALUE", "a further parameter that an expression uses")
+    several(sub, "--per-group", "NAMES", "parameters to fit for each group")
+    several(sub, "--from-columns", "NAME=COLUMN", "a parameter that a column sets")
+    several(sub, "--bounds", "NAME=LOW:HIGH", "the range of a free parameter")
+    several(sub, "--signed", "NAMES", "free parameters that may take any sign")
+    several(sub, "--priors", "NAME=DISTRIBUTION", "a prior, as 'r=lognormal(0, 1)'")
+    several(sub, "--trials", "COLUMN=COLUMN", "the number examined, for binomial noise")
+    sub.add_argument("--starts", type=int, metavar="N", help="the number of starts")
+    sub.add_argument("--solver", default="default", choices=("default", "stiff"))
+    sub.add_argument("--profile", action="store_true", help="add profile-likelihood intervals")
+    sub.add_argument("--tipping", metavar="NAME[=LOW:HIGH]", help="add the distance to a tipping point in this parameter")
+    sub.add_argument("--kind", default="hopf", help="the kind of tipping point (hopf)")
+    sub.add_argument("--out", metavar="FOLDER", help="write the summary, figures and JSON here")
+
+
+def _add_reading(sub: Any) -> None:
+    sub.add_argument("file", metavar="FILE", help="a table of observations, or lynx-hare for the built-in counts")
+    group = sub.add_argument_group("reading the file")
+    group.add_argument("--time", metavar="COLUMN", help="the column of times or dates")
+    several(group, "--group", "COLUMN", "a column that tells replicates or sites apart")
+    several(group, "--where", "CONDITION", "keep the rows where, for example, 'week>0' or site=A")
+    group.add_argument("--long", metavar="NAMES,VALUES", help="the two columns of a long table, or no")
+    group.add_argument("--missing", action="append", metavar="TEXT", help="a further spelling of a missing value")
+    several(group, "--text", "COLUMN", "a column to keep as text")
+    group.add_argument("--decimal", choices=(".", ","), help="the decimal mark")
+    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 03/04/2020 has its day first")
+    group.add_argument("--time-unit", default="day", metavar="UNIT", help="what dates are counted in (day)")
+    group.add_argument("--origin", metavar="DATE", help="the date at time zero")
+    group.add_argument("--header", type=int, metavar="LINE", help="the line with the names, or 0 if there is none")
+    several(group, "--skip", "LINES", "lines to leave out")
+    group.add_argument("--delimiter", metavar="CHARACTER")
+    group.add_argument("--encoding", metavar="NAME")
+    group.add_argument("--sheet", metavar="NAME")
+
+
+def _read(options: argparse.Namespace) -> ej.Data:
+    if options.file == "lynx-hare" and not Path(options.file).exists():
+        table = ej.datasets.lynx_hare()
+    else:
+        same = ("time", "group", "missing", "text", "decimal", "dayfirst", "time_unit", "origin", "header", "delimiter", "encoding", "sheet")
+        long: Any = options.long and options.long != "no" and tuple(split([options.long]))
+        table = ej.read_data(options.file, long=long, skip=[int(number(line)) for line in split(options.skip)], **{name: getattr(options, name) for name in same})
+    for condition in options.where:
+        parts = re.fullmatch(r"\s*(.+?)\s*(<=|>=|!=|==|=|<|>)\s*(.+?)\s*", condition)
+        if not parts:
+            raise ej.InputError(f"Expected a condition such as 'week>0', not {condition!r}.")
+        column = table[parts[1]]
+        table = table.select(_COMPARISONS[parts[2]](column, number(parts[3]) if column.dtype == float else parts[3]))
+    return table
+
+
+def data(options: argparse.Namespace) -> None:
+    """Print what is read from a data file."""
+    if Path(options.file).resolve() in [Path(path).resolve() for path in (options.csv, options.plot) if path]:
+        raise ej.InputError(f"{options.file} is the input, and will not be overwritten.")
+    table = _read(options)
+    print(table, "", table.to_dataframe().to_string(max_rows=10, max_cols=8, index=False), sep="\n")
+    if options.csv:
+        write_csv(table.to_dataframe(), options.csv)
+    if options.plot:
+        save_figure(table.plot(), options.plot)
+
+
+def _number_or_text(text: str) -> Any:
+    try:
+        return number(text)
+    except ej.InputError:
+        return text
+
+
+def fit(options: argparse.Namespace) -> None:
+    """Fit a model to a data file."""
+    model, table = load(options), _read(options)
+    noise = pairs(options.noise) if len(options.noise) > 1 or "=" in "".join(options.noise) else "".join(options.noise) or "normal"
+    folder = make_folder(options.out) if options.out else None
+    result = ej.fit(
+        model,
+        table,
+        split(options.free) or None,
+        pairs(options.observe) or None,
+        noise,
+        x0=pairs(options.x0, _number_or_text),
+        t0=options.t0,
+        parameters=pairs(options.parameters, number),
+        per_group=split(options.per_group),
+        from_columns=pairs(options.from_columns),
+        bounds=pairs(options.bounds, span),
+        signed=split(options.signed),
+        priors=pairs(options.priors),
+        trials=pairs(options.trials, _number_or_text),
+        starts=options.starts,
+        solver=options.solver,
+    )
+    summary = [*table.notes, str(result)]
+    print(*summary, sep="\n", flush=True)
+    for path in filter(None, (options.json, folder and folder / "fit.json")):
+        result.to_json(path)
+    for path in filter(None, (options.plot, folder and folder / "fit.png")):
+        save_figure(result.plot(), path)
+    try:
+        if options.profile:
+            summary.append(f"\n{(profiles := result.profile())}")
+            print(summary[-1], flush=True)
+            if folder:
+                save_figure(profiles.plot(), folder / "profiles.png")
+        if options.tipping:
+            name, _, limits = options.tipping.partition("=")
+            summary.append(f"\n{ej.tipping_point(result, name, span(limits) if limits else None, kind=options.kind)}")
+            print(summary[-1])
+    finally:
+        if folder:
+            save_figure(result.plot_residuals(), folder / "residuals.png")
+            with atomic(folder / "summary.txt") as scratch:
+                scratch.write_text("\n".join(summary) + "\n", encoding="utf-8")

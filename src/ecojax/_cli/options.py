@@ -1,0 +1,131 @@
+"""The arguments and the output that commands share."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ecojax as ej
+
+from .._support.errors import interval, unknown, whole_number
+from .._support.files import atomic, save_figure
+
+MOST_VALUES = 10_000_000
+
+
+def command(commands: Any, name: str, run: Callable[[argparse.Namespace], None], *outputs: str, model: bool = True) -> Any:
+    """Add a command, described by its function's docstring, with the flags for some of "plot", "json" and "csv"."""
+    sub = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
+    sub.set_defaults(run=run)
+    if model:
+        sub.add_argument("model", metavar="MODEL", help="a built-in model's name, or a .toml file")
+        several(sub, "--set", "NAME=VALUE", "change a parameter, or an initial state as in 'S(0)=5'")
+    for output in outputs:
+        sub.add_argument(f"--{output}", metavar="FILE", help=f"write {'a figure (.png, .pdf or .svg)' if output == 'plot' else output.upper()}")
+    return sub
+
+
+def several(sub: Any, flag: str, metavar: str, help: str) -> None:
+    """Add a flag that can be repeated."""
+    sub.add_argument(flag, action="append", default=[], metavar=metavar, help=help)
+
+
+def number(text: str) -> float:
+    """A finite number."""
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ej.InputError(f"{text!r} is not a number. Write it as in 0.5 or 1e-3.")
+    return value
+
+
+def split(items: Iterable[str]) -> list[str]:
+    """The parts between commas, other than those inside brackets."""
+    parts = []
+    for item in items:
+        depth, start = 0, 0
+        for k, letter in enumerate(f"{item},"):
+            depth += (letter in "([") - (letter in ")]")
+            if letter == "," and (depth <= 0 or k == len(item)):
+                parts, start = [*parts, item[start:k].strip()], k + 1
+    return [part for part in parts if part]
+
+
+def pairs(items: Iterable[str], convert: Callable[[str], Any] = str) -> dict[str, Any]:
+    """NAME=VALUE texts as a mapping."""
+    found = {}
+    for part in split(items):
+        name, sign, value = part.rpartition("=")
+        if not (sign and name.strip() and value.strip()):
+            raise ej.InputError(f"Expected NAME=VALUE, not {part!r}.")
+        found[name.strip()] = convert(value.strip())
+    return found
+
+
+def span(text: str) -> tuple[Any, ...]:
+    """LOW:HIGH, or LOW:HIGH:log."""
+    parts = text.split(":")
+    if len(parts) != 2 and parts[2:] != ["log"]:
+        raise ej.InputError(f"Expected a range LOW:HIGH, not {text!r}.")
+    return (*map(number, parts[:2]), *parts[2:])
+
+
+def spaced(text: str) -> np.ndarray:
+    """LOW:HIGH:COUNT, evenly spaced, or LOW:HIGH:COUNT:log."""
+    parts = text.split(":")
+    if len(parts) != 3 and parts[3:] != ["log"]:
+        raise ej.InputError(f"Expected LOW:HIGH:COUNT or LOW:HIGH:COUNT:log, not {text!r}.")
+    low, high = interval("a grid", [number(part) for part in parts[:2]])
+    if parts[3:] and low <= 0:
+        raise ej.InputError("A logarithmic grid must be positive.")
+    return (np.geomspace if parts[3:] else np.linspace)(low, high, whole_number("COUNT", number(parts[2]), 1, MOST_VALUES))
+
+
+def state(text: str | None, model: ej.Model) -> Any:
+    """A state as "1,2,3" or "S=1,I=2". States that are not named keep the model's initial values."""
+    if text is None or "=" not in text:
+        return text and [number(part) for part in split([text])]
+    return {**dict(zip(model.states, [] if model.initial is None else model.initial)), **pairs([text], number)}
+
+
+def load(options: argparse.Namespace) -> ej.Model:
+    """The model that a command names, with its changes."""
+    builtin = {name.lower(): name for name in ej.models.__all__}.get(options.model.lower().replace("-", "").replace("_", ""))
+    if builtin:
+        model = getattr(ej.models, builtin)()
+    elif "." in options.model or "/" in options.model or Path(options.model).is_file():
+        model = ej.load_model(options.model)
+    else:
+        raise unknown("model", options.model, ej.models.__all__)
+    for output in ("plot", "json", "csv"):
+        if (path := getattr(options, output, None)) and not Path(path).expanduser().parent.is_dir():
+            raise ej.InputError(f"Cannot write {path}: its folder does not exist.")
+        if path and Path(path).resolve() in [Path(v).resolve() for v in (options.model, getattr(options, "file", options.model))]:
+            raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
+    return model.replace(pairs(options.set, number))
+
+
+def write_csv(frame: Any, path: str) -> None:
+    """Write a table. Text that a spreadsheet would run as a formula gets a quote in front."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+    with atomic(path) as scratch:
+        frame.map(inert).rename(columns=inert).to_csv(scratch, index=False)
+
+
+def deliver(result: Any, options: argparse.Namespace, draw: Callable[[], Any] | None = None) -> None:
+    """Print a result, and write the files that were asked for."""
+    print(result)
+    if getattr(options, "json", None):
+        result.to_json(options.json)
+    if getattr(options, "csv", None):
+        write_csv(result.to_dataframe(), options.csv)
+    if getattr(options, "plot", None):
+        save_figure((draw or result.plot)(), options.plot)

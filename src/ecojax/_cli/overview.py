@@ -1,0 +1,77 @@
+"""The commands that need no model of the user's: models, demo and reproduce."""
+
+import argparse
+import inspect
+import time
+from typing import Any
+
+import numpy as np
+
+import ecojax as ej
+
+from .._papers.report import PAPERS
+from .._support.files import make_folder, save_figure
+from .._support.tables import table
+from .options import command, load
+
+
+def add_commands(commands: Any) -> None:
+    """Add this file's commands."""
+    command(commands, "demo", demo, model=False).add_argument("--out", default="ecojax-demo", metavar="FOLDER", help="where the figures go")
+    sub = command(commands, "models", models, model=False)
+    sub.add_argument("model", nargs="?", metavar="MODEL", help="a built-in model's name, or a .toml file")
+    sub.set_defaults(set=[])
+    sub = command(commands, "reproduce", reproduce, model=False)
+    sub.add_argument("paper", nargs="?", metavar="PAPER", help=f"one of {', '.join(PAPERS)}; by default all")
+    sub.add_argument("--out", default="ecojax-papers", metavar="FOLDER", help="where the figures and JSON go")
+
+
+def models(options: argparse.Namespace) -> None:
+    """List the built-in models, or describe one model."""
+    if options.model:
+        model = load(options)
+        print(*([inspect.getdoc(model)] if type(model).__name__ in ej.models.__all__ else []), model, sep="\n\n")
+        return
+    classes = {name: getattr(ej.models, name) for name in ej.models.__all__}
+    print(table(("model", "states", "what it is"), [(name, ", ".join(c.states), c.__doc__.splitlines()[0]) for name, c in classes.items()]))
+
+
+def reproduce(options: argparse.Namespace) -> None:
+    """Recompute the claims and figures of the four papers."""
+    for paper in [options.paper] if options.paper else PAPERS:
+        report = ej.reproduce(paper)
+        print(report, flush=True)
+        report.to_json(make_folder(options.out) / f"{report.paper}.json")
+        print(f"{len(report.save_figures(options.out))} figures are in {options.out}.\n")
+
+
+def demo(options: argparse.Namespace) -> None:
+    """A tour: equilibria, a Hopf point, a diagram, a sweep and a fit, with a figure of each."""
+    folder, began, model = make_folder(options.out), time.perf_counter(), ej.models.NajiMustafa()
+
+    def step(number: int, text: str) -> None:
+        print(f"\n[{number}/5, {time.perf_counter() - began:.0f} s] {text}", flush=True)
+
+    step(1, "The equilibria of Naji and Mustafa's model of prey S, infected prey I and predators Y")
+    print(ej.equilibria(model))
+    save_figure(ej.phase_portrait(model, duration=300), folder / "equilibria.png")
+
+    step(2, "The Hopf point in the infection rate")
+    print(ej.hopf(model, "lam", near=0.25))
+
+    step(3, "The whole diagram, with its cycles")
+    print(diagram := ej.diagram(model, "lam", (0.005, 1.5)))
+    save_figure(diagram.plot(log=True), folder / "diagram.png")
+
+    step(4, "2,048 simulations, over the infection rate and the prey's growth rate")
+    grid = {"lam": np.linspace(0.05, 1.3, 64), "r": np.linspace(0.7, 1.6, 32)}
+    swept = ej.sweep(lambda m: {"log10 I at t = 500": ej.simulate(m, [10, 10, 10], [0, 500]).log_ys[-1, 1] / np.log(10)}, model, grid)
+    levels = swept["log10 I at t = 500"].values
+    print(f"At t = 500 the infected prey range from 1e{levels.min():.0f} to {10 ** levels.max():.0f}.")
+    save_figure(ej.plot_map(swept), folder / "sweep.png")
+
+    step(5, "Lotka and Volterra's model, fitted to the Hudson's Bay Company's hare and lynx pelts")
+    free = ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"]
+    print(fit := ej.fit(ej.models.LotkaVolterra(), ej.datasets.lynx_hare(), free, {"Hare": "H", "Lynx": "L"}, "lognormal"))
+    save_figure(fit.plot(), folder / "fit.png")
+    print(f"\nDone in {time.perf_counter() - began:.0f} s, mostly compiling. The figures are in {folder}.")

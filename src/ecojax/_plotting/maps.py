@@ -1,0 +1,61 @@
+"""Maps of regimes, basins and other swept results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, to_rgb
+from matplotlib.patches import Patch
+
+from .._batch.regimes import describe_regime
+from .._support.errors import InputError, unknown
+from .diagrams import draw_curve
+from .style import colour, legend_beside, panels, plain
+
+
+def _categories(found: Any, variable: str) -> np.ndarray:
+    if variable == "basin":
+        names = [f"{text} ({share:.0%})" for text, share in zip(found["description"].values, found["fraction"].values)]
+        return np.array([*names, "unresolved"])[found["basin"].values]
+    states, kinds = found["state"].values, found["kind"].values
+    rare = found["quasi_extinct"].values.any(axis=-1) if "quasi_extinct" in found else np.zeros(kinds.shape, bool)
+    labels = [describe_regime(kind, states[alive]) + ", quasi-extinct" * bool(low) for kind, alive, low in zip(kinds.ravel(), found["persists"].values.reshape(kinds.size, -1), rare.ravel())]
+    return np.array(labels).reshape(kinds.shape)
+
+
+def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -> Any:
+    """See `plot_map`."""
+    if not hasattr(found, "data_vars"):
+        raise InputError("plot_map takes the result of regimes, basins or sweep.")
+    variable = variable or next((name for name in ("basin", "kind") if name in found), next(iter(found.data_vars)))
+    if variable not in found.data_vars:
+        raise unknown("variable", variable, found.data_vars)
+    dims = found[variable].dims
+    if len(dims) not in (1, 2) or "sample" in dims:
+        raise InputError(f"A map needs a grid of one or two dimensions, but {variable} has {dims}. Choose with .sel or .isel.")
+    (ax,) = panels(ax, width=8.0)
+    x, y = found[dims[0]].values, found[dims[1]].values if len(dims) == 2 else np.array([0.0, 1.0])
+    handles: list[Any] = []
+    if variable in ("kind", "basin"):
+        labels, codes = np.unique(_categories(found, variable), return_inverse=True)
+        tints = [(0.85,) * 3 if label == "unresolved" else tuple(0.7 * np.array(to_rgb(colour(k))) + 0.3) for k, label in enumerate(labels)]
+        values = np.broadcast_to(codes.reshape(len(x), -1), (len(x), len(y)))
+        ax.pcolormesh(x, y, values.T, cmap=ListedColormap(tints), vmin=-0.5, vmax=len(labels) - 0.5, shading="nearest", rasterized=True)
+        handles = [Patch(color=tint, label=plain(label)) for tint, label in zip(tints, labels)]
+    elif len(dims) == 1:
+        ax.plot(x, found[variable].values, color=colour(0))
+        ax.set_ylabel(plain(variable))
+    else:
+        ax.figure.colorbar(ax.pcolormesh(x, y, found[variable].values.T, shading="nearest", rasterized=True), ax=ax, label=plain(variable))
+    for name, axis, setter in zip(dims, (x, y), (ax.set_xscale, ax.set_yscale)):
+        if name != "state" and len(axis) > 3 and axis.min() > 0 and axis.max() > 20 * axis.min() and np.allclose(np.diff(np.log(axis), 2), 0):
+            setter("log")
+    ax.set(xlabel=plain(dims[0]), **({"ylabel": plain(dims[1])} if len(dims) == 2 else {"yticks": []} if handles else {}))
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    for curve in curves:
+        if set(curve.values) != set(dims):
+            raise InputError(f"A curve in {', '.join(curve.values)} cannot go on a map in {', '.join(dims)}.")
+        handles += draw_curve(curve, ax, dims[0], dims[1], "black")
+    if handles:
+        legend_beside(ax, list({h.get_label(): h for h in handles}.values()))
+    return ax

@@ -1,0 +1,192 @@
+"""Looking for a counterexample to a claim about a whole region."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._models.base import Model
+from .._models.equations import parse_for, scope_of
+from .._models.expression import Node, evaluate
+from .._models.family import Family, flatten_plain
+from .._models.names import resolve
+from .._numerics.kernel import evaluate_many
+from .._support.errors import InputError, interval, whole_number
+from .._support.tables import named, show
+from .._support.tracing import Numeric, traceable
+
+Expression = str | Callable[[Any], Any]
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """The result of `check_claim`.
+
+    Attributes:
+        claim: The claim in words.
+        refuted: Whether a counterexample was found.
+        counterexample: The state at which the claim fails, or None.
+        worst: The state with the smallest margin that was found.
+        margin: The margin there: -dV/dt, the divergence times its usual sign, or the inward flow. Negative refutes.
+        samples: The number of states that were tried before the local search.
+    """
+
+    claim: str
+    refuted: bool
+    counterexample: np.ndarray | None
+    worst: np.ndarray
+    margin: float
+    samples: int
+    states: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        where = f"{show(self.margin, 4)}, at {named(self.states, self.worst)}"
+        if self.refuted:
+            return f"The claim that {self.claim} is false. Its margin is {where}."
+        return f"No counterexample was found to the claim that {self.claim}, in {self.samples} samples and a local search. This is not a proof.\nThe smallest margin is {where}."
+
+
+class _Test(NamedTuple):
+    """`function` is V, the Dulac function, or what is zero on the boundary and positive inside."""
+
+    kind: str
+    function: Any
+    conditions: tuple[Any, ...]
+    free: tuple[bool, ...]
+
+
+def check_claim(model: Model, region: Mapping[str, Any], *, lyapunov: Expression | None = None, dulac: Expression | None = None, trapping: Expression | Sequence[Expression] | bool | None = None, where: Expression | Sequence[Expression] = (), samples: int = 8192, seed: int = 0) -> Verdict:
+    """Search a region for a counterexample to one claim. Finding none is not a proof.
+
+    A function is text in the model's names, or a JAX function of the state. An inequality is text such as
+    "S + I <= K", or a function that is not negative where it holds.
+
+    >>> import ecojax as ej
+    >>> model, region = ej.models.LotkaVolterra(), {"H": (0, 100), "L": (0, 100)}
+    >>> ej.check_claim(model, region, trapping="H + L <= 80").refuted
+    True
+
+    Args:
+        model: A model that does not depend on time.
+        region: For each state, the range to search or one fixed value.
+        lyapunov: A function V. The claim is that V does not increase along trajectories.
+        dulac: A function B. The claim is that the divergence of B f keeps one sign. Exactly two states must vary.
+        trapping: Inequalities. The claim is that no trajectory leaves the set where they hold. True stands for the
+            region itself.
+        where: Inequalities that narrow the region.
+        samples: The number of states to try before the local search.
+        seed: The random seed.
+    """
+    family, theta = flatten_plain(model, "check_claim")
+    if sum(claim is not None for claim in (lyapunov, dulac, trapping)) != 1:
+        raise InputError("Give exactly one of lyapunov=, dulac= and trapping=.")
+    box = _box(family, region)
+    free, conditions = tuple((box[0] < box[1]).tolist()), _inequalities(model, where)
+    if trapping is True:
+        trapping = [f"{name} {sign} {float(end)!r}" for sign, ends in zip((">=", "<="), box) for name, end, varies in zip(family.states, ends, free) if varies]
+    if trapping is not None:
+        sides = _inequalities(model, trapping)
+        tests = [_Test("trapping", side, (*conditions, *sides[:k], *sides[k + 1 :]), free) for k, side in enumerate(sides)]
+        claim = "no trajectory leaves the region"
+    elif dulac is not None:
+        if sum(free) != 2:
+            raise InputError(f"A Dulac function rules out cycles in a plane only. Let two states vary, and fix the others; {sum(free)} vary now.")
+        tests, claim = [_Test("dulac", _function(model, dulac), conditions, free)], "the Dulac divergence keeps one sign"
+    else:
+        tests, claim = [_Test("lyapunov", _function(model, lyapunov), conditions, free)], "the Lyapunov function does not increase"
+    count = 2 ** (whole_number("samples", samples, 16, 2**24) - 1).bit_length()
+    with traceable(), np.errstate(all="ignore"):
+        found = [worst for test in tests if (worst := _search(family, theta, test, box, count, seed))]
+    if not found:
+        raise InputError("No state of the region meets the conditions, or lies on the boundary, with a finite value of the function. Check the region.")
+    refuted, margin, state = min(found, key=lambda worst: (not worst[0], worst[1]))
+    return Verdict(claim, refuted, state if refuted else None, state, margin, count * len(tests), family.states)
+
+
+def _box(family: Family, region: Any) -> np.ndarray:
+    given = {resolve("state", name, family.states): v for name, v in region.items()} if isinstance(region, Mapping) else {}
+    if lacking := [name for name in family.states if name not in given]:
+        raise InputError(f"region needs a range (low, high), or one value, for {', '.join(lacking)}.")
+    return np.array([(given[name],) * 2 if isinstance(given[name], int | float) else interval(name, given[name]) for name in family.states], dtype=float).T
+
+
+def _function(model: Model, given: Any) -> Any:
+    return given if callable(given) else parse_for(model, given, "the claim")
+
+
+def _inequalities(model: Model, given: Any) -> tuple[Any, ...]:
+    found = []
+    for item in [given] if isinstance(given, str) or callable(given) else given:
+        if callable(item):
+            found.append(item)
+            continue
+        parts = re.split(r"(<=?|>=?|≤|≥)", str(item))
+        if len(parts) < 3:
+            raise InputError(f'{item!r} is not an inequality such as "S + I <= K".')
+        for left, sign, right in zip(parts[::2], parts[1::2], parts[2::2]):
+            small, large = (left, right) if sign[0] in "<≤" else (right, left)
+            found.append(Node("sum", (_function(model, large), Node("negate", (_function(model, small),)))))
+    return tuple(found)
+
+
+def _at(family: Family, test: _Test, theta: Numeric, x: Numeric) -> tuple[Numeric, ...]:
+    """The margin and its gradient, the size of its terms, the function and its gradient, and the tightest condition."""
+
+    def call(function: Any, point: Numeric) -> Numeric:
+        return jnp.asarray(evaluate(function, scope_of(family.model(theta), 0.0, point)) if isinstance(function, Node) else function(point), dtype=float).reshape(())
+
+    def terms(point: Numeric) -> Numeric:
+        if test.kind == "dulac":
+            return jnp.diag(jax.jacfwd(lambda p: call(test.function, p) * family.rates(theta, p))(point))[np.array(test.free)]
+        return (1 if test.kind == "trapping" else -1) * jax.jacfwd(lambda p: call(test.function, p))(point) * family.rates(theta, point)
+
+    slack = jnp.min(jnp.array([jnp.inf, *(call(c, x) for c in test.conditions)]))
+    return terms(x).sum(), jax.jacfwd(terms)(x).sum(axis=0), jnp.abs(terms(x)).sum(), call(test.function, x), jax.jacfwd(lambda p: call(test.function, p))(x), slack
+
+
+def _search(family: Family, theta: np.ndarray, test: _Test, box: np.ndarray, count: int, seed: int) -> tuple[bool, float, np.ndarray] | None:
+    from scipy.stats import qmc
+
+    low, width = box[0], box[1] - box[0]
+
+    def measure(cube: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Points moved onto the boundary if there is one, with their margins, the slopes of those, and their sizes."""
+        for attempt in range(25 if test.kind == "trapping" else 1):
+            cube = np.clip(cube, 0, 1)
+            margin, slope, size, level, normal, slack = evaluate_many(_at, (family, test), theta, low + width * cube)
+            normal = normal * width
+            off = np.abs(level) / np.linalg.norm(normal, axis=1) * (test.kind == "trapping")
+            if test.kind != "trapping" or not (off > 1e-13).any() or attempt == 24:
+                break
+            normal = np.where(((cube <= 0) & (normal * level[:, None] > 0)) | ((cube >= 1) & (normal * level[:, None] < 0)), 0.0, normal)
+            cube = cube - np.nan_to_num(normal * (level / (normal**2).sum(axis=1))[:, None])
+        usable = np.isfinite(margin) & (slack >= 0) & ((off < 1e-12) | (test.kind != "trapping"))
+        return cube, np.where(usable, margin, np.nan), np.nan_to_num(slope * width), size
+
+    # Claims tend to fail where something is rare, so half the points crowd towards zero, and some lie on the faces.
+    cube = qmc.Sobol(family.n, rng=seed).random(count)
+    cube[1::2] = np.where(low >= 0, 10 ** (-7 * cube[1::2] ** 2), cube[1::2])
+    cube[::8] = 1.2 * cube[::8] - 0.1
+    cube, margin, slope, size = measure(cube)
+    if np.isnan(margin).all():
+        return None
+    sign = np.sign(np.nanmedian(margin) or np.nanmean(margin) or 1) if test.kind == "dulac" else 1.0
+    noise = 1e-12 * np.median(size[np.isfinite(margin)])
+    chosen = np.unique([np.argsort(sign * margin / scale)[:32] for scale in (1.0, size + noise + 1e-300)])
+    cube, margin, slope, size = (v[chosen[np.isfinite(margin[chosen])]] for v in (cube, margin, slope, size))
+    step = np.full(len(cube), 0.3)
+    for _ in range(60):
+        weight = np.where(low >= 0, cube + 1e-3, 1.0)
+        heading = -sign * slope * weight * ~(((cube <= 0) & (sign * slope > 0)) | ((cube >= 1) & (sign * slope < 0)))
+        trial = measure(cube + step[:, None] * weight * heading / (np.linalg.norm(heading, axis=1, keepdims=True) + 1e-300))
+        better = sign * trial[1] < sign * margin
+        for old, new in zip((cube, margin, slope, size), trial):
+            old[better] = new[better]
+        step = np.where(better, np.minimum(1.6 * step, 1.0), 0.4 * step)
+    fails = sign * margin < -1e-9 * size - noise
+    k = np.lexsort((sign * margin, ~fails))[0]
+    return bool(fails[k]), float(sign * margin[k]), low + width * cube[k]

@@ -1,0 +1,137 @@
+"""The smallest change of some parameters that reaches a goal."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._bifurcation.diagram import diagram
+from .._bifurcation.refine import refine
+from .._cycles.points import CyclePoint
+from .._models.base import Model
+from .._steady.equilibria import Equilibrium, equilibria
+from .._steady.points import Point
+from .._support.errors import InputError, NumericalError, positive_number
+from .._support.tables import show, table
+from .._support.tracing import Numeric, floats, on_host
+from .derivatives import fastest, inputs_of, real_array
+
+
+@dataclass(frozen=True, repr=False)
+class Change:
+    """The result of `smallest_change`.
+
+    Attributes:
+        model: The changed model.
+        before, after: The parameters that could change, by name.
+        size: The length of the vector of log(after / before), which is what was minimised.
+        achieved: The goal's quantity in the changed model, computed afresh.
+        verified: Whether that meets the goal.
+    """
+
+    model: Model
+    before: dict[str, float]
+    after: dict[str, float]
+    size: float
+    achieved: float
+    verified: bool
+
+    @property
+    def relative(self) -> dict[str, float]:
+        """Each parameter's change as a fraction."""
+        return {name: self.after[name] / old - 1 for name, old in self.before.items()}
+
+    def __repr__(self) -> str:
+        rows = [(name, self.before[name], self.after[name], f"{change:+.2%}") for name, change in sorted(self.relative.items(), key=lambda item: -abs(item[1]))]
+        return f"{table(('parameter', 'from', 'to', 'change'), rows)}\nSolving afresh gives {show(self.achieved, 8)}, which {'meets' if self.verified else 'DOES NOT meet'} the goal."
+
+
+def smallest_change(subject: Point | Equilibrium | Callable[[Model], Any], model: Model, parameters: Sequence[str], *, value: float | None = None, margin: float | None = None) -> Change:
+    """The smallest relative change of some parameters that moves a threshold, or stabilises an equilibrium.
+
+    It is a local optimum, found by exact gradients, and then checked by a new search in the changed model.
+
+    Args:
+        subject: A special point, whose threshold is to move to `value`; an `Equilibrium`, all of whose eigenvalues are
+            to have real parts of at most `-margin`; or a function of the model, which is to equal `value`.
+        model: The model as it is.
+        parameters: Those that may change.
+        value: The goal for a point or a function.
+        margin: The goal for an equilibrium.
+    """
+    inputs, stabilise = inputs_of(model, parameters), isinstance(subject, Equilibrium)
+    if not (stabilise or isinstance(subject, Point) or callable(subject)) or (value is None) != stabilise or (margin is None) == stabilise:
+        raise InputError("Give a special point or a function with value=, or an equilibrium with margin=.")
+    if stuck := [name for name, v in inputs.items() if v.ndim or v == 0 or name in getattr(subject, "parameters", ())]:
+        raise InputError(f"{stuck[0]} cannot be changed by a factor: it is zero, an array, or the threshold's own parameter.")
+    goal = -positive_number("margin", margin) if stabilise else float(floats("value", value))
+    conserved = int((np.asarray(subject.eigenvalues) == 0).sum()) if isinstance(subject, Equilibrium) and subject.continuum else 0
+
+    def changed(logs: Numeric) -> Model:
+        return model.replace({name: v * jnp.exp(logs[k]) for k, (name, v) in enumerate(inputs.items())})
+
+    def misses(logs: Numeric, known: Any) -> tuple[Numeric, Any]:
+        found = refine(known, changed(logs)) if known is not None else None
+        if isinstance(found, Equilibrium):
+            numbers = jnp.where(found.eigenvalues == 0, 2 * goal, found.eigenvalues.real) if conserved else found.eigenvalues.real
+        else:
+            numbers = real_array(subject(changed(logs)) if found is None else found.value).reshape(1)  # type: ignore[operator]
+        return numbers - goal, (numbers - goal, found)
+
+    known = None if callable(subject) else on_host(refine(subject, model))
+    logs, known = _shortest(fastest(jax.jacfwd(misses, has_aux=True), np.zeros(len(inputs)), known), len(inputs), known, stabilise)
+    result = on_host(changed(logs))
+    achieved = _afresh(subject, known, result, goal)
+    verified = achieved <= goal * (1 - 1e-5) if stabilise else abs(achieved - goal) <= 1e-6 * (abs(goal) or 1)
+    after = {name: float(v * np.exp(step)) for (name, v), step in zip(inputs.items(), logs)}
+    return Change(result, {name: float(v) for name, v in inputs.items()}, after, float(np.linalg.norm(logs)), achieved, bool(verified))
+
+
+def _shortest(linearise: Callable[..., Any], size: int, known: Any, at_most: bool) -> tuple[np.ndarray, Any]:
+    """Step towards the shortest vector that meets the linearised goal, until it stays put."""
+    from scipy.optimize import nnls
+
+    logs, reach, previous = np.zeros(size), 0.2, np.zeros(size)
+    slopes, (miss, known) = linearise(logs, known)
+    for _ in range(400):
+        if not (np.isfinite(slopes).all() and slopes.any()) or np.abs(logs).max() > 14:
+            break
+        need = miss - slopes @ logs
+        if at_most:
+            # The least-distance problem, through its dual.
+            system = np.vstack([-slopes.T, need]) / (np.linalg.norm(np.vstack([slopes.T, need]), axis=0) + 1e-300)
+            rest = system @ nnls(system, np.eye(size + 1)[-1])[0] - np.eye(size + 1)[-1]
+            step = -rest[:-1] / min(rest[-1], -1e-12) - logs
+        else:
+            step = -slopes[0] * need[0] / (slopes[0] @ slopes[0]) - logs
+        length = np.linalg.norm(step)
+        if length < 1e-9 or reach < 1e-9 and (miss.max() if at_most else np.abs(miss).max()) < 1e-7 * np.abs(slopes).max():
+            return logs, known
+        reach = min(reach, np.linalg.norm(previous)) / 2 if step @ previous < -0.5 * length * np.linalg.norm(previous) else min(1.5 * reach, 0.2)
+        step *= min(1.0, reach / length)
+        try:
+            new_slopes, (new_miss, found) = linearise(logs + step, known)
+        except NumericalError:
+            new_miss = np.full(1, np.nan)
+        if np.isfinite(new_miss).all():
+            logs, slopes, miss, known, previous = logs + step, new_slopes, new_miss, found, step
+        else:
+            reach /= 6
+    raise NumericalError("No change of these parameters was found that reaches the goal: the subject does not depend on them, or ceases to exist on the way. Allow other parameters, or ask for less.")
+
+
+def _afresh(subject: Any, known: Any, model: Model, goal: float) -> float:
+    """The goal's quantity from a search that does not use the optimiser's solution."""
+    if isinstance(known, Equilibrium):
+        same = min(equilibria(model, start=known.state), key=lambda e: np.abs(e.state - known.state).max())
+        return float(same.eigenvalues.real[(same.eigenvalues != 0) | (not same.continuum)].max())
+    if known is None:
+        return float(real_array(subject(model)).reshape(()))
+    if len(known.parameters) > 1 or isinstance(known, CyclePoint):
+        return float(refine(known, model).value)
+    width = 0.1 * (abs(goal) or 1)
+    points = diagram(model, known.parameter, (goal - width, goal + 1.1 * width), cycles=False).points
+    return min((float(p.value) for p in points if p.kind == known.kind), key=lambda v: abs(v - goal), default=np.nan)
