@@ -9,7 +9,17 @@ from . import terms as _terms
 from ._models.base import Model as _Model
 from ._support.tracing import Numeric as _Numeric
 
-__all__ = ["SIR", "Bercia", "ChattopadhyayArino", "ChattopadhyayArinoReduced", "HastingsPowell", "LotkaVolterra", "NajiMustafa", "RosenzweigMacArthur", "ZhouGuo"]
+__all__ = [
+    "SIR",
+    "Bercia",
+    "ChattopadhyayArino",
+    "ChattopadhyayArinoReduced",
+    "HastingsPowell",
+    "LotkaVolterra",
+    "NajiMustafa",
+    "RosenzweigMacArthur",
+    "ZhouGuo",
+]
 
 _Rates = tuple[_Numeric, ...]
 _Response = _Callable[[_Numeric, _Numeric, _Numeric], _Numeric]

@@ -9,7 +9,17 @@ import jax.numpy as _jnp
 from ._numerics.elementary import ratio as _ratio
 from ._support.tracing import Numeric as _Numeric
 
-__all__ = ["beddington_deangelis", "frequency_dependent", "holling_1", "holling_2", "holling_3", "mass_action", "memory_chain", "ratio_dependent", "saturating"]
+__all__ = [
+    "beddington_deangelis",
+    "frequency_dependent",
+    "holling_1",
+    "holling_2",
+    "holling_3",
+    "mass_action",
+    "memory_chain",
+    "ratio_dependent",
+    "saturating",
+]
 
 
 def holling_1(prey: _Numeric, rate: _Numeric) -> _Numeric:
@@ -27,7 +37,9 @@ def holling_3(prey: _Numeric, rate: _Numeric, half: _Numeric) -> _Numeric:
     return rate * prey**2 / (half**2 + prey**2)
 
 
-def beddington_deangelis(prey: _Numeric, predator: _Numeric, rate: _Numeric, half: _Numeric, interference: _Numeric) -> _Numeric:
+def beddington_deangelis(
+    prey: _Numeric, predator: _Numeric, rate: _Numeric, half: _Numeric, interference: _Numeric
+) -> _Numeric:
     """A response in which predators hinder each other: rate prey / (half + prey + interference predator)."""
     return rate * _ratio(prey, half + prey + interference * predator)
 

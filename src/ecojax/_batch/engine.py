@@ -46,7 +46,15 @@ class Controls(TypedDict, total=False):
     progress: bool | None
 
 
-def run(job: Job, points: Points, label: Callable[[Results], Any], store: PathLike | None = None, client: Any = None, chunk_size: int | None = None, progress: bool | None = None) -> Any:
+def run(
+    job: Job,
+    points: Points,
+    label: Callable[[Results], Any],
+    store: PathLike | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Any:
     """`label` of the job's results at all points, each shaped as the points are."""
     layout, mapper = job.layout(), job.mapper()
     _check_memory(points.count, layout)
@@ -60,8 +68,16 @@ def run(job: Job, points: Points, label: Callable[[Results], Any], store: PathLi
     wide = mapper.lanes * len(mapper.devices)
     workers = max(sum(client.nthreads().values()), 1) if client is not None else threads
     largest = min(4096 if mapper.on_cpu else wide, 4 * mapper.rounds * wide if mapper.row_bytes > 2**14 else math.inf)
-    size = wide * math.ceil(min(points.count / (8 * workers), largest) / wide) if chunk_size is None else whole_number("chunk_size", chunk_size)
-    tasks = ((first, points.rows(np.arange(first, min(first + size, points.count)))) for first in range(0, points.count, size) if not done[first : first + size].all())
+    size = (
+        wide * math.ceil(min(points.count / (8 * workers), largest) / wide)
+        if chunk_size is None
+        else whole_number("chunk_size", chunk_size)
+    )
+    tasks = (
+        (first, points.rows(np.arange(first, min(first + size, points.count))))
+        for first in range(0, points.count, size)
+        if not done[first : first + size].all()
+    )
     finished = _on_cluster(client, job, tasks, 3 * workers) if client is not None else _on_threads(job, tasks, threads)
     with progress_bar(progress, "Sweeping", points.count) as bar, closing(finished):  # type: ignore[type-var]
         bar.update(int(done.sum()))
@@ -74,11 +90,17 @@ def run(job: Job, points: Points, label: Callable[[Results], Any], store: PathLi
                 bar.update(int((~done[first : first + len(rows)]).sum()))
                 done[first : first + len(rows)] = True
         except KeyboardInterrupt as stop:
-            where = f"They are in {kept.path}; the same call resumes." if kept else "They are in this exception's .partial; store= keeps them on disk."
+            where = (
+                f"They are in {kept.path}; the same call resumes."
+                if kept
+                else "They are in this exception's .partial; store= keeps them on disk."
+            )
             interrupt = KeyboardInterrupt(f"Stopped with {done.sum()} of {points.count} points finished. {where}")
             for values in results.values():
                 values[~done] = np.nan if values.dtype.kind in "fc" else 0
-            interrupt.partial = label(_shaped(results, points)).assign(finished=(points.dims, done.reshape(points.shape)))  # type: ignore[attr-defined]
+            interrupt.partial = label(_shaped(results, points)).assign(
+                finished=(points.dims, done.reshape(points.shape))
+            )  # type: ignore[attr-defined]
             raise interrupt from stop
     dataset = label(_shaped(results, points))
     if kept:
@@ -94,7 +116,9 @@ def _check_memory(count: int, layout: Mapping[str, Any]) -> None:
     needed = count * (1 + sum(math.prod(shape) * dtype.itemsize for shape, dtype in layout.values()))
     available = psutil.virtual_memory().available
     if needed > 0.8 * available:
-        raise InputError(f"The results of {count:,} points would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of memory is free. Use fewer points, or return less for each.")
+        raise InputError(
+            f"The results of {count:,} points would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of memory is free. Use fewer points, or return less for each."
+        )
 
 
 def _resume(path: PathLike, job: Job, points: Points, results: Results, done: np.ndarray) -> Store:
@@ -118,22 +142,41 @@ def _resume(path: PathLike, job: Job, points: Points, results: Results, done: np
     return store
 
 
-def _on_threads(job: Job, tasks: Iterator[tuple[int, np.ndarray]], threads: int) -> Iterator[tuple[int, np.ndarray, Results]]:
+def _on_threads(
+    job: Job, tasks: Iterator[tuple[int, np.ndarray]], threads: int
+) -> Iterator[tuple[int, np.ndarray, Results]]:
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from _as_finished(lambda rows: pool.submit(job, rows), lambda running: wait(running, return_when=FIRST_COMPLETED).done, tasks, 2 * threads)
+        yield from _as_finished(
+            lambda rows: pool.submit(job, rows),
+            lambda running: wait(running, return_when=FIRST_COMPLETED).done,
+            tasks,
+            2 * threads,
+        )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_cluster(client: Any, job: Job, tasks: Iterator[tuple[int, np.ndarray]], width: int) -> Iterator[tuple[int, np.ndarray, Results]]:
+def _on_cluster(
+    client: Any, job: Job, tasks: Iterator[tuple[int, np.ndarray]], width: int
+) -> Iterator[tuple[int, np.ndarray, Results]]:
     import distributed
 
     # Dask runs a lost task again on another worker, so the job travels with every task.
-    yield from _as_finished(lambda rows: client.submit(job, rows, pure=False), lambda running: distributed.wait(list(running), return_when="FIRST_COMPLETED").done, tasks, width)
+    yield from _as_finished(
+        lambda rows: client.submit(job, rows, pure=False),
+        lambda running: distributed.wait(list(running), return_when="FIRST_COMPLETED").done,
+        tasks,
+        width,
+    )
 
 
-def _as_finished(submit: Callable[[np.ndarray], Any], await_any: Callable[[Any], Any], tasks: Iterator[tuple[int, np.ndarray]], width: int) -> Iterator[tuple[int, np.ndarray, Results]]:
+def _as_finished(
+    submit: Callable[[np.ndarray], Any],
+    await_any: Callable[[Any], Any],
+    tasks: Iterator[tuple[int, np.ndarray]],
+    width: int,
+) -> Iterator[tuple[int, np.ndarray, Results]]:
     """Keep `width` chunks under way, and no more, so that memory does not grow with the sweep."""
     running: dict[Any, tuple[int, np.ndarray]] = {}
     try:

@@ -28,7 +28,9 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     steps = list(dis.get_instructions(code))
     inner = [_names(c) for c in code.co_consts if isinstance(c, types.CodeType)]
     reads = frozenset(s.argval for s in steps if s.opname == "LOAD_GLOBAL").union(*(r for r, _ in inner))
-    return reads, frozenset(s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")).union(*(w for _, w in inner))
+    return reads, frozenset(s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")).union(
+        *(w for _, w in inner)
+    )
 
 
 def identity(value: Any, depth: int = 0) -> Any:
@@ -41,10 +43,20 @@ def identity(value: Any, depth: int = 0) -> Any:
         return type(value), tuple(identity(v, depth + 1) for v in value)
     if depth < 5 and isinstance(value, functools.partial):
         return identity((value.func, value.args, tuple(value.keywords.items())), depth + 1)
-    if depth < 5 and isinstance(value, types.FunctionType) and (depth < 2 or not (value.__module__ or "").startswith(("jax", "ecojax", "numpy"))):
+    if (
+        depth < 5
+        and isinstance(value, types.FunctionType)
+        and (depth < 2 or not (value.__module__ or "").startswith(("jax", "ecojax", "numpy")))
+    ):
         reads, writes = _names(value.__code__)
         used = {name: value.__globals__.get(name) for name in sorted(reads)}
-        used |= {name: cell.cell_contents for name, cell in zip(value.__code__.co_freevars, value.__closure__ or ()) if not repr(cell).endswith("empty>")}
+        used |= {
+            name: cell.cell_contents
+            for name, cell in zip(value.__code__.co_freevars, value.__closure__ or ())
+            if not repr(cell).endswith("empty>")
+        }
         defaults = (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
-        return value.__code__, tuple(identity(v, depth + 1) for v in (*defaults, *(v for name, v in used.items() if name not in writes)))
+        return value.__code__, tuple(
+            identity(v, depth + 1) for v in (*defaults, *(v for name, v in used.items() if name not in writes))
+        )
     return _Same(value)

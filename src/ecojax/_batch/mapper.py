@@ -30,7 +30,14 @@ class Mapper:
     The program takes a block of rows: several rounds of a vmap on each device. Rounds beyond the last row are skipped.
     """
 
-    def __init__(self, fn: Callable[[Any, Any], Any], shared: Any, row: Any, lanes: int | None = None, devices: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self,
+        fn: Callable[[Any, Any], Any],
+        shared: Any,
+        row: Any,
+        lanes: int | None = None,
+        devices: Sequence[Any] | None = None,
+    ) -> None:
         self.fn, self.devices = fn, list(devices or jax.local_devices())
         self.on_cpu = self.devices[0].platform == "cpu"
         self._examples = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), np.asarray(v).dtype), (shared, row))
@@ -58,7 +65,9 @@ class Mapper:
     def trace(self) -> Any:
         """The traced program, for the rows of one block."""
         shared, row = self._examples
-        rows = jax.tree.map(lambda s: jax.ShapeDtypeStruct((self.rounds, len(self.devices), self.lanes, *s.shape), s.dtype), row)
+        rows = jax.tree.map(
+            lambda s: jax.ShapeDtypeStruct((self.rounds, len(self.devices), self.lanes, *s.shape), s.dtype), row
+        )
         mesh, split, whole = Mesh(np.array(self.devices), ("points",)), PartitionSpec(None, "points"), PartitionSpec()
         run = self._on_device
         if len(self.devices) > 1:
@@ -69,14 +78,18 @@ class Mapper:
     def __call__(self, shared: Any, rows: Any) -> Any:
         with self._lock:
             if self._program is None:
-                options = supported(xla_cpu_use_fusion_emitters=False, xla_cpu_prefer_vector_width=512) if self.on_cpu else {}
+                options = (
+                    supported(xla_cpu_use_fusion_emitters=False, xla_cpu_prefer_vector_width=512) if self.on_cpu else {}
+                )
                 self._program = self.trace().lower().compile(options)
         count, wide = len(jax.tree.leaves(rows)[0]), len(self.devices) * self.lanes
         block, shared, parts = self.rounds * wide, jax.tree.map(np.asarray, shared), []
         for first in range(0, count, block):
             used = min(block, count - first)
             # Spare lanes repeat the last row, so that they take no longer than it does.
-            index = np.minimum(np.arange(first, first + block), count - 1).reshape(self.rounds, len(self.devices), self.lanes)
+            index = np.minimum(np.arange(first, first + block), count - 1).reshape(
+                self.rounds, len(self.devices), self.lanes
+            )
             out = self._program(shared, jax.tree.map(lambda v, index=index: v[index], rows), np.int64(-(-used // wide)))  # type: ignore[misc]
             parts.append(jax.tree.map(lambda v, used=used: np.asarray(v).reshape(block, *v.shape[3:])[:used], out))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *v: np.concatenate(v), *parts)

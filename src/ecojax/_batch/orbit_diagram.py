@@ -45,7 +45,17 @@ class OrbitDiagram:
         return table((self.parameter, f"lowest maximum of {self.state}", "highest"), ends(rows))
 
 
-def orbit_diagram(model: Model, x0: Any, parameter: str, values: Any, *, state: str | None = None, count: int = 64, transient_steps: int = 10_000, **controls: Unpack[Controls]) -> OrbitDiagram:
+def orbit_diagram(
+    model: Model,
+    x0: Any,
+    parameter: str,
+    values: Any,
+    *,
+    state: str | None = None,
+    count: int = 64,
+    transient_steps: int = 10_000,
+    **controls: Unpack[Controls],
+) -> OrbitDiagram:
     """The successive local maxima of one state, after a transient, at each value of a parameter.
 
     Args:
@@ -60,7 +70,12 @@ def orbit_diagram(model: Model, x0: Any, parameter: str, values: Any, *, state: 
     """
     family, _ = flatten_plain(model, "orbit_diagram")
     name, state = family.locate(parameter)[0], resolve("state", state or family.states[-1], family.states)
-    fn = partial(_maxima, family.states.index(state), whole_number("count", count, 1, 10_000), whole_number("transient_steps", transient_steps, 0))
+    fn = partial(
+        _maxima,
+        family.states.index(state),
+        whole_number("count", count, 1, 10_000),
+        whole_number("transient_steps", transient_steps, 0),
+    )
     found = sweep(fn, model._with_fields({"_initial": starting_state(model, x0)}), {name: values}, **controls)
     return OrbitDiagram(name, found[name].values, state, found["local maxima"].values)
 
@@ -73,7 +88,13 @@ def _maxima(index: int, count: int, transient: int, model: Model) -> dict[str, N
     def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
         return -slope[index]
 
-    march = marcher.run(marcher.start(0.0, start.y), event, count, lambda m: (m.count < count) & (m.steps < transient + 400 * count) & (m.place.t < 1e15), armed=lambda m: m.steps >= transient)
+    march = marcher.run(
+        marcher.start(0.0, start.y),
+        event,
+        count,
+        lambda m: (m.count < count) & (m.steps < transient + 400 * count) & (m.place.t < 1e15),
+        armed=lambda m: m.steps >= transient,
+    )
     peaks = jnp.where(jnp.arange(count) < march.count, marcher.locate(march, event)[1][:, index], jnp.nan)
     peaks = peaks.at[0].set(jnp.where(march.count > 0, peaks[0], march.place.y[index]))
     return {"local maxima": jnp.where(march.alive, leave(peaks, start.log[index]), jnp.nan)}

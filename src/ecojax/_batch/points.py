@@ -20,7 +20,11 @@ class Points:
         check_model(model)
         if grid is not None and not isinstance(grid, Mapping) and samples is None:
             grid, samples = None, grid
-        if isinstance(samples, Sequence) and samples and all(isinstance(row, Mapping) and row.keys() == samples[0].keys() for row in samples):
+        if (
+            isinstance(samples, Sequence)
+            and samples
+            and all(isinstance(row, Mapping) and row.keys() == samples[0].keys() for row in samples)
+        ):
             samples = {name: [row[name] for row in samples] for name in samples[0]}
         self.grid, self.samples = _columns(model, grid), _columns(model, samples)
         self.names = (*self.samples, *self.grid)
@@ -50,21 +54,32 @@ class Points:
     def identity(self) -> dict[str, Any]:
         """What a store compares."""
         values = np.concatenate([*self.samples.values(), *self.grid.values()]).astype("<f8")
-        return {"names": list(self.names), "dims": list(self.dims), "shape": list(self.shape), "sha256": hashlib.sha256(values.tobytes()).hexdigest()}
+        return {
+            "names": list(self.names),
+            "dims": list(self.dims),
+            "shape": list(self.shape),
+            "sha256": hashlib.sha256(values.tobytes()).hexdigest(),
+        }
 
 
 def _columns(model: Model, table: Any) -> dict[str, np.ndarray]:
     if table is None:
         return {}
     if not hasattr(table, "items"):
-        raise InputError("Give the points as a mapping from names to values, a DataFrame, or a list of mappings with the same names.")
+        raise InputError(
+            "Give the points as a mapping from names to values, a DataFrame, or a list of mappings with the same names."
+        )
     columns = {}
     for key, values in table.items():
         name = resolve("parameter", key, [*model.parameters, *initial_names(model.states)])
         if is_traced(model, values):
-            raise InputError("A sweep cannot run under jit, vmap or grad. Take the derivative inside the function that is swept.")
+            raise InputError(
+                "A sweep cannot run under jit, vmap or grad. Take the derivative inside the function that is swept."
+            )
         array = floats(f"The values of {name}", values)
         if array.ndim != 1 or not array.size or np.ndim(model.parameters.get(name, 0)):
-            raise InputError(f"{name} must be a scalar parameter with a list of at least one value, not values of shape {array.shape}.")
+            raise InputError(
+                f"{name} must be a scalar parameter with a list of at least one value, not values of shape {array.shape}."
+            )
         columns[name] = array
     return columns

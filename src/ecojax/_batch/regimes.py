@@ -31,7 +31,12 @@ def _mappers(family: Family) -> tuple[Mapper, Mapper]:
     theta, x = np.zeros(family.size), np.zeros(family.n)
     unroll = family.n <= MOST_UNROLLED
     enter = remembered(("begin", family), lambda: Mapper(lambda _, row: begin(family, *row), (), (theta, x)))
-    watch = remembered(("observe", family), lambda: Mapper(lambda steps, row: observe(family, unroll, *row, steps, _RTOL), 0.0, (theta, Start(x, x > 0, x))))
+    watch = remembered(
+        ("observe", family),
+        lambda: Mapper(
+            lambda steps, row: observe(family, unroll, *row, steps, _RTOL), 0.0, (theta, Start(x, x > 0, x))
+        ),
+    )
     return enter, watch
 
 
@@ -48,7 +53,13 @@ class RegimeJob:
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         each, real = (len(self.model.states),), np.dtype(float)
-        return {"code": ((), np.dtype(np.int8)), "persists": (each, np.dtype(bool)), "period": ((), real), "minimum": (each, real), "maximum": (each, real)}
+        return {
+            "code": ((), np.dtype(np.int8)),
+            "persists": (each, np.dtype(bool)),
+            "period": ((), real),
+            "minimum": (each, real),
+            "maximum": (each, real),
+        }
 
     def __call__(self, rows: np.ndarray) -> Results:
         family, theta = flatten(self.model)
@@ -59,7 +70,10 @@ class RegimeJob:
                 thetas[:, family.locate(name)[1]] = values
             else:
                 xs[:, initial_names(family.states).index(name)] = values
-        out = {name: np.full((len(rows), *shape), np.nan if dtype == float else 0, dtype) for name, (shape, dtype) in self.layout().items()}
+        out = {
+            name: np.full((len(rows), *shape), np.nan if dtype == float else 0, dtype)
+            for name, (shape, dtype) in self.layout().items()
+        }
         start, open_rows = enter((), (thetas, xs)), np.arange(len(rows))
         history: list[Any] = []
         number = used = 0
@@ -70,7 +84,10 @@ class RegimeJob:
             if number >= _FIRST_IRREGULAR:
                 wanders, lasts = _is_irregular(history)
                 wanders &= kind == UNRESOLVED
-                kind, persists = np.where(wanders, IRREGULAR, kind), np.where(wanders[:, None], lasts & (start.log | family.signed), persists)
+                kind, persists = (
+                    np.where(wanders, IRREGULAR, kind),
+                    np.where(wanders[:, None], lasts & (start.log | family.signed), persists),
+                )
                 low = np.where(wanders[:, None], np.min([h.low for h in history[-3:]], axis=0), low)
                 high = np.where(wanders[:, None], np.max([h.high for h in history[-3:]], axis=0), high)
             settled = (kind != UNRESOLVED) & (kind != FAILED)
@@ -90,11 +107,17 @@ def _is_irregular(history: list[Any]) -> tuple[np.ndarray, np.ndarray]:
     sinks = (np.diff(high, axis=0) < 0).all(axis=0) & history[-1].start.log
     dies = sinks & (high[0] - high[-1] > 10)
     trend = np.sign(np.diff(np.where(dies, 0, high - low).sum(axis=2), axis=0))
-    drifts = (trend == trend[0]).all(axis=0) | (sinks & ~dies).any(axis=1) | (high[-1] - high[0] > 10 * history[-1].start.scale).any(axis=1)
+    drifts = (
+        (trend == trend[0]).all(axis=0)
+        | (sinks & ~dies).any(axis=1)
+        | (high[-1] - high[0] > 10 * history[-1].start.scale).any(axis=1)
+    )
     return (turns >= 8).all(axis=0) & (np.median(gap, axis=0) > 1e-3) & np.isfinite(gap).all(axis=0) & ~drifts, ~dies
 
 
-def _survey(verb: str, model: Model, points: Points, threshold: float | None, max_steps: int, finish: Any, controls: Controls) -> Any:
+def _survey(
+    verb: str, model: Model, points: Points, threshold: float | None, max_steps: int, finish: Any, controls: Controls
+) -> Any:
     family, _ = flatten_plain(model, verb)
     threshold = None if threshold is None else positive_number("threshold", threshold)
     for state, name, signed in zip(family.states, initial_names(family.states), family.signed):
@@ -112,7 +135,12 @@ def _survey(verb: str, model: Model, points: Points, threshold: float | None, ma
         variables = {name: ((*points.dims, "state")[: v.ndim], v) for name, v in found.items()}
         return finish(xr.Dataset(variables, {**points.coords, "state": list(family.states)}))
 
-    return run(RegimeJob(on_host(model), points.names, {"max_steps": whole_number("max_steps", max_steps)}), points, label, **controls)
+    return run(
+        RegimeJob(on_host(model), points.names, {"max_steps": whole_number("max_steps", max_steps)}),
+        points,
+        label,
+        **controls,
+    )
 
 
 def _with_start(model: Model, x0: Any, points: Points) -> Model:
@@ -123,7 +151,16 @@ def _with_start(model: Model, x0: Any, points: Points) -> Model:
     return model._with_fields({"_initial": starting_state(model, x0)})
 
 
-def regimes(model: Model, x0: Any, grid: Any = None, *, samples: Any = None, threshold: float | None = None, max_steps: int = 100_000, **controls: Unpack[Controls]) -> Any:
+def regimes(
+    model: Model,
+    x0: Any,
+    grid: Any = None,
+    *,
+    samples: Any = None,
+    threshold: float | None = None,
+    max_steps: int = 100_000,
+    **controls: Unpack[Controls],
+) -> Any:
     """Classify the long-run behaviour at many parameter values, and return an `xarray.Dataset`.
 
     Its variables are `kind` ("equilibrium", "cycle", "irregular" or "unresolved"), `period`, and for each state
@@ -140,10 +177,21 @@ def regimes(model: Model, x0: Any, grid: Any = None, *, samples: Any = None, thr
         **controls: As in `sweep`.
     """
     points = Points(model, grid, samples)
-    return _survey("regimes", _with_start(model, x0, points), points, threshold, max_steps, lambda found: found, controls)
+    return _survey(
+        "regimes", _with_start(model, x0, points), points, threshold, max_steps, lambda found: found, controls
+    )
 
 
-def basins(model: Model, grid: Any = None, *, samples: Any = None, x0: Any = None, threshold: float | None = None, max_steps: int = 100_000, **controls: Unpack[Controls]) -> Any:
+def basins(
+    model: Model,
+    grid: Any = None,
+    *,
+    samples: Any = None,
+    x0: Any = None,
+    threshold: float | None = None,
+    max_steps: int = 100_000,
+    **controls: Unpack[Controls],
+) -> Any:
     """Group many initial states by the attractor that they reach, and return an `xarray.Dataset`.
 
     It has the variables of `regimes`, and `basin`, the number of each point's attractor or -1 if it is unresolved.
@@ -162,7 +210,15 @@ def basins(model: Model, grid: Any = None, *, samples: Any = None, x0: Any = Non
     points = Points(model, *(_as_initial(model, table) for table in (grid, samples)))
     if wrong := [name for name in points.names if name in model.parameters]:
         raise InputError(f"basins varies initial states, and {wrong[0]} is a parameter. Use ej.regimes for that.")
-    return _survey("basins", _with_start(model, x0, points), points, threshold, max_steps, lambda found: _grouped(found, flatten(model)[0]), controls)
+    return _survey(
+        "basins",
+        _with_start(model, x0, points),
+        points,
+        threshold,
+        max_steps,
+        lambda found: _grouped(found, flatten(model)[0]),
+        controls,
+    )
 
 
 def _as_initial(model: Model, table: Any) -> Any:
@@ -173,7 +229,13 @@ def _as_initial(model: Model, table: Any) -> Any:
         return [dict(zip(initial_names(model.states), row)) for row in table]
     if isinstance(table, list):
         return [_as_initial(model, row) for row in table]
-    return {rename(k): v for k, v in table.items()} if isinstance(table, Mapping) else table.rename(columns=rename) if hasattr(table, "rename") else table
+    return (
+        {rename(k): v for k, v in table.items()}
+        if isinstance(table, Mapping)
+        else table.rename(columns=rename)
+        if hasattr(table, "rename")
+        else table
+    )
 
 
 def describe_regime(kind: str, names: Any) -> str:
@@ -194,12 +256,29 @@ def _grouped(found: Any, family: Family) -> Any:
         # Ranges come from the solver's steps, so they are less exact on a cycle, and only statistical in chaos.
         swing = np.tile(marks[k, family.n :] - marks[k, : family.n], 2)
         tolerance = 1e-4 if kind[k] == KINDS[EQUILIBRIUM] else 1e-3 + swing * (0.03 if kind[k] == KINDS[CYCLE] else 0.5)
-        same = (kind[left] == kind[k]) & (persists[left] == persists[k]).all(axis=1) & (np.abs(marks[left] - marks[k]) <= tolerance).all(axis=1)
+        same = (
+            (kind[left] == kind[k])
+            & (persists[left] == persists[k]).all(axis=1)
+            & (np.abs(marks[left] - marks[k]) <= tolerance).all(axis=1)
+        )
         basin[left[same]] = len(groups)
         period = found["period"].values.ravel()[k]
-        detail = f", period {period:.5g}" if kind[k] == KINDS[CYCLE] else f" at ({show(low[k], 4)})" if kind[k] == KINDS[EQUILIBRIUM] and persists[k].any() else ""
+        detail = (
+            f", period {period:.5g}"
+            if kind[k] == KINDS[CYCLE]
+            else f" at ({show(low[k], 4)})"
+            if kind[k] == KINDS[EQUILIBRIUM] and persists[k].any()
+            else ""
+        )
         groups.append((int(same.sum()), describe_regime(kind[k], family.names(persists[k])) + detail))
     order = np.argsort([-count for count, _ in groups], kind="stable")
     basin = np.append(np.argsort(order), -1)[basin]
-    fraction, description = np.array([groups[k][0] / len(kind) for k in order]), np.array([groups[k][1] for k in order], dtype=str)
-    return found.assign(basin=(found["kind"].dims, basin.reshape(found["kind"].shape)), fraction=("attractor", fraction), description=("attractor", description))
+    fraction, description = (
+        np.array([groups[k][0] / len(kind) for k in order]),
+        np.array([groups[k][1] for k in order], dtype=str),
+    )
+    return found.assign(
+        basin=(found["kind"].dims, basin.reshape(found["kind"].shape)),
+        fraction=("attractor", fraction),
+        description=("attractor", description),
+    )

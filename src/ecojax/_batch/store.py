@@ -25,16 +25,23 @@ class Store:
         self.path, self.identity = Path(path).expanduser(), identity
         self._manifest = self.path / "sweep.json"
         if self._manifest.exists():
-            known, wanted = read_json("sweep", VERSION, self._manifest), json.loads(write_json("sweep", VERSION, identity, None))
+            known, wanted = (
+                read_json("sweep", VERSION, self._manifest),
+                json.loads(write_json("sweep", VERSION, identity, None)),
+            )
             for key in identity:
                 if known.get(key) != wanted[key]:
                     self.refuse(key)
-        elif self.path.exists() and not (self.path.is_dir() and all(p.name.startswith(".partial-") for p in self.path.iterdir())):
+        elif self.path.exists() and not (
+            self.path.is_dir() and all(p.name.startswith(".partial-") for p in self.path.iterdir())
+        ):
             raise InputError(f"{path} exists and is not a sweep's store. It was left as it is. Choose another path.")
 
     def refuse(self, what: str) -> None:
         """Say that the store belongs to something else."""
-        raise InputError(f"The store {self.path} belongs to a sweep with a different {what}. It was left as it is. Choose another path, or delete it.")
+        raise InputError(
+            f"The store {self.path} belongs to a sweep with a different {what}. It was left as it is. Choose another path, or delete it."
+        )
 
     def chunks(self) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """The first point and the results of each finished chunk. One that cannot be read is computed again."""
@@ -59,7 +66,9 @@ class Store:
         import xarray as xr
 
         count = len(next(iter(values.values())))
-        variables = {name: (("point", *(f"{name}_axis{k}" for k in range(v.ndim - 1))), v) for name, v in results.items()}
+        variables = {
+            name: (("point", *(f"{name}_axis{k}" for k in range(v.ndim - 1))), v) for name, v in results.items()
+        }
         coords = {"point": np.arange(first, first + count), **{name: ("point", v) for name, v in values.items()}}
         write_dataset(xr.Dataset(variables, coords), self.path / f"chunk-{first:012d}-{first + count - 1:012d}.nc")
 

@@ -41,14 +41,27 @@ def named_arrays(result: Any, prefix: str = "") -> dict[str, Numeric]:
     if isinstance(result, Model):
         result = result.parameters
     elif isinstance(result, eqx.Module):
-        fields = {f.name: getattr(result, f.name) for f in dataclasses.fields(result) if not f.name.startswith("_") and not f.metadata.get("static")}
-        result = {**({"value": result.value} if hasattr(result, "value") else {}), **{k: v for k, v in fields.items() if not isinstance(v, Model)}}
+        fields = {
+            f.name: getattr(result, f.name)
+            for f in dataclasses.fields(result)
+            if not f.name.startswith("_") and not f.metadata.get("static")
+        }
+        result = {
+            **({"value": result.value} if hasattr(result, "value") else {}),
+            **{k: v for k, v in fields.items() if not isinstance(v, Model)},
+        }
     if isinstance(result, Mapping):
-        return {k: v for name, part in result.items() for k, v in named_arrays(part, f"{prefix}.{name}" if prefix else str(name)).items()}
+        return {
+            k: v
+            for name, part in result.items()
+            for k, v in named_arrays(part, f"{prefix}.{name}" if prefix else str(name)).items()
+        }
     try:
         return {prefix or "value": jnp.asarray(result)}
     except (TypeError, ValueError):
-        raise InputError(f"The function must return an array or a dict of arrays, but {prefix or 'it'} is a {type(result).__name__}.") from None
+        raise InputError(
+            f"The function must return an array or a dict of arrays, but {prefix or 'it'} is a {type(result).__name__}."
+        ) from None
 
 
 @dataclasses.dataclass
@@ -91,7 +104,16 @@ class FunctionJob:
         return dict(self.mapper()(self._shared(), rows))
 
 
-def sweep(fn: Callable[[Model], Any], model: Model, grid: Any = None, *, samples: Any = None, dims: Mapping[str, Sequence[str]] | None = None, lanes: int | None = None, **controls: Unpack[Controls]) -> Any:
+def sweep(
+    fn: Callable[[Model], Any],
+    model: Model,
+    grid: Any = None,
+    *,
+    samples: Any = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    lanes: int | None = None,
+    **controls: Unpack[Controls],
+) -> Any:
     """Run a function of a model at many values, on all cores and devices, and return an `xarray.Dataset`.
 
     A point at which a solve fails has NaN, and leaves the others as they are.
@@ -130,6 +152,8 @@ def sweep(fn: Callable[[Model], Any], model: Model, grid: Any = None, *, samples
         import xarray as xr
 
         states = {"state": list(model.states)} if any("state" in own for own in axes.values()) else {}
-        return xr.Dataset({name: ((*points.dims, *axes[name]), v) for name, v in results.items()}, {**points.coords, **states})
+        return xr.Dataset(
+            {name: ((*points.dims, *axes[name]), v) for name, v in results.items()}, {**points.coords, **states}
+        )
 
     return run(job, points, label, **controls)

@@ -59,7 +59,11 @@ class CycleBranch:
     names: tuple[str, ...]
 
     def _columns(self) -> dict[str, Any]:
-        extrema = {f"{side} {name}": v for side, rows in (("min", self.minimum), ("max", self.maximum)) for name, v in zip(self.names, rows.T)}
+        extrema = {
+            f"{side} {name}": v
+            for side, rows in (("min", self.minimum), ("max", self.maximum))
+            for name, v in zip(self.names, rows.T)
+        }
         return {"period": self.periods, **extrema}
 
     def __repr__(self) -> str:
@@ -77,7 +81,11 @@ def pieces(track: Track) -> list[tuple[list[Sample], np.ndarray, bool]]:
     """A track cut at its special points: the samples of each piece, their parameter values, and its stability."""
     samples, axis = track.samples, track.problem.axis
     values = axis.value(np.array([s.z[-1] for s in samples]))
-    values = np.where(np.abs(values - axis.low) < 1e-11 * axis.speed(0.0), axis.low, np.where(np.abs(values - axis.high) < 1e-11 * axis.speed(axis.length), axis.high, values))
+    values = np.where(
+        np.abs(values - axis.low) < 1e-11 * axis.speed(0.0),
+        axis.low,
+        np.where(np.abs(values - axis.high) < 1e-11 * axis.speed(axis.length), axis.high, values),
+    )
     cuts = {0, len(samples) - 1}
     for mark, point in track.marks:
         k = next(k for k, s in enumerate(samples) if s is mark or s.z is mark.z)
@@ -89,20 +97,33 @@ def pieces(track: Track) -> list[tuple[list[Sample], np.ndarray, bool]]:
     for a, b in zip(sorted(cuts), sorted(cuts)[1:]):
         # At its ends a piece is neutral, so the sample that is furthest from neutral decides.
         worst = np.array([s.margins.max(initial=-1) for s in samples[a : b + 1]])
-        found.append((samples[a : b + 1], values[a : b + 1], bool(worst[np.argmax(np.abs(worst))] < -track.problem.noise)))
+        found.append(
+            (samples[a : b + 1], values[a : b + 1], bool(worst[np.argmax(np.abs(worst))] < -track.problem.noise))
+        )
     return found
 
 
 def _joined(track: Track) -> tuple[list[Sample], np.ndarray, np.ndarray]:
     parts = pieces(track)
-    return [s for part in parts for s in part[0]], np.concatenate([part[1] for part in parts]), np.concatenate([np.full(len(part[0]), part[2]) for part in parts])
+    return (
+        [s for part in parts for s in part[0]],
+        np.concatenate([part[1] for part in parts]),
+        np.concatenate([np.full(len(part[0]), part[2]) for part in parts]),
+    )
 
 
 def branch_of(track: Track) -> Branch:
     """The branch of equilibria that a track holds."""
     family, chart = track.problem.family, track.problem.chart
     samples, values, stable = _joined(track)
-    return Branch(values, chart.state(family, np.array([s.z[:-1] for s in samples])), stable, family.names(chart.present), track.ends, family.states)
+    return Branch(
+        values,
+        chart.state(family, np.array([s.z[:-1] for s in samples])),
+        stable,
+        family.names(chart.present),
+        track.ends,
+        family.states,
+    )
 
 
 def cycle_branch_of(track: Track) -> CycleBranch:
@@ -110,4 +131,13 @@ def cycle_branch_of(track: Track) -> CycleBranch:
     family, chart = track.problem.family, track.problem.chart
     samples, values, stable = _joined(track)
     low, high = (chart.state(family, np.array(rows)) for rows in zip(*((s.data.low, s.data.high) for s in samples)))
-    return CycleBranch(values, np.exp([s.z[-2] for s in samples]), low, high, stable, family.names(chart.present), track.ends, family.states)
+    return CycleBranch(
+        values,
+        np.exp([s.z[-2] for s in samples]),
+        low,
+        high,
+        stable,
+        family.names(chart.present),
+        track.ends,
+        family.states,
+    )

@@ -14,7 +14,7 @@ from .._numerics.axis import Axis
 from .._numerics.continuation import STALLED, Path, Sample, correct
 from .._numerics.events import Event
 from .._numerics.kernel import evaluate
-from .._steady.branches import Track, boundary_end, both_ways, critical_block, events_of, invasion_setting
+from .._steady.branches import Track, both_ways, boundary_end, critical_block, events_of, invasion_setting
 from .._steady.chart import linearise
 from .._steady.points import Point, solve_point, system_of
 from .._steady.structure import invader_groups
@@ -72,12 +72,24 @@ class Curve:
 
         if what not in ("curve", "points"):
             raise InputError(f'what must be "curve" or "points", not {what!r}.')
-        return pd.DataFrame(self._columns()) if what == "curve" else points_frame(self.points, tuple(self.values), self.model.states)
+        return (
+            pd.DataFrame(self._columns())
+            if what == "curve"
+            else points_frame(self.points, tuple(self.values), self.model.states)
+        )
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        content = {name: getattr(self, name) for name in ("kind", "invaders", "values", "omega", "supercritical", "ends", "notes")}
-        content |= {"states": self.model.states, "equilibria": self.states, "parameters": self.model.parameters, "points": [p._record() for p in self.points]}
+        content = {
+            name: getattr(self, name)
+            for name in ("kind", "invaders", "values", "omega", "supercritical", "ends", "notes")
+        }
+        content |= {
+            "states": self.model.states,
+            "equilibria": self.states,
+            "parameters": self.model.parameters,
+            "points": [p._record() for p in self.points],
+        }
         return write_json("curve", 1, content, path)
 
     def plot(self, ax: Any = None) -> Any:
@@ -87,8 +99,13 @@ class Curve:
         return plot_curve(self, ax)
 
     def __repr__(self) -> str:
-        ends = [f"At {named(self.values, [v[k] for v in self.values.values()])} it {why}." for k, why in zip((0, -1), self.ends)]
-        rows = [(p.kind, *(p.values[name] for name in self.values), p.description.partition(" at ")[0]) for p in self.points]
+        ends = [
+            f"At {named(self.values, [v[k] for v in self.values.values()])} it {why}."
+            for k, why in zip((0, -1), self.ends)
+        ]
+        rows = [
+            (p.kind, *(p.values[name] for name in self.values), p.description.partition(" at ")[0]) for p in self.points
+        ]
         points = table(("kind", *self.values, "what happens"), rows, 9) if rows else "It has no special points."
         return "\n".join([f"Curve of {self.label} points in {listing(self.values)}", points, *ends, *self.notes])
 
@@ -106,10 +123,18 @@ def curve(point: Point, ranges: Mapping[str, Any]) -> Curve:
         ranges: The two parameters, each with its lowest and highest value.
     """
     if not isinstance(point, Point) or isinstance(point, CyclePoint) or len(point.parameters) > 1:
-        raise InputError("curve follows a Hopf, fold or branch point of an equilibrium, from ej.hopf or a diagram's points.")
+        raise InputError(
+            "curve follows a Hopf, fold or branch point of an equilibrium, from ej.hopf or a diagram's points."
+        )
     family, theta = flatten_plain(point.model, "curve")
-    if not (is_single(point) and isinstance(ranges, Mapping) and len({family.locate(name) for name in ranges}) == len(ranges) == 2):
-        raise InputError('curve needs one point and two parameters with their ranges, as in {"a": (0, 1), "b": (1, 5)}.')
+    if not (
+        is_single(point)
+        and isinstance(ranges, Mapping)
+        and len({family.locate(name) for name in ranges}) == len(ranges) == 2
+    ):
+        raise InputError(
+            'curve needs one point and two parameters with their ranges, as in {"a": (0, 1), "b": (1, 5)}.'
+        )
     names, places = zip(*map(family.locate, ranges))
     first, second = (Axis.over(*interval(name, limits)) for name, limits in zip(names, ranges.values()))
     for name, axis, value in zip(names, (first, second), theta[list(places)]):
@@ -117,7 +142,13 @@ def curve(point: Point, ranges: Mapping[str, Any]) -> Curve:
             raise InputError(f"The point has {name} = {value:g}, outside the range {axis.low:g} to {axis.high:g}.")
     setting, z = on_host(point._anchor)
     n, setting = family.n, setting._replace(places=np.array(places))
-    problem = CurveProblem(family, system_of(point.kind, point.invaders), setting, (first, second), invader_groups(family, theta, setting.chart.present))
+    problem = CurveProblem(
+        family,
+        system_of(point.kind, point.invaders),
+        setting,
+        (first, second),
+        invader_groups(family, theta, setting.chart.present),
+    )
     z = np.concatenate([z[:n], [first.coordinate(theta[places[0]]), second.coordinate(theta[places[1]])], z[n + 1 :]])
     normal = np.linalg.svd(problem.linearise(z, setting.blocks[0])[1])[2][-1]
     seed = correct(problem, z, setting.blocks[0], normal * np.sign(normal[n + 1] or normal[n]))
@@ -128,20 +159,34 @@ def curve(point: Point, ranges: Mapping[str, Any]) -> Curve:
 
 def _collect(start: Point, names: tuple[str, ...], track: Track) -> Curve:
     problem, family, n = track.problem, track.problem.family, track.problem.family.n
-    candidates = [(e.sample, *_classify(problem, e)) for e in events_of(track.paths)] + [_on_face(problem, path) for path in track.paths]
+    candidates = [(e.sample, *_classify(problem, e)) for e in events_of(track.paths)] + [
+        _on_face(problem, path) for path in track.paths
+    ]
     samples = [s for s in track.samples if s.data.kappa > -1e-6 * s.frame.size]
     points: list[tuple[Sample, Point]] = []
     notes = []
     for sample, kind, setting, invaders in candidates:
         if setting is None:
             continue
-        point, status = solve_point(start.model, family, kind, names, setting, first_guess(setting, sample.z[:n] * setting.chart.present), invaders)
+        point, status = solve_point(
+            start.model,
+            family,
+            kind,
+            names,
+            setting,
+            first_guess(setting, sample.z[:n] * setting.chart.present),
+            invaders,
+        )
         moved = np.array([float(v) for v in point.values.values()])
         if int(status) or not (np.abs(moved - setting.theta[setting.places]) < 1e-3 * setting.units).all():
             # l1 passes through infinity where another eigenvalue is zero.
             if kind != "bautin" and "orthant" not in "".join(p.end for p in track.paths if p.samples[-1] is sample):
-                notes.append(f"The curve is degenerate near {named(names, setting.theta[setting.places])}, in a way that could not be classified.")
-        elif not any(p.kind == kind and (np.abs(moved - list(p.values.values())) < 1e-7 * setting.units).all() for _, p in points):
+                notes.append(
+                    f"The curve is degenerate near {named(names, setting.theta[setting.places])}, in a way that could not be classified."
+                )
+        elif not any(
+            p.kind == kind and (np.abs(moved - list(p.values.values())) < 1e-7 * setting.units).all() for _, p in points
+        ):
             points.append((sample, point))
     order = {id(s): k for k, s in enumerate(track.samples)}
     zs, hopf = np.array([s.z for s in samples]), start.kind == "hopf"
@@ -176,7 +221,12 @@ def _classify(problem: CurveProblem, event: Event) -> tuple[str, Setting | None,
     setting, (matrix, others, _) = problem.at(sample.z, sample.frame)[1], sample.data
     chart, own, index = setting.chart, sample.frame._replace(guess=sample.z[n + 2 :]), event.index - 2
     hopf, invaders = problem.system == "hopf", family.names(own.mask) if problem.invades else ()
-    if problem.system == "cross" or sample.data.kappa < -1e-4 * sample.frame.size or 0 <= index < len(others) and others[index].imag < -1e-4 * chart.rate:
+    if (
+        problem.system == "cross"
+        or sample.data.kappa < -1e-4 * sample.frame.size
+        or 0 <= index < len(others)
+        and others[index].imag < -1e-4 * chart.rate
+    ):
         return "", None, ()
     if event.index == 0:
         kind, blocks = "bautin" if hopf else "cusp", [own]
@@ -189,7 +239,10 @@ def _classify(problem: CurveProblem, event: Event) -> tuple[str, Setting | None,
         chart, block = invasion_setting(chart, matrix, group)
         kind, blocks, invaders = "zero_hopf", [own, block], family.names(group)
     elif hopf:
-        kind, blocks = "double_hopf" if others[index].imag else "zero_hopf", [own, critical_block(chart, matrix, others[index])]
+        kind, blocks = (
+            "double_hopf" if others[index].imag else "zero_hopf",
+            [own, critical_block(chart, matrix, others[index])],
+        )
     elif abs(others[index].imag) > 1e-4 * chart.rate:
         kind, blocks = "zero_hopf", [critical_block(chart, matrix, others[index]), own]
     elif problem.invades:
@@ -213,7 +266,10 @@ def _on_face(problem: CurveProblem, path: Path) -> tuple[Sample, str, Setting | 
     omega = np.sqrt(last.data.kappa)
     if not np.isfinite(matrix).all() or np.abs(np.linalg.eigvals(matrix) - 1j * omega).min() > 0.01 * omega:
         return last, "", None, ()
-    group = max((g for g in invader_groups(family, setting.theta, chart.present) if (g & fading).any()), key=lambda g: np.linalg.eigvals(matrix[g][:, g]).real.max())
+    group = max(
+        (g for g in invader_groups(family, setting.theta, chart.present) if (g & fading).any()),
+        key=lambda g: np.linalg.eigvals(matrix[g][:, g]).real.max(),
+    )
     pair = critical_block(chart, matrix, 1j * omega)
     chart, block = invasion_setting(chart, matrix, group)
     return last, "zero_hopf", setting._replace(chart=chart, blocks=(pair, block)), family.names(group)

@@ -46,7 +46,9 @@ class CurveProblem(Problem):
 
     noise = 1e-10
 
-    def __init__(self, family: Family, system: str, setting: Setting, axes: tuple[Axis, Axis], groups: list[np.ndarray]) -> None:
+    def __init__(
+        self, family: Family, system: str, setting: Setting, axes: tuple[Axis, Axis], groups: list[np.ndarray]
+    ) -> None:
         self.family, self.system, self.setting, self.axes = family, system, setting, axes
         self.invades = not (setting.blocks[0].mask & setting.chart.present).any()
         self.groups = [g for g in groups if not (g & setting.blocks[0].mask).any()]
@@ -57,7 +59,9 @@ class CurveProblem(Problem):
         n, theta = self.family.n, self.setting.theta.copy()
         theta[self.setting.places] = [axis.value(q) for axis, q in zip(self.axes, z[n:])]
         units = np.array([axis.speed(q) for axis, q in zip(self.axes, z[n:])])
-        return np.concatenate([z[:n], np.zeros(2), z[n + 2 :]]), self.setting._replace(theta=theta, units=units, blocks=(block,))
+        return np.concatenate([z[:n], np.zeros(2), z[n + 2 :]]), self.setting._replace(
+            theta=theta, units=units, blocks=(block,)
+        )
 
     def linearise(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
         value, slopes = evaluate(_equations, (self.family, self.system), *self.at(z, frame))
@@ -70,12 +74,22 @@ class CurveProblem(Problem):
         rates = [group_rate(matrix, g) for g in self.groups]
         size = np.abs(others).max(initial=0) + np.abs(rates).max(initial=0) + 1e-3 * setting.chart.rate
         kappa = z[-1] * sample.frame.size if self.system == "hopf" else size**2
-        for critical in np.sqrt(-kappa + 0j) * np.array([1, -1]) if self.system == "hopf" else [0.0] * (not self.invades):
+        for critical in (
+            np.sqrt(-kappa + 0j) * np.array([1, -1]) if self.system == "hopf" else [0.0] * (not self.invades)
+        ):
             others = np.delete(others, np.argmin(np.abs(others - critical)))
         coefficient = 1.0
         if not self.invades and self.system != "cross":
-            coefficient = float(evaluate(_coefficient, (self.family, "bautin" if self.system == "hopf" else "cusp"), z, setting)[0]) if kappa > 0 else 0.0
-        sample.margins = np.concatenate([[np.tanh(np.nan_to_num(coefficient)), kappa / size**2], others.real / size, np.array(rates) / size])
+            coefficient = (
+                float(
+                    evaluate(_coefficient, (self.family, "bautin" if self.system == "hopf" else "cusp"), z, setting)[0]
+                )
+                if kappa > 0
+                else 0.0
+            )
+        sample.margins = np.concatenate(
+            [[np.tanh(np.nan_to_num(coefficient)), kappa / size**2], others.real / size, np.array(rates) / size]
+        )
         sample.data = Spectrum(matrix, others, kappa)
 
     def rebase(self, sample: Sample) -> Sample:
@@ -86,7 +100,11 @@ class CurveProblem(Problem):
                 return sample
             # Near a double zero, kappa must be able to pass through zero in a few steps.
             size = max(block.size, 0.05 * block.speed**2 * (abs(sample.tangent[n : n + 2]).max() > 1e-2))
-            block = block._replace(guess=np.append(block.guess[:-1], block.size / size), size=np.asarray(size), speed=np.asarray(block.speed))
+            block = block._replace(
+                guess=np.append(block.guess[:-1], block.size / size),
+                size=np.asarray(size),
+                speed=np.asarray(block.speed),
+            )
         else:
             vector = sample.z[n + 2 : 2 * n + 2]
             block = real_block(old.mask, vector, self.system == "cross")
@@ -108,7 +126,11 @@ class CurveProblem(Problem):
             return AT_DOUBLE_ZERO
         if self.system == "cross" and abs(last.z[-1]) > 1e-8:
             return "the branches no longer cross"
-        if len(samples) > 6 and passes(first.z[: n + 2], before.z[: n + 2], last.z[: n + 2]) and first.tangent[: n + 2] @ last.tangent[: n + 2] > 0:
+        if (
+            len(samples) > 6
+            and passes(first.z[: n + 2], before.z[: n + 2], last.z[: n + 2])
+            and first.tangent[: n + 2] @ last.tangent[: n + 2] > 0
+        ):
             return CLOSED
         if max(np.abs(s.tangent[n : n + 2]).max() for s in (before, last)) < 1e-7 or np.abs(last.z[:n]).max() > 65:
             return boundary_end(self.family, self.setting.chart, last.tangent[:n] / np.abs(last.tangent[:n]).max())

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._cycles.collocation import System, as_orbit, least_intervals, linearise, phase_row, solve
 from .._cycles.floquet import by_modulus, invasion, monodromy
-from .._cycles.mesh import Orbit, interpolate, shares_needed, largest, remeshed, starts
+from .._cycles.mesh import Orbit, interpolate, largest, remeshed, shares_needed, starts
 from .._cycles.orbit import Solved
 from .._models.family import Family
 from .._numerics.axis import Axis
@@ -63,7 +63,16 @@ class CycleProblem(Problem):
     tolerance = 2e-6  # the error after such a step is about its square
     noise = 1e-8
 
-    def __init__(self, family: Family, theta: np.ndarray, place: int, axis: Axis, chart: Chart, groups: list[np.ndarray], depth: int = 0) -> None:
+    def __init__(
+        self,
+        family: Family,
+        theta: np.ndarray,
+        place: int,
+        axis: Axis,
+        chart: Chart,
+        groups: list[np.ndarray],
+        depth: int = 0,
+    ) -> None:
         self.family, self.base, self.place, self.axis, self.chart = family, theta, place, axis, chart
         self.groups, self.depth = groups, depth
         self.limits = {-1: (0.0, axis.length)}
@@ -71,7 +80,9 @@ class CycleProblem(Problem):
     def system(self, q: float) -> System:
         """The model at the parameter's coordinate q."""
         free = np.arange(self.family.size) == self.place
-        return System(self.chart, np.where(free, self.axis.value(q), self.base), free * self.axis.speed(q), np.zeros(()))
+        return System(
+            self.chart, np.where(free, self.axis.value(q), self.base), free * self.axis.speed(q), np.zeros(())
+        )
 
     def solved(self, sample: Sample) -> Solved:
         """The cycle of a sample."""
@@ -82,7 +93,9 @@ class CycleProblem(Problem):
         linear = linearise(self.family, system, orbit)
         right = np.zeros((len(z), 2))
         right[:-2, 0], right[-1, 1] = -linear.residual, 1.0
-        step, tangent = solve(linear, np.stack([phase_row(system, orbit), normal * frame.factors]), right).T * frame.factors
+        step, tangent = (
+            solve(linear, np.stack([phase_row(system, orbit), normal * frame.factors]), right).T * frame.factors
+        )
         return step, tangent
 
     def measure(self, sample: Sample) -> None:
@@ -96,20 +109,47 @@ class CycleProblem(Problem):
             # Below 1e-13 of the largest multiplier, the others are rounding error.
             logs = np.log(np.abs(multipliers) * (np.abs(multipliers) > 1e-13 * np.abs(multipliers).max(initial=0)))
         sample.margins = np.arcsinh(np.concatenate([np.maximum(logs, -8), rates * np.exp(orbit.log_period)]))
-        asymmetry = orbit._replace(u=interpolate(orbit.u, orbit.widths, (orbit.phases + 0.5) % 1) - orbit.u).amplitude if self.depth else np.inf
-        sample.data = Facts(orbit, multipliers, rates, abs(trivial - 1), -largest(-orbit.u), largest(orbit.u), asymmetry, least_intervals(orbit, linear))
+        asymmetry = (
+            orbit._replace(u=interpolate(orbit.u, orbit.widths, (orbit.phases + 0.5) % 1) - orbit.u).amplitude
+            if self.depth
+            else np.inf
+        )
+        sample.data = Facts(
+            orbit,
+            multipliers,
+            rates,
+            abs(trivial - 1),
+            -largest(-orbit.u),
+            largest(orbit.u),
+            asymmetry,
+            least_intervals(orbit, linear),
+        )
 
     def rebase(self, sample: Sample) -> Sample:
         old = sample.data.orbit
         shares = np.maximum(shares_needed(old.u, _MESH_ERROR), sample.data.least)
         new = remeshed(old, min(int(shares.sum()) + 8, _MOST_INTERVALS), shares)
         frame, heading = frame_for(new), sample.tangent / sample.frame.factors
-        tangent = np.append(interpolate(heading[:-2].reshape(old.u.shape), old.widths, new.phases), heading[-2:]) * frame.factors
-        return Sample(np.append(new.u, sample.z[-2:]) * frame.factors, tangent / np.linalg.norm(tangent), frame, sample.margins, sample.data)
+        tangent = (
+            np.append(interpolate(heading[:-2].reshape(old.u.shape), old.widths, new.phases), heading[-2:])
+            * frame.factors
+        )
+        return Sample(
+            np.append(new.u, sample.z[-2:]) * frame.factors,
+            tangent / np.linalg.norm(tangent),
+            frame,
+            sample.margins,
+            sample.data,
+        )
 
     def longest_step(self, sample: Sample) -> float:
         # Short steps near a small cycle keep the branch from jumping through the point where it began.
-        return min(0.3 / max(abs(sample.tangent[-1]), 1e-9), 0.6, 0.7 * sample.data.orbit.amplitude, 0.35 * sample.data.asymmetry)
+        return min(
+            0.3 / max(abs(sample.tangent[-1]), 1e-9),
+            0.6,
+            0.7 * sample.data.orbit.amplitude,
+            0.35 * sample.data.asymmetry,
+        )
 
     def rejects(self, origin: Sample, sample: Sample) -> bool:
         return bool(sample.data.error > max(1e-6, 5 * origin.data.error) and np.linalg.norm(sample.z - origin.z) > 0.02)
@@ -121,12 +161,20 @@ class CycleProblem(Problem):
             return AT_HOPF
         if facts.asymmetry < min(4e-3, before.data.asymmetry):
             return HALVED
-        if len(samples) > 8 and passes(signature(first), signature(before), signature(last)) and (signature(samples[1]) - signature(first)) @ (signature(last) - signature(before)) > 0:
+        if (
+            len(samples) > 8
+            and passes(signature(first), signature(before), signature(last))
+            and (signature(samples[1]) - signature(first)) @ (signature(last) - signature(before)) > 0
+        ):
             return CLOSED
         fading = self.fading(last)
         if fading.any() and creep[-2:].max() < 1e-8:
             return f"reached the edge of the orthant, where {listing(self.family.names(fading))} = 0"
-        if last.z[-2] - min(s.z[-2] for s in samples) > np.log(100) or creep[-2:].max() < 1e-8 * last.tangent[-2] and self.lingers_at_a_saddle(last):
+        if (
+            last.z[-2] - min(s.z[-2] for s in samples) > np.log(100)
+            or creep[-2:].max() < 1e-8 * last.tangent[-2]
+            and self.lingers_at_a_saddle(last)
+        ):
             return LONG
         if facts.high.max() > 60:
             return "the cycle grew without bound"
@@ -150,7 +198,12 @@ class CycleProblem(Problem):
     def fading(self, sample: Sample) -> np.ndarray:
         """The populations that the tangent lowers all along the cycle, while it leaves the period as it is."""
         heading = (sample.tangent / sample.frame.factors)[:-2].reshape(-1, self.family.n)
-        return (heading.max(axis=0) < -0.05) & (np.ptp(heading, axis=0) < -0.5 * heading.max(axis=0)) & ~self.family.signed & (abs(sample.tangent[-2]) < 1e-3)
+        return (
+            (heading.max(axis=0) < -0.05)
+            & (np.ptp(heading, axis=0) < -0.5 * heading.max(axis=0))
+            & ~self.family.signed
+            & (abs(sample.tangent[-2]) < 1e-3)
+        )
 
 
 def signature(sample: Sample) -> np.ndarray:

@@ -68,7 +68,9 @@ class Diagram:
         if self._cycles is None:
             raise InputError("This diagram was made with cycles=False.")
         if not self.range[0] <= value <= self.range[1]:
-            raise InputError(f"{self.parameter} = {value:g} is outside the diagram's range, {self.range[0]:g} to {self.range[1]:g}.")
+            raise InputError(
+                f"{self.parameter} = {value:g} is outside the diagram's range, {self.range[0]:g} to {self.range[1]:g}."
+            )
         found = []
         for track in self._cycles:
             problem = track.problem
@@ -91,7 +93,18 @@ class Diagram:
         if what != "branches":
             raise InputError(f'what must be "branches", "points" or "intervals", not {what!r}.')
         every: list[Any] = [*self.branches, *self.cycle_branches]
-        frames = [pd.DataFrame({"branch": k, "kind": "cycle" if isinstance(b, CycleBranch) else "equilibrium", self.parameter: b.values, "stable": b.stable, **b._columns()}) for k, b in enumerate(every)]
+        frames = [
+            pd.DataFrame(
+                {
+                    "branch": k,
+                    "kind": "cycle" if isinstance(b, CycleBranch) else "equilibrium",
+                    self.parameter: b.values,
+                    "stable": b.stable,
+                    **b._columns(),
+                }
+            )
+            for k, b in enumerate(every)
+        ]
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     def to_json(self, path: PathLike | None = None) -> str:
@@ -102,7 +115,10 @@ class Diagram:
             **{name: getattr(self, name) for name in ("parameter", "range", "exhaustive", "notes")},
             "points": [point._record() for point in self.points],
             "intervals": [stretch._asdict() for stretch in self.intervals],
-            **{name: [{k: v for k, v in vars(b).items() if k != "names"} for b in getattr(self, name)] for name in ("branches", "cycle_branches")},
+            **{
+                name: [{k: v for k, v in vars(b).items() if k != "names"} for b in getattr(self, name)]
+                for name in ("branches", "cycle_branches")
+            },
         }
         return write_json("diagram", 1, content, path)
 
@@ -129,11 +145,23 @@ def points_frame(points: tuple[Point, ...], parameters: tuple[str, ...], states:
     """A pandas table of special points."""
     import pandas as pd
 
-    rows = [[p.kind, *(float(p.values[name]) for name in parameters), *np.asarray(p.state), p.description] for p in points]
+    rows = [
+        [p.kind, *(float(p.values[name]) for name in parameters), *np.asarray(p.state), p.description] for p in points
+    ]
     return pd.DataFrame(rows, columns=["kind", *parameters, *states, "description"])
 
 
-def diagram(model: Model, parameter: str, range: Any, *, cycles: bool = True, start: Any = None, doublings: int = 2, effort: int = 1, progress: bool | None = None) -> Diagram:
+def diagram(
+    model: Model,
+    parameter: str,
+    range: Any,
+    *,
+    cycles: bool = True,
+    start: Any = None,
+    doublings: int = 2,
+    effort: int = 1,
+    progress: bool | None = None,
+) -> Diagram:
     """Follow every non-negative equilibrium and cycle over a range of one parameter, and find the special points.
 
     >>> import ecojax as ej
@@ -164,13 +192,31 @@ def diagram(model: Model, parameter: str, range: Any, *, cycles: bool = True, st
         points += found.points
     branches, cycle_branches = tuple(map(branch_of, tracks)), tuple(map(cycle_branch_of, orbits or []))
     every: list[Any] = [*branches, *cycle_branches]
-    early = [f"The branch of {summary(b)[0]} ends {end}." for b in every for end, why in zip(summary(b)[1:], b.ends) if not why.startswith(_USUAL_ENDS)]
+    early = [
+        f"The branch of {summary(b)[0]} ends {end}."
+        for b in every
+        for end, why in zip(summary(b)[1:], b.ends)
+        if not why.startswith(_USUAL_ENDS)
+    ]
     points = sorted((p for p in points if limits[0] <= p.value <= limits[1]), key=lambda p: float(p.value))
     stretches = _intervals(limits, atlas, tracks, orbits)
-    return Diagram(model, name, limits, tuple(points), branches, cycle_branches, stretches, atlas.survey.faces.exhaustive, (*atlas.notes, *early), orbits)
+    return Diagram(
+        model,
+        name,
+        limits,
+        tuple(points),
+        branches,
+        cycle_branches,
+        stretches,
+        atlas.survey.faces.exhaustive,
+        (*atlas.notes, *early),
+        orbits,
+    )
 
 
-def _intervals(limits: tuple[float, float], atlas: Atlas, tracks: list[Track], orbits: list[Track] | None) -> tuple[Interval, ...]:
+def _intervals(
+    limits: tuple[float, float], atlas: Atlas, tracks: list[Track], orbits: list[Track] | None
+) -> tuple[Interval, ...]:
     stable = [
         (run.min(), run.max(), (kind, atlas.family.names(track.problem.chart.present)))
         for kind, group in (("equilibrium", tracks), ("cycle", orbits or []))
@@ -180,7 +226,9 @@ def _intervals(limits: tuple[float, float], atlas: Atlas, tracks: list[Track], o
         if attracts and (kind != "cycle" or np.ptp(atlas.axis.coordinate(run)) > 1e-6)
     ]
     # A branch that runs into a face stops just short of the point where it arrives.
-    marks = np.array([*limits, *(float(p.value) for t in [*tracks, *(orbits or [])] for _, p in t.marks if p is not None)])
+    marks = np.array(
+        [*limits, *(float(p.value) for t in [*tracks, *(orbits or [])] for _, p in t.marks if p is not None)]
+    )
 
     def snap(value: float) -> float:
         nearest = marks[np.argmin(np.abs(marks - value))]
@@ -209,7 +257,12 @@ def _in_words(attractors: tuple[tuple[str, tuple[str, ...]], ...], with_cycles: 
     if not attractors:
         return "no equilibrium, and no cycle that was found" if with_cycles else "no equilibrium"
     plural = {"equilibrium": "equilibria", "cycle": "cycles"}
-    parts = [f"{f'the {kind}' if count == 1 else f'{count} {plural[kind]}'} of {listing(present)}" if present else "extinction" for (kind, present), count in Counter(attractors).items()]
+    parts = [
+        f"{f'the {kind}' if count == 1 else f'{count} {plural[kind]}'} of {listing(present)}"
+        if present
+        else "extinction"
+        for (kind, present), count in Counter(attractors).items()
+    ]
     if len(attractors) == 1:
         return parts[0]
     number = _NUMBERS[len(attractors)] if len(attractors) < len(_NUMBERS) else len(attractors)

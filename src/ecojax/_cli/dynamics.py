@@ -47,7 +47,9 @@ def add_commands(commands: Any) -> None:
 
     sub = command(commands, "cycle", cycle, "plot", "json", "csv")
     sub.add_argument("--x0", metavar="STATE", help=f"the initial state, {_STATE}")
-    sub.add_argument("--from-hopf", metavar="PARAMETER", help="follow the cycle from the nearest Hopf point in this parameter")
+    sub.add_argument(
+        "--from-hopf", metavar="PARAMETER", help="follow the cycle from the nearest Hopf point in this parameter"
+    )
     sub.add_argument("--period", type=float, metavar="T", help="a guess for the period, if x0 lies near the orbit")
     sub.add_argument("--forcing-period", type=float, metavar="T", help="the period of a model's seasonal forcing")
     sub.add_argument("--log", action="store_true", help="plot on a logarithmic axis")
@@ -56,7 +58,9 @@ def add_commands(commands: Any) -> None:
 def simulate(options: argparse.Namespace) -> None:
     """Integrate a model over time."""
     model = load(options)
-    ts = np.linspace(0, positive_number("--until", options.until), whole_number("--points", options.points, 2, MOST_VALUES))
+    ts = np.linspace(
+        0, positive_number("--until", options.until), whole_number("--points", options.points, 2, MOST_VALUES)
+    )
     run = ej.simulate(model, state(options.x0, model), ts, solver=options.solver)
     deliver(run, options, lambda: run.plot(log=options.log))
 
@@ -83,8 +87,17 @@ def _ranges(texts: list[str]) -> dict[str, tuple[float, float]]:
 def diagram(options: argparse.Namespace) -> None:
     """Follow all equilibria and cycles over a range of one parameter."""
     model, ((name, limits),) = load(options), _ranges([options.range]).items()
-    found = ej.diagram(model, name, limits, cycles=not options.no_cycles, start=state(options.start, model), doublings=options.doublings)
-    deliver(found, options, lambda: found.plot(state=options.show, log=options.log, log_parameter=options.log_parameter))
+    found = ej.diagram(
+        model,
+        name,
+        limits,
+        cycles=not options.no_cycles,
+        start=state(options.start, model),
+        doublings=options.doublings,
+    )
+    deliver(
+        found, options, lambda: found.plot(state=options.show, log=options.log, log_parameter=options.log_parameter)
+    )
 
 
 def nearest_point(model: ej.Model, name: str, limits: tuple[float, float], kind: str, near: float | None) -> ej.Point:

@@ -11,7 +11,15 @@ import ecojax as ej
 from .._support.files import atomic, make_folder, save_figure
 from .options import command, load, number, pairs, several, span, split, write_csv
 
-_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "!=": operator.ne, "==": operator.eq, "=": operator.eq, "<": operator.lt, ">": operator.gt}
+_COMPARISONS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "!=": operator.ne,
+    "==": operator.eq,
+    "=": operator.eq,
+    "<": operator.lt,
+    ">": operator.gt,
+}
 
 
 def add_commands(commands: Any) -> None:
@@ -21,7 +29,12 @@ def add_commands(commands: Any) -> None:
     _add_reading(sub)
     several(sub, "--observe", "COLUMN=EXPRESSION", "what a column measures; by default, columns named as states")
     several(sub, "--free", "NAMES", "the parameters to fit, as a,b,'H(0)'; by default every parameter")
-    several(sub, "--noise", "[COLUMN=]KIND", "normal (the default), lognormal, log1p, poisson, negative_binomial or binomial")
+    several(
+        sub,
+        "--noise",
+        "[COLUMN=]KIND",
+        "normal (the default), lognormal, log1p, poisson, negative_binomial or binomial",
+    )
     several(sub, "--x0", "STATE=VALUE", "an initial value, or an expression for it")
     sub.add_argument("--t0", type=float, metavar="T", help="the time of the initial state")
     several(sub, "--parameters", "NAME=VALUE", "a further parameter that an expression uses")
@@ -34,7 +47,9 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--starts", type=int, metavar="N", help="the number of starts")
     sub.add_argument("--solver", default="default", choices=("default", "stiff"))
     sub.add_argument("--profile", action="store_true", help="add profile-likelihood intervals")
-    sub.add_argument("--tipping", metavar="NAME[=LOW:HIGH]", help="add the distance to a tipping point in this parameter")
+    sub.add_argument(
+        "--tipping", metavar="NAME[=LOW:HIGH]", help="add the distance to a tipping point in this parameter"
+    )
     sub.add_argument("--kind", default="hopf", help="the kind of tipping point (hopf)")
     sub.add_argument("--out", metavar="FOLDER", help="write the summary, figures and JSON here")
 
@@ -63,9 +78,27 @@ def _read(options: argparse.Namespace) -> ej.Data:
     if options.file == "lynx-hare" and not Path(options.file).exists():
         table = ej.datasets.lynx_hare()
     else:
-        same = ("time", "group", "missing", "text", "decimal", "dayfirst", "time_unit", "origin", "header", "delimiter", "encoding", "sheet")
+        same = (
+            "time",
+            "group",
+            "missing",
+            "text",
+            "decimal",
+            "dayfirst",
+            "time_unit",
+            "origin",
+            "header",
+            "delimiter",
+            "encoding",
+            "sheet",
+        )
         long: Any = options.long and options.long != "no" and tuple(split([options.long]))
-        table = ej.read_data(options.file, long=long, skip=[int(number(line)) for line in split(options.skip)], **{name: getattr(options, name) for name in same})
+        table = ej.read_data(
+            options.file,
+            long=long,
+            skip=[int(number(line)) for line in split(options.skip)],
+            **{name: getattr(options, name) for name in same},
+        )
     for condition in options.where:
         parts = re.fullmatch(r"\s*(.+?)\s*(<=|>=|!=|==|=|<|>)\s*(.+?)\s*", condition)
         if not parts:
@@ -97,7 +130,11 @@ def _number_or_text(text: str) -> Any:
 def fit(options: argparse.Namespace) -> None:
     """Fit a model to a data file."""
     model, table = load(options), _read(options)
-    noise = pairs(options.noise) if len(options.noise) > 1 or "=" in "".join(options.noise) else "".join(options.noise) or "normal"
+    noise = (
+        pairs(options.noise)
+        if len(options.noise) > 1 or "=" in "".join(options.noise)
+        else "".join(options.noise) or "normal"
+    )
     folder = make_folder(options.out) if options.out else None
     result = ej.fit(
         model,

@@ -68,5 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _in_flags(message: str, options: argparse.Namespace) -> str:
     """Point to the flags that stand for the keyword arguments in a message."""
-    flags = [f"--{name.replace('_', '-')}" for name in vars(options) if f"{name}=" in message or f"pass {name}," in message]
+    flags = [
+        f"--{name.replace('_', '-')}" for name in vars(options) if f"{name}=" in message or f"pass {name}," in message
+    ]
     return f"{message} Here that is {' or '.join(flags)}." if flags else message

@@ -16,7 +16,9 @@ from .._support.files import atomic, save_figure
 MOST_VALUES = 10_000_000
 
 
-def command(commands: Any, name: str, run: Callable[[argparse.Namespace], None], *outputs: str, model: bool = True) -> Any:
+def command(
+    commands: Any, name: str, run: Callable[[argparse.Namespace], None], *outputs: str, model: bool = True
+) -> Any:
     """Add a command, described by its function's docstring, with the flags for some of "plot", "json" and "csv"."""
     sub = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
     sub.set_defaults(run=run)
@@ -24,7 +26,11 @@ def command(commands: Any, name: str, run: Callable[[argparse.Namespace], None],
         sub.add_argument("model", metavar="MODEL", help="a built-in model's name, or a .toml file")
         several(sub, "--set", "NAME=VALUE", "change a parameter, or an initial state as in 'S(0)=5'")
     for output in outputs:
-        sub.add_argument(f"--{output}", metavar="FILE", help=f"write {'a figure (.png, .pdf or .svg)' if output == 'plot' else output.upper()}")
+        sub.add_argument(
+            f"--{output}",
+            metavar="FILE",
+            help=f"write {'a figure (.png, .pdf or .svg)' if output == 'plot' else output.upper()}",
+        )
     return sub
 
 
@@ -83,7 +89,9 @@ def spaced(text: str) -> np.ndarray:
     low, high = interval("a grid", [number(part) for part in parts[:2]])
     if parts[3:] and low <= 0:
         raise ej.InputError("A logarithmic grid must be positive.")
-    return (np.geomspace if parts[3:] else np.linspace)(low, high, whole_number("COUNT", number(parts[2]), 1, MOST_VALUES))
+    return (np.geomspace if parts[3:] else np.linspace)(
+        low, high, whole_number("COUNT", number(parts[2]), 1, MOST_VALUES)
+    )
 
 
 def state(text: str | None, model: ej.Model) -> Any:
@@ -95,7 +103,9 @@ def state(text: str | None, model: ej.Model) -> Any:
 
 def load(options: argparse.Namespace) -> ej.Model:
     """The model that a command names, with its changes."""
-    builtin = {name.lower(): name for name in ej.models.__all__}.get(options.model.lower().replace("-", "").replace("_", ""))
+    builtin = {name.lower(): name for name in ej.models.__all__}.get(
+        options.model.lower().replace("-", "").replace("_", "")
+    )
     if builtin:
         model = getattr(ej.models, builtin)()
     elif "." in options.model or "/" in options.model or Path(options.model).is_file():
@@ -105,7 +115,9 @@ def load(options: argparse.Namespace) -> ej.Model:
     for output in ("plot", "json", "csv"):
         if (path := getattr(options, output, None)) and not Path(path).expanduser().parent.is_dir():
             raise ej.InputError(f"Cannot write {path}: its folder does not exist.")
-        if path and Path(path).resolve() in [Path(v).resolve() for v in (options.model, getattr(options, "file", options.model))]:
+        if path and Path(path).resolve() in [
+            Path(v).resolve() for v in (options.model, getattr(options, "file", options.model))
+        ]:
             raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
     return model.replace(pairs(options.set, number))
 

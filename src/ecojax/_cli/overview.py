@@ -17,7 +17,9 @@ from .options import command, load
 
 def add_commands(commands: Any) -> None:
     """Add this file's commands."""
-    command(commands, "demo", demo, model=False).add_argument("--out", default="ecojax-demo", metavar="FOLDER", help="where the figures go")
+    command(commands, "demo", demo, model=False).add_argument(
+        "--out", default="ecojax-demo", metavar="FOLDER", help="where the figures go"
+    )
     sub = command(commands, "models", models, model=False)
     sub.add_argument("model", nargs="?", metavar="MODEL", help="a built-in model's name, or a .toml file")
     sub.set_defaults(set=[])
@@ -33,7 +35,12 @@ def models(options: argparse.Namespace) -> None:
         print(*([inspect.getdoc(model)] if type(model).__name__ in ej.models.__all__ else []), model, sep="\n\n")
         return
     classes = {name: getattr(ej.models, name) for name in ej.models.__all__}
-    print(table(("model", "states", "what it is"), [(name, ", ".join(c.states), c.__doc__.splitlines()[0]) for name, c in classes.items()]))
+    print(
+        table(
+            ("model", "states", "what it is"),
+            [(name, ", ".join(c.states), c.__doc__.splitlines()[0]) for name, c in classes.items()],
+        )
+    )
 
 
 def reproduce(options: argparse.Namespace) -> None:
@@ -65,13 +72,17 @@ def demo(options: argparse.Namespace) -> None:
 
     step(4, "2,048 simulations, over the infection rate and the prey's growth rate")
     grid = {"lam": np.linspace(0.05, 1.3, 64), "r": np.linspace(0.7, 1.6, 32)}
-    swept = ej.sweep(lambda m: {"log10 I at t = 500": ej.simulate(m, [10, 10, 10], [0, 500]).log_ys[-1, 1] / np.log(10)}, model, grid)
+    swept = ej.sweep(
+        lambda m: {"log10 I at t = 500": ej.simulate(m, [10, 10, 10], [0, 500]).log_ys[-1, 1] / np.log(10)}, model, grid
+    )
     levels = swept["log10 I at t = 500"].values
     print(f"At t = 500 the infected prey range from 1e{levels.min():.0f} to {10 ** levels.max():.0f}.")
     save_figure(ej.plot_map(swept), folder / "sweep.png")
 
     step(5, "Lotka and Volterra's model, fitted to the Hudson's Bay Company's hare and lynx pelts")
     free = ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"]
-    print(fit := ej.fit(ej.models.LotkaVolterra(), ej.datasets.lynx_hare(), free, {"Hare": "H", "Lynx": "L"}, "lognormal"))
+    print(
+        fit := ej.fit(ej.models.LotkaVolterra(), ej.datasets.lynx_hare(), free, {"Hare": "H", "Lynx": "L"}, "lognormal")
+    )
     save_figure(fit.plot(), folder / "fit.png")
     print(f"\nDone in {time.perf_counter() - began:.0f} s, mostly compiling. The figures are in {folder}.")

@@ -23,7 +23,9 @@ from .options import command, deliver, load, pairs, several, spaced, span, split
 def add_commands(commands: Any) -> None:
     """Add this file's commands."""
     sub = command(commands, "sweep", sweep, "plot", "json", "csv")
-    sub.add_argument("grid", nargs="+", metavar="NAME=LOW:HIGH:COUNT", help="add :log for geometric spacing; states give basins")
+    sub.add_argument(
+        "grid", nargs="+", metavar="NAME=LOW:HIGH:COUNT", help="add :log for geometric spacing; states give basins"
+    )
     sub.add_argument("--x0", metavar="STATE", help="the initial state, as 1,2,3 or S=1,I=2")
     sub.add_argument("--threshold", type=float, metavar="DENSITY", help="report quasi-extinction below this")
     sub.add_argument("--store", metavar="FOLDER", help="keep finished chunks here, and resume from them")
@@ -32,26 +34,41 @@ def add_commands(commands: Any) -> None:
 
     sub = command(commands, "sensitivity", sensitivity, "plot", "json")
     of = sub.add_mutually_exclusive_group(required=True)
-    of.add_argument("--equilibrium", metavar="EXPRESSION", help="of an expression such as S + I at the equilibrium with most species")
+    of.add_argument(
+        "--equilibrium",
+        metavar="EXPRESSION",
+        help="of an expression such as S + I at the equilibrium with most species",
+    )
     of.add_argument("--eigenvalue", action="store_true", help="of the leading eigenvalue's real part there")
     of.add_argument("--r0", metavar="STATES", help="of R0, with these infected states")
     of.add_argument("--point", metavar="NAME=LOW:HIGH", help="of the threshold of --kind in this range")
     of.add_argument("--period", action="store_true", help="of the period of the cycle that the initial state reaches")
     of.add_argument("--trajectory", metavar="EXPRESSION", help="of an expression over time, up to --until")
-    sub.add_argument("--kind", default="hopf", help="the kind of point: hopf, branch, fold, cycle_fold and so on (hopf)")
+    sub.add_argument(
+        "--kind", default="hopf", help="the kind of point: hopf, branch, fold, cycle_fold and so on (hopf)"
+    )
     sub.add_argument("--until", type=float, default=100.0, metavar="T", help="the final time of a trajectory (100)")
     several(sub, "--vary", "NAME=LOW:HIGH", "a range, with :log if log-uniform; makes the analysis global")
-    sub.add_argument("--method", default="sobol", choices=("sobol", "dgsm", "morris", "prcc"), help="the global method (sobol)")
+    sub.add_argument(
+        "--method", default="sobol", choices=("sobol", "dgsm", "morris", "prcc"), help="the global method (sobol)"
+    )
     sub.add_argument("--samples", type=int, metavar="N", help="the size of the global design")
 
 
 def sweep(options: argparse.Namespace) -> None:
     """Map the long-run behaviour over a grid of parameters, or the basins over a grid of states."""
     model, grid = load(options), pairs(options.grid, spaced)
-    settings = {"threshold": options.threshold, "store": options.store, "client": options.scheduler and _client(options.scheduler)}
+    settings = {
+        "threshold": options.threshold,
+        "store": options.store,
+        "client": options.scheduler and _client(options.scheduler),
+    }
     if all(name.removesuffix("(0)") in model.states for name in grid):
         found = ej.basins(model, grid, x0=state(options.x0, model), **settings)
-        rows = [*zip(found["description"].values, found["fraction"].values), ("unresolved", float((found["basin"] < 0).mean()))]
+        rows = [
+            *zip(found["description"].values, found["fraction"].values),
+            ("unresolved", float((found["basin"] < 0).mean())),
+        ]
     else:
         found = ej.regimes(model, state(options.x0, model), grid, **settings)
         kinds, alive = found["kind"].values.ravel(), found["persists"].values.reshape(-1, len(model.states))
@@ -59,7 +76,9 @@ def sweep(options: argparse.Namespace) -> None:
         rows = [(label, count / len(kinds)) for label, count in counts.most_common()]
     if options.threshold:
         rows.append(("with some species below the threshold", float(found["quasi_extinct"].any("state").mean())))
-    print(table((f"of {found['kind'].size} points", "share"), [(label, f"{share:.1%}") for label, share in rows if share]))
+    print(
+        table((f"of {found['kind'].size} points", "share"), [(label, f"{share:.1%}") for label, share in rows if share])
+    )
     if options.netcdf:
         write_dataset(found, options.netcdf)
     if options.json:
@@ -98,16 +117,31 @@ def _quantity(model: ej.Model, options: argparse.Namespace, ts: np.ndarray) -> C
     found = [e for e in ej.equilibria(model) if not set(infected) & set(e.present)]
     if not found:
         raise ej.NumericalError("The model has no such equilibrium.")
-    chosen = max(found, key=lambda e: (len(e.present), e.stable) if not e.continuum or not infected else (-abs(len(e.present) - 1), float(e.state[0])))
+    chosen = max(
+        found,
+        key=lambda e: (
+            (len(e.present), e.stable)
+            if not e.continuum or not infected
+            else (-abs(len(e.present) - 1), float(e.state[0]))
+        ),
+    )
     print(f"The equilibrium: {', '.join(f'{name} = {value:.6g}' for name, value in zip(model.states, chosen.state))}")
     if infected:
         return lambda m: ej.reproduction_number(m, infected, chosen)
-    return lambda m: ej.refine(chosen, m).eigenvalues[0].real if options.eigenvalue else evaluate(tree, scope_of(m, 0.0, ej.refine(chosen, m).state), m.states)
+    return lambda m: (
+        ej.refine(chosen, m).eigenvalues[0].real
+        if options.eigenvalue
+        else evaluate(tree, scope_of(m, 0.0, ej.refine(chosen, m).state), m.states)
+    )
 
 
 def sensitivity(options: argparse.Namespace) -> None:
     """Rank the parameters by their effect on a result, locally or over ranges."""
-    model, ranges, ts = load(options), pairs(options.vary, span), np.linspace(0, positive_number("--until", options.until), 101)
+    model, ranges, ts = (
+        load(options),
+        pairs(options.vary, span),
+        np.linspace(0, positive_number("--until", options.until), 101),
+    )
     fn, size = _quantity(model, options, ts), {} if options.samples is None else {"samples": options.samples}
     found = getattr(ej, options.method)(fn, model, ranges, **size) if ranges else ej.sensitivity(fn, model)
     deliver(found, options, lambda: found.plot(ts=ts if options.trajectory else None))

@@ -75,7 +75,9 @@ def _spans(orbit: Orbit) -> Numeric:
 def residual(family: Family, system: System, orbit: Orbit) -> Numeric:
     """The collocation equations alone, in JAX."""
     times = jnp.exp(orbit.log_period) * orbit.phases
-    rates = jax.vmap(jax.vmap(lambda u, t: field(family, system.chart, system.theta, _lifted(family, u), t)))(orbit.u, times)
+    rates = jax.vmap(jax.vmap(lambda u, t: field(family, system.chart, system.theta, _lifted(family, u), t)))(
+        orbit.u, times
+    )
     return _defect(orbit, rates).ravel()
 
 
@@ -90,12 +92,21 @@ def linearise(family: Family, system: System, orbit: Orbit) -> Linearised:
     """The equations and their condensed derivatives."""
     xp, (count, _, n) = namespace(system, orbit), orbit.u.shape
     points = (orbit.u.reshape(-1, n), (xp.exp(orbit.log_period) * orbit.phases).ravel())
-    found = evaluate_many(_at_node, (family,), system, *points) if xp is np else jax.vmap(lambda u, t: _at_node(family, system, u, t))(*points)
+    found = (
+        evaluate_many(_at_node, (family,), system, *points)
+        if xp is np
+        else jax.vmap(lambda u, t: _at_node(family, system, u, t))(*points)
+    )
     rates, slopes, pushed, across = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
     spans = _spans(orbit)
     inverse = xp.linalg.inv(local_matrices(spans, slopes))
-    columns = [np.tile(np.eye(n), (count, DEGREE, 1)), *((spans * (INTEGRATE @ v)).reshape(count, -1, 1) for v in (rates, pushed))]
-    return Linearised(rates, slopes, _defect(orbit, rates).ravel(), inverse, inverse @ xp.concatenate(columns, axis=2), across)
+    columns = [
+        np.tile(np.eye(n), (count, DEGREE, 1)),
+        *((spans * (INTEGRATE @ v)).reshape(count, -1, 1) for v in (rates, pushed)),
+    ]
+    return Linearised(
+        rates, slopes, _defect(orbit, rates).ravel(), inverse, inverse @ xp.concatenate(columns, axis=2), across
+    )
 
 
 def least_intervals(orbit: Orbit, linear: Linearised) -> np.ndarray:
@@ -104,7 +115,11 @@ def least_intervals(orbit: Orbit, linear: Linearised) -> np.ndarray:
     An orbit can be smooth where its neighbours are not, as along a canard, and the multipliers are about those.
     """
     values = np.linalg.eigvals(np.nan_to_num(linear.slopes[:, DEGREE // 2]))
-    return _spans(orbit).ravel() * np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0).max(axis=1) / 2.5
+    return (
+        _spans(orbit).ravel()
+        * np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0).max(axis=1)
+        / 2.5
+    )
 
 
 def solve(linear: Linearised, rows: Numeric, right: Numeric) -> Numeric:
@@ -119,7 +134,9 @@ def solve(linear: Linearised, rows: Numeric, right: Numeric) -> Numeric:
     index = np.arange(size).reshape(count, n)
     columns = np.concatenate([index, np.tile([size, size + 1], (count, 1))], axis=1)
     i = np.concatenate([np.repeat(index.ravel(), n + 2), index.ravel(), np.repeat([size, size + 1], size + 2)])
-    j = np.concatenate([np.repeat(columns, n, axis=0).ravel(), np.roll(index, -1, axis=0).ravel(), np.tile(np.arange(size + 2), 2)])
+    j = np.concatenate(
+        [np.repeat(columns, n, axis=0).ravel(), np.roll(index, -1, axis=0).ravel(), np.tile(np.arange(size + 2), 2)]
+    )
     entries = xp.concatenate([-response[:, -n:].ravel(), np.ones(size), border.ravel()])
     known = xp.concatenate([own[:, -n:].reshape(size, -1), right[-2:] - xp.einsum("rkj,kjc->rc", on_nodes, own)])
     if xp is not np:
@@ -137,7 +154,9 @@ def phase_row(system: System, orbit: Orbit) -> Numeric:
     xp = namespace(system, orbit)
     along = (orbit.weights * (DIFFERENTIATE @ with_starts(orbit.u)) / orbit.widths[:, None, None]).ravel()
     forced = system.forcing > 0
-    return xp.concatenate([xp.where(forced, 0.0, along / (xp.abs(along).max() + 1e-300)), xp.stack([forced * 1.0, xp.zeros(())])])
+    return xp.concatenate(
+        [xp.where(forced, 0.0, along / (xp.abs(along).max() + 1e-300)), xp.stack([forced * 1.0, xp.zeros(())])]
+    )
 
 
 def as_vector(orbit: Orbit, p: Numeric = 0.0) -> Numeric:
@@ -177,8 +196,12 @@ def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2)
 
     with np.errstate(all="ignore"):
         try:
-            orbit, size, previous, *_ = while_loop(keep_going, improve, (guess, xp.ones(()), xp.ones(()), xp.zeros((), int), xp.zeros((), int)), xp)
+            orbit, size, previous, *_ = while_loop(
+                keep_going, improve, (guess, xp.ones(()), xp.ones(()), xp.zeros((), int), xp.zeros((), int)), xp
+            )
         except np.linalg.LinAlgError:
             return guess, np.False_
     # Any equilibrium solves the equations too.
-    return orbit, has_converged(size, previous) & ((system.forcing > 0) | (orbit.amplitude > 0.2 * guess.amplitude + 1e-7))
+    return orbit, has_converged(size, previous) & (
+        (system.forcing > 0) | (orbit.amplitude > 0.2 * guess.amplitude + 1e-7)
+    )

@@ -97,7 +97,9 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -
     transfer = xp.linalg.solve(local, np.tile(np.eye(n), (len(local), DEGREE, 1)))[:, -n:] * same[None]
     matrix, logs = _product(transfer, same)
     logs = logs + period * orbit.mean(shift)
-    return absent * (logs + _log_radius(matrix, same, 45)) / period, (absent * xp.exp(xp.clip(logs, -300, 300)))[:, None] * matrix
+    return absent * (logs + _log_radius(matrix, same, 45)) / period, (absent * xp.exp(xp.clip(logs, -300, 300)))[
+        :, None
+    ] * matrix
 
 
 def by_modulus(matrix: Numeric) -> Numeric:

@@ -16,7 +16,16 @@ INTERVALS = 64
 _MOST_MULTIPLE = 16
 
 
-def from_trajectory(family: Family, theta: Numeric, start: Start, present: Numeric, period: Numeric, laws: np.ndarray, forcing: Numeric = 0.0, count: int = INTERVALS) -> Solved:
+def from_trajectory(
+    family: Family,
+    theta: Numeric,
+    start: Start,
+    present: Numeric,
+    period: Numeric,
+    laws: np.ndarray,
+    forcing: Numeric = 0.0,
+    count: int = INTERVALS,
+) -> Solved:
     """One period of the trajectory from `start`, on a mesh that suits it, and without the species that are dying."""
     xp = namespace(theta, start, period)
     logs = start.log & present
@@ -26,17 +35,33 @@ def from_trajectory(family: Family, theta: Numeric, start: Start, present: Numer
         ys = on_host(sample_path(family, theta, start, period * phases(widths).ravel())).reshape(count, DEGREE, -1)
         scale = xp.abs(ys).max(axis=(0, 1)) + 1e-300
         u = xp.where(family.signed[None, None], xp.arcsinh(ys / scale[None, None]), xp.where(logs[None, None], ys, 0.0))
-        return choose(rounds < 3, even_mesh(shares_needed(u, closed=False), widths, count), widths), u, scale, rounds + 1
+        return (
+            choose(rounds < 3, even_mesh(shares_needed(u, closed=False), widths, count), widths),
+            u,
+            scale,
+            rounds + 1,
+        )
 
-    first = (xp.full(count, 1 / count, dtype=float), xp.zeros((count, DEGREE, family.n)), xp.ones(family.n), xp.zeros((), int))
+    first = (
+        xp.full(count, 1 / count, dtype=float),
+        xp.zeros((count, DEGREE, family.n)),
+        xp.ones(family.n),
+        xp.zeros((), int),
+    )
     with np.errstate(all="ignore"):
         widths, u, scale, _ = while_loop(lambda state: state[3] < 4, resample, first, xp)
     x = leave(start.y, start.log)
-    chart = Chart(logs | family.signed, xp.where(family.signed, scale, 1.0), np.full(family.n, FLOOR), laws, laws @ x, 5 / period)
-    return Solved(System(chart, theta, np.zeros(family.size), xp.asarray(forcing, dtype=float)), Orbit(u, widths, xp.log(period)))
+    chart = Chart(
+        logs | family.signed, xp.where(family.signed, scale, 1.0), np.full(family.n, FLOOR), laws, laws @ x, 5 / period
+    )
+    return Solved(
+        System(chart, theta, np.zeros(family.size), xp.asarray(forcing, dtype=float)), Orbit(u, widths, xp.log(period))
+    )
 
 
-def after_forcing(family: Family, theta: Numeric, start: Start, forcing: Numeric) -> tuple[Start, Numeric, Numeric, Numeric]:
+def after_forcing(
+    family: Family, theta: Numeric, start: Start, forcing: Numeric
+) -> tuple[Start, Numeric, Numeric, Numeric]:
     """The state after several hundred seasons, who persists, the seasons in one period, and how well that closes."""
     xp = namespace(theta, start, forcing)
     ys = on_host(sample_path(family, theta, start, forcing * np.arange(1, INTERVALS * DEGREE + 1)))
@@ -58,4 +83,8 @@ def from_hopf(family: Family, point: HopfPoint, count: int) -> tuple[Solved, Num
     shape = 2 * (np.exp(2j * np.pi * phases(widths))[:, :, None] * q[None, None]).real
     l1 = l1 * xp.sum(xp.abs(setting.chart.widths(family, z[:n]) * q) ** 2)
     system = System(setting.chart, setting.theta, np.zeros(family.size), np.zeros(()))
-    return Solved(system, Orbit(z[None, None, :n] + 0 * shape, widths, xp.log(2 * np.pi / omega))), shape, -omega * l1 / transversality
+    return (
+        Solved(system, Orbit(z[None, None, :n] + 0 * shape, widths, xp.log(2 * np.pi / omega))),
+        shape,
+        -omega * l1 / transversality,
+    )

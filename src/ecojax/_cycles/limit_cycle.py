@@ -15,7 +15,18 @@ from .._steady.points import HopfPoint, Point, resolve_point
 from .._steady.structure import conservation_laws, generic_values, sample
 from .._support.errors import InputError, positive_number, whole_number
 from .._support.tracing import Numeric, choose, is_traced, namespace, nan_unless, on_host, raise_on_failure, while_loop
-from .collocation import System, as_orbit, as_vector, converge, fixed_parameter, least_intervals, linearise, phase_row, residual, solve
+from .collocation import (
+    System,
+    as_orbit,
+    as_vector,
+    converge,
+    fixed_parameter,
+    least_intervals,
+    linearise,
+    phase_row,
+    residual,
+    solve,
+)
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
 from .mesh import Orbit, interpolate, remeshed, shares_needed
 from .orbit import LimitCycle, Solved, describe
@@ -33,7 +44,15 @@ MESSAGES = {
 }
 
 
-def limit_cycle(model: Model, x0: Any = None, *, period: Any = None, forcing_period: Any = None, intervals: int | None = None, max_steps: int = 200_000) -> LimitCycle:
+def limit_cycle(
+    model: Model,
+    x0: Any = None,
+    *,
+    period: Any = None,
+    forcing_period: Any = None,
+    intervals: int | None = None,
+    max_steps: int = 200_000,
+) -> LimitCycle:
     """Converge to a periodic orbit, stable or not. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     >>> import ecojax as ej
@@ -53,10 +72,16 @@ def limit_cycle(model: Model, x0: Any = None, *, period: Any = None, forcing_per
     """
     family, theta = flatten(model)
     intervals = None if intervals is None else whole_number("intervals", intervals, 4, MOST_INTERVALS)
-    period, forcing = (v if v is None or is_traced(v) else positive_number(k, v) for k, v in (("period", period), ("forcing_period", forcing_period)))
+    period, forcing = (
+        v if v is None or is_traced(v) else positive_number(k, v)
+        for k, v in (("period", period), ("forcing_period", forcing_period))
+    )
     forced = not family.autonomous
     _check_forcing(family, theta, forcing)
-    if isinstance(x0, Point | LimitCycle) and (x0.states if isinstance(x0, LimitCycle) else x0.model.states) != family.states:
+    if (
+        isinstance(x0, Point | LimitCycle)
+        and (x0.states if isinstance(x0, LimitCycle) else x0.model.states) != family.states
+    ):
         raise InputError("x0 belongs to a model with other states.")
     if isinstance(x0, HopfPoint):
         x0 = (resolve_point(x0, model)[0], "hopf")
@@ -67,14 +92,27 @@ def limit_cycle(model: Model, x0: Any = None, *, period: Any = None, forcing_per
     else:
         x0 = ((starting_state(model, x0), period, conservation_laws(family, generic_values(family, theta))), "state")
     run = _traced if is_traced(theta, x0[0], forcing) else _plain
-    cycle, status = run(family, x0[1], intervals, forced, theta, x0[0], forcing or 0.0 if not is_traced(forcing) else forcing, float(whole_number("max_steps", max_steps)))
+    cycle, status = run(
+        family,
+        x0[1],
+        intervals,
+        forced,
+        theta,
+        x0[0],
+        forcing or 0.0 if not is_traced(forcing) else forcing,
+        float(whole_number("max_steps", max_steps)),
+    )
     raise_on_failure(cycle, status, MESSAGES)
     return cycle
 
 
 def _check_forcing(family: Family, theta: Numeric, forcing: Numeric) -> None:
     if family.autonomous != (forcing is None):
-        raise InputError("These equations do not depend on the time t, so leave out forcing_period." if family.autonomous else "These equations depend on the time t. Give the period of that forcing as forcing_period=.")
+        raise InputError(
+            "These equations do not depend on the time t, so leave out forcing_period."
+            if family.autonomous
+            else "These equations depend on the time t. Give the period of that forcing as forcing_period=."
+        )
     if forcing is not None and not is_traced(theta, forcing):
         times, xs = forcing * np.array([0.137, 0.419, 0.773]), np.linspace(0.6, 1.4, 3 * family.n).reshape(3, -1)
         now, later = (sample(family, theta, xs, slopes=False, times=t)[0] for t in (times, times + forcing))
@@ -82,7 +120,16 @@ def _check_forcing(family: Family, theta: Numeric, forcing: Numeric) -> None:
             raise InputError(f"The equations do not repeat after forcing_period = {forcing:g}.")
 
 
-def _guess(family: Family, source: str, count: int | None, forced: bool, theta: Numeric, start: Any, forcing: Numeric, most_steps: Numeric) -> tuple[Solved, Numeric, Numeric, Numeric]:
+def _guess(
+    family: Family,
+    source: str,
+    count: int | None,
+    forced: bool,
+    theta: Numeric,
+    start: Any,
+    forcing: Numeric,
+    most_steps: Numeric,
+) -> tuple[Solved, Numeric, Numeric, Numeric]:
     """An orbit, for theta or for other values; the shape in which it grows on the way to theta; a status; and whether
     only a stable orbit would be the one that was asked for."""
     xp = namespace(theta, start)
@@ -99,16 +146,31 @@ def _guess(family: Family, source: str, count: int | None, forced: bool, theta: 
         present, status = here.log, fine
         if period is None:
             here, present, seasons, gap = after_forcing(family, theta, here, forcing)
-            period, status = seasons * forcing, xp.where(gap < 0.05, 0, xp.where(xp.isnan(gap), _BLOWS_UP, _NOT_PERIODIC))
+            period, status = (
+                seasons * forcing,
+                xp.where(gap < 0.05, 0, xp.where(xp.isnan(gap), _BLOWS_UP, _NOT_PERIODIC)),
+            )
             anything = gap > 1e-6
         elif forced:
             period = forcing * xp.maximum(xp.round(period / forcing), 1)
     else:
         seen = settle(family, theta, x0, most_steps)
-        here, present, period, anything = seen.start._replace(y=seen.origin), seen.persists, seen.period, seen.kind != CYCLE
-        status = xp.select([seen.kind == EQUILIBRIUM, seen.kind == FAILED, ~(seen.gap < 1e-3)], [_AT_REST, _BLOWS_UP, _NOT_PERIODIC], 0)
+        here, present, period, anything = (
+            seen.start._replace(y=seen.origin),
+            seen.persists,
+            seen.period,
+            seen.kind != CYCLE,
+        )
+        status = xp.select(
+            [seen.kind == EQUILIBRIUM, seen.kind == FAILED, ~(seen.gap < 1e-3)], [_AT_REST, _BLOWS_UP, _NOT_PERIODIC], 0
+        )
     period = xp.where(status == 0, period, 1e-300)
-    return from_trajectory(family, theta, here, present, period, laws, forcing, count or INTERVALS), 0.0, status, anything
+    return (
+        from_trajectory(family, theta, here, present, period, laws, forcing, count or INTERVALS),
+        0.0,
+        status,
+        anything,
+    )
 
 
 def _follow(family: Family, solved: Solved, shape: Numeric, theta: Numeric, wanted: Numeric) -> tuple[Solved, Numeric]:
@@ -125,11 +187,17 @@ def _follow(family: Family, solved: Solved, shape: Numeric, theta: Numeric, want
         guess = known._replace(u=centre + stretch * (known.u - centre) + xp.where(done > 0, 0.0, s) * shape)
         new, ok = converge(family, system._replace(theta=system.theta + s**2 * (theta - system.theta)), guess)
         # A long jump can land on another branch.
-        ok &= ~far | (xp.abs(new.log_period - guess.log_period) < 0.15) & (xp.abs(xp.log((new.amplitude + 1e-9) / (guess.amplitude + 1e-9))) < 0.3)
-        return choose(ok, (new, s, step * 1.5, tries + 1), (known, done, (s - done) * xp.where(far, 0.4, 0.0), tries + 1))
+        ok &= ~far | (xp.abs(new.log_period - guess.log_period) < 0.15) & (
+            xp.abs(xp.log((new.amplitude + 1e-9) / (guess.amplitude + 1e-9))) < 0.3
+        )
+        return choose(
+            ok, (new, s, step * 1.5, tries + 1), (known, done, (s - done) * xp.where(far, 0.4, 0.0), tries + 1)
+        )
 
     first = (orbit, xp.zeros(()), wanted * xp.minimum(1.0, 0.2 / (growing + 1e-300)), xp.zeros((), int))
-    orbit, done, *_ = while_loop(lambda state: (state[1] < 1) & (state[2] > 1e-3 * first[2]) & (state[3] < 80), advance, first, xp)
+    orbit, done, *_ = while_loop(
+        lambda state: (state[1] < 1) & (state[2] > 1e-3 * first[2]) & (state[3] < 80), advance, first, xp
+    )
     return Solved(system._replace(theta=theta), orbit), done == 1
 
 
@@ -138,8 +206,13 @@ def shortest(system: System, orbit: Orbit) -> Orbit:
     for k in range(16, 1, -1):
         if system.forcing and round(np.exp(orbit.log_period) / system.forcing) % k:
             continue
-        if np.abs(interpolate(orbit.u, orbit.widths, (orbit.phases[:, -1] + 1 / k) % 1) - orbit.u[:, -1]).max() < 1e-4 * orbit.amplitude + 1e-10:
-            return Orbit(interpolate(orbit.u, orbit.widths, orbit.phases / k), orbit.widths, orbit.log_period - np.log(k))
+        if (
+            np.abs(interpolate(orbit.u, orbit.widths, (orbit.phases[:, -1] + 1 / k) % 1) - orbit.u[:, -1]).max()
+            < 1e-4 * orbit.amplitude + 1e-10
+        ):
+            return Orbit(
+                interpolate(orbit.u, orbit.widths, orbit.phases / k), orbit.widths, orbit.log_period - np.log(k)
+            )
     return orbit
 
 
@@ -157,7 +230,9 @@ def polish(family: Family, solved: Solved) -> tuple[Solved, bool]:
     return Solved(system, orbit), bool(ok)
 
 
-def _plain(family: Family, source: str, count: int | None, forced: bool, theta: Numeric, *rest: Any) -> tuple[Any, Numeric]:
+def _plain(
+    family: Family, source: str, count: int | None, forced: bool, theta: Numeric, *rest: Any
+) -> tuple[Any, Numeric]:
     with np.errstate(all="ignore"):
         solved, shape, status, must_be_stable = _guess(family, source, count, forced, theta, *rest)
         if status or not np.isfinite(solved.orbit.u).all():
@@ -189,7 +264,16 @@ def _verdict(cycle: LimitCycle, must_be_stable: Numeric) -> Numeric:
 
 
 @compiled(static=4)
-def _traced(family: Family, source: str, count: int | None, forced: bool, theta: Numeric, start: Any, forcing: Numeric, most_steps: Numeric) -> tuple[LimitCycle, Numeric]:
+def _traced(
+    family: Family,
+    source: str,
+    count: int | None,
+    forced: bool,
+    theta: Numeric,
+    start: Any,
+    forcing: Numeric,
+    most_steps: Numeric,
+) -> tuple[LimitCycle, Numeric]:
     fixed = jax.lax.stop_gradient((theta, start, forcing, most_steps))
     solved, shape, status, must_be_stable = _guess(family, source, count, forced, *fixed)
     (system, orbit), ok = _follow(family, solved, jnp.asarray(shape), fixed[0], status == 0)

@@ -57,7 +57,9 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
     transient = duration / 5 if transient is None else transient
     if not is_traced(transient) and not transient >= 0:
         raise InputError(f"transient must not be negative, but it is {transient}.")
-    result, status = _spectrum(family, leaves, starting_state(model, x0), duration, 1.0 * transient, positive_number("rtol", rtol))
+    result, status = _spectrum(
+        family, leaves, starting_state(model, x0), duration, 1.0 * transient, positive_number("rtol", rtol)
+    )
     raise_on_failure(result, status, MESSAGES)
     return result
 
@@ -75,10 +77,20 @@ class _Frame:
         family, (log, units) = self.base.family, args.fixed
         n, (*leaves, origin) = family.n, args.numbers
         frame = y[n:-n].reshape(n, n)
-        slopes = jax.jacfwd(family.rates_of, 2)(leaves, origin + t, leave(y[:n] + context, log)) * units[None] / units[:, None]
+        slopes = (
+            jax.jacfwd(family.rates_of, 2)(leaves, origin + t, leave(y[:n] + context, log))
+            * units[None]
+            / units[:, None]
+        )
         within = frame.T @ slopes @ frame
         turn = jnp.tril(within, -1)
-        return jnp.concatenate([self.base(t, y[:n], args._replace(fixed=log), context), (frame @ (turn - turn.T)).ravel(), jnp.diag(within)])
+        return jnp.concatenate(
+            [
+                self.base(t, y[:n], args._replace(fixed=log), context),
+                (frame @ (turn - turn.T)).ravel(),
+                jnp.diag(within),
+            ]
+        )
 
 
 @compiled(static=1)
@@ -87,18 +99,35 @@ def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Numeric]:
     n, start = family.n, enter(family, leaves, x0, jnp.zeros(()), duration)
     accuracy = accuracy_for(start, rtol, max_steps=1e7)
     extra = jnp.ones(n * n + n)
-    accuracy = accuracy._replace(absolute=jnp.append(accuracy.absolute, 10 * rtol * extra), relative=jnp.append(accuracy.relative, 0 * extra))
+    accuracy = accuracy._replace(
+        absolute=jnp.append(accuracy.absolute, 10 * rtol * extra), relative=jnp.append(accuracy.relative, 0 * extra)
+    )
     units = jnp.where(x0 != 0, jnp.abs(x0), jnp.max(jnp.abs(x0)) + jnp.all(x0 == 0))
 
     def stretch(carry: Any, span: Numeric) -> tuple[Any, Numeric]:
         t, y, frame, status = carry
         whole = jnp.concatenate([y, frame.ravel(), jnp.zeros(n)])
-        (whole,), new = integrate(_Frame(LogField(family)), Method(), whole, Arguments((*leaves, t), (start.log, units)), span[None] * (status == OK), accuracy)
-        return (t + span, whole[:n], jnp.linalg.qr(whole[n:-n].reshape(n, n))[0], jnp.where(status == OK, new, status)), whole[-n:]
+        (whole,), new = integrate(
+            _Frame(LogField(family)),
+            Method(),
+            whole,
+            Arguments((*leaves, t), (start.log, units)),
+            span[None] * (status == OK),
+            accuracy,
+        )
+        return (
+            t + span,
+            whole[:n],
+            jnp.linalg.qr(whole[n:-n].reshape(n, n))[0],
+            jnp.where(status == OK, new, status),
+        ), whole[-n:]
 
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
     spans = jnp.append(transient, jnp.full(_BLOCKS, duration / _BLOCKS))
     (*_, status), growth = jax.lax.scan(stretch, (jnp.zeros(()), start.y, generic, jnp.zeros((), int)), spans)
     rates = growth[1:] * _BLOCKS / duration
     order = jnp.argsort(-rates.mean(axis=0))
-    return Spectrum(*nan_unless(status == OK, (rates.mean(axis=0)[order], rates.std(axis=0, ddof=1)[order] / np.sqrt(_BLOCKS))), status == OK), status
+    return Spectrum(
+        *nan_unless(status == OK, (rates.mean(axis=0)[order], rates.std(axis=0, ddof=1)[order] / np.sqrt(_BLOCKS))),
+        status == OK,
+    ), status

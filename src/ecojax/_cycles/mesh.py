@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from .._support.tracing import Numeric, namespace
 
 DEGREE = 7
-NODES = (np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1])) + 1) / 2
+NODES = (np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real) + 1) / 2
 _POWERS = np.arange(DEGREE + 1)
 # The coefficients, in powers of 2s - 1, of the polynomial through an interval's start and its nodes.
 _FIT = np.linalg.inv((2 * np.append(0, NODES)[:, None] - 1) ** _POWERS)
@@ -72,7 +72,11 @@ def interpolate(u: Numeric, widths: Numeric, where: Numeric) -> Numeric:
     edges = widths.cumsum()
     k = xp.minimum(xp.searchsorted(edges, where), len(widths) - 1)
     s = 2 * (where - edges[k]) / widths[k] + 1
-    return xp.einsum("...p,...pn->...n", xp.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1), (_FIT @ with_starts(u))[k])
+    return xp.einsum(
+        "...p,...pn->...n",
+        xp.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1),
+        (_FIT @ with_starts(u))[k],
+    )
 
 
 def shares_needed(u: Numeric, target: float = 1e-6, closed: bool = True) -> Numeric:
@@ -90,7 +94,11 @@ def even_mesh(shares: Numeric, widths: Numeric, count: int) -> Numeric:
     share = widths * xp.exp(0.5 * density + 0.25 * (xp.roll(density, 1) + xp.roll(density, -1)))
     share = share / share.sum() + 0.1 * widths
     zero = xp.zeros(1)
-    edges = xp.interp(np.linspace(0, 1, count + 1), xp.concatenate([zero, share.cumsum() / share.sum()]), xp.concatenate([zero, widths.cumsum()]))
+    edges = xp.interp(
+        np.linspace(0, 1, count + 1),
+        xp.concatenate([zero, share.cumsum() / share.sum()]),
+        xp.concatenate([zero, widths.cumsum()]),
+    )
     return xp.diff(edges) / edges[-1]
 
 

@@ -69,7 +69,9 @@ class LimitCycle(eqx.Module):
     @property
     def invasion(self) -> dict[str, Numeric]:
         """The growth rate of each absent state, by name."""
-        return {name: rate for name, rate in zip(self.states, np.asarray(self.invasion_rates)) if name not in self.present}
+        return {
+            name: rate for name, rate in zip(self.states, np.asarray(self.invasion_rates)) if name not in self.present
+        }
 
     def to_dataframe(self) -> Any:
         """A pandas table of the orbit."""
@@ -79,7 +81,19 @@ class LimitCycle(eqx.Module):
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        fields = ("states", "period", "stable", "multipliers", "invasion", "minimum", "maximum", "mean", "error", "ts", "ys")
+        fields = (
+            "states",
+            "period",
+            "stable",
+            "multipliers",
+            "invasion",
+            "minimum",
+            "maximum",
+            "mean",
+            "error",
+            "ts",
+            "ys",
+        )
         return write_json("cycle", 1, {name: getattr(self, name) for name in fields}, path)
 
     def plot(self, ax: Any = None, *, log: bool = False) -> Any:
@@ -92,7 +106,9 @@ class LimitCycle(eqx.Module):
         if not is_single(self):
             return f"Cycles of {', '.join(self.states)}, shape {np.shape(self.ok)}"
         head = f"{'Stable' if self.stable else 'Not stable:'} cycle of {listing(self.present)} with period {show(self.period, 10)}"
-        rows = zip(self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states))
+        rows = zip(
+            self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states)
+        )
         body = table(("state", "minimum", "maximum", "mean", "invasion rate" if self.invasion else ""), rows)
         return f"{head}\n{body}\nmultipliers: {show(self.multipliers)}\nerror of the trivial multiplier: {show(self.error, 2)}"
 

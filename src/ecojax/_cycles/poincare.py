@@ -21,7 +21,9 @@ from .._support.errors import InputError, whole_number
 from .._support.tables import ends, table
 from .._support.tracing import Numeric, floats, is_single, nan_unless, raise_on_failure
 
-_MESSAGES = {1: "The trajectory does not cross the section that often in that direction within max_steps. Check the section against a plot of the trajectory."}
+_MESSAGES = {
+    1: "The trajectory does not cross the section that often in that direction within max_steps. Check the section against a plot of the trajectory."
+}
 
 
 class Section(eqx.Module):
@@ -73,10 +75,27 @@ class Return(eqx.Module):
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Returns, shape {self.state.shape}"
-        return table(None, [("state", self.state), ("time", self.time), *(("jacobian" * (not k), row) for k, row in enumerate(self.jacobian))], 8)
+        return table(
+            None,
+            [
+                ("state", self.state),
+                ("time", self.time),
+                *(("jacobian" * (not k), row) for k, row in enumerate(self.jacobian)),
+            ],
+            8,
+        )
 
 
-def poincare(model: Model, x0: Any, section: Mapping[str, Any] | str | Callable[[Any], Any], *, count: int = 1, direction: int = 1, transient: float = 0.0, max_steps: int = 1_000_000) -> Section:
+def poincare(
+    model: Model,
+    x0: Any,
+    section: Mapping[str, Any] | str | Callable[[Any], Any],
+    *,
+    count: int = 1,
+    direction: int = 1,
+    transient: float = 0.0,
+    max_steps: int = 1_000_000,
+) -> Section:
     """The crossings of a surface by the trajectory from x0. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     >>> import ecojax as ej
@@ -103,13 +122,27 @@ def poincare(model: Model, x0: Any, section: Mapping[str, Any] | str | Callable[
     if not (callable(section) or isinstance(section, str)):
         raise InputError('section must be one expression with its value, as in {"S": 10}, or a function of the state.')
     surface = section if callable(section) else parse_for(model, section, "the section")
-    numbers = (floats("The value of the section", level), float(direction), floats("transient", transient), float(whole_number("max_steps", max_steps)))
-    result = _crossings(family, surface, whole_number("count", count, 1, 100_000), leaves, starting_state(model, x0), *numbers)
+    numbers = (
+        floats("The value of the section", level),
+        float(direction),
+        floats("transient", transient),
+        float(whole_number("max_steps", max_steps)),
+    )
+    result = _crossings(
+        family, surface, whole_number("count", count, 1, 100_000), leaves, starting_state(model, x0), *numbers
+    )
     raise_on_failure(result, ~result.ok, _MESSAGES)
     return result
 
 
-def return_map(model: Model, x: Any, section: Mapping[str, Any] | str | Callable[[Any], Any], *, direction: int = 1, max_steps: int = 1_000_000) -> Return:
+def return_map(
+    model: Model,
+    x: Any,
+    section: Mapping[str, Any] | str | Callable[[Any], Any],
+    *,
+    direction: int = 1,
+    max_steps: int = 1_000_000,
+) -> Return:
     """The next crossing of a section from the state x, with its derivative. The arguments are those of `poincare`."""
 
     def next_state(start: Numeric) -> tuple[Numeric, Section]:
@@ -122,13 +155,31 @@ def return_map(model: Model, x: Any, section: Mapping[str, Any] | str | Callable
 
 
 @compiled(static=3)
-def _crossings(family: Family, surface: Any, count: int, leaves: Any, x0: Numeric, level: Numeric, direction: Numeric, transient: Numeric, most_steps: Numeric) -> Section:
+def _crossings(
+    family: Family,
+    surface: Any,
+    count: int,
+    leaves: Any,
+    x0: Numeric,
+    level: Numeric,
+    direction: Numeric,
+    transient: Numeric,
+    most_steps: Numeric,
+) -> Section:
     start = enter(family, leaves, x0, jnp.zeros(()), jnp.ones(()))
-    marcher = Marcher(LogField(family), False, Arguments((*leaves, jnp.zeros(())), start.log), accuracy_for(start, 1e-11, max_steps=2 * most_steps))
+    marcher = Marcher(
+        LogField(family),
+        False,
+        Arguments((*leaves, jnp.zeros(())), start.log),
+        accuracy_for(start, 1e-11, max_steps=2 * most_steps),
+    )
 
     def height(numbers: Any, t: Numeric, y: Numeric) -> Numeric:
         x = leave(y, start.log)
-        return direction * ((evaluate(surface, scope_of(family.build(numbers[0]), t, x)) if isinstance(surface, Node) else surface(x)) - numbers[1])
+        return direction * (
+            (evaluate(surface, scope_of(family.build(numbers[0]), t, x)) if isinstance(surface, Node) else surface(x))
+            - numbers[1]
+        )
 
     numbers, y0, args = jax.lax.stop_gradient(((leaves, level), start.y, marcher.args))
     scout = marcher._replace(args=args)
@@ -136,7 +187,13 @@ def _crossings(family: Family, surface: Any, count: int, leaves: Any, x0: Numeri
     def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
         return height(numbers, t, y)
 
-    march = scout.run(scout.start(0.0, y0), event, count, lambda m: (m.count < count) & (m.steps < most_steps) & (m.place.t < 1e30), armed=lambda m: m.place.t >= transient)
+    march = scout.run(
+        scout.start(0.0, y0),
+        event,
+        count,
+        lambda m: (m.count < count) & (m.steps < most_steps) & (m.place.t < 1e30),
+        armed=lambda m: m.place.t >= transient,
+    )
     found = march.count >= count
     ts, crossings = scout.locate(march, event, 5)
     ts = jnp.where(found, ts, 0.0)
@@ -147,7 +204,9 @@ def _crossings(family: Family, surface: Any, count: int, leaves: Any, x0: Numeri
         slope, bend = jax.jvp(marcher.slope, (t, y), (jnp.ones(()), marcher.slope(t, y)))
         shift = jnp.zeros(())
         for _ in range(2):
-            value, speed = jax.jvp(lambda s: height((leaves, level), t + s, y + s * slope + s * s / 2 * bend), (shift,), (jnp.ones(()),))
+            value, speed = jax.jvp(
+                lambda s: height((leaves, level), t + s, y + s * slope + s * s / 2 * bend), (shift,), (jnp.ones(()),)
+            )
             shift -= value / speed
         return t + shift, leave(y + shift * slope + shift**2 / 2 * bend, start.log)
 

@@ -50,7 +50,17 @@ def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Nu
     same_structure(point, model)
     invader = family.states.index(point.invaders[0]) if point.invaders else None
     theta, cycle = _solve(family, point.kind, invader, family.locate(point.parameter)[1], theta, point._anchor)
-    found = CyclePoint(point.kind, point.parameters, point.invaders, cycle.state, model_at(model, family, theta), point.direction, cycle.ok, cycle._solved, cycle)
+    found = CyclePoint(
+        point.kind,
+        point.parameters,
+        point.invaders,
+        cycle.state,
+        model_at(model, family, theta),
+        point.direction,
+        cycle.ok,
+        cycle._solved,
+        cycle,
+    )
     return found, ~cycle.ok
 
 
@@ -70,7 +80,9 @@ def _test(family: Family, kind: str, invader: int | None, solved: Solved) -> Num
 
 
 @compiled(static=3)
-def _solve(family: Family, kind: str, invader: int | None, place: Numeric, theta: Numeric, known: Solved) -> tuple[Numeric, LimitCycle]:
+def _solve(
+    family: Family, kind: str, invader: int | None, place: Numeric, theta: Numeric, known: Solved
+) -> tuple[Numeric, LimitCycle]:
     known, free = jax.lax.stop_gradient(known), np.arange(family.size) == place
     system = known.system._replace(theta=jnp.where(free, known.system.theta, theta))
 
@@ -79,7 +91,12 @@ def _solve(family: Family, kind: str, invader: int | None, place: Numeric, theta
 
     def closing(z: Numeric, args: Any) -> Numeric:
         phase = phase_row(*args) @ (z - as_vector(args[1]))
-        return jnp.stack([phase, _test(family, kind, invader, unpack(z, args)) - (args[1].log_period if kind == "homoclinic" else 0.0)])
+        return jnp.stack(
+            [
+                phase,
+                _test(family, kind, invader, unpack(z, args)) - (args[1].log_period if kind == "homoclinic" else 0.0),
+            ]
+        )
 
     def equations(z: Numeric, args: Any) -> Numeric:
         return jnp.concatenate([residual(family, *unpack(z, args)), closing(z, args)])
@@ -95,4 +112,6 @@ def _solve(family: Family, kind: str, invader: int | None, place: Numeric, theta
     ok &= (solved.orbit.amplitude > 1e-5) & ((cycle.error < 1e-4) | (kind == "homoclinic"))
     if kind == "torus":
         ok &= jnp.any((cycle.multipliers.imag != 0) & (jnp.abs(jnp.abs(cycle.multipliers) - 1) < 1e-5))
-    return jnp.where(free, nan_unless(ok, solved.system.theta), theta), replace(nan_unless(ok, cycle), ok=ok, stable=cycle.stable & ok)
+    return jnp.where(free, nan_unless(ok, solved.system.theta), theta), replace(
+        nan_unless(ok, cycle), ok=ok, stable=cycle.stable & ok
+    )

@@ -55,7 +55,12 @@ def begin(family: Family, theta: Numeric, x0: Numeric) -> Start:
 
 def marcher_for(family: Family, unroll: bool, theta: Numeric, start: Start, rtol: Numeric) -> Marcher:
     """The model in the coordinates of `start`."""
-    return Marcher(LogField(family), unroll, Arguments((*family.unpack(theta), jnp.zeros(())), start.log), accuracy_for(start, rtol))
+    return Marcher(
+        LogField(family),
+        unroll,
+        Arguments((*family.unpack(theta), jnp.zeros(())), start.log),
+        accuracy_for(start, rtol),
+    )
 
 
 @compiled(static=1)
@@ -95,17 +100,34 @@ def observe(family: Family, unroll: bool, theta: Numeric, start: Start, steps: N
         old, h = march.place, new.t - march.place.t
         turn = old.slope * new.slope < 0
         s = jnp.where(turn, old.slope / (old.slope - new.slope), 1.0)
-        extreme = old.y + s * s * (3 - 2 * s) * (new.y - old.y) + h * s * (1 - s) * ((1 - s) * old.slope - s * new.slope)
+        extreme = (
+            old.y + s * s * (3 - 2 * s) * (new.y - old.y) + h * s * (1 - s) * ((1 - s) * old.slope - s * new.slope)
+        )
         half = (jnp.arange(2) == (2 * march.steps >= steps))[:, None]
-        score = jnp.where((march.steps >= 0.7 * steps) & (h > 0), jnp.sum(((new.slope - old.slope) / units) ** 2) / h**2, -1.0)
+        score = jnp.where(
+            (march.steps >= 0.7 * steps) & (h > 0), jnp.sum(((new.slope - old.slope) / units) ** 2) / h**2, -1.0
+        )
         better = score > record.score
         low = jnp.where(half, jnp.minimum(record.low, jnp.minimum(extreme, new.y)[None]), record.low)
         high = jnp.where(half, jnp.maximum(record.high, jnp.maximum(extreme, new.y)[None]), record.high)
-        return _Record(low, high, jnp.maximum(record.slopes, jnp.abs(new.slope - first.slope)), jnp.where(better, score, record.score), jnp.where(better, new.y, record.anchor))
+        return _Record(
+            low,
+            high,
+            jnp.maximum(record.slopes, jnp.abs(new.slope - first.slope)),
+            jnp.where(better, score, record.score),
+            jnp.where(better, new.y, record.anchor),
+        )
 
     blank = jnp.full((2, family.n), jnp.inf)
     record = _Record(blank, -blank, jnp.zeros(family.n), -jnp.ones(()), start.y)
-    march = marcher.run(first._replace(size=jnp.minimum(first.size, marcher.accuracy.max_step)), event, RETURNS, lambda m: m.steps < steps, watch, record)
+    march = marcher.run(
+        first._replace(size=jnp.minimum(first.size, marcher.accuracy.max_step)),
+        event,
+        RETURNS,
+        lambda m: m.steps < steps,
+        watch,
+        record,
+    )
     record = march.memo
     low, high = record.low.min(axis=0), record.high.max(axis=0)
     cycles, lives, period, gap = _judge_returns(marcher, march, marcher.locate(march, event), first, start, units)
@@ -116,10 +138,14 @@ def observe(family: Family, unroll: bool, theta: Numeric, start: Start, steps: N
     swing = jnp.maximum(jnp.abs(record.low[1]), jnp.abs(record.high[1]))
     following = Start(record.anchor, start.log, jnp.where(start.log, 1.0, jnp.maximum(swing, start.scale)))
     low, high, persists = choose(rests, (level, level, stays), (low, high, lives))
-    return Sighting(following, kind, persists & (start.log | family.signed), low, high, period, gap, march.count, start.y)
+    return Sighting(
+        following, kind, persists & (start.log | family.signed), low, high, period, gap, march.count, start.y
+    )
 
 
-def _judge_returns(marcher: Marcher, march: March, returns: tuple[Numeric, Numeric], first: Place, start: Start, units: Numeric) -> tuple[Numeric, ...]:
+def _judge_returns(
+    marcher: Marcher, march: March, returns: tuple[Numeric, Numeric], first: Place, start: Start, units: Numeric
+) -> tuple[Numeric, ...]:
     """Whether the orbit closes, who persists on it, its period, and the miss."""
     ts, ys = returns
     spread = jnp.max(march.memo.slopes / units)
@@ -162,7 +188,10 @@ def _judge_rest(family: Family, theta: Numeric, start: Start, y: Numeric, record
     d, misfit, matrix = lax.fori_loop(0, 10, improve, (jnp.zeros(family.n), jnp.zeros(()), eye))
     dies = start.log & (jnp.abs(1 + d) < 1e-6)
     level = jnp.where(start.log, y + jnp.log(jnp.where(dies, 1.0, 1 + d)), y + widths * d * live)
-    distance = jnp.maximum(jnp.abs(record.low - level[None]), jnp.abs(record.high - level[None])) / jnp.where(start.log, 1.0, start.scale)[None]
+    distance = (
+        jnp.maximum(jnp.abs(record.low - level[None]), jnp.abs(record.high - level[None]))
+        / jnp.where(start.log, 1.0, start.scale)[None]
+    )
     early, late = jnp.max(jnp.where(dies[None], 0.0, distance), axis=1)
     rate = typical_rate(matrix)
     growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(matrix) - rate * jnp.diag(~live * 1.0)).real) / rate
@@ -170,7 +199,9 @@ def _judge_rest(family: Family, theta: Numeric, start: Start, y: Numeric, record
     return (misfit < 1e-9) & closing & jnp.all(~dies | (record.high[1] < record.high[0])), level, ~dies
 
 
-def settle(family: Family, theta: Numeric, x0: Numeric, most_steps: Numeric, close_enough: float = 0.0, rtol: float = 1e-9) -> Sighting:
+def settle(
+    family: Family, theta: Numeric, x0: Numeric, most_steps: Numeric, close_enough: float = 0.0, rtol: float = 1e-9
+) -> Sighting:
     """Watch one trajectory until it settles, returns within `close_enough`, or has used its steps."""
     xp = namespace(theta, x0)
     start = on_host(begin(family, theta, x0))
@@ -182,7 +213,21 @@ def settle(family: Family, theta: Numeric, x0: Numeric, most_steps: Numeric, clo
 
     def watch(state: Any) -> Any:
         sighting, number, used = state
-        return on_host(observe(family, False, theta, sighting.start, window_length(number), rtol)), number + 1, used + window_length(number)
+        return (
+            on_host(observe(family, False, theta, sighting.start, window_length(number), rtol)),
+            number + 1,
+            used + window_length(number),
+        )
 
-    blank = Sighting(start, xp.asarray(UNRESOLVED, dtype=int), nothing > 0, nothing, nothing, xp.ones(()), xp.full((), np.inf, dtype=float), xp.zeros((), int), nothing)
+    blank = Sighting(
+        start,
+        xp.asarray(UNRESOLVED, dtype=int),
+        nothing > 0,
+        nothing,
+        nothing,
+        xp.ones(()),
+        xp.full((), np.inf, dtype=float),
+        xp.zeros((), int),
+        nothing,
+    )
     return while_loop(keep_going, watch, (blank, xp.zeros(()), xp.zeros(())), xp)[0]

@@ -5,14 +5,67 @@ import unicodedata
 from datetime import date, datetime, timedelta
 
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "no data", "nd", "n.d.", "n/d", "unknown"]
-    + ["<na>", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#null!", "\\n", ".", "..", "...", "-", "--", "---", "?", "*"]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "no data",
+        "nd",
+        "n.d.",
+        "n/d",
+        "unknown",
+    ]
+    + [
+        "<na>",
+        "#n/a",
+        "#na",
+        "#div/0!",
+        "#value!",
+        "#num!",
+        "#null!",
+        "\\n",
+        ".",
+        "..",
+        "...",
+        "-",
+        "--",
+        "---",
+        "?",
+        "*",
+    ]
 )
 _PLAIN = str.maketrans({**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff"), "’": "'"})
-_NUMBER = re.compile(r"([-+]?)((?:\d{1,3}(?:[ ']\d{3})+|\d[\d.,]*?)(?:[.,]\d*)?|[.,]\d+)([eEdD][-+]?\d{1,3})? ?(%?)", re.ASCII)
-_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
+_NUMBER = re.compile(
+    r"([-+]?)((?:\d{1,3}(?:[ ']\d{3})+|\d[\d.,]*?)(?:[.,]\d*)?|[.,]\d+)([eEdD][-+]?\d{1,3})? ?(%?)", re.ASCII
+)
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
 _CLOCK = r"(?:[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?)?"
-_DATE = re.compile(rf"(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?[-/., ]+(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?(?:[-/., ]+(\d{{1,4}}))?{_CLOCK}", re.IGNORECASE | re.ASCII)
+_DATE = re.compile(
+    rf"(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?[-/., ]+(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?(?:[-/., ]+(\d{{1,4}}))?{_CLOCK}",
+    re.IGNORECASE | re.ASCII,
+)
 
 
 def tidy(text: str) -> str:
@@ -36,7 +89,9 @@ def readings(text: str) -> dict[str, float]:
         whole, _, fraction = digits.partition(mark)
         grouped = other not in whole or re.fullmatch(rf"[1-9]\d{{0,2}}(\{other}\d{{3}})+", whole) and not exponent
         if grouped and (fraction.isdigit() or not fraction):
-            value = float(f"{sign}{whole.replace(other, '') or 0}.{fraction}e{(exponent or 'e0')[1:]}") / (100 if percent else 1)
+            value = float(f"{sign}{whole.replace(other, '') or 0}.{fraction}e{(exponent or 'e0')[1:]}") / (
+                100 if percent else 1
+            )
             found |= {mark: value} if abs(value) < 1e308 else {}
     return found
 
@@ -49,7 +104,11 @@ def dates(text: str) -> dict[bool, datetime]:
     a, b, c, hour, minute, second, half, zone = match.groups()
     if c is None:
         year_first = len(a) == 4 and a.isdigit()
-        orders = dict.fromkeys((True, False), (a, b, "1") if year_first else (b, a, "1")) if year_first or len(b) == 4 else {}
+        orders = (
+            dict.fromkeys((True, False), (a, b, "1") if year_first else (b, a, "1"))
+            if year_first or len(b) == 4
+            else {}
+        )
     elif len(a) == 4 and a.isdigit():
         orders = dict.fromkeys((True, False), (a, b, c))
     elif not (a.isdigit() and b.isdigit()):
@@ -61,9 +120,14 @@ def dates(text: str) -> dict[bool, datetime]:
     clock, found = timedelta(hours=hours, minutes=int(minute or 0) - offset, seconds=float(second or 0)), {}
     for day_first, (year, month, day) in orders.items():
         try:
-            number = int(month) if month.isdigit() else [name.startswith(month.lower()) for name in _MONTHS].index(True) + 1
+            number = (
+                int(month) if month.isdigit() else [name.startswith(month.lower()) for name in _MONTHS].index(True) + 1
+            )
             if len(year) in (2, 4):
-                found[day_first] = datetime(int(year) + (len(year) == 2) * (1900 if int(year) > 68 else 2000), number, int(day)) + clock
+                found[day_first] = (
+                    datetime(int(year) + (len(year) == 2) * (1900 if int(year) > 68 else 2000), number, int(day))
+                    + clock
+                )
         except (ValueError, OverflowError):
             continue
     return found

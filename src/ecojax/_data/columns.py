@@ -14,11 +14,17 @@ from .layout import Table
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0)
 
 
-def convert(table: Table, text: Collection[str], missing: Collection[Any] | None, decimal: str | None, notes: list[str]) -> dict[str, np.ndarray]:
+def convert(
+    table: Table, text: Collection[str], missing: Collection[Any] | None, decimal: str | None, notes: list[str]
+) -> dict[str, np.ndarray]:
     """Float arrays for the columns of numbers. The others keep their cells, with "" for what is missing."""
     absent = {tidy(str(v)).casefold() for v in missing or ()}
     absent_numbers = {n for v in missing or () for n in readings(str(v)).values()}
-    read = lru_cache(maxsize=None)(lambda cell: readings(cell) if isinstance(cell, str) else dict.fromkeys(".,", cell) if isinstance(cell, float) else {})
+    read = lru_cache(maxsize=None)(
+        lambda cell: (
+            readings(cell) if isinstance(cell, str) else dict.fromkeys(".,", cell) if isinstance(cell, float) else {}
+        )
+    )
     columns, numeric = {}, {}
 
     def is_absent(cell: Any) -> bool:
@@ -30,23 +36,34 @@ def convert(table: Table, text: Collection[str], missing: Collection[Any] | None
         if name in text or len(words) > len(present) / 2:
             # "NA" or "None" can be the name of a site or a treatment.
             labels = name in text or not any(isinstance(c, datetime) or dates(str(c)) for _, c in words[:5])
-            columns[name] = np.array([f"{c:.15g}" if isinstance(c, float) else c if labels or not is_absent(c) else "" for c in cells], dtype=object)
+            columns[name] = np.array(
+                [f"{c:.15g}" if isinstance(c, float) else c if labels or not is_absent(c) else "" for c in cells],
+                dtype=object,
+            )
         elif words:
             line, cell = words[0]
-            raise InputError(f"Line {line}, column {name!r}: {str(cell)[:60]!r} is not a number. If it marks a missing value, pass missing=[{str(cell)[:60]!r}]; if the column is text, pass text=[{name!r}].")
+            raise InputError(
+                f"Line {line}, column {name!r}: {str(cell)[:60]!r} is not a number. If it marks a missing value, pass missing=[{str(cell)[:60]!r}]; if the column is text, pass text=[{name!r}]."
+            )
         else:
             columns[name], numeric[name] = np.full(len(cells), np.nan), present
-    mark = decimal or _decimal_mark({name: [(line, cell, read(cell)) for line, cell in present] for name, present in numeric.items()})
+    mark = decimal or _decimal_mark(
+        {name: [(line, cell, read(cell)) for line, cell in present] for name, present in numeric.items()}
+    )
     place = {line: k for k, line in enumerate(table.lines)}
     for name, present in numeric.items():
         for line, cell in present:
             if mark not in read(cell):
-                raise InputError(f"Line {line}, column {name!r}: {cell!r} is not a number with the decimal mark {mark!r}. Correct it, or pass decimal=.")
+                raise InputError(
+                    f"Line {line}, column {name!r}: {cell!r} is not a number with the decimal mark {mark!r}. Correct it, or pass decimal=."
+                )
             columns[name][place[line]] = np.nan if read(cell)[mark] in absent_numbers else read(cell)[mark]
         values, odd = columns[name], np.isin(columns[name], _SENTINELS)
         if missing is None and odd.any() and not (values[~odd] < 0).any():
             value = values[odd][0]
-            raise InputError(f"Line {table.lines[np.argmax(odd)]}, column {name!r}: {value:g} may mark a missing value. Pass missing=[{value:g}] if it does, and missing=[] if not.")
+            raise InputError(
+                f"Line {table.lines[np.argmax(odd)]}, column {name!r}: {value:g} may mark a missing value. Pass missing=[{value:g}] if it does, and missing=[] if not."
+            )
         if any(str(cell).endswith("%") for _, cell in present):
             notes.append(f"The percentages in {name!r} were read as fractions.")
     return columns
@@ -59,7 +76,9 @@ def _decimal_mark(numeric: dict[str, list[tuple[int, Any, dict[str, float]]]]) -
     for name, line, cell, found in cells:
         # A separator of thousands is believed only where the same column settles the decimal mark.
         if len(set(found.values())) > 1 and mark not in cell and not _settled(numeric[name], mark):
-            raise InputError(f"Line {line}, column {name!r}: {cell!r} can be {found['.']:g} or {found[',']:g}. Pass decimal='.' for the first, or decimal=',' for the second.")
+            raise InputError(
+                f"Line {line}, column {name!r}: {cell!r} can be {found['.']:g} or {found[',']:g}. Pass decimal='.' for the first, or decimal=',' for the second."
+            )
     return mark
 
 
@@ -70,7 +89,9 @@ def _settled(entries: list[tuple[int, Any, dict[str, float]]], mark: str) -> boo
 def looks_like_dates(cells: np.ndarray) -> bool:
     """Whether most of a column's cells are dates."""
     head = [cell for cell in cells[:100] if cell != ""]
-    return cells.dtype == object and sum(isinstance(cell, datetime) or bool(dates(cell)) for cell in head) > len(head) / 2
+    return (
+        cells.dtype == object and sum(isinstance(cell, datetime) or bool(dates(cell)) for cell in head) > len(head) / 2
+    )
 
 
 def as_dates(name: str, cells: np.ndarray, lines: list[int], day_first: bool | None) -> list[datetime]:
@@ -80,8 +101,14 @@ def as_dates(name: str, cells: np.ndarray, lines: list[int], day_first: bool | N
     order = day_first if day_first is not None else proven.count(True) > proven.count(False)
     for line, cell, options in zip(lines, cells, found):
         if order not in options:
-            hint = f" with the {'day' if order else 'month'} first, as the others are. Correct it, or pass dayfirst=" if options else f". Correct it, or leave the row out with skip=[{line}]"
+            hint = (
+                f" with the {'day' if order else 'month'} first, as the others are. Correct it, or pass dayfirst="
+                if options
+                else f". Correct it, or leave the row out with skip=[{line}]"
+            )
             raise InputError(f"Line {line}, column {name!r}: {cell[:60]!r} is not a date{hint}.")
         if day_first is None and not proven and options[True] != options[False]:
-            raise InputError(f"Line {line}, column {name!r}: {cell!r} can be {options[True]:%d %B} or {options[False]:%d %B}. Pass dayfirst=True for the first, or dayfirst=False for the second.")
+            raise InputError(
+                f"Line {line}, column {name!r}: {cell!r} can be {options[True]:%d %B} or {options[False]:%d %B}. Pass dayfirst=True for the first, or dayfirst=False for the second."
+            )
     return [options[order] for options in found]

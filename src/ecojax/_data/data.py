@@ -92,7 +92,9 @@ class Data:
         from .._plotting.fits import plot_data
 
         names = [name for name, v in self.columns.items() if v.dtype == float and name not in self.group][:6]
-        return plot_data(self, names if columns is None else [column_name(name, self.columns) for name in columns], ax, log)
+        return plot_data(
+            self, names if columns is None else [column_name(name, self.columns) for name in columns], ax, log
+        )
 
     def __repr__(self) -> str:
         head = f"{len(self)} rows; time is {self.time!r}, from {self.times.min():g} to {self.times.max():g}"
@@ -100,6 +102,8 @@ class Data:
         rows = []
         for name, v in self.columns.items():
             known = v[v == v] if v.dtype == float else v[v != ""]
-            extent = (known.min(), known.max()) if v.dtype == float and len(known) else (f"{len(set(known))} different", "")
+            extent = (
+                (known.min(), known.max()) if v.dtype == float and len(known) else (f"{len(set(known))} different", "")
+            )
             rows.append((name[:50], "number" if v.dtype == float else "text", len(known), len(v) - len(known), *extent))
         return "\n".join([head, table(("column", "kind", "values", "missing", "lowest", "highest"), rows), *self.notes])

@@ -8,7 +8,9 @@ from .._support.errors import InputError
 from .cells import is_missing, is_value, key
 from .sources import Row, Sheet
 
-TIME_NAME = re.compile(r"(?<![a-z])(t|times?|years?|yr|days?|weeks?|wk|months?|hours?|generations?|doy|jahr|zeit|tag|année|año|fecha|datum)(?![a-z])|date|timestamp")
+TIME_NAME = re.compile(
+    r"(?<![a-z])(t|times?|years?|yr|days?|weeks?|wk|months?|hours?|generations?|doy|jahr|zeit|tag|année|año|fecha|datum)(?![a-z])|date|timestamp"
+)
 
 
 class Table(NamedTuple):
@@ -23,7 +25,11 @@ def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table
     rows = [row for row in sheet.rows if row.line not in skip]
     if not any(is_value(cell) for row in rows[:1000] for cell in row.cells):
         raise InputError("There is no table of numbers. If the delimiter is unusual, pass delimiter=.")
-    head = _guess_header(sheet, rows) if header is None else next((row for row in rows + sheet.comments if row.line == header), None)
+    head = (
+        _guess_header(sheet, rows)
+        if header is None
+        else next((row for row in rows + sheet.comments if row.line == header), None)
+    )
     if header and head is None:
         raise InputError(f"header={header} is not a line with names. Lines count from 1.")
     first = head.line if head else 0
@@ -34,21 +40,36 @@ def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table
         repeats = head is not None and wordy and row.cells == head.cells
         (passed if wordy and (lone or repeats or not body or all(map(is_missing, row.cells))) else body).append(row)  # type: ignore[has-type]
     # A footnote of several words splits into cells, but it comes after the last row with a time.
-    while len(body) > 1 and is_value(body[0].cells[0]) and isinstance(last := body[-1].cells[0], str) and re.match(r"(source|note|total|sum|mean|average|\*|\(|\d+ rows)", last, re.IGNORECASE):
+    while (
+        len(body) > 1
+        and is_value(body[0].cells[0])
+        and isinstance(last := body[-1].cells[0], str)
+        and re.match(r"(source|note|total|sum|mean|average|\*|\(|\d+ rows)", last, re.IGNORECASE)
+    ):
         passed.append(body.pop())
     for row in sorted(passed)[:20]:
-        sheet.notes.append(f"Line {row.line} is not data, and was passed over: {' '.join(str(c) for c in row.cells if c != '')[:60]!r}.")
+        sheet.notes.append(
+            f"Line {row.line} is not data, and was passed over: {' '.join(str(c) for c in row.cells if c != '')[:60]!r}."
+        )
     sheet.notes.extend([f"{len(passed) - 20} more lines were passed over."] * (len(passed) > 20))
     if not body:
         raise InputError("The table has a header but no rows.")
-    names = [f"{c:g}" if isinstance(c, float) else str(c) for c in head.cells] if head else [""] * max(len(row.cells) for row in body)
+    names = (
+        [f"{c:g}" if isinstance(c, float) else str(c) for c in head.cells]
+        if head
+        else [""] * max(len(row.cells) for row in body)
+    )
     if head is None:
         sheet.notes.append("There is no header, so the columns are named by number.")
-    elif all(len(row.cells) == len(names) + 1 for row in body) and [row.cells[0] for row in body] == [str(k + 1) for k in range(len(body))]:
+    elif all(len(row.cells) == len(names) + 1 for row in body) and [row.cells[0] for row in body] == [
+        str(k + 1) for k in range(len(body))
+    ]:
         names = ["", *names]  # R writes no name above its row numbers
     for row in body:
         if len(row.cells) > len(names) or (sheet.exact and len(row.cells) < len(names)):
-            raise InputError(f"Line {row.line} has {len(row.cells)} cells, but the header has {len(names)}. Check delimiter= and header=, or leave it out with skip=[{row.line}].")
+            raise InputError(
+                f"Line {row.line} has {len(row.cells)} cells, but the header has {len(names)}. Check delimiter= and header=, or leave it out with skip=[{row.line}]."
+            )
     columns: dict[str, list[Any]] = {}
     for k, name in enumerate(names):
         cells = [row.cells[k] if k < len(row.cells) else "" for row in body]
@@ -67,7 +88,11 @@ def _guess_header(sheet: Sheet, rows: list[Row]) -> Row | None:
 
     def is_data(row: Row) -> bool:
         cells = [cell for cell, number in zip(row.cells, numeric) if number]
-        return any(map(is_value, cells)) and all(is_value(cell) or is_missing(cell) for cell in cells) and len(row.cells) > 1
+        return (
+            any(map(is_value, cells))
+            and all(is_value(cell) or is_missing(cell) for cell in cells)
+            and len(row.cells) > 1
+        )
 
     first = next((row for row in rows if is_data(row)), rows[-1])
 
@@ -75,7 +100,12 @@ def _guess_header(sheet: Sheet, rows: list[Row]) -> Row | None:
         words = [cell for cell in row.cells if isinstance(cell, str) and cell and not is_value(cell)]
         timed = any(TIME_NAME.search(key(w)) and len(w) < 25 and w[0] not in "([" for w in words)
         fits = len(row.cells) <= width + 1 or not sheet.exact
-        return fits and 2 * sum(cell != "" for cell in row.cells) > width, timed and (len(row.cells) == width or not sheet.exact), min(len(words), width), -row.line if timed else row.line
+        return (
+            fits and 2 * sum(cell != "" for cell in row.cells) > width,
+            timed and (len(row.cells) == width or not sheet.exact),
+            min(len(words), width),
+            -row.line if timed else row.line,
+        )
 
     above = [row for row in rows if row.line < first.line]
     commented = [row for row in sheet.comments if row.line < first.line and len(row.cells) == len(first.cells)][-1:]

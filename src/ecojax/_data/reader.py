@@ -71,19 +71,26 @@ def read_data(
         raise unknown("time_unit", time_unit, _DAYS)
     is_file = isinstance(source, str | os.PathLike)
     if not (is_file or isinstance(source, Mapping) or hasattr(source, "itertuples")):
-        raise InputError(f"The data must be the path of a file, a DataFrame or a mapping of columns, not a {type(source).__name__}.")
+        raise InputError(
+            f"The data must be the path of a file, a DataFrame or a mapping of columns, not a {type(source).__name__}."
+        )
     try:
         rows = from_file(source, sheet, delimiter, encoding) if is_file else from_frame(source)
         table, notes = find_table(rows, header if is_file else 1, skip), rows.notes
         groups = tuple(column_name(name, table.columns) for name in _several(group))
-        labels = {*(column_name(name, table.columns) for name in _several(text)), *(g for g in groups if not all(map(is_number, table.columns[g])))}
+        labels = {
+            *(column_name(name, table.columns) for name in _several(text)),
+            *(g for g in groups if not all(map(is_number, table.columns[g]))),
+        }
         columns = convert(table, labels, None if missing is None else _several(missing), decimal, notes)
         name = _time_column(columns, groups, notes) if time is None else column_name(time, columns)
         columns, lines = _with_times(name, columns, table.lines, notes)
         times, origin = _times(name, columns.pop(name), lines, dayfirst, origin, time_unit.removesuffix("s"), notes)
         if name in groups:
             raise InputError(f"{name!r} cannot be both the time and the group.")
-        columns = {k: v if v.dtype == float else np.array([str(c) for c in v], dtype=object) for k, v in columns.items()}
+        columns = {
+            k: v if v.dtype == float else np.array([str(c) for c in v], dtype=object) for k, v in columns.items()
+        }
         times, columns = _widened(times, columns, groups, long, notes)
     except InputError as error:
         if is_file and str(source) not in str(error):
@@ -92,7 +99,9 @@ def read_data(
     order = np.lexsort((times, *(np.unique(columns[g], return_inverse=True)[1] for g in reversed(groups))))
     data = Data(times[order], {k: v[order] for k, v in columns.items()}, name, groups, origin)
     if len(set(zip(data.groups, data.times))) < len(data):
-        notes.append("Some times repeat, and count as repeated measurements of one population. If a column tells replicates or sites apart, pass group=.")
+        notes.append(
+            "Some times repeat, and count as repeated measurements of one population. If a column tells replicates or sites apart, pass group=."
+        )
     return replace(data, notes=tuple(notes))
 
 
@@ -102,46 +111,71 @@ def _several(value: Any) -> list[Any]:
 
 def _time_column(columns: dict[str, np.ndarray], groups: Collection[str], notes: list[str]) -> str:
     numeric = [name for name, v in columns.items() if v.dtype == float and name not in groups]
-    named = sorted((name for name in numeric if TIME_NAME.search(key(name))), key=lambda name: not TIME_NAME.match(key(name)) or name == "T")
+    named = sorted(
+        (name for name in numeric if TIME_NAME.search(key(name))),
+        key=lambda name: not TIME_NAME.match(key(name)) or name == "T",
+    )
     candidates = [name for name, v in columns.items() if looks_like_dates(v)] + named
     if not candidates and not numeric:
         raise InputError(f"No column holds times or dates. The columns are: {', '.join(columns)[:200]}.")
     if not candidates:
         numeric = [name for name in numeric if name != "column 1" or "column 2" in columns] or numeric
-        notes.append(f"No column is named as a time, so the first with numbers, {numeric[0]!r}, was taken. time= chooses another.")
+        notes.append(
+            f"No column is named as a time, so the first with numbers, {numeric[0]!r}, was taken. time= chooses another."
+        )
     elif len(candidates) > 1:
-        notes.append(f"{candidates[0]!r} was taken as the time, and not {' or '.join(map(repr, candidates[1:4]))}. time= chooses another.")
+        notes.append(
+            f"{candidates[0]!r} was taken as the time, and not {' or '.join(map(repr, candidates[1:4]))}. time= chooses another."
+        )
     return (candidates or numeric)[0]
 
 
-def _with_times(name: str, columns: dict[str, np.ndarray], lines: list[int], notes: list[str]) -> tuple[dict[str, np.ndarray], list[int]]:
+def _with_times(
+    name: str, columns: dict[str, np.ndarray], lines: list[int], notes: list[str]
+) -> tuple[dict[str, np.ndarray], list[int]]:
     """The rows that have a time."""
     blank = np.isnan(columns[name]) if columns[name].dtype == float else columns[name] == ""
     if blank.all():
         raise InputError(f"The time column {name!r} is empty. Choose another with time=.")
     if blank.any():
         gaps = [str(line) for line, empty in zip(lines, blank) if empty]
-        notes.append(f"{len(gaps)} row(s) have no time in {name!r}, and were left out: line {', '.join(gaps[:30])}{', ...' * (len(gaps) > 30)}.")
+        notes.append(
+            f"{len(gaps)} row(s) have no time in {name!r}, and were left out: line {', '.join(gaps[:30])}{', ...' * (len(gaps) > 30)}."
+        )
         warnings.warn(notes[-1], stacklevel=3)
     return {k: v[~blank] for k, v in columns.items()}, [line for line, empty in zip(lines, blank) if not empty]
 
 
-def _times(name: str, cells: np.ndarray, lines: list[int], day_first: bool | None, origin: Any, unit: str, notes: list[str]) -> tuple[np.ndarray, datetime | None]:
+def _times(
+    name: str, cells: np.ndarray, lines: list[int], day_first: bool | None, origin: Any, unit: str, notes: list[str]
+) -> tuple[np.ndarray, datetime | None]:
     if cells.dtype == float:
         return cells, None
     moments = as_dates(name, cells, lines, day_first)
-    start = min(moments) if origin is None else origin if isinstance(origin, datetime) else dates(str(origin)).get(bool(day_first))
+    start = (
+        min(moments)
+        if origin is None
+        else origin
+        if isinstance(origin, datetime)
+        else dates(str(origin)).get(bool(day_first))
+    )
     if start is None:
         raise InputError(f"origin must be a date such as '2020-01-31', not {origin!r}.")
     notes.append(f"Times are {unit}s since {start:%Y-%m-%d}.")
     return np.array([(moment - start).total_seconds() / 86400 / _DAYS[unit] for moment in moments]), start
 
 
-def _widened(times: np.ndarray, columns: dict[str, np.ndarray], groups: Collection[str], long: Any, notes: list[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _widened(
+    times: np.ndarray, columns: dict[str, np.ndarray], groups: Collection[str], long: Any, notes: list[str]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """A long table with one column for each name."""
     if long is None or long is True:
         numeric = [name for name, v in columns.items() if v.dtype == float and name not in groups]
-        names = [name for name, v in columns.items() if key(name) in _VARIABLE_NAMES and name not in groups and v.dtype == object and len(set(v)) > 1]
+        names = [
+            name
+            for name, v in columns.items()
+            if key(name) in _VARIABLE_NAMES and name not in groups and v.dtype == object and len(set(v)) > 1
+        ]
         if long is True and not len(numeric) == len(names) == 1:
             raise InputError('Name the two columns of the long table, as in long=("species", "count").')
         long = (names[0], numeric[0]) if len(numeric) == len(names) == 1 else False
@@ -156,7 +190,9 @@ def _widened(times: np.ndarray, columns: dict[str, np.ndarray], groups: Collecti
     spelling: dict[str, str] = {}
     labels = [spelling.setdefault(key(v), f"{v:g}" if isinstance(v, float) else v) for v in columns[variable]]
     if len(spelling) > MAX_COLUMNS or spelling.keys() & map(key, others):
-        raise InputError(f"The names in {variable!r} cannot become columns: there are too many, or one is a column already. Pass long=False.")
+        raise InputError(
+            f"The names in {variable!r} cannot become columns: there are too many, or one is a column already. Pass long=False."
+        )
     seen: Counter[Any] = Counter()
     places: dict[Any, tuple[int, int]] = {}
     target = []
@@ -168,5 +204,7 @@ def _widened(times: np.ndarray, columns: dict[str, np.ndarray], groups: Collecti
     wide = {label: np.full(len(first), np.nan) for label in spelling.values()}
     for row, label, number in zip(target, labels, columns[value]):
         wide[label][row] = number
-    notes.append(f"The table is long: each name in {variable!r} became a column of the values in {value!r}. long=False keeps it as it is.")
+    notes.append(
+        f"The table is long: each name in {variable!r} became a column of the values in {value!r}. long=False keeps it as it is."
+    )
     return times[first], {**wide, **{name: v[first] for name, v in others.items()}}

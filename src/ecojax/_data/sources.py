@@ -95,7 +95,12 @@ def from_file(path: PathLike, sheet: str | int | None, delimiter: str | None, en
     delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter) or _sniff(lines)
     if len(delimiter) != 1:
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
-    return Sheet(_collect(_split(lines, delimiter)), [row for k, line in comments[:1000] for row in _collect(_split([(k, line.replace('"', ""))], delimiter))], notes, delimiter == " ")
+    return Sheet(
+        _collect(_split(lines, delimiter)),
+        [row for k, line in comments[:1000] for row in _collect(_split([(k, line.replace('"', ""))], delimiter))],
+        notes,
+        delimiter == " ",
+    )
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str) -> Any:
@@ -103,12 +108,16 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> Any:
     reader, used = csv.reader((text + "\n" for text in texts), delimiter=delimiter, skipinitialspace=True), 0
     try:
         for cells in reader:
-            if reader.line_num - used > 1 and (reader.line_num - used > 20 or sum(line.count('"') for _, line in lines[used : reader.line_num]) % 2):
+            if reader.line_num - used > 1 and (
+                reader.line_num - used > 20 or sum(line.count('"') for _, line in lines[used : reader.line_num]) % 2
+            ):
                 raise csv.Error
             yield lines[used][0], [tidy(cell) for cell in cells]
             used = reader.line_num
     except csv.Error:
-        raise InputError(f"Line {lines[used][0]} has a quotation mark that is never closed, or a cell that is far too long.") from None
+        raise InputError(
+            f"Line {lines[used][0]} has a quotation mark that is never closed, or a cell that is far too long."
+        ) from None
 
 
 def _sniff(lines: list[tuple[int, str]]) -> str:
@@ -122,7 +131,12 @@ def _sniff(lines: list[tuple[int, str]]) -> str:
             rows = [[tidy(cell) for cell in line.split(delimiter)] for _, line in head]
         width, agreeing = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         cells = [cell for row in rows if len(row) == width for cell in row]
-        return (width > 1) * agreeing * (0.2 + sum(is_value(c) or is_missing(c) for c in cells) / max(len(cells), 1)) * (0.8 if delimiter == " " else 1)
+        return (
+            (width > 1)
+            * agreeing
+            * (0.2 + sum(is_value(c) or is_missing(c) for c in cells) / max(len(cells), 1))
+            * (0.8 if delimiter == " " else 1)
+        )
 
     return max("\t;|, ", key=score)
 
@@ -139,7 +153,9 @@ def _workbook(content: bytes, wanted: str | int | None) -> Sheet:
             raise unknown("sheet", wanted, names)
         for name in names if wanted is None else [wanted if wanted in names else names[int(wanted)]]:
             book[name].reset_dimensions()
-            rows = _collect((k, [_cell(v) for v in row]) for k, row in enumerate(book[name].iter_rows(values_only=True), 1))
+            rows = _collect(
+                (k, [_cell(v) for v in row]) for k, row in enumerate(book[name].iter_rows(values_only=True), 1)
+            )
             if sum(sum(map(is_value, row.cells)) > 1 for row in rows[:200]) > 1:
                 break
     except InputError:
@@ -147,5 +163,7 @@ def _workbook(content: bytes, wanted: str | int | None) -> Sheet:
     except Exception as error:  # openpyxl lets every error of a damaged archive or its XML through
         raise InputError(f"This is not a readable .xlsx workbook ({type(error).__name__}).") from error
     comments = [row for row in rows if _COMMENT.match(str(row.cells[0])) and len(row.cells) == 1]
-    notes = [f"The sheet {name!r} was read, out of {', '.join(map(repr, names))}. sheet= chooses another."] * (len(names) > 1 and wanted is None)
+    notes = [f"The sheet {name!r} was read, out of {', '.join(map(repr, names))}. sheet= chooses another."] * (
+        len(names) > 1 and wanted is None
+    )
     return Sheet([row for row in rows if row not in comments], [], notes)

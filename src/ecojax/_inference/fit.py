@@ -78,11 +78,22 @@ def fit(
     if is_traced(model):
         raise InputError("fit is a search, and cannot run under jit, vmap or grad. Its result's log_density can.")
     data = data if isinstance(data, Data) else read_data(data)
-    options = {"free": free, "observe": observe, "noise": noise, "x0": x0, "t0": t0, "parameters": parameters, "per_group": per_group, "from_columns": from_columns}
+    options = {
+        "free": free,
+        "observe": observe,
+        "noise": noise,
+        "x0": x0,
+        "t0": t0,
+        "parameters": parameters,
+        "per_group": per_group,
+        "from_columns": from_columns,
+    }
     options |= {"bounds": bounds, "signed": signed, "priors": priors, "trials": trials, "solver": solver, "rtol": rtol}
     likelihood = Likelihood(model, data, make_request(model, data, options))
     if likelihood.count < len(likelihood.unknowns.names) and not priors:
-        raise InputError(f"There are {likelihood.count} observations for {len(likelihood.unknowns.names)} free parameters. Fix some, or give them priors.")
+        raise InputError(
+            f"There are {likelihood.count} observations for {len(likelihood.unknowns.names)} free parameters. Fix some, or give them priors."
+        )
     starts = None if starts is None else whole_number("starts", starts)
     with progress_bar(progress, "Fitting", starts, "starts") as bar:
         result = Fit(likelihood, search(likelihood, starts, whole_number("seed", seed, 0), bar.update))
@@ -100,7 +111,11 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Any:
         raise InputError("compare takes a mapping, or a list, of results of ej.fit.")
     if len({np.sort(np.concatenate([s.column.y for s in f._likelihood.series])).tobytes() for f in named.values()}) > 1:
         raise InputError("These fits are to different observations, so their likelihoods cannot be compared.")
-    rows = {name: (len(f.estimates) + len(f._likelihood.fitted_scales), f.loglik, f.aic, f.bic) for name, f in named.items()}
-    frame = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic"]).sort_values("aic")
+    rows = {
+        name: (len(f.estimates) + len(f._likelihood.fitted_scales), f.loglik, f.aic, f.bic) for name, f in named.items()
+    }
+    frame = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic"]).sort_values(
+        "aic"
+    )
     gap = frame["aic"] - frame["aic"].min()
     return frame.assign(delta_aic=gap, weight=np.exp(-gap / 2) / np.exp(-gap / 2).sum())

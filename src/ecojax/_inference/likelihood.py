@@ -47,31 +47,50 @@ class Likelihood:
         self.observer, self.runs, self.run_of, self.series, unknowns = set_up(model, data, request)
         self.unknowns: Unknowns = unknowns
         self.leaves, self.most_steps = on_host(split(model)[1]), 1e6
-        self.scale_of = {s.name: name for s, name in zip(self.series, noise_names(request).values()) if s.column.kind in SCALED}
+        self.scale_of = {
+            s.name: name for s, name in zip(self.series, noise_names(request).values()) if s.column.kind in SCALED
+        }
         self.scales = tuple(dict.fromkeys(self.scale_of.values()))
         self.fitted_scales = tuple(name for name in self.scales if name not in request["parameters"])
-        self.scale_priors = {name: as_prior(name, text) for name, text in request["priors"].items() if name in self.fitted_scales}
+        self.scale_priors = {
+            name: as_prior(name, text) for name, text in request["priors"].items() if name in self.fitted_scales
+        }
         self.count = sum(len(s.rows) for s in self.series)
 
     def mapper(self) -> Mapper:
         """Predictions and their slopes, for rows of runs."""
         run = jax.tree.map(lambda v: v[0] * 1.0, self.runs)
         lanes = 1 if jax.default_backend() == "cpu" else 256
-        return remembered((self.observer, len(run.ts), lanes), lambda: Mapper(self.observer.with_slopes, (self.leaves, 0.0, 0.0), run, lanes, jax.local_devices()[:1]))
+        return remembered(
+            (self.observer, len(run.ts), lanes),
+            lambda: Mapper(self.observer.with_slopes, (self.leaves, 0.0, 0.0), run, lanes, jax.local_devices()[:1]),
+        )
 
     def simulate(self, z: np.ndarray, runs: Run, rtol: float | None = None) -> np.ndarray:
         """(z, run, time, column, 1 + free): predictions, and their slopes in the run's own entries of z."""
-        rows = Run(self.unknowns.values(z)[:, runs.free], *(np.broadcast_to(v, (len(z), *v.shape[v.ndim == 3 :])) for v in runs[1:]))
+        rows = Run(
+            self.unknowns.values(z)[:, runs.free],
+            *(np.broadcast_to(v, (len(z), *v.shape[v.ndim == 3 :])) for v in runs[1:]),
+        )
         rows = jax.tree.map(lambda v: v.reshape(len(z) * len(runs.t0), *v.shape[2:]), rows)
         out = self.mapper()((self.leaves, rtol or self.request["rtol"], self.most_steps), rows)
         out = out.reshape(len(z), len(runs.t0), *out.shape[1:])
-        return out * np.concatenate([np.ones((len(z), len(runs.t0), 1)), self.unknowns.slopes(z)[:, runs.free]], axis=2)[:, :, None, None]
+        return (
+            out
+            * np.concatenate([np.ones((len(z), len(runs.t0), 1)), self.unknowns.slopes(z)[:, runs.free]], axis=2)[
+                :, :, None, None
+            ]
+        )
 
     def picked(self, out: Numeric, k: int) -> Numeric:
         """Column k of `simulate` at its observations. Counts are what their totals gained since the time before."""
         s = self.series[k]
         values = out[:, s.run, s.place, k]
-        return values - out[:, s.run, s.place - 1, k] * (s.place > 0)[None, :, None] if self.observer.counted[k] else values
+        return (
+            values - out[:, s.run, s.place - 1, k] * (s.place > 0)[None, :, None]
+            if self.observer.counted[k]
+            else values
+        )
 
     def scale(self, series: Series, scales: Numeric) -> Numeric:
         """A column's noise parameter, out of all of them."""
@@ -81,13 +100,21 @@ class Likelihood:
     def __call__(self, z: np.ndarray, horizon: np.ndarray | None = None, rtol: float | None = None) -> Quadratic:
         """With a `horizon`, each z sees only that share of every run's time, and the noise is held at a typical size."""
         runs, size = self.runs, z.shape[1]
-        ends = np.full((len(z), len(runs.t0)), np.inf) if horizon is None else runs.t0 + horizon[:, None] * (runs.ts[:, -1] - runs.t0) * (1 + 1e-12)
+        ends = (
+            np.full((len(z), len(runs.t0)), np.inf)
+            if horizon is None
+            else runs.t0 + horizon[:, None] * (runs.ts[:, -1] - runs.t0) * (1 + 1e-12)
+        )
         with np.errstate(all="ignore"):
             out = self.simulate(z, runs._replace(ts=np.minimum(runs.ts[None], ends[:, :, None])), rtol)
             parts = [self.picked(out, k) for k in range(len(self.series))]
             scales = np.zeros((len(z), len(self.scales)))
             for k, name in enumerate(self.scales):
-                scales[:, k] = self._best_scale(name, [(s, p[:, :, 0]) for s, p in zip(self.series, parts) if self.scale_of.get(s.name) == name], horizon is not None)
+                scales[:, k] = self._best_scale(
+                    name,
+                    [(s, p[:, :, 0]) for s, p in zip(self.series, parts) if self.scale_of.get(s.name) == name],
+                    horizon is not None,
+                )
             cost, gradient, information = np.zeros(len(z)), np.zeros(z.shape), np.zeros((len(z), size, size))
             for s, part in zip(self.series, parts):
                 seen, mu = runs.ts[s.run, s.place] <= ends[:, s.run], part[:, :, 0]
@@ -98,18 +125,31 @@ class Likelihood:
                     damping = np.sqrt(np.maximum(1.0, s.column.y / np.maximum(mu * s.column.trials, 1e-150)))
                     residual, slope = residual / damping, slope * damping
                 jacobian = np.zeros((len(z), len(s.run), size))
-                jacobian[:, np.arange(len(s.run))[:, None], runs.free[s.run]] = np.where(seen[:, :, None], slope[:, :, None] * part[:, :, 1:], 0.0)
+                jacobian[:, np.arange(len(s.run))[:, None], runs.free[s.run]] = np.where(
+                    seen[:, :, None], slope[:, :, None] * part[:, :, 1:], 0.0
+                )
                 gradient -= (np.where(seen, residual, 0.0)[:, None] @ jacobian)[:, 0]
                 information += jacobian.swapaxes(1, 2) @ jacobian
-            cost -= sum(prior.log_density(scales[:, self.scales.index(name)]) for name, prior in self.scale_priors.items())
+            cost -= sum(
+                prior.log_density(scales[:, self.scales.index(name)]) for name, prior in self.scale_priors.items()
+            )
             if any(self.unknowns.priors):
                 values, stretch = self.unknowns.values(z), self.unknowns.slopes(z)
-                first, second = np.array([evaluate(_prior_slopes, (self.unknowns.priors,), v) for v in values]).swapaxes(0, 1)
+                first, second = np.array(
+                    [evaluate(_prior_slopes, (self.unknowns.priors,), v) for v in values]
+                ).swapaxes(0, 1)
                 cost, gradient = cost - self.unknowns.log_prior(values), gradient - first * stretch
                 bend = np.where(self.unknowns.signed | np.isfinite(self.unknowns.high), 0.0, first * stretch)
-                information += np.maximum(np.maximum(-second * stretch**2, -second * stretch**2 - bend), 0)[:, :, None] * np.eye(size)
+                information += np.maximum(np.maximum(-second * stretch**2, -second * stretch**2 - bend), 0)[
+                    :, :, None
+                ] * np.eye(size)
         usable = np.isfinite(cost) & np.isfinite(information).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
-        return Quadratic(np.where(usable, cost, np.inf), np.where(usable[:, None], gradient, 0.0), np.where(usable[:, None, None], information, np.eye(size)), scales)
+        return Quadratic(
+            np.where(usable, cost, np.inf),
+            np.where(usable[:, None], gradient, 0.0),
+            np.where(usable[:, None, None], information, np.eye(size)),
+            scales,
+        )
 
     def _best_scale(self, name: str, parts: list[tuple[Series, np.ndarray]], typical: bool) -> Any:
         if name not in self.fitted_scales:
@@ -128,16 +168,31 @@ class Likelihood:
             logs = centre[:, None] + width * np.linspace(-1, 1, 9)
             total = sum(s.column.log_likelihood(mu[:, None], np.exp(logs)[:, :, None]).sum(axis=2) for s, mu in parts)
             if prior := self.scale_priors.get(name):
-                total = np.where((np.exp(logs) > prior.support[0]) & (np.exp(logs) < prior.support[1]), total + prior.log_density(np.exp(logs)), -np.inf)
-            centre, width = np.take_along_axis(logs, np.argmax(np.nan_to_num(total, nan=-np.inf), axis=1)[:, None], 1)[:, 0], width / 4
+                total = np.where(
+                    (np.exp(logs) > prior.support[0]) & (np.exp(logs) < prior.support[1]),
+                    total + prior.log_density(np.exp(logs)),
+                    -np.inf,
+                )
+            centre, width = (
+                np.take_along_axis(logs, np.argmax(np.nan_to_num(total, nan=-np.inf), axis=1)[:, None], 1)[:, 0],
+                width / 4,
+            )
         return np.exp(centre)
 
     def log_density(self, values: Mapping[str, Any]) -> Numeric:
         """The log of likelihood times prior, in JAX, for every unknown and noise parameter by name."""
         free = jnp.stack([jnp.asarray(values[name], dtype=float) for name in self.unknowns.names])
         scales = jnp.array([values[name] for name in self.scales], dtype=float)
-        out = jax.lax.map(lambda run: self.observer.predict(self.leaves, run, self.request["rtol"], self.most_steps), self.runs._replace(free=free[self.runs.free]))
-        total = sum(s.column.log_likelihood(self.picked(out[None, ..., None], k)[0, :, 0], self.scale(s, scales)).sum() for k, s in enumerate(self.series))
-        total += self.unknowns.log_prior(free) + sum(prior.log_density(jnp.asarray(values[name])) for name, prior in self.scale_priors.items())
+        out = jax.lax.map(
+            lambda run: self.observer.predict(self.leaves, run, self.request["rtol"], self.most_steps),
+            self.runs._replace(free=free[self.runs.free]),
+        )
+        total = sum(
+            s.column.log_likelihood(self.picked(out[None, ..., None], k)[0, :, 0], self.scale(s, scales)).sum()
+            for k, s in enumerate(self.series)
+        )
+        total += self.unknowns.log_prior(free) + sum(
+            prior.log_density(jnp.asarray(values[name])) for name, prior in self.scale_priors.items()
+        )
         inside = jnp.all((free >= self.unknowns.low) & (free <= self.unknowns.high))
         return jnp.where(inside & ~jnp.isnan(total), total, -jnp.inf)

@@ -14,7 +14,13 @@ from .._support.tracing import Numeric, namespace
 KINDS = ("normal", "lognormal", "log1p", "poisson", "negative_binomial", "binomial")
 GAUSSIAN = KINDS[:3]
 SCALED = (*GAUSSIAN, "negative_binomial")
-_ALIASES = {"gaussian": "normal", "log_normal": "lognormal", "negbin": "negative_binomial", "nb": "negative_binomial", "negativebinomial": "negative_binomial"}
+_ALIASES = {
+    "gaussian": "normal",
+    "log_normal": "lognormal",
+    "negbin": "negative_binomial",
+    "nb": "negative_binomial",
+    "negativebinomial": "negative_binomial",
+}
 _TINY = 1e-300
 
 
@@ -44,26 +50,53 @@ class Column(NamedTuple):
     def straight(self, value: Numeric) -> Numeric:
         """A value on the scale where Gaussian noise is added."""
         xp = namespace(value)
-        return xp.log(xp.maximum(value, _TINY)) if self.kind == "lognormal" else xp.log1p(value) if self.kind == "log1p" else value
+        return (
+            xp.log(xp.maximum(value, _TINY))
+            if self.kind == "lognormal"
+            else xp.log1p(value)
+            if self.kind == "log1p"
+            else value
+        )
 
     def log_likelihood(self, mu: Numeric, s: Numeric) -> Numeric:
         """The log density of each observation, with all its constants."""
         xp, y = namespace(mu, s), self.y
         if self.kind in GAUSSIAN:
             stretch = 0.0 if self.kind == "normal" else self.straight(y)
-            return -0.5 * ((self.straight(mu) - self.straight(y)) / s) ** 2 - xp.log(s) - 0.5 * np.log(2 * np.pi) - stretch
+            return (
+                -0.5 * ((self.straight(mu) - self.straight(y)) / s) ** 2 - xp.log(s) - 0.5 * np.log(2 * np.pi) - stretch
+            )
         if self.kind == "binomial":
             n, p = self.trials, xp.clip(mu, _TINY, 1 - 1e-15)
-            return log_gamma(n + 1) - log_gamma(y + 1) - log_gamma(n - y + 1) + y * xp.log(p) + (n - y) * xp.log1p(-p) - 1e3 * xp.maximum(mu - 1, 0)
+            return (
+                log_gamma(n + 1)
+                - log_gamma(y + 1)
+                - log_gamma(n - y + 1)
+                + y * xp.log(p)
+                + (n - y) * xp.log1p(-p)
+                - 1e3 * xp.maximum(mu - 1, 0)
+            )
         mu = xp.maximum(mu, _TINY)
         if self.kind == "poisson":
             return y * xp.log(mu) - mu - log_gamma(y + 1)
-        return log_gamma(y + 1 / s) - log_gamma(1 / s) - log_gamma(y + 1) + y * xp.log(s * mu) - (y + 1 / s) * xp.log1p(s * mu)
+        return (
+            log_gamma(y + 1 / s)
+            - log_gamma(1 / s)
+            - log_gamma(y + 1)
+            + y * xp.log(s * mu)
+            - (y + 1 / s) * xp.log1p(s * mu)
+        )
 
     def linearised(self, mu: np.ndarray, s: Any) -> tuple[np.ndarray, np.ndarray]:
         """Standardised residuals, and their slopes in mu. The score is their product, and the information slope²."""
         if self.kind in GAUSSIAN:
-            slope = 1 / np.maximum(mu, _TINY) if self.kind == "lognormal" else 1 / (1 + mu) if self.kind == "log1p" else np.ones_like(mu)
+            slope = (
+                1 / np.maximum(mu, _TINY)
+                if self.kind == "lognormal"
+                else 1 / (1 + mu)
+                if self.kind == "log1p"
+                else np.ones_like(mu)
+            )
             return (self.straight(self.y) - self.straight(mu)) / s, slope / s
         mu = np.maximum(mu, 1e-150)
         if self.kind == "binomial":
@@ -82,4 +115,6 @@ class Column(NamedTuple):
             n = int(np.median(self.trials))
             return random.binomial(n, np.clip(mu, 0, 1)) / n
         mu = np.clip(mu, 0, 1e15)
-        return random.poisson(mu * random.gamma(1 / s, s, mu.shape) if self.kind == "negative_binomial" else mu).astype(float)
+        return random.poisson(mu * random.gamma(1 / s, s, mu.shape) if self.kind == "negative_binomial" else mu).astype(
+            float
+        )

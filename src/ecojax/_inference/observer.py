@@ -35,7 +35,10 @@ class _Counting(Model):
     def rates(self, t: Numeric, x: Numeric) -> list[Numeric]:
         own = x[: len(self._inner.states)]
         scope = {**self._outside, **scope_of(self._inner, t, own)}
-        return [*vector_field(self._inner, t, own), *(evaluate(tree, scope, self._inner.states) for tree in self._counted)]
+        return [
+            *vector_field(self._inner, t, own),
+            *(evaluate(tree, scope, self._inner.states) for tree in self._counted),
+        ]
 
 
 class Run(NamedTuple):
@@ -69,26 +72,50 @@ class Observer:
         outside = {**dict(zip(self.constants, run.constants)), **dict(zip(self.free, run.free))}
         model = model._with_parameters({name: outside.pop(name) for name in model.parameters if name in outside})
         scope = {**outside, **model.parameters}
-        given = {state: evaluate(tree, scope) for state, tree in zip(model.states, self.starts) if tree.kind != "derived"}
-        return model, outside, jnp.stack([jnp.asarray(model._complete(given)[state], dtype=float) for state in model.states])
+        given = {
+            state: evaluate(tree, scope) for state, tree in zip(model.states, self.starts) if tree.kind != "derived"
+        }
+        return (
+            model,
+            outside,
+            jnp.stack([jnp.asarray(model._complete(given)[state], dtype=float) for state in model.states]),
+        )
 
     def predict(self, leaves: Any, run: Run, rtol: Numeric, most_steps: Numeric) -> Numeric:
         """The columns at each time, or NaN if the solve fails."""
         model, outside, x0 = self.prepare(leaves, run)
         n, totals = self.family.n, tuple(tree for tree, counted in zip(self.columns, self.counted) if counted)
-        family, numbers = split(_Counting(model, {k: v for k, v in outside.items() if any(k in names_in(t) for t in totals)}, totals) if totals else model)
+        family, numbers = split(
+            _Counting(model, {k: v for k, v in outside.items() if any(k in names_in(t) for t in totals)}, totals)
+            if totals
+            else model
+        )
         start = enter(family, numbers, jnp.append(x0, jnp.zeros(len(totals))), run.t0, run.ts[-1] - run.t0)
-        ys, status = flow(LogField(family), self.method, start.y, Arguments((*numbers, run.t0), start.log), run.ts - run.t0, accuracy_for(start, rtol, max_steps=most_steps))
+        ys, status = flow(
+            LogField(family),
+            self.method,
+            start.y,
+            Arguments((*numbers, run.t0), start.log),
+            run.ts - run.t0,
+            accuracy_for(start, rtol, max_steps=most_steps),
+        )
 
         def seen(t: Numeric, y: Numeric) -> Numeric:
             x = leave(y, start.log)
             scope, sums = {**outside, **scope_of(model, t, x[:n])}, iter(x[n:])
-            return jnp.stack([next(sums) if counted else evaluate(tree, scope, model.states) for tree, counted in zip(self.columns, self.counted)])
+            return jnp.stack(
+                [
+                    next(sums) if counted else evaluate(tree, scope, model.states)
+                    for tree, counted in zip(self.columns, self.counted)
+                ]
+            )
 
         return nan_unless((status == OK) & jnp.all((x0 >= 0) | self.family.signed), jax.vmap(seen)(run.ts, ys))
 
     def with_slopes(self, shared: Any, run: Run) -> Numeric:
         """(time, column, 1 + free): the prediction, and then its derivatives in the free names."""
         leaves, rtol, most_steps = shared
-        slopes, values = jax.jacfwd(lambda free: (self.predict(leaves, run._replace(free=free), rtol, most_steps),) * 2, has_aux=True)(run.free)
+        slopes, values = jax.jacfwd(
+            lambda free: (self.predict(leaves, run._replace(free=free), rtol, most_steps),) * 2, has_aux=True
+        )(run.free)
         return jnp.concatenate([values[..., None], slopes], axis=2)

@@ -33,8 +33,12 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
     if not isinstance(fit, Fit):
         raise InputError(f"posterior takes the result of ej.fit, not a {type(fit).__name__}.")
     likelihood, unknowns, size = fit._likelihood, fit._likelihood.unknowns, len(fit.estimates)
-    if improper := [name for name, prior in zip(unknowns.names, unknowns.priors) if name in fit.unidentified and not prior]:
-        raise InputError(f"The data cannot determine {improper[0]}, so its posterior needs a prior. Fit again with priors=.")
+    if improper := [
+        name for name, prior in zip(unknowns.names, unknowns.priors) if name in fit.unidentified and not prior
+    ]:
+        raise InputError(
+            f"The data cannot determine {improper[0]}, so its posterior needs a prior. Fit again with priors=."
+        )
     scales = likelihood.fitted_scales
     centre = np.append(fit._optimum.z, np.log([max(fit.noise[name], 1e-6) for name in scales]))
     variances, axes = np.linalg.eigh(fit._sure.covariance)
@@ -48,12 +52,26 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
 
     def potential(w: Numeric) -> Numeric:
         z, values = centre + shape @ w, named(w)
-        volume = jnp.sum(weighted * jnp.log(unknowns.slopes(z[:size]))) + sum(jnp.log(values[name]) for name in likelihood.scale_priors)
+        volume = jnp.sum(weighted * jnp.log(unknowns.slopes(z[:size]))) + sum(
+            jnp.log(values[name]) for name in likelihood.scale_priors
+        )
         return -fit.log_density(values) - volume
 
-    sampler = MCMC(NUTS(potential_fn=jax.jit(potential)), num_warmup=whole_number("warmup", warmup), num_samples=whole_number("draws", draws), num_chains=whole_number("chains", chains), chain_method=lambda fn: partial(jax.lax.map, fn), progress_bar=False)
+    sampler = MCMC(
+        NUTS(potential_fn=jax.jit(potential)),
+        num_warmup=whole_number("warmup", warmup),
+        num_samples=whole_number("draws", draws),
+        num_chains=whole_number("chains", chains),
+        chain_method=lambda fn: partial(jax.lax.map, fn),
+        progress_bar=False,
+    )
     first = 0.5 * np.random.default_rng(seed).normal(size=(chains, len(centre)))
-    sampler.run(jax.random.key(seed), init_params=jnp.asarray(first if chains > 1 else first[0]), extra_fields=("diverging",))
-    groups = {"posterior": jax.vmap(jax.vmap(named))(sampler.get_samples(group_by_chain=True)), "sample_stats": sampler.get_extra_fields(group_by_chain=True)}
+    sampler.run(
+        jax.random.key(seed), init_params=jnp.asarray(first if chains > 1 else first[0]), extra_fields=("diverging",)
+    )
+    groups = {
+        "posterior": jax.vmap(jax.vmap(named))(sampler.get_samples(group_by_chain=True)),
+        "sample_stats": sampler.get_extra_fields(group_by_chain=True),
+    }
     groups = jax.tree.map(np.asarray, groups)
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

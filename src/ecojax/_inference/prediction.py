@@ -29,12 +29,25 @@ def predict(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, run: in
     positive = (mean > 0).all(axis=0) & (not likelihood.observer.family.signed.any())
 
     def moved(by: Any) -> np.ndarray:
-        return np.where(positive, mean * np.exp(np.clip(by * spread / np.where(positive, mean, 1.0), -300, 300)), mean + by * spread)
+        return np.where(
+            positive, mean * np.exp(np.clip(by * spread / np.where(positive, mean, 1.0), -300, 300)), mean + by * spread
+        )
 
     random, t = np.random.default_rng(0), sure.quantile(level)
     means = moved(random.normal(size=(4000, 1, 1)) * t / sure._replace(freedom=np.inf).quantile(level))
     inflation = 1.0 if np.isinf(sure.freedom) else np.sqrt(likelihood.count / sure.freedom)
-    draws = [s.column.draw(np.nan_to_num(means[..., k]), float(np.ravel(likelihood.scale(s, optimum.at.scales))[0]) * inflation, np.random.default_rng(1)) for k, s in enumerate(likelihood.series)]
+    draws = [
+        s.column.draw(
+            np.nan_to_num(means[..., k]),
+            float(np.ravel(likelihood.scale(s, optimum.at.scales))[0]) * inflation,
+            np.random.default_rng(1),
+        )
+        for k, s in enumerate(likelihood.series)
+    ]
     low, high = np.quantile(np.stack(draws, axis=2), [(1 - level) / 2, (1 + level) / 2], axis=0)
     found = {"expected": mean, "low": moved(-t), "high": moved(t), "observation_low": low, "observation_high": high}
-    return xr.Dataset({name: (("time", "column"), v) for name, v in found.items()}, {"time": ts, "column": [s.name for s in likelihood.series]}, {"level": level})
+    return xr.Dataset(
+        {name: (("time", "column"), v) for name, v in found.items()},
+        {"time": ts, "column": [s.name for s in likelihood.series]},
+        {"level": level},
+    )

@@ -52,18 +52,27 @@ class Prior(NamedTuple):
 def as_prior(name: str, given: Any) -> Prior:
     """A checked prior."""
     prior = _from_scipy(given) if hasattr(given, "dist") else _from_text(str(given))
-    if prior is not None and prior.kind in _FORMS and len(prior.numbers) == _FORMS[prior.kind].count(",") + 1 and all(map(math.isfinite, prior.numbers)):
+    if (
+        prior is not None
+        and prior.kind in _FORMS
+        and len(prior.numbers) == _FORMS[prior.kind].count(",") + 1
+        and all(map(math.isfinite, prior.numbers))
+    ):
         a, b = prior.numbers[0], prior.numbers[-1]
         if a < b if prior.kind == "uniform" else b > 0 and (a > 0 or prior.kind in ("normal", "lognormal")):
             return prior
     forms = ", ".join(f"{kind}({arguments})" for kind, arguments in _FORMS.items())
-    raise InputError(f"The prior of {name} must be one of {forms}, as text or as a SciPy distribution, not {str(given)[:60]!r}.")
+    raise InputError(
+        f"The prior of {name} must be one of {forms}, as text or as a SciPy distribution, not {str(given)[:60]!r}."
+    )
 
 
 def _from_text(text: str) -> Prior | None:
     match = re.fullmatch(r"\s*([A-Za-z_-]+)\s*\((.*)\)\s*", text[:200])
     try:
-        return Prior(re.sub("[-_]", "", match[1].lower()), tuple(float(v) for v in match[2].split(","))) if match else None
+        return (
+            Prior(re.sub("[-_]", "", match[1].lower()), tuple(float(v) for v in match[2].split(","))) if match else None
+        )
     except ValueError:
         return None
 

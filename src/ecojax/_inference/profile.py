@@ -56,14 +56,22 @@ def profile(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, chosen:
     step, paths = np.minimum(0.3 * t * spread, 0.5), [[(optimum.z[k], 0.0)] for k in held]
     for _ in range(_MOST_STEPS):
         move = (sign * step)[lanes, None]
-        found = descend(lambda trial, _: likelihood(trial), z[lanes] + move * heading[lanes], 30, 1e-5, np.arange(z.shape[1])[None] != held[lanes, None])
+        found = descend(
+            lambda trial, _: likelihood(trial),
+            z[lanes] + move * heading[lanes],
+            30,
+            1e-5,
+            np.arange(z.shape[1])[None] != held[lanes, None],
+        )
         for lane, new, cost in zip(lanes, found.z, found.at.cost):
             deviance = 2 * (cost - optimum.at.cost)
             rise = (np.sqrt(max(deviance, 0)) - np.sqrt(max(paths[lane][-1][1], 0))) / np.sqrt(threshold)
             if rise < 0.7:
                 heading[lane], z[lane] = np.clip((new - z[lane]) / (sign * step)[lane], -5, 5), new
                 paths[lane].append((new[held[lane]], deviance))
-            step[lane] = min(step[lane] * np.clip(0.3 / max(rise, 1e-3), 0.25, 2.0), np.inf if unknowns.signed[held[lane]] else 2.0)
+            step[lane] = min(
+                step[lane] * np.clip(0.3 / max(rise, 1e-3), 0.25, 2.0), np.inf if unknowns.signed[held[lane]] else 2.0
+            )
         lanes = np.array([lane for lane in lanes if paths[lane][-1][1] < 1.1 * threshold], dtype=int)
         if not len(lanes):
             break
@@ -76,10 +84,25 @@ def profile(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, chosen:
         if deviance[-1] < threshold:
             return float((unknowns.high if sign[lane] > 0 else unknowns.low)[held[lane]])
         distance = sign[lane] * (places - places[0])
-        crossing = PchipInterpolator(distance, np.sqrt(np.maximum(deviance, 0))).solve(np.sqrt(threshold), extrapolate=False).max()
+        crossing = (
+            PchipInterpolator(distance, np.sqrt(np.maximum(deviance, 0)))
+            .solve(np.sqrt(threshold), extrapolate=False)
+            .max()
+        )
         return float(natural(held[lane], [places[0] + sign[lane] * crossing])[0])
 
     curves = {unknowns.names[k]: (k, np.array(paths[2 * i][:0:-1] + paths[2 * i + 1])) for i, k in enumerate(chosen)}
-    better = [f"Along {name} the likelihood rises above the fit's. Fit again with more starts." for name, (_, c) in curves.items() if c[:, 1].min() < -0.1]
+    better = [
+        f"Along {name} the likelihood rises above the fit's. Fit again with more starts."
+        for name, (_, c) in curves.items()
+        if c[:, 1].min() < -0.1
+    ]
     intervals = {name: (end(2 * i), end(2 * i + 1)) for i, name in enumerate(curves)}
-    return Profiles({name: natural(k, c[:, 0]) for name, (k, c) in curves.items()}, {name: c[:, 1] for name, (_, c) in curves.items()}, float(threshold), intervals, level, tuple(better))
+    return Profiles(
+        {name: natural(k, c[:, 0]) for name, (k, c) in curves.items()},
+        {name: c[:, 1] for name, (_, c) in curves.items()},
+        float(threshold),
+        intervals,
+        level,
+        tuple(better),
+    )

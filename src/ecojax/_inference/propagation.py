@@ -38,12 +38,18 @@ class Estimate:
 
     def __repr__(self) -> str:
         rows = list(zip(*(np.ravel(v) for v in (self.value, self.stderr, self.low, self.high))))
-        return "\n".join([table(("estimate", "standard error", f"{self.level:.0%} from", "to"), ends(rows)), *self.notes])
+        return "\n".join(
+            [table(("estimate", "standard error", f"{self.level:.0%} from", "to"), ends(rows)), *self.notes]
+        )
 
 
-def propagate(fn: Callable[[Numeric], Any], z: np.ndarray, sure: Uncertainty, level: float, draws: int | None) -> Estimate:
+def propagate(
+    fn: Callable[[Numeric], Any], z: np.ndarray, sure: Uncertainty, level: float, draws: int | None
+) -> Estimate:
     """The uncertainty of `fn(z)`."""
-    notes = ["Some parameters are not determined by the data, so this interval may mean little."] * bool(sure.undetermined.any())
+    notes = ["Some parameters are not determined by the data, so this interval may mean little."] * bool(
+        sure.undetermined.any()
+    )
     if draws is None:
         with traceable():
             slopes, value = jax.jacfwd(lambda v: (jnp.asarray(fn(v), dtype=float),) * 2, has_aux=True)(jnp.asarray(z))
@@ -51,10 +57,20 @@ def propagate(fn: Callable[[Numeric], Any], z: np.ndarray, sure: Uncertainty, le
         if not np.isfinite(value).any():
             raise NumericalError("The function has no value at the fitted model.")
         stderr = np.sqrt(np.einsum("...i,ij,...j->...", slopes, sure.covariance, slopes).clip(0))
-        return Estimate(value[()], stderr[()], (value - sure.quantile(level) * stderr)[()], (value + sure.quantile(level) * stderr)[()], level, None, tuple(notes))
+        return Estimate(
+            value[()],
+            stderr[()],
+            (value - sure.quantile(level) * stderr)[()],
+            (value + sure.quantile(level) * stderr)[()],
+            level,
+            None,
+            tuple(notes),
+        )
     random, count = np.random.default_rng(0), whole_number("draws", draws, 20)
     stretch = 1.0 if np.isinf(sure.freedom) else np.sqrt(sure.freedom / random.chisquare(sure.freedom, (count, 1)))
-    points = z + np.clip(stretch * random.multivariate_normal(0 * z, sure.covariance, count, check_valid="ignore"), -50, 50)
+    points = z + np.clip(
+        stretch * random.multivariate_normal(0 * z, sure.covariance, count, check_valid="ignore"), -50, 50
+    )
     with traceable():
         values = Mapper(lambda _, v: jnp.asarray(fn(v), dtype=float), (), z)((), np.vstack([z, points]))
     missing = int((~np.isfinite(values[1:])).reshape(count, -1).any(axis=1).sum())

@@ -51,7 +51,9 @@ class Fit:
         self.estimates: dict[str, float] = dict(zip(unknowns.names, unknowns.values(z).tolist()))
         self.stderr: dict[str, float] = dict(zip(unknowns.names, spread.tolist()))
         self.noise: dict[str, float] = dict(zip(likelihood.scales, optimum.at.scales.tolist()))
-        priors = unknowns.log_prior(unknowns.values(z)) + sum(prior.log_density(np.asarray(self.noise[name])) for name, prior in likelihood.scale_priors.items())
+        priors = unknowns.log_prior(unknowns.values(z)) + sum(
+            prior.log_density(np.asarray(self.noise[name])) for name, prior in likelihood.scale_priors.items()
+        )
         self.loglik = float(-optimum.at.cost - priors)
         self.data, self.observations, self.ok = likelihood.data, likelihood.count, optimum.converged
         size = len(z) + len(likelihood.fitted_scales)
@@ -62,7 +64,9 @@ class Fit:
         if not self.ok:
             self.warnings.append("The optimiser stopped before it converged. The model may not suit the data.")
         if self.agreed == 1 < self.starts:
-            self.warnings.append(f"Only one of {self.starts} starts reached this optimum, so there may be a better one. Raise starts.")
+            self.warnings.append(
+                f"Only one of {self.starts} starts reached this optimum, so there may be a better one. Raise starts."
+            )
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -87,7 +91,9 @@ class Fit:
     def _model_at(self, z: Numeric, index: int) -> Model:
         likelihood = self._likelihood
         run = jax.tree.map(lambda v: v[index], likelihood.runs)
-        model, _, x0 = likelihood.observer.prepare(likelihood.leaves, run._replace(free=likelihood.unknowns.values(z)[run.free]))
+        model, _, x0 = likelihood.observer.prepare(
+            likelihood.leaves, run._replace(free=likelihood.unknowns.values(z)[run.free])
+        )
         return model.replace(model.parameters)._with_fields({"_initial": x0})
 
     @property
@@ -96,19 +102,29 @@ class Fit:
         import pandas as pd
 
         spread = np.sqrt(np.diag(self._sure.covariance))
-        return pd.DataFrame(self._sure.covariance / np.outer(spread, spread), list(self.estimates), list(self.estimates))
+        return pd.DataFrame(
+            self._sure.covariance / np.outer(spread, spread), list(self.estimates), list(self.estimates)
+        )
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Intervals from the standard errors. They are symmetric in the logarithm, so they stay inside the bounds."""
         unknowns, sure = self._likelihood.unknowns, self._sure
-        reach = np.where(sure.undetermined, 0.0, sure.quantile(probability("level", level)) * np.sqrt(np.diag(sure.covariance)))
-        low, high = (np.where(sure.undetermined, limit, unknowns.values(self._optimum.z + sign * reach)) for sign, limit in ((-1, unknowns.low), (1, unknowns.high)))
+        reach = np.where(
+            sure.undetermined, 0.0, sure.quantile(probability("level", level)) * np.sqrt(np.diag(sure.covariance))
+        )
+        low, high = (
+            np.where(sure.undetermined, limit, unknowns.values(self._optimum.z + sign * reach))
+            for sign, limit in ((-1, unknowns.low), (1, unknowns.high))
+        )
         return dict(zip(unknowns.names, zip(low.tolist(), high.tolist())))
 
     def profile(self, names: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
         """Profile likelihoods and their intervals, for all free parameters or for some."""
         every = list(self.estimates)
-        chosen = [every.index(resolve("free parameter", name, every)) for name in (every if names is None else [names] if isinstance(names, str) else names)]
+        chosen = [
+            every.index(resolve("free parameter", name, every))
+            for name in (every if names is None else [names] if isinstance(names, str) else names)
+        ]
         return profile(self._likelihood, self._optimum, self._sure, chosen, probability("level", level))
 
     def predict(self, ts: Any = None, *, group: Any = None, level: float = 0.95) -> Any:
@@ -119,7 +135,11 @@ class Fit:
         """
         run, runs = self._run(group), self._likelihood.runs
         if ts is None:
-            ts = np.unique(runs.ts[run]) if any(self._likelihood.observer.counted) else np.linspace(runs.t0[run], runs.ts[run, -1], max(200, 3 * runs.ts.shape[1]))
+            ts = (
+                np.unique(runs.ts[run])
+                if any(self._likelihood.observer.counted)
+                else np.linspace(runs.t0[run], runs.ts[run, -1], max(200, 3 * runs.ts.shape[1]))
+            )
         return predict(self._likelihood, self._optimum, self._sure, run, ts, probability("level", level))
 
     @cached_property
@@ -132,20 +152,44 @@ class Fit:
         for k, s in enumerate(likelihood.series):
             mu = likelihood.picked(out, k)[0, :, 0]
             residual = s.column.linearised(mu, likelihood.scale(s, self._optimum.at.scales))[0]
-            frames.append(pd.DataFrame({"column": s.name, "group": labels[s.rows], "time": self.data.times[s.rows], "observed": s.column.y / s.column.trials, "expected": mu, "residual": residual}))
+            frames.append(
+                pd.DataFrame(
+                    {
+                        "column": s.name,
+                        "group": labels[s.rows],
+                        "time": self.data.times[s.rows],
+                        "observed": s.column.y / s.column.trials,
+                        "expected": mu,
+                        "residual": residual,
+                    }
+                )
+            )
         return pd.concat(frames, ignore_index=True)
 
     @property
     def rss(self) -> float:
-        scales = {s.name: self.noise[self._likelihood.scale_of[s.name]] for s in self._likelihood.series if s.column.kind in GAUSSIAN}
-        return float(sum(((self.residuals["residual"][self.residuals["column"] == name] * scale) ** 2).sum() for name, scale in scales.items()))
+        scales = {
+            s.name: self.noise[self._likelihood.scale_of[s.name]]
+            for s in self._likelihood.series
+            if s.column.kind in GAUSSIAN
+        }
+        return float(
+            sum(
+                ((self.residuals["residual"][self.residuals["column"] == name] * scale) ** 2).sum()
+                for name, scale in scales.items()
+            )
+        )
 
     def log_density(self, values: Mapping[str, Any]) -> Numeric:
         """The log of likelihood times prior, as a plain JAX function. Names that are left out keep their estimates."""
         known = {**self.estimates, **self.noise}
-        return self._likelihood.log_density({**known, **{resolve("parameter", name, known): v for name, v in values.items()}})
+        return self._likelihood.log_density(
+            {**known, **{resolve("parameter", name, known): v for name, v in values.items()}}
+        )
 
-    def propagate(self, fn: Callable[[Model], Any], *, group: Any = None, level: float = 0.95, draws: int | None = None) -> Estimate:
+    def propagate(
+        self, fn: Callable[[Model], Any], *, group: Any = None, level: float = 0.95, draws: int | None = None
+    ) -> Estimate:
         """Carry the fit's uncertainty through any differentiable function of the model.
 
         By default the function is linearised with its exact gradient. With `draws` it is evaluated at that many
@@ -154,7 +198,9 @@ class Fit:
         run = self._run(group)
         if not callable(fn):
             raise InputError("propagate takes a function of the model, as in lambda m: m.beta / m.gamma.")
-        return propagate(lambda z: fn(self._model_at(z, run)), self._optimum.z, self._sure, probability("level", level), draws)
+        return propagate(
+            lambda z: fn(self._model_at(z, run)), self._optimum.z, self._sure, probability("level", level), draws
+        )
 
     def plot(self, ax: Any = None, *, group: Any = None, log: bool = False) -> Any:
         """Draw the data, the fit and its bands, with a panel for each column, and return the axes."""
@@ -172,22 +218,50 @@ class Fit:
         """A pandas table of the estimates, their standard errors and 95% intervals."""
         import pandas as pd
 
-        return pd.DataFrame(self._rows(), columns=["parameter", "estimate", "stderr", "low", "high"]).set_index("parameter")
+        return pd.DataFrame(self._rows(), columns=["parameter", "estimate", "stderr", "low", "high"]).set_index(
+            "parameter"
+        )
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, with the model and the data, which is also written to `path`. `ej.load_fit` reads it."""
         data, optimum = self.data, self._optimum
-        content = {name: getattr(self, name) for name in ("estimates", "stderr", "noise", "loglik", "aic", "bic", "ok", "unidentified", "warnings")}
-        content["data"] = {"time": data.time, "group": data.group, "times": data.times, "columns": data.columns, "text": [k for k, v in data.columns.items() if v.dtype != float], "origin": data.origin and data.origin.isoformat(), "notes": data.notes}
-        content |= {"model": recipe(self._likelihood.model), "request": self._likelihood.request, "coordinates": optimum.z, "start_costs": optimum.costs}
+        content = {
+            name: getattr(self, name)
+            for name in ("estimates", "stderr", "noise", "loglik", "aic", "bic", "ok", "unidentified", "warnings")
+        }
+        content["data"] = {
+            "time": data.time,
+            "group": data.group,
+            "times": data.times,
+            "columns": data.columns,
+            "text": [k for k, v in data.columns.items() if v.dtype != float],
+            "origin": data.origin and data.origin.isoformat(),
+            "notes": data.notes,
+        }
+        content |= {
+            "model": recipe(self._likelihood.model),
+            "request": self._likelihood.request,
+            "coordinates": optimum.z,
+            "start_costs": optimum.costs,
+        }
         return write_json("fit", VERSION, content, path)
 
     def _rows(self) -> list[tuple[Any, ...]]:
         return [(name, self.estimates[name], self.stderr[name], *ends) for name, ends in self.intervals().items()]
 
     def __repr__(self) -> str:
-        rows = [(name, value, "not determined", "", "") if name in self.unidentified else (name, value, show(error, 3), show(low, 4), show(high, 4)) for name, value, error, low, high in self._rows()]
-        lines = [table(("parameter", "estimate", "standard error", "95% from", "to"), rows), named(self.noise, self.noise.values(), 4)]
-        lines.append(f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, from {self.observations} observations")
+        rows = [
+            (name, value, "not determined", "", "")
+            if name in self.unidentified
+            else (name, value, show(error, 3), show(low, 4), show(high, 4))
+            for name, value, error, low, high in self._rows()
+        ]
+        lines = [
+            table(("parameter", "estimate", "standard error", "95% from", "to"), rows),
+            named(self.noise, self.noise.values(), 4),
+        ]
+        lines.append(
+            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, from {self.observations} observations"
+        )
         lines.append(f"{self.agreed} of {self.starts} starts reached this optimum")
         return "\n".join(filter(None, [*lines, *(f"Warning: {text}" for text in self.warnings)]))

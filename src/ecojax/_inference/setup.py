@@ -46,10 +46,19 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
         raise InputError(f"The column {text[0]!r} holds text, not numbers.")
     extra = {name: value for name, value in request["parameters"].items() if not name.startswith("noise")}
     taken = {*model.states, *model.parameters, *extra, "t"}
-    covariates = [name for name, v in data.columns.items() if v.dtype == float and NAME.fullmatch(name) and name not in taken]
+    covariates = [
+        name for name, v in data.columns.items() if v.dtype == float and NAME.fullmatch(name) and name not in taken
+    ]
     counted = [counted_part(text) is not None for text in request["observe"].values()]
-    columns = [parse_for(model, counted_part(text) or text, f"the observation of {name}", [*extra, *covariates]) for name, text in request["observe"].items()]
-    written = {s: parse(v, [*model.parameters, *extra, *covariates], f"x0 of {s}") for s, v in request["x0"].items() if isinstance(v, str)}
+    columns = [
+        parse_for(model, counted_part(text) or text, f"the observation of {name}", [*extra, *covariates])
+        for name, text in request["observe"].items()
+    ]
+    written = {
+        s: parse(v, [*model.parameters, *extra, *covariates], f"x0 of {s}")
+        for s, v in request["x0"].items()
+        if isinstance(v, str)
+    }
     if both := [s for s in written if f"{s}(0)" in request["free"]]:
         raise InputError(f"{both[0]}(0) is free, so x0 must give it a number to start from, and not an expression.")
     used = set().union(*map(names_in, [*columns, *written.values()]))
@@ -57,10 +66,24 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
 
     labels = data.groups
     groups = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels)}
-    direct = {tree.value: name for name, tree, total in zip(request["observe"], columns, counted) if tree.kind == "name" and not total and _kind(request, name) != "binomial"}
-    values = {label: {**extra, **_initial_values(model, data, request, rows, direct, {*written, *from_columns}), **_constant(data, from_columns, label, rows)} for label, rows in groups.items()}
+    direct = {
+        tree.value: name
+        for name, tree, total in zip(request["observe"], columns, counted)
+        if tree.kind == "name" and not total and _kind(request, name) != "binomial"
+    }
+    values = {
+        label: {
+            **extra,
+            **_initial_values(model, data, request, rows, direct, {*written, *from_columns}),
+            **_constant(data, from_columns, label, rows),
+        }
+        for label, rows in groups.items()
+    }
     given = next(iter(values.values()))
-    starts = [written.get(s, Node("name", (), name) if name in given else Node("derived")) for s, name in zip(model.states, initial_names(model.states))]
+    starts = [
+        written.get(s, Node("name", (), name) if name in given else Node("derived"))
+        for s, name in zip(model.states, initial_names(model.states))
+    ]
     constants = [name for name in given if name not in request["free"]]
     unknowns, index = _unknowns(model, request, values)
 
@@ -68,13 +91,23 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     layouts = {}
     for label, rows in groups.items():
         times = np.unique(data.times[rows])
-        layouts[label] = (tuple(index[label]), tuple(values[label][name] for name in constants), _start_time(request, times, any(counted)), tuple(times if any(counted) else np.unique(data.times[rows[observed[rows]]])))
+        layouts[label] = (
+            tuple(index[label]),
+            tuple(values[label][name] for name in constants),
+            _start_time(request, times, any(counted)),
+            tuple(times if any(counted) else np.unique(data.times[rows[observed[rows]]])),
+        )
     distinct = list(dict.fromkeys(layouts.values()))
     length = max(len(layout[3]) for layout in distinct)
     # Lengths are rounded up, so that similar data sets share their compiled code.
     length += -length % 2 ** max(3, length.bit_length() - 3)
     ts = np.array([[*times, *[times[-1] if times else t0] * (length - len(times))] for *_, t0, times in distinct])
-    runs = Run(np.array([d[0] for d in distinct]), np.array([d[1] for d in distinct]).reshape(len(distinct), -1), np.array([d[2] for d in distinct]), ts)
+    runs = Run(
+        np.array([d[0] for d in distinct]),
+        np.array([d[1] for d in distinct]).reshape(len(distinct), -1),
+        np.array([d[2] for d in distinct]),
+        ts,
+    )
     run_of = {label: distinct.index(layout) for label, layout in layouts.items()}
     series = []
     for name, total in zip(request["observe"], counted):
@@ -84,7 +117,15 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
             raise InputError(f"{name!r} counts new cases at t0 itself, where no time has passed. Pass an earlier t0.")
         place = np.array([np.searchsorted(ts[r], t) for r, t in zip(run, data.times[rows])], dtype=int)
         series.append(Series(name, _column(data, request, name, rows), rows, run, place))
-    observer = Observer(split(model)[0], tuple(request["free"]), tuple(constants), tuple(starts), tuple(columns), tuple(counted), choose_method(request["solver"]))
+    observer = Observer(
+        split(model)[0],
+        tuple(request["free"]),
+        tuple(constants),
+        tuple(starts),
+        tuple(columns),
+        tuple(counted),
+        choose_method(request["solver"]),
+    )
     return Setup(observer, runs, run_of, series, unknowns)
 
 
@@ -97,7 +138,9 @@ def _start_time(request: Request, times: np.ndarray, counted: bool) -> float:
         # The first count of new cases covers an interval like the next one.
         return float(2 * times[0] - times[1] if counted and len(times) > 1 else times[0])
     if times[0] < request["t0"]:
-        raise InputError(f"The data begin at {times[0]:g}, before t0 = {request['t0']:g}. Leave such rows out with data.select(data.times >= t0).")
+        raise InputError(
+            f"The data begin at {times[0]:g}, before t0 = {request['t0']:g}. Leave such rows out with data.select(data.times >= t0)."
+        )
     return request["t0"]
 
 
@@ -107,12 +150,16 @@ def _constant(data: Data, from_columns: dict[str, str], label: str, rows: np.nda
         distinct = np.unique(data[column][rows][np.isfinite(data[column][rows])])
         if len(distinct) != 1:
             where = f"in the group {label!r}" if data.group else "and the data have no groups: pass group= to read_data"
-            raise InputError(f"The column {column!r} must have one value in each group, but it has {len(distinct)} {where}.")
+            raise InputError(
+                f"The column {column!r} must have one value in each group, but it has {len(distinct)} {where}."
+            )
         found[name] = float(distinct[0])
     return found
 
 
-def _initial_values(model: Model, data: Data, request: Request, rows: np.ndarray, direct: dict[str, str], settled: set[str]) -> dict[str, float]:
+def _initial_values(
+    model: Model, data: Data, request: Request, rows: np.ndarray, direct: dict[str, str], settled: set[str]
+) -> dict[str, float]:
     """From x0, or else the first observation, or else the model. A memory follows from the other states."""
     found = {}
     for k, (state, name) in enumerate(zip(model.states, initial_names(model.states))):
@@ -128,13 +175,21 @@ def _initial_values(model: Model, data: Data, request: Request, rows: np.ndarray
                 found[name] = 0.5 * seen[seen > 0].min() if name in request["free"] else 0.0
         elif model.initial is not None:
             found[name] = float(model.initial[k])
-    complete = model._complete({s: 1.0 for s, name in zip(model.states, initial_names(model.states)) if name in found or {s, name} & settled})
-    if lacking := [s for s in model.states if s not in complete or f"{s}(0)" in request["free"] and f"{s}(0)" not in found]:
-        raise InputError(f'{lacking[0]} is not observed on its own, so it needs an initial value: pass x0={{"{lacking[0]}": ...}}.')
+    complete = model._complete(
+        {s: 1.0 for s, name in zip(model.states, initial_names(model.states)) if name in found or {s, name} & settled}
+    )
+    if lacking := [
+        s for s in model.states if s not in complete or f"{s}(0)" in request["free"] and f"{s}(0)" not in found
+    ]:
+        raise InputError(
+            f'{lacking[0]} is not observed on its own, so it needs an initial value: pass x0={{"{lacking[0]}": ...}}.'
+        )
     return found
 
 
-def _unknowns(model: Model, request: Request, values: dict[str, dict[str, float]]) -> tuple[Unknowns, dict[str, list[int]]]:
+def _unknowns(
+    model: Model, request: Request, values: dict[str, dict[str, float]]
+) -> tuple[Unknowns, dict[str, list[int]]]:
     """The unknowns, and for each group the index of each free name among them."""
     signed = {name for name, free in zip(initial_names(model.states), split(model)[0].signed) if free}
     entries: list[tuple] = []
@@ -143,16 +198,22 @@ def _unknowns(model: Model, request: Request, values: dict[str, dict[str, float]
         guesses = {label: float(own[name] if name in own else model.parameters[name]) for label, own in values.items()}
         prior = as_prior(name, request["priors"][name]) if name in request["priors"] else None
         default = [None, None] if name in signed or min(guesses.values()) < 0 else [0.0, None]
-        low, high = (limit if v is None else v for v, limit in zip(request["bounds"].get(name, default), (-np.inf, np.inf)))
+        low, high = (
+            limit if v is None else v for v, limit in zip(request["bounds"].get(name, default), (-np.inf, np.inf))
+        )
         low, high = (max(low, prior.support[0]), min(high, prior.support[1])) if prior else (low, high)
         shared = {name: float(np.mean(list(guesses.values())))}
         for k, label in enumerate(index):
             index[label].append(len(entries) + k * (name in request["per_group"]))
-        for title, guess in ({f"{name}[{label}]": v for label, v in guesses.items()} if name in request["per_group"] else shared).items():
+        for title, guess in (
+            {f"{name}[{label}]": v for label, v in guesses.items()} if name in request["per_group"] else shared
+        ).items():
             if low < high < np.inf and low > -np.inf and guess in (low, high):
                 guess = np.clip(guess, low + 0.01 * (high - low), high - 0.01 * (high - low))
             if not low < guess < high:
-                raise InputError(f"{title} starts at {guess:g}, but must lie strictly between {low:g} and {high:g}. Give it another starting value, or change its range with bounds= or signed=.")
+                raise InputError(
+                    f"{title} starts at {guess:g}, but must lie strictly between {low:g} and {high:g}. Give it another starting value, or change its range with bounds= or signed=."
+                )
             entries.append((title, guess, low, high, abs(guess) or 1.0, prior))
     names, *numbers, priors = zip(*entries)
     start, low, high, unit = map(np.array, numbers)
@@ -164,19 +225,29 @@ def _column(data: Data, request: Request, name: str, rows: np.ndarray) -> Column
 
     def refuse(wrong: np.ndarray, problem: str) -> None:
         if wrong.any():
-            raise InputError(f"The column {name!r} has {y[wrong][0]:g} at time {data.times[rows][wrong][0]:g} ({wrong.sum()} such value(s)), {problem}")
+            raise InputError(
+                f"The column {name!r} has {y[wrong][0]:g} at time {data.times[rows][wrong][0]:g} ({wrong.sum()} such value(s)), {problem}"
+            )
 
     if not len(y):
         raise InputError(f"The column {name!r} has no values.")
     refuse((y < 0) & (kind != "normal"), f'and {kind} noise cannot be negative. Use noise="normal".')
-    refuse((y == 0) & (kind == "lognormal"), 'and lognormal noise cannot give zero. Use noise="negative_binomial" or "poisson" for counts, "log1p" or "normal" for densities, or mark the zeros as missing.')
+    refuse(
+        (y == 0) & (kind == "lognormal"),
+        'and lognormal noise cannot give zero. Use noise="negative_binomial" or "poisson" for counts, "log1p" or "normal" for densities, or mark the zeros as missing.',
+    )
     if kind == "binomial":
         if name not in request["trials"]:
-            raise InputError(f'Binomial noise needs the number examined: pass trials={{"{name}": ...}} with a column or a number.')
+            raise InputError(
+                f'Binomial noise needs the number examined: pass trials={{"{name}": ...}} with a column or a number.'
+            )
         given = request["trials"][name]
         trials = trials * (data[given][rows] if isinstance(given, str) else given)
         refuse(~(trials > 0) | (y > trials), "which does not fit the number examined there.")
         if (y % 1).any() and (y <= 1).all():
             return Column(kind, y * trials, trials)
-    refuse((np.abs(y - y.round()) > 1e-9) & (kind in ("poisson", "negative_binomial", "binomial")), f'and {kind} noise needs whole counts. For densities use noise="lognormal", "log1p" or "normal".')
+    refuse(
+        (np.abs(y - y.round()) > 1e-9) & (kind in ("poisson", "negative_binomial", "binomial")),
+        f'and {kind} noise needs whole counts. For densities use noise="lognormal", "log1p" or "normal".',
+    )
     return Column(kind, y, trials)

@@ -47,12 +47,37 @@ class TippingPoint:
 
     def __repr__(self) -> str:
         name = self.point.parameter
-        rows = [(f"{name} now", self.current, "", ""), (f"{name} at the {self.point.kind} point", self.threshold, *self.threshold_interval), ("distance", self.distance, *self.distance_interval)]
-        chance = "below 0.001" if self.probability_past < 1e-3 else "above 0.999" if self.probability_past > 0.999 else show(self.probability_past, 3)
-        return "\n".join([table(("", "estimate", f"{self.level:.0%} from", "to"), rows, 4), f"The probability that it is past the point already, so that {self.past}, is {chance}.", *self.notes])
+        rows = [
+            (f"{name} now", self.current, "", ""),
+            (f"{name} at the {self.point.kind} point", self.threshold, *self.threshold_interval),
+            ("distance", self.distance, *self.distance_interval),
+        ]
+        chance = (
+            "below 0.001"
+            if self.probability_past < 1e-3
+            else "above 0.999"
+            if self.probability_past > 0.999
+            else show(self.probability_past, 3)
+        )
+        return "\n".join(
+            [
+                table(("", "estimate", f"{self.level:.0%} from", "to"), rows, 4),
+                f"The probability that it is past the point already, so that {self.past}, is {chance}.",
+                *self.notes,
+            ]
+        )
 
 
-def tipping_point(fit: Fit, parameter: str, range: Any = None, *, kind: str = "hopf", group: Any = None, level: float = 0.95, draws: int | None = None) -> TippingPoint:
+def tipping_point(
+    fit: Fit,
+    parameter: str,
+    range: Any = None,
+    *,
+    kind: str = "hopf",
+    group: Any = None,
+    level: float = 0.95,
+    draws: int | None = None,
+) -> TippingPoint:
     """How far a fitted population is from the onset of cycles, or from another threshold, and whether it is past it.
 
     The nearest point of the kind is found in the fitted model, and the uncertainty of all estimates is carried to it.
@@ -79,8 +104,12 @@ def tipping_point(fit: Fit, parameter: str, range: Any = None, *, kind: str = "h
     limits = range if range is not None else sorted((current / 30, current * 30)) if current else (-1.0, 1.0)
     points = [p for p in diagram(model, name, limits, cycles=kind not in _KINDS[:3]).points if p.kind == kind]
     if not points:
-        raise NumericalError(f"The fitted model has no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}. Try another range, parameter or kind.")
-    point = min(points, key=lambda p: abs(np.log(p.value / current)) if current * p.value > 0 else abs(p.value - current))
+        raise NumericalError(
+            f"The fitted model has no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}. Try another range, parameter or kind."
+        )
+    point = min(
+        points, key=lambda p: abs(np.log(p.value / current)) if current * p.value > 0 else abs(p.value - current)
+    )
     # Thresholds are products and ratios of rates, so they are nearer to linear in logarithms.
     in_logs = current > 0 and point.value > 0
 
@@ -95,8 +124,14 @@ def tipping_point(fit: Fit, parameter: str, range: Any = None, *, kind: str = "h
         chance = stats.t.cdf(-side * found.value[2] / max(found.stderr[2], 1e-300), fit._sure.freedom)
         # The distance is taken at joint draws of both, which keeps their correlation.
         a, b, c = found.stderr**2
-        random = np.random.default_rng(0).multivariate_normal([0, 0], [[a, (a + b - c) / 2], [(a + b - c) / 2, b]], 100_000, check_valid="ignore")
-        pairs = found.value[:2] + np.clip(random * fit._sure.quantile(level) / stats.norm.ppf((1 + level) / 2), -300 if in_logs else None, 300 if in_logs else np.inf)
+        random = np.random.default_rng(0).multivariate_normal(
+            [0, 0], [[a, (a + b - c) / 2], [(a + b - c) / 2, b]], 100_000, check_valid="ignore"
+        )
+        pairs = found.value[:2] + np.clip(
+            random * fit._sure.quantile(level) / stats.norm.ppf((1 + level) / 2),
+            -300 if in_logs else None,
+            300 if in_logs else np.inf,
+        )
     else:
         pairs = found.draws[np.isfinite(found.draws[:, 2]), :2]
         chance = np.mean(side * (pairs[:, 1] - pairs[:, 0]) > 0)
@@ -104,10 +139,25 @@ def tipping_point(fit: Fit, parameter: str, range: Any = None, *, kind: str = "h
     low, high = np.quantile(-np.diff(back(pairs), axis=1), [(1 - level) / 2, (1 + level) / 2])
     notes = list(found.notes)
     if isinstance(point, HopfPoint) and point.l1 > 0:
-        notes.append('The Hopf point is subcritical, so a large cycle can exist before it is reached. See kind="cycle_fold".')
+        notes.append(
+            'The Hopf point is subcritical, so a large cycle can exist before it is reached. See kind="cycle_fold".'
+        )
     if len(points) > 1:
-        notes.append(f"There are other {kind} points, at {name} = {show([p.value for p in points if p is not point], 4)}.")
-    return TippingPoint(point, current, float(point.value), (float(back(found.low[0])), float(back(found.high[0]))), float(point.value) - current, (float(low), float(high)), float(chance), past, level, tuple(notes))
+        notes.append(
+            f"There are other {kind} points, at {name} = {show([p.value for p in points if p is not point], 4)}."
+        )
+    return TippingPoint(
+        point,
+        current,
+        float(point.value),
+        (float(back(found.low[0])), float(back(found.high[0]))),
+        float(point.value) - current,
+        (float(low), float(high)),
+        float(chance),
+        past,
+        level,
+        tuple(notes),
+    )
 
 
 def _far_side(point: Point, current: float) -> tuple[float, str]:
@@ -120,4 +170,6 @@ def _far_side(point: Point, current: float) -> tuple[float, str]:
         return -float(point.direction), "the equilibrium has vanished"
     if point.kind == "cycle_fold":
         return float(point.direction), "a large cycle exists"
-    return (1.0, f"{point.parameter} is above it") if point.value > current else (-1.0, f"{point.parameter} is below it")
+    return (
+        (1.0, f"{point.parameter} is above it") if point.value > current else (-1.0, f"{point.parameter} is below it")
+    )

@@ -31,19 +31,33 @@ class Unknowns(NamedTuple):
         """The parameters at z."""
         xp, (below, above, low, high) = namespace(z), self._ends()
         grown = xp.exp(xp.where(self.signed, 0.0, z))
-        return xp.where(below & above, low + (high - low) * grown / (1 + grown), xp.where(below, low + grown, xp.where(above, high - 1 / grown, self.unit * z)))
+        return xp.where(
+            below & above,
+            low + (high - low) * grown / (1 + grown),
+            xp.where(below, low + grown, xp.where(above, high - 1 / grown, self.unit * z)),
+        )
 
     def slopes(self, z: Numeric) -> Numeric:
         """d value / dz."""
         xp, (below, above, low, high) = namespace(z), self._ends()
         grown = xp.exp(xp.where(self.signed, 0.0, z))
-        return xp.where(below & above, (high - low) * grown / (1 + grown) ** 2, xp.where(below, grown, xp.where(above, 1 / grown, self.unit)))
+        return xp.where(
+            below & above,
+            (high - low) * grown / (1 + grown) ** 2,
+            xp.where(below, grown, xp.where(above, 1 / grown, self.unit)),
+        )
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """The z of some parameters."""
         below, above, low, high = self._ends()
-        return np.where(self.signed, values / self.unit, np.log(np.where(below, values - low, 1.0) / np.where(above, high - values, 1.0)))
+        return np.where(
+            self.signed,
+            values / self.unit,
+            np.log(np.where(below, values - low, 1.0) / np.where(above, high - values, 1.0)),
+        )
 
     def log_prior(self, values: Numeric) -> Numeric:
         """The sum of the priors' log densities."""
-        return sum(prior.log_density(values[..., k]) for k, prior in enumerate(self.priors) if prior) + 0 * values[..., 0]
+        return (
+            sum(prior.log_density(values[..., k]) for k, prior in enumerate(self.priors) if prior) + 0 * values[..., 0]
+        )

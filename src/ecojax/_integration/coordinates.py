@@ -91,7 +91,9 @@ class Start(NamedTuple):
     scale: Numeric
 
 
-def enter(family: Family, leaves: tuple[Any, ...], x0: Numeric, t0: Numeric, span: Numeric, present: bool = False) -> Start:
+def enter(
+    family: Family, leaves: tuple[Any, ...], x0: Numeric, t0: Numeric, span: Numeric, present: bool = False
+) -> Start:
     """Choose coordinates for the initial state x0. `present` promises that no population is zero.
 
     An empty state with inflow has no logarithm yet. It is seeded with what flows in during 1e-14 of the fastest time

@@ -42,14 +42,18 @@ class Accuracy(NamedTuple):
     max_steps: Numeric
 
 
-def accuracy_for(start: Start, rtol: Numeric, atol: Numeric = None, max_step: Numeric = jnp.inf, max_steps: Numeric = 1e6) -> Accuracy:
+def accuracy_for(
+    start: Start, rtol: Numeric, atol: Numeric = None, max_step: Numeric = jnp.inf, max_steps: Numeric = 1e6
+) -> Accuracy:
     """An absolute error in a logarithm is a relative error in the population."""
     absolute = jnp.where(start.log, rtol, 1e-3 * rtol * start.scale if atol is None else atol)
     limits = (jnp.asarray(v, dtype=float) for v in (rtol, max_step, max_steps))
     return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, 1e-15, rtol), start.scale, *limits))
 
 
-def integrate(field: Any, method: Method, y0: Numeric, args: Arguments, ts: Numeric, accuracy: Accuracy) -> tuple[Numeric, Numeric]:
+def integrate(
+    field: Any, method: Method, y0: Numeric, args: Arguments, ts: Numeric, accuracy: Accuracy
+) -> tuple[Numeric, Numeric]:
     """The states at the times `ts`, counted from the start, and a status. A failed solve repeats its last state."""
 
     def form(array: Numeric) -> Any:
@@ -116,7 +120,16 @@ class Variational:
         return jnp.concatenate([slope, jnp.where(context[1][:, None], pushed, 0.0).ravel()])
 
 
-def with_tangents(field: Any, method: Method, y0: Numeric, args: Arguments, ts: Numeric, accuracy: Accuracy, seeds: Numeric, directions: tuple[Any, ...]) -> tuple[Numeric, Numeric, Numeric]:
+def with_tangents(
+    field: Any,
+    method: Method,
+    y0: Numeric,
+    args: Arguments,
+    ts: Numeric,
+    accuracy: Accuracy,
+    seeds: Numeric,
+    directions: tuple[Any, ...],
+) -> tuple[Numeric, Numeric, Numeric]:
     """The states, their derivatives (time, direction, coordinate) and a status.
 
     Direction k moves the initial state by `seeds[k]` and number i by `directions[i][k]`, unless that entry is None.
@@ -129,12 +142,16 @@ def with_tangents(field: Any, method: Method, y0: Numeric, args: Arguments, ts: 
         scale=jnp.concatenate([accuracy.scale, jnp.tile(size, count)]),
     )
     extended = Arguments(args.numbers, (args.fixed, directions))
-    ys, status = flow(Variational(field, n), method._replace(unroll=False), jnp.concatenate([y0, seeds.ravel()]), extended, ts, wide)
+    ys, status = flow(
+        Variational(field, n), method._replace(unroll=False), jnp.concatenate([y0, seeds.ravel()]), extended, ts, wide
+    )
     return ys[:, :n], ys[:, n:].reshape(len(ts), count, n), status
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def flow(field: Any, method: Method, y0: Numeric, args: Arguments, ts: Numeric, accuracy: Accuracy) -> tuple[Numeric, Numeric]:
+def flow(
+    field: Any, method: Method, y0: Numeric, args: Arguments, ts: Numeric, accuracy: Accuracy
+) -> tuple[Numeric, Numeric]:
     """`integrate`, differentiable in y0, the numbers and the times."""
     return integrate(field, method, y0, args, ts, accuracy)
 
@@ -150,7 +167,9 @@ def _flow_jvp(field: Any, method: Method, primals: Any, tangents: Any) -> Any:
     if moving:
         sizes = [inputs[i].size for i in moving]
         blocks = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
-        basis = {i: (block * scales[i].reshape(1, -1)).reshape(-1, *inputs[i].shape) for i, block in zip(moving, blocks)}
+        basis = {
+            i: (block * scales[i].reshape(1, -1)).reshape(-1, *inputs[i].shape) for i, block in zip(moving, blocks)
+        }
         seeds = basis.get(0, jnp.zeros((sum(sizes), len(y0))))
         directions = tuple(basis.get(i) for i in range(1, len(inputs)))
         ys, slopes, status = with_tangents(field, method, y0, args, ts, accuracy, seeds, directions)

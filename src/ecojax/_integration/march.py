@@ -59,7 +59,16 @@ class Marcher(NamedTuple):
     def _step(self, t: Numeric, y: Any, size: Numeric) -> tuple[Any, Any]:
         return Dop853(self.field).step(None, t, t + size, y, self.args, None, False)[:2]
 
-    def run(self, start: Place, event: Event, capacity: int, keep_going: Callable[[March], Numeric], watch: Callable[[Any, March, Place], Any] | None = None, memo: Any = None, armed: Callable[[March], Numeric] = lambda march: True) -> March:
+    def run(
+        self,
+        start: Place,
+        event: Event,
+        capacity: int,
+        keep_going: Callable[[March], Numeric],
+        watch: Callable[[Any, March, Place], Any] | None = None,
+        memo: Any = None,
+        armed: Callable[[March], Numeric] = lambda march: True,
+    ) -> March:
         """Step while `keep_going`, and note the first `capacity` crossings while `armed`. `watch` updates `memo` at each step."""
 
         def form(array: Numeric) -> Any:
@@ -67,9 +76,13 @@ class Marcher(NamedTuple):
 
         def advance(march: March) -> March:
             t, y, _, size = march.place
-            controller = Controller(form(self.accuracy.absolute), form(self.accuracy.relative), self.accuracy.max_step, Stride(size, 2.0))
+            controller = Controller(
+                form(self.accuracy.absolute), form(self.accuracy.relative), self.accuracy.max_step, Stride(size, 2.0)
+            )
             moved, errors = self._step(t, form(y), size)
-            keep, now, _, _, stride, result = controller.adapt_step_size(t, t + size, form(y), moved, None, errors, 8, controller.first)
+            keep, now, _, _, stride, result = controller.adapt_step_size(
+                t, t + size, form(y), moved, None, errors, 8, controller.first
+            )
             slope = self.field(now, moved, self.args, self.field.context(moved, self.args))
             new = Place(now, *(jnp.stack(v) if self.unroll else v for v in (moved, slope)), stride.size)
             new = choose(keep, new, march.place._replace(size=stride.size))
@@ -78,13 +91,23 @@ class Marcher(NamedTuple):
             row = jnp.concatenate([jnp.stack([t, size * march.level / (march.level - level), size]), y])
             crossed = jnp.where((crosses & (jnp.arange(capacity) == march.count))[:, None], row[None], march.crossed)
             memo = watch(march.memo, march, new) if watch else None
-            return March(new, jnp.where(keep, level, march.level), march.steps + 1, march.count + crosses, crossed, memo, result == diffrax.RESULTS.successful)
+            return March(
+                new,
+                jnp.where(keep, level, march.level),
+                march.steps + 1,
+                march.count + crosses,
+                crossed,
+                memo,
+                result == diffrax.RESULTS.successful,
+            )
 
         # A start on the surface, to within rounding error, is not a crossing.
         level, speed = self._level(event, start.t, start.y)
         level = jnp.where(jnp.abs(level) < 1e-5 * jnp.abs(speed) * start.size, 0.0, level)
         unused = jnp.tile(jnp.concatenate([jnp.stack([start.t, 0.0, 0.0]), start.y]), (capacity, 1))
-        first = March(start, level, jnp.zeros((), int), jnp.zeros((), int), unused, memo, jnp.all(jnp.isfinite(start.slope)))
+        first = March(
+            start, level, jnp.zeros((), int), jnp.zeros((), int), unused, memo, jnp.all(jnp.isfinite(start.slope))
+        )
         return lax.while_loop(lambda march: march.alive & keep_going(march), advance, first)
 
     def _level(self, event: Event, t: Numeric, y: Numeric) -> tuple[Numeric, Numeric]:

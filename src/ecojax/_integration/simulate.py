@@ -126,7 +126,9 @@ def choose_method(solver: Any, unroll: bool = False) -> Method:
         return Method(None, unroll)
     if solver == "stiff":
         return Method(diffrax.Kvaerno5(root_finder=_stage_solver()))
-    raise InputError(f'solver must be "default", "stiff" or an adaptive Diffrax solver such as diffrax.Tsit5(), not {solver!r}.')
+    raise InputError(
+        f'solver must be "default", "stiff" or an adaptive Diffrax solver such as diffrax.Tsit5(), not {solver!r}.'
+    )
 
 
 def _stage_solver() -> Any:
@@ -143,7 +145,9 @@ def _times(ts: Any) -> Numeric:
 
 
 @compiled(static=3)
-def _simulate(family: Family, method: Method, present: bool, leaves: Any, x0: Numeric, ts: Numeric, limits: dict[str, Any]) -> tuple[Trajectory, Numeric]:
+def _simulate(
+    family: Family, method: Method, present: bool, leaves: Any, x0: Numeric, ts: Numeric, limits: dict[str, Any]
+) -> tuple[Trajectory, Numeric]:
     start = enter(family, leaves, x0, ts[0], ts[-1] - ts[0], present)
     accuracy = accuracy_for(start, **limits)
     args = Arguments((*leaves, ts[0]), None if present else start.log)
@@ -152,7 +156,11 @@ def _simulate(family: Family, method: Method, present: bool, leaves: Any, x0: Nu
     ys = ys.at[0].set(x0)
     population = ~family.signed[None]
     negative = jnp.any(population & (ys < -1e4 * accuracy.absolute[None])) | jnp.any((x0 < 0) & ~family.signed)
-    status = jnp.select([status != OK, negative, ~jnp.all(jnp.isfinite(ys)), jnp.any(jnp.diff(ts) < 0)], [status, _NEGATIVE, _OVERFLOW, NOT_FINITE], OK)
+    status = jnp.select(
+        [status != OK, negative, ~jnp.all(jnp.isfinite(ys)), jnp.any(jnp.diff(ts) < 0)],
+        [status, _NEGATIVE, _OVERFLOW, NOT_FINITE],
+        OK,
+    )
     ys = jnp.where(population & (ys < 0), 0.0, ys)
     plain = jnp.where(ys > 0, jnp.log(jnp.where(ys > 0, ys, 1.0)), jnp.where(ys == 0, -jnp.inf, jnp.nan))
     ys, logs = nan_unless(status == OK, (ys, jnp.where(start.log[None] & (ts > ts[0])[:, None], us, plain)))

@@ -62,7 +62,9 @@ def _unrolled(slope: Any, t0: Numeric, h: Numeric, y0: tuple[Numeric, ...]) -> l
     ks = [tuple(map(stored, slope(t0, y0), y0))]
 
     def mix(weights: np.ndarray) -> tuple[Numeric, ...]:
-        return tuple(reduce(lax.add, (lax.mul(float(w), k[i]) for w, k in zip(weights, ks) if w)) for i in range(len(y0)))
+        return tuple(
+            reduce(lax.add, (lax.mul(float(w), k[i]) for w, k in zip(weights, ks) if w)) for i in range(len(y0))
+        )
 
     for stage in range(1, _STAGES):
         y = tuple(start + h * k for start, k in zip(y0, mix(DOP853.A[stage])))
@@ -102,8 +104,20 @@ class Controller(diffrax.AbstractStepSizeController):
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
         return t0 + self.first.size, self.first
 
-    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, controller_state: Stride) -> Any:
-        weights = jax.tree.map(lambda a, r, u, v: 1 / (a + r * jnp.maximum(abs(u), abs(v))), self.absolute, self.relative, y0, y1_candidate)
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Stride,
+    ) -> Any:
+        weights = jax.tree.map(
+            lambda a, r, u, v: 1 / (a + r * jnp.maximum(abs(u), abs(v))), self.absolute, self.relative, y0, y1_candidate
+        )
 
         def mean_square(error: Any) -> Numeric:
             parts = [jnp.mean((e * w) ** 2) for e, w in zip(jax.tree.leaves(error), jax.tree.leaves(weights))]

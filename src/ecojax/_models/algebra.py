@@ -26,7 +26,9 @@ class _Program:
             return [jnp.asarray(v, dtype=float) for v in (out if plain else family.rates_of(leaves, t, x))]  # type: ignore[union-attr]
 
         shape = jax.ShapeDtypeStruct
-        traced = jax.make_jaxpr(rates)([shape(s, float) for s in family.shapes], shape((), float), shape((family.n,), float))
+        traced = jax.make_jaxpr(rates)(
+            [shape(s, float) for s in family.shapes], shape((), float), shape((family.n,), float)
+        )
         self.jaxpr, self.consts = traced.jaxpr, traced.consts
         self.steps = {id(v): step for step in self.jaxpr.eqns for v in step.outvars if not v.aval.shape}
         self.entries: dict[int, range] = {id(self.jaxpr.invars[-1]): range(family.n)}
@@ -35,14 +37,18 @@ class _Program:
             if entries is None:
                 continue
             if step.primitive.name == "slice" and step.params["strides"] in (None, (1,)):
-                self.entries[id(step.outvars[0])] = entries[step.params["start_indices"][0] : step.params["limit_indices"][0]]
+                self.entries[id(step.outvars[0])] = entries[
+                    step.params["start_indices"][0] : step.params["limit_indices"][0]
+                ]
             elif step.primitive.name in ("squeeze", "unstack"):
                 self.entries |= {id(v): entries[k : k + 1] for k, v in enumerate(step.outvars)}
 
     def run(self, leaves: Any, t: Numeric, x: Numeric) -> dict[int, Numeric]:
         """The value of every scalar."""
         wanted = {id(v): v for v in [*self.jaxpr.outvars, *(v for step in self.steps.values() for v in step.invars)]}
-        jaxpr = self.jaxpr.replace(outvars=list(wanted.values()), debug_info=self.jaxpr.debug_info._replace(result_paths=None))
+        jaxpr = self.jaxpr.replace(
+            outvars=list(wanted.values()), debug_info=self.jaxpr.debug_info._replace(result_paths=None)
+        )
         return dict(zip(wanted, jax.core.eval_jaxpr(jaxpr, self.consts, *leaves, jnp.asarray(t, dtype=float), x)))
 
     def parts(self, variable: Any) -> tuple[str, list[Any]]:
@@ -61,7 +67,9 @@ class _Program:
 _program = cache(_Program)
 
 
-def per_capita(family: Family, leaves: Any, t: Numeric, x: Numeric, divisors: Any) -> tuple[list[Numeric], list[Numeric]]:
+def per_capita(
+    family: Family, leaves: Any, t: Numeric, x: Numeric, divisors: Any
+) -> tuple[list[Numeric], list[Numeric]]:
     """The rates f, and f / x with x cancelled from each term that has it as a factor.
 
     Cancelling saves work and keeps rounding error out of the derivatives. Any other term is divided by `divisors`,
@@ -82,11 +90,19 @@ def per_capita(family: Family, leaves: Any, t: Numeric, x: Numeric, divisors: An
         name, operands = program.parts(variable)
         if name in ("same", "neg", "div"):
             inner = cancelled(operands[0], i)
-            return inner if inner is None or name == "same" else -inner if name == "neg" else inner / values[id(operands[1])]
+            return (
+                inner
+                if inner is None or name == "same"
+                else -inner
+                if name == "neg"
+                else inner / values[id(operands[1])]
+            )
         if name in ("mul", "add", "sub"):
             a, b = (cancelled(v, i) for v in operands)
             if name == "mul":
-                return a * values[id(operands[1])] if a is not None else None if b is None else b * values[id(operands[0])]
+                return (
+                    a * values[id(operands[1])] if a is not None else None if b is None else b * values[id(operands[0])]
+                )
             if a is not None and b is not None:
                 return a + b if name == "add" else a - b
         return None
@@ -108,7 +124,9 @@ def per_capita(family: Family, leaves: Any, t: Numeric, x: Numeric, divisors: An
         return total
 
     outputs = program.jaxpr.outvars
-    return [jnp.asarray(values[id(v)]) for v in outputs], [jnp.asarray(divided(v, i), dtype=float) for i, v in enumerate(outputs)]
+    return [jnp.asarray(values[id(v)]) for v in outputs], [
+        jnp.asarray(divided(v, i), dtype=float) for i, v in enumerate(outputs)
+    ]
 
 
 def gains(family: Family, leaves: Any, x: Numeric) -> Numeric:
@@ -128,8 +146,13 @@ def gains(family: Family, leaves: Any, x: Numeric) -> Numeric:
             plus, minus = split(operands[0])
             return (minus, plus) if name == "neg" else (plus, minus)
         if name in ("add", "sub", "mul", "div"):
-            (a, b), (c, d) = split(operands[0]), _by_sign(1 / values[id(operands[1])]) if name == "div" else split(operands[1])
-            return (a + c, b + d) if name == "add" else (a + d, b + c) if name == "sub" else (a * c + b * d, a * d + b * c)
+            (a, b), (c, d) = (
+                split(operands[0]),
+                _by_sign(1 / values[id(operands[1])]) if name == "div" else split(operands[1]),
+            )
+            return (
+                (a + c, b + d) if name == "add" else (a + d, b + c) if name == "sub" else (a * c + b * d, a * d + b * c)
+            )
         return _by_sign(values[id(variable)])
 
     return jnp.stack([split(v)[0] for v in program.jaxpr.outvars])
@@ -138,7 +161,10 @@ def gains(family: Family, leaves: Any, x: Numeric) -> Numeric:
 def is_written_by_terms(family: Family) -> bool:
     """Whether each rate is a scalar expression of its own, and not an entry of an array."""
     program = _program(family)
-    return not any(program.parts(v)[0] in ("squeeze", "unstack", "dynamic_slice") and id(v) not in program.entries for v in program.jaxpr.outvars)
+    return not any(
+        program.parts(v)[0] in ("squeeze", "unstack", "dynamic_slice") and id(v) not in program.entries
+        for v in program.jaxpr.outvars
+    )
 
 
 def _by_sign(value: Numeric) -> tuple[Numeric, Numeric]:

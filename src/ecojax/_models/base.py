@@ -62,7 +62,11 @@ class Model(eqx.Module):
             raise InputError(f"The states must have different names, not {states}.")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if field.name.startswith("_") or field.metadata.get("static") or field.type in (int, bool, str, "int", "bool", "str"):
+            if (
+                field.name.startswith("_")
+                or field.metadata.get("static")
+                or field.type in (int, bool, str, "int", "bool", "str")
+            ):
                 continue
             if isinstance(value, numbers.Real | np.ndarray | jax.Array) or field.type in (float, "float"):
                 object.__setattr__(self, field.name, as_parameter(field.name, value))
@@ -78,7 +82,9 @@ class Model(eqx.Module):
     @property
     def parameters(self) -> dict[str, jax.Array]:
         """The parameters by name."""
-        fields = (f.name for f in dataclasses.fields(self) if not f.name.startswith("_") and not f.metadata.get("static"))
+        fields = (
+            f.name for f in dataclasses.fields(self) if not f.name.startswith("_") and not f.metadata.get("static")
+        )
         return {name: getattr(self, name) for name in fields if eqx.is_inexact_array(getattr(self, name))}
 
     @property
@@ -104,7 +110,9 @@ class Model(eqx.Module):
         given = {state: changes[name] for state, name in zip(self.states, starts) if name in changes}
         if given:
             base = self.initial if start is None else start
-            start = as_state(copy, {**({} if base is None else dict(zip(self.states, base))), **given}, "The initial state")
+            start = as_state(
+                copy, {**({} if base is None else dict(zip(self.states, base))), **given}, "The initial state"
+            )
         return copy if start is None else copy._with_fields({"_initial": jax.device_put(start)})
 
     def _with_fields(self, fields: Mapping[str, Any]) -> Self:
@@ -151,7 +159,9 @@ def as_state(model: Model, x: Any, argument: str = "x0") -> Numeric:
     if array.shape == () and len(states) == 1:
         array = array[None]
     if array.shape != (len(states),):
-        raise InputError(f"{argument} must have {len(states)} values, for {', '.join(states)}, but its shape is {array.shape}.")
+        raise InputError(
+            f"{argument} must have {len(states)} values, for {', '.join(states)}, but its shape is {array.shape}."
+        )
     return array
 
 
@@ -167,21 +177,29 @@ def starting_state(model: Model, x0: Any, argument: str = "x0") -> Numeric:
     """A checked state. None stands for the model's own initial state."""
     check_model(model)
     if x0 is None and model.initial is None:
-        raise InputError(f"This model has no initial state: pass {argument}, with values for {', '.join(model.states)}.")
+        raise InputError(
+            f"This model has no initial state: pass {argument}, with values for {', '.join(model.states)}."
+        )
     x = as_state(model, model.initial if x0 is None else x0, argument)
     if not is_traced(x):
         for name, value, signed in zip(model.states, x, signed_states(model)):
             if not np.isfinite(value):
                 raise InputError(f"{argument} must be finite, but {name} is {value}.")
             if value < 0 and not signed:
-                raise InputError(f"{argument} has {name} = {value:g}, but a population cannot be negative. For signed states, build the model with positive=False.")
+                raise InputError(
+                    f"{argument} has {name} = {value:g}, but a population cannot be negative. For signed states, build the model with positive=False."
+                )
     return x
 
 
 def check_model(model: Any) -> None:
     """Refuse what is not a model, with a hint for a class that was not called."""
     if not isinstance(model, Model):
-        hint = f": write {model.__name__}()" if isinstance(model, type) else ", from ej.models, ej.from_equations or ej.load_model"
+        hint = (
+            f": write {model.__name__}()"
+            if isinstance(model, type)
+            else ", from ej.models, ej.from_equations or ej.load_model"
+        )
         raise InputError(f"model must be an instance of ej.Model{hint}.")
 
 

@@ -124,7 +124,11 @@ def from_equations(
         states: The order of the states, if not that of the equations followed by the memories.
     """
     equations = _table("equations", equations, keys_are_states=True)
-    parameters, definitions, memory = _table("parameters", parameters), _table("definitions", definitions), _table("memory", memory)
+    parameters, definitions, memory = (
+        _table("parameters", parameters),
+        _table("definitions", definitions),
+        _table("memory", memory),
+    )
     if not equations:
         raise InputError("A model needs at least one equation.")
     chains = {name: _chain(name, options) for name, options in memory.items()}
@@ -134,7 +138,9 @@ def from_equations(
     known = _distinct({"state": all_states, "parameter": parameters, "definition": definitions})
     timed = {*all_states, *definitions}
     trees = {s: parse(text, known, f"the equation of {s}", timed) for s, text in equations.items()}
-    defined = _in_order({name: parse(text, known, f"the definition of {name}", timed) for name, text in definitions.items()})
+    defined = _in_order(
+        {name: parse(text, known, f"the definition of {name}", timed) for name, text in definitions.items()}
+    )
     signals = {}
     for name, chain in chains.items():
         signals[name] = parse(memory[name]["of"], known, f"the memory {name}", timed)
@@ -144,7 +150,11 @@ def from_equations(
 
     if not isinstance(positive, bool | list | tuple):
         raise InputError(f"positive must be true, false or a list of states, not {positive!r}.")
-    populations = (all_states if positive else []) if isinstance(positive, bool) else [resolve("state", s, all_states) for s in positive]
+    populations = (
+        (all_states if positive else [])
+        if isinstance(positive, bool)
+        else [resolve("state", s, all_states) for s in positive]
+    )
     signed, varying = set(equations) - set(populations), {*all_states, "t"}
     for name, tree in defined:
         signed |= set() if is_non_negative(tree, signed) else {name}
@@ -154,7 +164,13 @@ def from_equations(
 
     order = _state_order(states, all_states)
     populations = [s for s in order if s not in signed]
-    source = {"equations": equations, "definitions": definitions, "memory": memory, "positive": positive, "states": order}
+    source = {
+        "equations": equations,
+        "definitions": definitions,
+        "memory": memory,
+        "positive": positive,
+        "states": order,
+    }
     program = _Program(
         order,
         tuple(parameters),
@@ -178,8 +194,15 @@ def source_of(model: Model) -> dict[str, Any] | None:
 
 def recipe(model: Model) -> dict[str, Any]:
     """A model as plain data: its equations or the name of its class, and its numbers."""
-    plain = {f.name: getattr(model, f.name) for f in fields(model) if not f.name.startswith("_") and f.name not in model.parameters}
-    options = {name: v if isinstance(v, bool | int | float | str) else getattr(v, "__name__", type(v).__name__) for name, v in plain.items()}
+    plain = {
+        f.name: getattr(model, f.name)
+        for f in fields(model)
+        if not f.name.startswith("_") and f.name not in model.parameters
+    }
+    options = {
+        name: v if isinstance(v, bool | int | float | str) else getattr(v, "__name__", type(v).__name__)
+        for name, v in plain.items()
+    }
     kind = source_of(model) or {"class": type(model).__name__, "states": model.states, "options": options}
     return {**kind, "parameters": model.parameters, "initial": model.initial}
 
@@ -205,9 +228,15 @@ def _table(what: str, entries: Any, keys_are_states: bool = False) -> dict[str, 
         raise InputError(f"{what} has {len(entries)} entries, and the limit is {MAX_NAMES}.")
     table = {}
     for key, value in entries.items():
-        name = (state_of_equation(key) if keys_are_states else key.strip()) if isinstance(key, str) and len(key) <= 100 else ""
+        name = (
+            (state_of_equation(key) if keys_are_states else key.strip())
+            if isinstance(key, str) and len(key) <= 100
+            else ""
+        )
         if not NAME.fullmatch(name):
-            raise InputError(f"In {what}: {repr(key)[:100]} is not a name. Use up to 100 letters, digits and '_', starting with a letter.")
+            raise InputError(
+                f"In {what}: {repr(key)[:100]} is not a name. Use up to 100 letters, digits and '_', starting with a letter."
+            )
         if name in table:
             raise InputError(f"In {what}: {name} appears twice.")
         table[name] = value
@@ -235,7 +264,9 @@ def _in_order(definitions: dict[str, Node]) -> tuple[tuple[str, Node], ...]:
 
 def _chain(name: str, options: Any) -> tuple[str, ...]:
     if not isinstance(options, Mapping) or "of" not in options or ("rate" in options) == ("mean" in options):
-        raise InputError(f'The memory {name} needs "of" (an expression), either "rate" or "mean", and optionally "order".')
+        raise InputError(
+            f'The memory {name} needs "of" (an expression), either "rate" or "mean", and optionally "order".'
+        )
     for key in options.keys() - {"of", "rate", "mean", "order"}:
         raise unknown(f"option of the memory {name}:", key, ("of", "rate", "mean", "order"))
     order = whole_number(f"The order of the memory {name}", options.get("order", 1), 1, MAX_ORDER)

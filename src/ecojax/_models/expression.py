@@ -44,7 +44,15 @@ _UNARY = {
     "step": _step,
     "heaviside": _step,
 }
-_TERMS = {"holling_1": 2, "holling_2": 3, "holling_3": 3, "beddington_deangelis": 5, "ratio_dependent": 4, "mass_action": 3, "frequency_dependent": 4}
+_TERMS = {
+    "holling_1": 2,
+    "holling_2": 3,
+    "holling_3": 3,
+    "beddington_deangelis": 5,
+    "ratio_dependent": 4,
+    "mass_action": 3,
+    "frequency_dependent": 4,
+}
 # Each function, with the numbers of arguments that it takes.
 FUNCTIONS: dict[str, tuple[Callable[..., Numeric], range]] = {
     **{name: (fn, range(1, 2)) for name, fn in _UNARY.items()},

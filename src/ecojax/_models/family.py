@@ -39,7 +39,9 @@ class Family:
 
     def unpack(self, theta: Numeric) -> tuple[Any, ...]:
         """The leaves in a flat vector."""
-        return tuple(theta[a:b].reshape(s) if s else theta[a] for a, b, s in zip(self._offsets, self._offsets[1:], self.shapes))
+        return tuple(
+            theta[a:b].reshape(s) if s else theta[a] for a, b, s in zip(self._offsets, self._offsets[1:], self.shapes)
+        )
 
     def model(self, theta: Numeric) -> Model:
         """The model with these numbers."""
@@ -57,7 +59,9 @@ class Family:
         """A scalar parameter's own spelling and its place in theta."""
         name = resolve("parameter", parameter, self._places)
         if np.ndim(self._places[name]):
-            raise InputError(f"{name} is an array. Only a scalar parameter can be varied: make the entry a field of its own.")
+            raise InputError(
+                f"{name} is an array. Only a scalar parameter can be varied: make the entry a field of its own."
+            )
         return name, int(self._places[name])
 
     def names(self, mask: Numeric) -> tuple[str, ...]:
@@ -74,7 +78,9 @@ class Family:
     def require_autonomous(self, verb: str) -> None:
         """Refuse a model that depends on time."""
         if not self.autonomous:
-            raise InputError(f"{verb} needs equations that do not depend on the time t. For a seasonally forced model, use simulate, or limit_cycle with forcing_period=.")
+            raise InputError(
+                f"{verb} needs equations that do not depend on the time t. For a seasonally forced model, use simulate, or limit_cycle with forcing_period=."
+            )
 
 
 _family = lru_cache(maxsize=None)(Family)
@@ -89,7 +95,9 @@ def split(model: Model) -> tuple[Family, tuple[Any, ...]]:
     leaves = tuple(leaf for leaf in everything if eqx.is_inexact_array(leaf))
     fixed = tuple(None if eqx.is_inexact_array(leaf) else leaf for leaf in everything)
     if any(eqx.is_array(f) for f in fixed):
-        raise InputError("A model's arrays must hold floats. Declare other data with eqx.field(static=True), as a tuple.")
+        raise InputError(
+            "A model's arrays must hold floats. Declare other data with eqx.field(static=True), as a tuple."
+        )
     if not is_traced(leaves):
         for name, value in model.parameters.items():
             if not np.isfinite(value).all():
@@ -114,6 +122,8 @@ def flatten_plain(model: Model, verb: str) -> tuple[Family, np.ndarray]:
     """As `flatten`, for a search that runs in Python and needs an autonomous model."""
     family, theta = flatten(model)
     if is_traced(theta):
-        raise InputError(f"{verb} is a search whose result has no fixed size, so it cannot run under jit, vmap or grad. Call it once outside, and pass what it finds to ej.refine.")
+        raise InputError(
+            f"{verb} is a search whose result has no fixed size, so it cannot run under jit, vmap or grad. Call it once outside, and pass what it finds to ej.refine."
+        )
     family.require_autonomous(verb)
     return family, theta

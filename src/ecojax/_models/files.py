@@ -14,7 +14,9 @@ MAX_BYTES = 1_000_000
 _TABLES = ("equations", "parameters", "initial", "definitions", "memory")
 _SETTINGS = ("version", "positive", "states", "name", "description")
 # What word processors put in place of the plain characters that TOML needs.
-_PLAIN = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
+_PLAIN = str.maketrans(
+    {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""}
+)
 _BARE_KEY = re.compile(r"^([ \t]*)([^\s=#\"'\[.][^\s=#\".]*)([ \t]*=)", re.MULTILINE)
 
 
@@ -42,7 +44,9 @@ def _read(text: str) -> dict[str, Any]:
             problem = str(error)
     number = re.search(r"line (\d+)", problem)
     line = f" in {text.split(chr(10))[int(number[1]) - 1].strip()[:80]!r}" if number else ""
-    raise InputError(f'Not valid TOML: {problem}{line}. Put equations in quotes, as in N = "r*N", and write numbers as in 0.5.')
+    raise InputError(
+        f'Not valid TOML: {problem}{line}. Put equations in quotes, as in N = "r*N", and write numbers as in 0.5.'
+    )
 
 
 def _build(raw: dict[str, Any]) -> Model:
@@ -50,7 +54,9 @@ def _build(raw: dict[str, Any]) -> Model:
     if len(content) < len(raw):
         raise InputError("A table appears twice, in different letter case.")
     if content.get("version", VERSION) != VERSION:
-        raise InputError(f"The file has format version {content['version']!r}, and this ecojax reads version {VERSION}.")
+        raise InputError(
+            f"The file has format version {content['version']!r}, and this ecojax reads version {VERSION}."
+        )
     for key in content.keys() - {*_TABLES, *_SETTINGS}:
         raise unknown("table or setting", key, (*_TABLES, *_SETTINGS))
     if "equations" not in content:

@@ -1,9 +1,9 @@
 """Equation text to a syntax tree. The text is only ever matched against this grammar, never executed.
 
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed}
-    signed  = ("+" | "-" | "√") signed | atom ["^" signed]
-    atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-" | "√") signed | atom ["^" signed]
+atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import math
@@ -25,7 +25,18 @@ _TOKEN = re.compile(
     rf"|(?P<power>⁻?[{_SUPERSCRIPTS}]+)|(?P<symbol>\*\*|\S)"
 )
 # One character for one, so that positions in messages stay right.
-_PLAIN = str.maketrans({**dict.fromkeys("−–—‐‑－", "-"), **dict.fromkeys("×·⋅∗•∙＊", "*"), **dict.fromkeys("÷∕⁄", "/"), **dict.fromkeys("\u200b\u2060\ufeff", " "), "＋": "+", "ˆ": "^", "（": "(", "）": ")"})
+_PLAIN = str.maketrans(
+    {
+        **dict.fromkeys("−–—‐‑－", "-"),
+        **dict.fromkeys("×·⋅∗•∙＊", "*"),
+        **dict.fromkeys("÷∕⁄", "/"),
+        **dict.fromkeys("\u200b\u2060\ufeff", " "),
+        "＋": "+",
+        "ˆ": "^",
+        "（": "(",
+        "）": ")",
+    }
+)
 _EXPONENT = str.maketrans(_SUPERSCRIPTS + "⁻", "0123456789-")
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 
@@ -41,7 +52,7 @@ def parse(text: object, known: Collection[str], where: str, timed: Collection[st
     if isinstance(text, int | float) and not isinstance(text, bool):
         text = repr(text)
     if not isinstance(text, str):
-        raise InputError(f"In {where}: expected text such as \"r*N\", not a {type(text).__name__}.")
+        raise InputError(f'In {where}: expected text such as "r*N", not a {type(text).__name__}.')
     if len(text) > MAX_LENGTH:
         raise InputError(f"In {where}: the text is longer than the limit of {MAX_LENGTH} characters.")
     parser = _Parser(text, known, timed, where)
@@ -70,7 +81,9 @@ class _Parser:
     def fail(self, token: _Token, problem: str) -> NoReturn:
         first = max(token.at - 50, 0)
         excerpt = "".join(c if c.isprintable() else " " for c in self.text[first : token.at + 30])
-        raise InputError(f"In {self.where}, at character {token.at + 1}: {problem}\n    {excerpt}\n    {' ' * (token.at - first)}^")
+        raise InputError(
+            f"In {self.where}, at character {token.at + 1}: {problem}\n    {excerpt}\n    {' ' * (token.at - first)}^"
+        )
 
     def expect(self, closing: str) -> None:
         token, before = self.next, self.tokens[self.position - 1]
@@ -128,7 +141,9 @@ class _Parser:
             self.expect(_BRACKETS[token.text])
             return inner
         if token.kind != "name":
-            self.fail(token, f"expected a number, a name or '(', but found {repr(token.text) if token.text else 'the end'}.")
+            self.fail(
+                token, f"expected a number, a name or '(', but found {repr(token.text) if token.text else 'the end'}."
+            )
         name = find(token.text, self.known)
         if name is not None:
             self.skip_time(name)
@@ -174,4 +189,6 @@ class _Parser:
         if len(name) in splits:
             return f" Is a '*' missing, as in {'*'.join(splits[len(name)])!r}?"
         functions = FUNCTIONS if self.next.text in _BRACKETS else ()
-        return suggestion(spelled(name), [*functions, *self.known]) or " It is not a state, a parameter or a definition."
+        return (
+            suggestion(spelled(name), [*functions, *self.known]) or " It is not a state, a parameter or a definition."
+        )

@@ -73,7 +73,9 @@ class Problem:
         return False
 
 
-def correct(problem: Problem, guess: np.ndarray, frame: Any, normal: np.ndarray, reach: float = 1.0, iterations: int = 8) -> Sample | None:
+def correct(
+    problem: Problem, guess: np.ndarray, frame: Any, normal: np.ndarray, reach: float = 1.0, iterations: int = 8
+) -> Sample | None:
     """The point of the curve on the plane through `guess` across `normal`, if one lies within `reach`."""
     z, previous = guess, np.inf
     for _ in range(iterations):
@@ -107,7 +109,9 @@ class Path:
         index = max(bisect_right(self.origins, s, key=lambda o: o.s) - 1, 0)
         origin = self.origins[index]
         length = (self.origins[index + 1] if index + 1 < len(self.origins) else self.samples[-1]).s - origin.s
-        near = min([origin, *(x for x in self.samples if origin.s < x.s <= origin.s + length)], key=lambda x: abs(x.s - s))
+        near = min(
+            [origin, *(x for x in self.samples if origin.s < x.s <= origin.s + length)], key=lambda x: abs(x.s - s)
+        )
         guess = near.z + near.tangent * (s - near.s) / (near.tangent @ origin.tangent)
         sample = correct(self.problem, guess, origin.frame, origin.tangent, length, 12)
         if sample is not None:
@@ -188,4 +192,7 @@ def passes(point: np.ndarray, a: np.ndarray, b: np.ndarray) -> bool:
     """Whether the step from a to b goes through `point`, allowing for the bend of the curve."""
     chord = b - a
     along = (point - a) @ chord / (chord @ chord)
-    return bool(0 <= along <= 1 and np.linalg.norm(a + along * chord - point) <= (0.25 * along * (1 - along) + 1e-3) * np.linalg.norm(chord))
+    return bool(
+        0 <= along <= 1
+        and np.linalg.norm(a + along * chord - point) <= (0.25 * along * (1 - along) + 1e-3) * np.linalg.norm(chord)
+    )

@@ -28,7 +28,13 @@ def find_events(path: Path, tolerance: float = 1e-7) -> list[Event]:
         count = len(events)
         for index in range(len(path.samples[0].margins)):
             for a, b in _brackets(path, index):
-                if any(e.index == index and e.before.s <= a.s and b.s <= e.after.s and a.s - 1e-6 <= e.sample.s <= b.s + 1e-6 for e in events):
+                if any(
+                    e.index == index
+                    and e.before.s <= a.s
+                    and b.s <= e.after.s
+                    and a.s - 1e-6 <= e.sample.s <= b.s + 1e-6
+                    for e in events
+                ):
                     continue
                 sample = path.solve(lambda x, k=index: x.margins[k], a, b, tolerance)  # type: ignore[misc]
                 events.append(Event(index, sample, a, b))

@@ -35,7 +35,9 @@ def first_lyapunov(field: Field, x: Numeric, matrix: Numeric, omega: Numeric, q:
     slopes = jax.vmap(lambda v: along(jax.jacfwd(field), v)(x))(parts)
     b_q = slopes[0] + 1j * slopes[1]
     # With q = a + ib, C(q, q, q*) = C(a, a, q) + C(b, b, q).
-    third = jax.vmap(lambda v, w: along(along(along(field, v), v), w)(x))(parts[jnp.array([0, 1, 0, 1])], parts[jnp.array([0, 0, 1, 1])])
+    third = jax.vmap(lambda v, w: along(along(along(field, v), v), w)(x))(
+        parts[jnp.array([0, 1, 0, 1])], parts[jnp.array([0, 0, 1, 1])]
+    )
     cubic = third[0] + third[1] + 1j * (third[2] + third[3])
     mean = jnp.linalg.solve(matrix, (b_q @ q.conj()).real)
     harmonic = jnp.linalg.solve(2j * omega * jnp.eye(len(q)) - matrix, b_q @ q)

@@ -50,7 +50,9 @@ def _unpack(vector: Numeric, layout: Any) -> list[Numeric]:
 
 
 @lru_cache(maxsize=1024)
-def _compile(fn: Callable[..., Any], static: tuple[Any, ...], treedef: Any, layout: Any, row_layout: Any) -> tuple[Any, Any]:
+def _compile(
+    fn: Callable[..., Any], static: tuple[Any, ...], treedef: Any, layout: Any, row_layout: Any
+) -> tuple[Any, Any]:
     shapes = []
 
     def kernel(common: Numeric, row: Numeric = None) -> Numeric:

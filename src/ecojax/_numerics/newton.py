@@ -51,7 +51,9 @@ class _DampedNewton(optx.AbstractRootFinder):
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: _Steps, tags: Any) -> tuple[Any, Any]:
         return has_converged(*state) | ~jnp.isfinite(state.last), optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any) -> Any:
+    def postprocess(
+        self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
+    ) -> Any:
         return y, aux, {}
 
 
@@ -59,7 +61,9 @@ def _dense(residual: Residual) -> Solve:
     return lambda z, args, r: jnp.linalg.solve(jax.jacfwd(residual)(z, args), r)
 
 
-def iterate(residual: Residual, guess: Numeric, args: Any, solve: Solve | None = None, cap: float = 1.0, max_steps: int = 50) -> tuple[Numeric, Numeric]:
+def iterate(
+    residual: Residual, guess: Numeric, args: Any, solve: Solve | None = None, cap: float = 1.0, max_steps: int = 50
+) -> tuple[Numeric, Numeric]:
     """A root near `guess` and whether it converged. It has no derivative: see `root`."""
     guess, args = lax.stop_gradient((guess, args))
     solver = _DampedNewton(solve or _dense(residual), cap)
@@ -67,7 +71,9 @@ def iterate(residual: Residual, guess: Numeric, args: Any, solve: Solve | None =
     return found.value, has_converged(*found.state) & jnp.all(jnp.isfinite(found.value))
 
 
-def root(residual: Residual, guess: Numeric, args: Any, solve: Solve | None = None, cap: float = 1.0, max_steps: int = 50) -> tuple[Numeric, Numeric]:
+def root(
+    residual: Residual, guess: Numeric, args: Any, solve: Solve | None = None, cap: float = 1.0, max_steps: int = 50
+) -> tuple[Numeric, Numeric]:
     """A root near `guess` and whether it converged, differentiable in `args` to any order in both modes."""
     solve = solve or _dense(residual)
     z, ok = iterate(residual, guess, args, solve, cap, max_steps)

@@ -23,8 +23,16 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield formula("E1", [k - c / b, 0], prey.state)
     yield formula("E*, (8)", [i, y], both.state)
     yield formula("eigenvalues of E0, (9)", [b * k - c, -d], origin.eigenvalues.real)
-    yield formula("eigenvalues of E1, (10), at i = k - c/b", [eps * m * (k - c / b) / (a + k - c / b) - d, c - b * k], prey.eigenvalues.real)
-    yield formula("characteristic polynomial of E*, (14)", [1, b * i / (a + i) * (a + c / b + 2 * i - k), eps * m * a * i * (b * k - b * i - c) / (a + i) ** 2], both.polynomial)
+    yield formula(
+        "eigenvalues of E1, (10), at i = k - c/b",
+        [eps * m * (k - c / b) / (a + k - c / b) - d, c - b * k],
+        prey.eigenvalues.real,
+    )
+    yield formula(
+        "characteristic polynomial of E*, (14)",
+        [1, b * i / (a + i) * (a + c / b + 2 * i - k), eps * m * a * i * (b * k - b * i - c) / (a + i) ** 2],
+        both.polynomial,
+    )
     diagram = ej.diagram(model, "k", (0.2, 16))
     (hopf,) = at(diagram.points, "hopf")
     yield formula("infection persists above k = c/b", c / b, at(diagram.points, "branch", "i")[0].value)
@@ -33,16 +41,27 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield formula("frequency sqrt(a b d)", np.sqrt(a * b * d), hopf.omega)
     yield stated("Theorem 14: orbits around an unstable E* tend to", "cycle of i, y", outcome(model, [3, 10]))
     sufficient = model.replace(b=0.5, c=0.1, m=1.0, a=0.1, eps=0.3, d=0.29)
-    yield stated("Theorem 15: the Hopf point, for a small eps m", "supercritical", criticality(ej.hopf(sufficient, "k", near=6.0)))
+    yield stated(
+        "Theorem 15: the Hopf point, for a small eps m",
+        "supercritical",
+        criticality(ej.hopf(sufficient, "k", near=6.0)),
+    )
     remark = ej.hopf(model.replace(b=0.1, c=0.2, m=2, a=1, eps=0.8, d=0.3, k=4), "k", near=3.5)
     yield stated("Remark 16: the Hopf point, for a large eps m", "subcritical", criticality(remark))
     yield found("l1 there", remark.l1)
 
     bound = b * k**2 / min(c, d)
     region = {"s": (0, k), "i": (0, k), "y": (0, eps * bound)}
-    yield holds("Proposition 4: s + i <= k and i + y/eps <= b k²/min(c, d) trap", ej.check_claim(full, region, trapping=["s + i <= k", "i + y/eps <= b*k^2/min(c, d)"]))
+    yield holds(
+        "Proposition 4: s + i <= k and i + y/eps <= b k²/min(c, d) trap",
+        ej.check_claim(full, region, trapping=["s + i <= k", "i + y/eps <= b*k^2/min(c, d)"]),
+    )
     yield holds("s >= 0 stays true while i <= k", ej.check_claim(full, region, trapping="s >= 0"))
-    yield stated("s can turn negative if i > k", "yes", "yes" if ej.check_claim(full, {**region, "i": (0, 2 * k)}, trapping="s >= 0").refuted else "no")
+    yield stated(
+        "s can turn negative if i > k",
+        "yes",
+        "yes" if ej.check_claim(full, {**region, "i": (0, 2 * k)}, trapping="s >= 0").refuted else "no",
+    )
 
     # Theorem 19. Each cycle is the fixed point of the Poincaré map on the section i = i*.
     def crossing(own: ej.Model) -> tuple[float, float]:

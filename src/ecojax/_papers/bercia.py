@@ -26,12 +26,14 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield stated("E0", "saddle", faces[()].kind)
     yield formula("eigenvalue of EB2 along I", b * S - d1 - p2 * Y / m, faces["S", "Y"].invasion["I"])
     pair = np.roots([1, (r - p1 * Y / (m + S) ** 2) * S, q * m * p1**2 * S * Y / (m + S) ** 3])
-    yield formula("its other eigenvalues, (2.3)", np.sort_complex(pair), np.sort_complex(faces["S", "Y"].eigenvalues[:2]))
+    yield formula(
+        "its other eigenvalues, (2.3)", np.sort_complex(pair), np.sort_complex(faces["S", "Y"].eigenvalues[:2])
+    )
 
     diagram = ej.diagram(model, "q", (0.05, 0.25))
     (first, second), (third,) = at(diagram.points, "branch", "Y"), at(diagram.points, "branch", "I")
     extra, interior, boundary = at(diagram.points, "hopf")
-    root = np.roots([p2 * r, m * b * p1 - p2 * r + p2 * r * m, -m * (p1 * d1 + p2 * r)]).max()
+    root = np.roots([p2 * r, m * b * p1 - p2 * r + p2 * r * m, -m * (p1 * d1 + p2 * r)]).real.max()
     for name, text, closed, point in (
         ("q1", "0.1102", d2 / (p1 * d1 / (m * b + d1) + p2 * r * (b - d1) / (m * b * (b + r) + r * (b - d1))), first),
         ("q_min", "0.2032", d2 * (1 + m) / p1, second),
@@ -45,7 +47,9 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield formula("transversality at q0, (H1)", p1 * r * (1 - m) ** 3 / (4 * d2 * m * (1 + m)), boundary.transversality)
     # The paper's eigenvector has an S component of modulus 1/2. Ours has length 1.
     ratio = omega * (m + 1) / (p1 * (1 - m))
-    yield formula("l1 at q0, (H2), with the paper's eigenvector", -r / (2 * omega * (m + 1)), boundary.l1 * (1 + ratio**2) / 4)
+    yield formula(
+        "l1 at q0, (H2), with the paper's eigenvector", -r / (2 * omega * (m + 1)), boundary.l1 * (1 + ratio**2) / 4
+    )
     yield stated("Theorem 2.6: the Hopf point q0", "supercritical", criticality(boundary))
     yield printed("q_H", "0.203305", interior.value)
     yield stated("the Hopf point q_H", "supercritical", criticality(interior))
@@ -57,13 +61,24 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     (carrier,) = [c for c in diagram.cycle_branches if c.values.max() > q and "I" in c.present]
     yield printed("that cycle's branch begins at", "0.2065", carrier.values[0])
     yield found("its period", diagram.cycles_at(q)[0].period)
-    yield found("the cycle from q0 stays in I = 0, and explodes near", max(c.values.max() for c in diagram.cycle_branches if "I" not in c.present and c.values.min() < 0.2066))
+    yield found(
+        "the cycle from q0 stays in I = 0, and explodes near",
+        max(c.values.max() for c in diagram.cycle_branches if "I" not in c.present and c.values.min() < 0.2066),
+    )
     yield stated("at q = 0.05 orbits tend to", "equilibrium of S, I", outcome(model.replace(q=0.05), START))
     between = model.replace(q=0.205)
-    yield stated("between q^ and q0, EB2 is stable only locally: others tend to", "cycle of S, I, Y", outcome(between, START))
-    yield holds("the octant is invariant", ej.check_claim(model, {"S": (0, 2), "I": (0, 2), "Y": (0, 20)}, trapping=["S >= 0", "I >= 0", "Y >= 0"]))
+    yield stated(
+        "between q^ and q0, EB2 is stable only locally: others tend to", "cycle of S, I, Y", outcome(between, START)
+    )
+    yield holds(
+        "the octant is invariant",
+        ej.check_claim(model, {"S": (0, 2), "I": (0, 2), "Y": (0, 20)}, trapping=["S >= 0", "I >= 0", "Y >= 0"]),
+    )
     box = {"S": (0, 1), "I": (0, 40), "Y": (0, 10)}
-    yield holds("a bound: S <= 1 and S + I + Y/q <= (r + d2)²/(4 r d2) trap", ej.check_claim(model, box, trapping=["S <= 1", "S + I + Y/q <= (r + d2)^2/(4*r*d2)"]))._replace(paper="", agrees=None)
+    yield holds(
+        "a bound: S <= 1 and S + I + Y/q <= (r + d2)²/(4 r d2) trap",
+        ej.check_claim(model, box, trapping=["S <= 1", "S + I + Y/q <= (r + d2)^2/(4*r*d2)"]),
+    )._replace(paper="", agrees=None)
 
     other = model.replace(b=63, p1=0.3, p2=0.32, m=0.036, d1=0.2, d2=0.17, q=0.6)
     r, _, p1, p2, m, d1, d2, q = (float(v) for v in other.parameters.values())
@@ -72,7 +87,11 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield formula("second set: infection persists above b = d1", d1, at(in_b.points, "branch", "I")[0].value)
     yield printed("b+", "62.219", at(in_b.points, "branch", "Y")[0].value)
     yield printed("b2", "136.659", at(in_b.points, "branch", "I")[1].value)
-    yield formula("b2 in closed form", (d1 * (q * p1 - d2) + p2 * q * r) / (d2 * m) - r * p2 * q / (q * p1 - d2), at(in_b.points, "branch", "I")[1].value)
+    yield formula(
+        "b2 in closed form",
+        (d1 * (q * p1 - d2) + p2 * q * r) / (d2 * m) - r * p2 * q / (q * p1 - d2),
+        at(in_b.points, "branch", "I")[1].value,
+    )
     yield printed("EB2", "0.612, 0, 9.386", faces["S", "Y"].state)
     yield stated("stable at b = 63", "SI and SY", " and ".join("".join(face) for face, e in faces.items() if e.stable))
     near = [0.62, 1e-3, 9.3]

@@ -22,7 +22,10 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield from _regions(model)
     yield from _thresholds(model, second)
     starts = [START, [1.0] * 3, [20.0] * 3]
-    figures |= {"figure-1": lambda: ej.phase_portrait(model, starts, duration=1000), "figure-2": lambda: series(model, starts, 500)}
+    figures |= {
+        "figure-1": lambda: ej.phase_portrait(model, starts, duration=1000),
+        "figure-2": lambda: series(model, starts, 500),
+    }
     for number, change in enumerate(({"lam": 0.5}, {"lam": 0.01}, {"lam": 1.25}, {"r": 1.55}), 3):
         figures[f"figure-{number}"] = lambda change=change: portraits_and_series([model.replace(change)], START, 800)  # type: ignore[misc]
     figures["figure-7"] = lambda: portraits_and_series([second.replace(K=K) for K in (260, 280, 300)], START, 2000)
@@ -33,30 +36,64 @@ def _closed_forms(model: ej.Model) -> Iterator[Claim]:
     faces = {e.present: e for e in ej.equilibria(model)}
     yield formula("the number of equilibria", 5, len(faces))
     yield formula("eigenvalues of E0, (4.3)", [r, -mu2, -mu1], faces[()].eigenvalues.real)
-    yield formula("eigenvalues of E1, (4.4)", [lam * K - mu1, ((theta1 - mu2) * K - beta * mu2) / (beta + K), -r], faces["S",].eigenvalues.real)
-    I = np.roots([r * mu1, r * mu1 + lam**2 * K - r * (lam * K - mu1), -r * (lam * K - mu1)]).max()
+    yield formula(
+        "eigenvalues of E1, (4.4)",
+        [lam * K - mu1, ((theta1 - mu2) * K - beta * mu2) / (beta + K), -r],
+        faces["S",].eigenvalues.real,
+    )
+    I = np.roots([r * mu1, r * mu1 + lam**2 * K - r * (lam * K - mu1), -r * (lam * K - mu1)]).real.max()
     S = mu1 / lam * (1 + I)
     yield formula("E3, (3.1)", [S, I, 0], faces["S", "I"].state)
-    pair = np.roots([1, r * S / K + lam * S * I / (1 + I) ** 2, r * lam * S**2 * I / (K * (1 + I) ** 2) + lam**2 * S * I / (1 + I) ** 3])
-    yield formula("its eigenvalues in the plane, (3.8)", np.sort_complex(pair), np.sort_complex(faces["S", "I"].eigenvalues[1:]))
-    yield formula("its eigenvalue along Y, (4.10)", (S * (theta1 - mu2) + I * (theta2 - m * mu2) - beta * mu2) / (beta + S + m * I), faces["S", "I"].invasion["Y"])
+    pair = np.roots(
+        [
+            1,
+            r * S / K + lam * S * I / (1 + I) ** 2,
+            r * lam * S**2 * I / (K * (1 + I) ** 2) + lam**2 * S * I / (1 + I) ** 3,
+        ]
+    )
+    yield formula(
+        "its eigenvalues in the plane, (3.8)", np.sort_complex(pair), np.sort_complex(faces["S", "I"].eigenvalues[1:])
+    )
+    yield formula(
+        "its eigenvalue along Y, (4.10)",
+        (S * (theta1 - mu2) + I * (theta2 - m * mu2) - beta * mu2) / (beta + S + m * I),
+        faces["S", "I"].invasion["Y"],
+    )
     S = beta * mu2 / (theta1 - mu2)
     Y = r * (K - S) * (beta + S) / (alpha1 * K)
     pair = faces["S", "Y"].eigenvalues[1:]
     yield formula("E2, (3.10)", [S, 0, Y], faces["S", "Y"].state)
-    yield formula("trace and determinant in its plane, (3.15)", [r * S / K * ((K - S) / (beta + S) - 1), beta * alpha1 * theta1 * Y * S / (beta + S) ** 3], [pair.sum().real, pair.prod().real])
-    yield formula("its eigenvalue along I, (4.7)", lam * S - alpha2 * Y / (beta + S) - mu1, faces["S", "Y"].invasion["I"])
+    yield formula(
+        "trace and determinant in its plane, (3.15)",
+        [r * S / K * ((K - S) / (beta + S) - 1), beta * alpha1 * theta1 * Y * S / (beta + S) ** 3],
+        [pair.sum().real, pair.prod().real],
+    )
+    yield formula(
+        "its eigenvalue along I, (4.7)", lam * S - alpha2 * Y / (beta + S) - mu1, faces["S", "Y"].invasion["I"]
+    )
     hopf = ej.hopf(model.replace(lam=0.01), "K", near=60, state=[S, 0, 50])
     yield formula("Theorem 5.1: the Hopf point of E2", beta + 2 * S, hopf.value)
-    yield formula("its transversality, (5.3)", r * S / (2 * (beta + 2 * S) ** 2) * (1 + S / (beta + S)), hopf.transversality)
+    yield formula(
+        "its transversality, (5.3)", r * S / (2 * (beta + 2 * S) ** 2) * (1 + S / (beta + S)), hopf.transversality
+    )
 
     A, B, C = mu2 * beta, m * mu2 - theta2, theta1 - mu2
-    roots = np.roots([r * alpha2 * B, r * alpha2 * A + (r * alpha2 + lam * alpha1 * K) * B + (lam * alpha2 - r * alpha2 - alpha1 * mu1) * K * C, (r * alpha2 + lam * alpha1 * K) * A - (r * alpha2 + alpha1 * mu1) * K * C])
+    roots = np.roots(
+        [
+            r * alpha2 * B,
+            r * alpha2 * A + (r * alpha2 + lam * alpha1 * K) * B + (lam * alpha2 - r * alpha2 - alpha1 * mu1) * K * C,
+            (r * alpha2 + lam * alpha1 * K) * A - (r * alpha2 + alpha1 * mu1) * K * C,
+        ]
+    )
     interior = faces["S", "I", "Y"]
     S, I, Y = interior.state
     G, H = 1 + I, beta + S + m * I
-    yield formula("I at E4, the root of (4.1e)", roots.max(), I)
-    yield formula("S and Y at E4, (4.1d) and (4.1f)", [(A + B * I) / C, H * (r * (K - S) * G - lam * K * I) / (alpha1 * K * G)], [S, Y])
+    yield formula("I at E4, the root of (4.1e)", roots.real.max(), I)
+    yield formula(
+        "S and Y at E4, (4.1d) and (4.1f)",
+        [(A + B * I) / C, H * (r * (K - S) * G - lam * K * I) / (alpha1 * K * G)],
+        [S, Y],
+    )
     c = np.array([
         [-r * S / K + alpha1 * S * Y / H**2, -lam * S / G**2 + alpha1 * m * Y * S / H**2, -alpha1 * S / H],
         [lam * I / G + alpha2 * I * Y / H**2, -lam * S * I / G**2 + m * alpha2 * I * Y / H**2, -alpha2 * I / H],
@@ -69,11 +106,20 @@ def _closed_forms(model: ej.Model) -> Iterator[Claim]:
 
 def _regions(model: ej.Model) -> Iterator[Claim]:
     wide = {"S": (0, 500), "I": (0, 6000), "Y": (0, 6000)}
-    yield holds("Theorem 2.1: S <= K and S + I + Y <= theta/mu trap", ej.check_claim(model, wide, trapping=["S <= K", "S + I + Y <= (r + min(mu1, mu2))*K/min(mu1, mu2)"]))
+    yield holds(
+        "Theorem 2.1: S <= K and S + I + Y <= theta/mu trap",
+        ej.check_claim(model, wide, trapping=["S <= K", "S + I + Y <= (r + min(mu1, mu2))*K/min(mu1, mu2)"]),
+    )
     poor = model.replace(K=4.0, lam=0.05)
-    yield holds("Theorem 4.2: (4.17) decreases, at K = 4 and lam = 0.05", ej.check_claim(poor, dict.fromkeys("SIY", (0, 50)), lyapunov="S - K - K*log(S/K) + I + Y"))
+    yield holds(
+        "Theorem 4.2: (4.17) decreases, at K = 4 and lam = 0.05",
+        ej.check_claim(poor, dict.fromkeys("SIY", (0, 50)), lyapunov="S - K - K*log(S/K) + I + Y"),
+    )
     calm = model.replace(K=20.0, lam=0.01)
-    yield holds("Theorem 4.3: 1/(SY) is a Dulac function under (4.20), at K = 20", ej.check_claim(calm, {"S": (0, 20), "I": 0, "Y": (0, 120)}, dulac="1/(S*Y)"))
+    yield holds(
+        "Theorem 4.3: 1/(SY) is a Dulac function under (4.20), at K = 20",
+        ej.check_claim(calm, {"S": (0, 20), "I": 0, "Y": (0, 120)}, dulac="1/(S*Y)"),
+    )
 
     # Theorem 4.4, where its conditions (4.22) hold. The constant C2 has one sign in (4.24) and the other in (4.25).
     small = model.replace(K=12.0, lam=0.2)
@@ -94,32 +140,47 @@ def _regions(model: ej.Model) -> Iterator[Claim]:
         def V(x: Any, C2: float = C2) -> Any:
             return jnp.array([C1, C2, 1.0]) @ (x - centre - centre * jnp.log(x / centre))
 
-        yield holds(f"Theorem 4.4: (4.23) decreases at K = 12 and lam = 0.2, with C2 of ({equation})", ej.check_claim(small, dict.fromkeys("SIY", (0, 30)), lyapunov=V, where=conditions))
+        yield holds(
+            f"Theorem 4.4: (4.23) decreases at K = 12 and lam = 0.2, with C2 of ({equation})",
+            ej.check_claim(small, dict.fromkeys("SIY", (0, 30)), lyapunov=V, where=conditions),
+        )
 
 
 def _thresholds(model: ej.Model, second: ej.Model) -> Iterator[Claim]:
     cycle, rest = "cycle of S, I, Y", "equilibrium of S, I, Y"
     for own, change, claimed in (
-        *((model, {"lam": lam}, what) for lam, what in ((1, rest), (0.5, cycle), (0.01, "cycle of S, Y"), (1.25, "equilibrium of S, I"))),
+        *(
+            (model, {"lam": lam}, what)
+            for lam, what in ((1, rest), (0.5, cycle), (0.01, "cycle of S, Y"), (1.25, "equilibrium of S, I"))
+        ),
         (model, {"r": 1.55}, cycle),
         *((second, {"K": K}, what) for K, what in ((260, rest), (280, cycle), (300, cycle), (500, cycle))),
     ):
         ((name, value),) = change.items()
-        yield stated(f"set {1 + (own is second)}, {name} = {value}: the orbit from (10, 10, 10) tends to", claimed, outcome(own.replace(change), START))
-    in_lam, in_r = ej.diagram(model, "lam", (0.005, 1.5)), ej.diagram(model, "r", (0.5, 5))
+        yield stated(
+            f"set {1 + (own is second)}, {name} = {value}: the orbit from (10, 10, 10) tends to",
+            claimed,
+            outcome(own.replace(change), START),
+        )
+    in_lam, in_r = ej.diagram(model, "lam", (0.005, 1.5)), ej.diagram(model, "r", (0.5, 8))
     (hopf,), (fold,) = at(in_lam.points, "hopf"), at(in_lam.points, "cycle_fold")
     yield printed("set 1: disease leaves the cycle at lam", "0.02", at(in_lam.points, "cycle_branch", "I")[0].value)
     yield printed("the equilibrium turns stable at lam", "0.62", hopf.value)
     yield printed("cycles cease at lam", "0.62", fold.value)
     yield found("the Hopf point is", criticality(hopf))
-    yield stated("attractors at lam = 0.65", "1", str(len(next(s for s in in_lam.intervals if s.low < 0.65 < s.high).attractors)))
+    yield stated(
+        "attractors at lam = 0.65", "1", str(len(next(s for s in in_lam.intervals if s.low < 0.65 < s.high).attractors))
+    )
     yield found("the lowest I on the large cycle at lam = 0.5", in_lam.cycles_at(0.5)[0].minimum[1])
     yield printed("the predator is lost at lam", "1.12", at(in_lam.points, "branch", "Y")[0].value)
     yield printed("the predator is lost at r", "0.89", at(in_r.points, "branch", "Y")[0].value)
     yield printed("cycles begin at r", "1.55", at(in_r.points, "cycle_fold")[0].value)
     yield printed("the equilibrium turns unstable at r", "1.55", at(in_r.points, "hopf")[0].value)
     yield printed("set 2: the Hopf point in K", "270", ej.hopf(second, "K", near=270).value)
-    in_beta, in_mu2 = (ej.diagram(second, name, limits, cycles=False).points for name, limits in (("beta", (5, 250)), ("mu2", (0.05, 0.6))))
+    in_beta, in_mu2 = (
+        ej.diagram(second, name, limits, cycles=False).points
+        for name, limits in (("beta", (5, 250)), ("mu2", (0.05, 0.6)))
+    )
     yield printed("the Hopf point in beta", "160", at(in_beta, "hopf")[-1].value)
     yield found("further Hopf points in beta", [p.value for p in at(in_beta, "hopf")[:-1]])
     yield printed("the Hopf point in mu2", "0.30", at(in_mu2, "hopf")[-1].value)

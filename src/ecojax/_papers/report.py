@@ -45,7 +45,12 @@ def printed(subject: str, paper: str, ours: Any) -> Claim:
 def formula(subject: str, paper: Any, ours: Any) -> Claim:
     """A closed form, evaluated at the paper's parameters. It agrees if it is right to 1e-7."""
     paper, ours = np.ravel(paper), np.ravel(ours)
-    return Claim(subject, show(paper, 7), show(ours, 7), bool(np.allclose(ours, paper, rtol=1e-7, atol=1e-12 * np.abs(paper).max() + 1e-14)))
+    return Claim(
+        subject,
+        show(paper, 7),
+        show(ours, 7),
+        bool(np.allclose(ours, paper, rtol=1e-7, atol=1e-12 * np.abs(paper).max() + 1e-14)),
+    )
 
 
 def stated(subject: str, paper: str, ours: str) -> Claim:
@@ -55,7 +60,12 @@ def stated(subject: str, paper: str, ours: str) -> Claim:
 
 def holds(subject: str, verdict: Any) -> Claim:
     """A claim about a region, from `check_claim`."""
-    return Claim(subject, "holds", f"fails at {show(verdict.worst, 3)}" if verdict.refuted else "no counterexample", not verdict.refuted)
+    return Claim(
+        subject,
+        "holds",
+        f"fails at {show(verdict.worst, 3)}" if verdict.refuted else "no counterexample",
+        not verdict.refuted,
+    )
 
 
 def found(subject: str, ours: Any) -> Claim:
@@ -123,7 +133,11 @@ class Report:
 
 def reproduce(paper: str, *, progress: bool | None = None) -> Report:
     """Recompute the claims of one paper: "arino", "bercia", "naji" or "zhou". It takes a minute or two."""
-    names = [name for name, title in PAPERS.items() if name in str(paper).lower() or str(paper).lower() in title.lower().split()[:3:2]]
+    names = [
+        name
+        for name, title in PAPERS.items()
+        if name in str(paper).lower() or str(paper).lower() in title.lower().split()[:3:2]
+    ]
     if len(names) != 1:
         raise unknown("paper", paper, PAPERS)
     drawings: dict[str, Callable[[], Any]] = {}

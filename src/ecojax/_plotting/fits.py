@@ -16,7 +16,9 @@ def plot_data(data: Any, columns: list[str], ax: Any, log: bool) -> Any:
         panel = axes[k % len(axes)]
         for number, label in enumerate(dict.fromkeys(labels)):
             rows = (labels == label) & np.isfinite(data[name])
-            panel.plot(data.times[rows], data[name][rows], ".-", lw=0.6, color=colour(k), label=None if number else plain(name))
+            panel.plot(
+                data.times[rows], data[name][rows], ".-", lw=0.6, color=colour(k), label=None if number else plain(name)
+            )
         panel.set(ylabel=plain(name) if len(axes) == len(columns) else "", yscale="log" if log else "linear")
     axes[-1].set_xlabel(plain(data.time))
     if len(axes) < len(columns):
@@ -27,7 +29,10 @@ def plot_data(data: Any, columns: list[str], ax: Any, log: bool) -> Any:
 def plot_fit(fit: Any, ax: Any, group: Any, log: bool) -> Any:
     """A panel for each column. Groups that share a simulation share a colour."""
     observed, run_of = fit.residuals, fit._likelihood.run_of
-    columns, runs = list(dict.fromkeys(observed["column"])), list(dict.fromkeys(run_of.values()))[:_MOST_GROUPS] if group is None else [fit._run(group)]
+    columns, runs = (
+        list(dict.fromkeys(observed["column"])),
+        list(dict.fromkeys(run_of.values()))[:_MOST_GROUPS] if group is None else [fit._run(group)],
+    )
     axes = panels(ax, len(columns) if np.size(ax) > 1 or ax is None else 1, width=8.0)
     for number, run in enumerate(runs):
         members = [label for label, own in run_of.items() if own == run]
@@ -39,10 +44,34 @@ def plot_fit(fit: Any, ax: Any, group: Any, log: bool) -> Any:
                 continue
             label = ", ".join(members[:3]) + ", ..." * (len(members) > 3) if len(runs) > 1 else name
             panel.plot(part["time"], part["expected"], color=tint, label=plain(label))
-            panel.fill_between(part["time"], part["low"], part["high"], color=tint, alpha=0.25, lw=0, label=None if len(runs) > 1 else "95% band")
+            panel.fill_between(
+                part["time"],
+                part["low"],
+                part["high"],
+                color=tint,
+                alpha=0.25,
+                lw=0,
+                label=None if len(runs) > 1 else "95% band",
+            )
             if len(runs) == 1:
-                panel.fill_between(part["time"], part["observation_low"], part["observation_high"], color=tint, alpha=0.1, lw=0, label="95% of observations")
-            panel.plot(rows["time"], rows["observed"], "o", color=tint, markersize=3.5, markeredgecolor="black", markeredgewidth=0.4)
+                panel.fill_between(
+                    part["time"],
+                    part["observation_low"],
+                    part["observation_high"],
+                    color=tint,
+                    alpha=0.1,
+                    lw=0,
+                    label="95% of observations",
+                )
+            panel.plot(
+                rows["time"],
+                rows["observed"],
+                "o",
+                color=tint,
+                markersize=3.5,
+                markeredgecolor="black",
+                markeredgewidth=0.4,
+            )
             panel.set(ylabel=plain(name) if len(axes) == len(columns) else "", yscale="log" if log else "linear")
     for panel, name in zip(axes, columns):
         top = observed["observed"][(observed["column"] == name) | (len(axes) < len(columns))].max()
@@ -73,6 +102,10 @@ def plot_profiles(profiles: Any, ax: Any) -> Any:
     for panel, (name, values) in zip(axes, profiles.values.items()):
         panel.plot(values, profiles.deviance[name], ".-", color=colour(0))
         panel.axhline(profiles.threshold, color="grey", lw=0.8, ls="--")
-        panel.set(xlabel=plain(name), xscale="log" if values.min() > 0 and values.max() > 30 * values.min() else "linear", ylim=(None, 1.8 * profiles.threshold))
+        panel.set(
+            xlabel=plain(name),
+            xscale="log" if values.min() > 0 and values.max() > 30 * values.min() else "linear",
+            ylim=(None, 1.8 * profiles.threshold),
+        )
     axes[0].set_ylabel("deviance")
     return returned(axes)

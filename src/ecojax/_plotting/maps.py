@@ -19,7 +19,10 @@ def _categories(found: Any, variable: str) -> np.ndarray:
         return np.array([*names, "unresolved"])[found["basin"].values]
     states, kinds = found["state"].values, found["kind"].values
     rare = found["quasi_extinct"].values.any(axis=-1) if "quasi_extinct" in found else np.zeros(kinds.shape, bool)
-    labels = [describe_regime(kind, states[alive]) + ", quasi-extinct" * bool(low) for kind, alive, low in zip(kinds.ravel(), found["persists"].values.reshape(kinds.size, -1), rare.ravel())]
+    labels = [
+        describe_regime(kind, states[alive]) + ", quasi-extinct" * bool(low)
+        for kind, alive, low in zip(kinds.ravel(), found["persists"].values.reshape(kinds.size, -1), rare.ravel())
+    ]
     return np.array(labels).reshape(kinds.shape)
 
 
@@ -32,25 +35,51 @@ def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -
         raise unknown("variable", variable, found.data_vars)
     dims = found[variable].dims
     if len(dims) not in (1, 2) or "sample" in dims:
-        raise InputError(f"A map needs a grid of one or two dimensions, but {variable} has {dims}. Choose with .sel or .isel.")
+        raise InputError(
+            f"A map needs a grid of one or two dimensions, but {variable} has {dims}. Choose with .sel or .isel."
+        )
     (ax,) = panels(ax, width=8.0)
     x, y = found[dims[0]].values, found[dims[1]].values if len(dims) == 2 else np.array([0.0, 1.0])
     handles: list[Any] = []
     if variable in ("kind", "basin"):
         labels, codes = np.unique(_categories(found, variable), return_inverse=True)
-        tints = [(0.85,) * 3 if label == "unresolved" else tuple(0.7 * np.array(to_rgb(colour(k))) + 0.3) for k, label in enumerate(labels)]
+        tints = [
+            (0.85,) * 3 if label == "unresolved" else tuple(0.7 * np.array(to_rgb(colour(k))) + 0.3)
+            for k, label in enumerate(labels)
+        ]
         values = np.broadcast_to(codes.reshape(len(x), -1), (len(x), len(y)))
-        ax.pcolormesh(x, y, values.T, cmap=ListedColormap(tints), vmin=-0.5, vmax=len(labels) - 0.5, shading="nearest", rasterized=True)
+        ax.pcolormesh(
+            x,
+            y,
+            values.T,
+            cmap=ListedColormap(tints),
+            vmin=-0.5,
+            vmax=len(labels) - 0.5,
+            shading="nearest",
+            rasterized=True,
+        )
         handles = [Patch(color=tint, label=plain(label)) for tint, label in zip(tints, labels)]
     elif len(dims) == 1:
         ax.plot(x, found[variable].values, color=colour(0))
         ax.set_ylabel(plain(variable))
     else:
-        ax.figure.colorbar(ax.pcolormesh(x, y, found[variable].values.T, shading="nearest", rasterized=True), ax=ax, label=plain(variable))
+        ax.figure.colorbar(
+            ax.pcolormesh(x, y, found[variable].values.T, shading="nearest", rasterized=True),
+            ax=ax,
+            label=plain(variable),
+        )
     for name, axis, setter in zip(dims, (x, y), (ax.set_xscale, ax.set_yscale)):
-        if name != "state" and len(axis) > 3 and axis.min() > 0 and axis.max() > 20 * axis.min() and np.allclose(np.diff(np.log(axis), 2), 0):
+        if (
+            name != "state"
+            and len(axis) > 3
+            and axis.min() > 0
+            and axis.max() > 20 * axis.min()
+            and np.allclose(np.diff(np.log(axis), 2), 0)
+        ):
             setter("log")
-    ax.set(xlabel=plain(dims[0]), **({"ylabel": plain(dims[1])} if len(dims) == 2 else {"yticks": []} if handles else {}))
+    ax.set(
+        xlabel=plain(dims[0]), **({"ylabel": plain(dims[1])} if len(dims) == 2 else {"yticks": []} if handles else {})
+    )
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     for curve in curves:
         if set(curve.values) != set(dims):

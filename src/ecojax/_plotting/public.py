@@ -6,7 +6,15 @@ from typing import Any
 from .._models.base import Model
 
 
-def phase_portrait(model: Model, starts: Sequence[Any] | None = None, *, states: Sequence[str] | None = None, duration: float | None = None, limits: Mapping[str, Any] | None = None, ax: Any = None) -> Any:
+def phase_portrait(
+    model: Model,
+    starts: Sequence[Any] | None = None,
+    *,
+    states: Sequence[str] | None = None,
+    duration: float | None = None,
+    limits: Mapping[str, Any] | None = None,
+    ax: Any = None,
+) -> Any:
     """Draw trajectories, equilibria and nullclines in two or three dimensions, and return the axes.
 
     Args:

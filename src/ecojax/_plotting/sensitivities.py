@@ -12,7 +12,9 @@ from .style import colour, legend_beside, panels, plain
 def _curves(ax: Any, curves: Mapping[str, Any], ts: Any, label: str, bands: Mapping[str, Any]) -> Any:
     shape = np.shape(next(iter(curves.values())))
     if len(shape) != 1 or ts is not None and np.shape(ts) != shape:
-        raise InputError(f"Curves need one value for each time, but the value has shape {shape}. Return one state, as in run['S'].")
+        raise InputError(
+            f"Curves need one value for each time, but the value has shape {shape}. Return one state, as in run['S']."
+        )
     across = np.arange(shape[0]) if ts is None else ts
     for k, (name, values) in enumerate(curves.items()):
         ax.plot(across, values, color=colour(k), ls=("-", "--", ":")[k // 9 % 3], label=plain(name))
@@ -28,7 +30,13 @@ def plot_local(found: Any, ax: Any, ts: Any) -> Any:
     (ax,) = panels(ax)
     names, _, values = zip(*found._ranked())
     if np.ndim(found.value):
-        return _curves(ax, {name: np.where(found.reliable, found.elasticities[name], np.nan) for name in names}, ts, "elasticity", {})
+        return _curves(
+            ax,
+            {name: np.where(found.reliable, found.elasticities[name], np.nan) for name in names},
+            ts,
+            "elasticity",
+            {},
+        )
     ax.barh([plain(name) for name in names], values, color=[colour(int(v < 0)) for v in values])
     ax.axvline(0, color="black", lw=0.7)
     ax.yaxis.set_inverted(True)
@@ -41,11 +49,19 @@ def plot_global(found: Any, ax: Any, ts: Any) -> Any:
     (ax,) = panels(ax)
     names, leading = [row[0] for row in found._table()[1]], next(iter(found.measures))
     if np.ndim(found.measures[leading][names[0]]):
-        return _curves(ax, {name: found.measures[leading][name] for name in names}, ts, f"{found.method}: {leading}", found.intervals[leading])
+        return _curves(
+            ax,
+            {name: found.measures[leading][name] for name in names},
+            ts,
+            f"{found.method}: {leading}",
+            found.intervals[leading],
+        )
     shown = list(found.measures) if found.method == "sobol" else [leading]
     for k, measure in enumerate(shown):
         places = np.arange(len(names)) + 0.8 * ((k + 0.5) / len(shown) - 0.5)
-        ax.barh(places, [found.measures[measure][name] for name in names], 0.8 / len(shown), color=colour(k), label=measure)
+        ax.barh(
+            places, [found.measures[measure][name] for name in names], 0.8 / len(shown), color=colour(k), label=measure
+        )
         ax.hlines(places, *np.transpose([found.intervals[measure][name] for name in names]), color="black", lw=1)
     ax.set_yticks(range(len(names)), map(plain, names))
     ax.axvline(0, color="black", lw=0.7)

@@ -32,6 +32,13 @@ def plot_returns(values: np.ndarray, state: str, ax: Any) -> Any:
 def plot_maxima(found: Any, ax: Any) -> Any:
     """An orbit diagram."""
     (ax,) = panels(ax)
-    ax.plot(np.repeat(found.values, found.maxima.shape[1]), found.maxima.ravel(), ".", color=colour(0), markersize=1, rasterized=True)
+    ax.plot(
+        np.repeat(found.values, found.maxima.shape[1]),
+        found.maxima.ravel(),
+        ".",
+        color=colour(0),
+        markersize=1,
+        rasterized=True,
+    )
     ax.set(xlabel=plain(found.parameter), ylabel=f"local maxima of {plain(found.state)}")
     return ax

@@ -23,7 +23,9 @@ def plain(text: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def panels(ax: Any, count: int = 1, columns: int = 1, share: bool = True, height: float = 2.4, width: float = 7.0) -> list[Any]:
+def panels(
+    ax: Any, count: int = 1, columns: int = 1, share: bool = True, height: float = 2.4, width: float = 7.0
+) -> list[Any]:
     """The given axes, or those of a new figure."""
     if ax is not None:
         axes = list(np.ravel(ax))
@@ -31,7 +33,9 @@ def panels(ax: Any, count: int = 1, columns: int = 1, share: bool = True, height
             raise InputError(f"This figure needs {count} axes, but ax has {len(axes)}.")
         return axes[:count]
     rows = -(-count // columns)
-    _, grid = plt.subplots(rows, columns, figsize=(width, max(4.2, height * rows)), sharex=share, layout="constrained", squeeze=False)
+    _, grid = plt.subplots(
+        rows, columns, figsize=(width, max(4.2, height * rows)), sharex=share, layout="constrained", squeeze=False
+    )
     for k, new in enumerate(grid.flat):
         new.spines[["top", "right"]].set_visible(False)
         new.set_visible(k < count)
@@ -45,7 +49,13 @@ def returned(axes: list[Any]) -> Any:
 
 def legend_beside(ax: Any, handles: Sequence[Any] | None = None) -> None:
     """A legend to the right, where it hides nothing."""
-    ax.legend(handles=handles or ax.get_legend_handles_labels()[0], loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    ax.legend(
+        handles=handles or ax.get_legend_handles_labels()[0],
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def label_points(ax: Any, places: Sequence[tuple[float, float]], texts: Sequence[str]) -> None:
@@ -58,7 +68,11 @@ def label_points(ax: Any, places: Sequence[tuple[float, float]], texts: Sequence
     size = ax.bbox.size * 72 / ax.figure.dpi * [0.8, 1]
     spots = ax.transAxes.inverted().transform(ax.transData.transform(places)) * size
     taken = [(spot, np.array([3.0, 3.0])) for spot in spots]
-    shifts = [radius * np.array([np.cos(angle), np.sin(angle)]) for radius in range(16, 130, 12) for angle in np.radians([60, 120, 90, 20, 160, -60, -120, -90])]
+    shifts = [
+        radius * np.array([np.cos(angle), np.sin(angle)])
+        for radius in range(16, 130, 12)
+        for angle in np.radians([60, 120, 90, 20, 160, -60, -120, -90])
+    ]
     for place, spot, text in zip(places, spots, texts):
         half = np.array([2.6 * len(text) + 3, 6.0])
 
@@ -69,7 +83,18 @@ def label_points(ax: Any, places: Sequence[tuple[float, float]], texts: Sequence
         shift = next(filter(is_clear, shifts), shifts[0])
         taken.append((spot + shift, half))
         box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none", "alpha": 0.8}
-        ax.annotate(plain(text), place, tuple(shift), textcoords="offset points", ha="center", va="center", fontsize=8, bbox=box, arrowprops={"arrowstyle": "-", "lw": 0.5, "shrinkA": 0, "shrinkB": 3}, zorder=6)
+        ax.annotate(
+            plain(text),
+            place,
+            tuple(shift),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize=8,
+            bbox=box,
+            arrowprops={"arrowstyle": "-", "lw": 0.5, "shrinkA": 0, "shrinkB": 3},
+            zorder=6,
+        )
 
 
 def runs(flags: np.ndarray) -> list[tuple[slice, bool]]:

@@ -19,6 +19,7 @@ from .._support.errors import InputError, interval, whole_number
 from .._support.tables import named, show
 from .._support.tracing import Numeric, traceable
 
+_ROUNDING = 1e-9
 Expression = str | Callable[[Any], Any]
 
 
@@ -59,7 +60,17 @@ class _Test(NamedTuple):
     free: tuple[bool, ...]
 
 
-def check_claim(model: Model, region: Mapping[str, Any], *, lyapunov: Expression | None = None, dulac: Expression | None = None, trapping: Expression | Sequence[Expression] | bool | None = None, where: Expression | Sequence[Expression] = (), samples: int = 8192, seed: int = 0) -> Verdict:
+def check_claim(
+    model: Model,
+    region: Mapping[str, Any],
+    *,
+    lyapunov: Expression | None = None,
+    dulac: Expression | None = None,
+    trapping: Expression | Sequence[Expression] | bool | None = None,
+    where: Expression | Sequence[Expression] = (),
+    samples: int = 8192,
+    seed: int = 0,
+) -> Verdict:
     """Search a region for a counterexample to one claim. Finding none is not a proof.
 
     A function is text in the model's names, or a JAX function of the state. An inequality is text such as
@@ -87,31 +98,56 @@ def check_claim(model: Model, region: Mapping[str, Any], *, lyapunov: Expression
     box = _box(family, region)
     free, conditions = tuple((box[0] < box[1]).tolist()), _inequalities(model, where)
     if trapping is True:
-        trapping = [f"{name} {sign} {float(end)!r}" for sign, ends in zip((">=", "<="), box) for name, end, varies in zip(family.states, ends, free) if varies]
+        trapping = [
+            f"{name} {sign} {float(end)!r}"
+            for sign, ends in zip((">=", "<="), box)
+            for name, end, varies in zip(family.states, ends, free)
+            if varies
+        ]
     if trapping is not None:
         sides = _inequalities(model, trapping)
-        tests = [_Test("trapping", side, (*conditions, *sides[:k], *sides[k + 1 :]), free) for k, side in enumerate(sides)]
+        tests = [
+            _Test("trapping", side, (*conditions, *sides[:k], *sides[k + 1 :]), free) for k, side in enumerate(sides)
+        ]
         claim = "no trajectory leaves the region"
     elif dulac is not None:
         if sum(free) != 2:
-            raise InputError(f"A Dulac function rules out cycles in a plane only. Let two states vary, and fix the others; {sum(free)} vary now.")
-        tests, claim = [_Test("dulac", _function(model, dulac), conditions, free)], "the Dulac divergence keeps one sign"
+            raise InputError(
+                f"A Dulac function rules out cycles in a plane only. Let two states vary, and fix the others; {sum(free)} vary now."
+            )
+        tests, claim = (
+            [_Test("dulac", _function(model, dulac), conditions, free)],
+            "the Dulac divergence keeps one sign",
+        )
     else:
-        tests, claim = [_Test("lyapunov", _function(model, lyapunov), conditions, free)], "the Lyapunov function does not increase"
+        tests, claim = (
+            [_Test("lyapunov", _function(model, lyapunov), conditions, free)],
+            "the Lyapunov function does not increase",
+        )
     count = 2 ** (whole_number("samples", samples, 16, 2**24) - 1).bit_length()
     with traceable(), np.errstate(all="ignore"):
         found = [worst for test in tests if (worst := _search(family, theta, test, box, count, seed))]
     if not found:
-        raise InputError("No state of the region meets the conditions, or lies on the boundary, with a finite value of the function. Check the region.")
+        raise InputError(
+            "No state of the region meets the conditions, or lies on the boundary, with a finite value of the function. Check the region."
+        )
     refuted, margin, state = min(found, key=lambda worst: (not worst[0], worst[1]))
     return Verdict(claim, refuted, state if refuted else None, state, margin, count * len(tests), family.states)
 
 
 def _box(family: Family, region: Any) -> np.ndarray:
-    given = {resolve("state", name, family.states): v for name, v in region.items()} if isinstance(region, Mapping) else {}
+    given = (
+        {resolve("state", name, family.states): v for name, v in region.items()} if isinstance(region, Mapping) else {}
+    )
     if lacking := [name for name in family.states if name not in given]:
         raise InputError(f"region needs a range (low, high), or one value, for {', '.join(lacking)}.")
-    return np.array([(given[name],) * 2 if isinstance(given[name], int | float) else interval(name, given[name]) for name in family.states], dtype=float).T
+    return np.array(
+        [
+            (given[name],) * 2 if isinstance(given[name], int | float) else interval(name, given[name])
+            for name in family.states
+        ],
+        dtype=float,
+    ).T
 
 
 def _function(model: Model, given: Any) -> Any:
@@ -137,18 +173,38 @@ def _at(family: Family, test: _Test, theta: Numeric, x: Numeric) -> tuple[Numeri
     """The margin and its gradient, the size of its terms, the function and its gradient, and the tightest condition."""
 
     def call(function: Any, point: Numeric) -> Numeric:
-        return jnp.asarray(evaluate(function, scope_of(family.model(theta), 0.0, point)) if isinstance(function, Node) else function(point), dtype=float).reshape(())
+        return jnp.asarray(
+            evaluate(function, scope_of(family.model(theta), 0.0, point))
+            if isinstance(function, Node)
+            else function(point),
+            dtype=float,
+        ).reshape(())
 
     def terms(point: Numeric) -> Numeric:
         if test.kind == "dulac":
-            return jnp.diag(jax.jacfwd(lambda p: call(test.function, p) * family.rates(theta, p))(point))[np.array(test.free)]
-        return (1 if test.kind == "trapping" else -1) * jax.jacfwd(lambda p: call(test.function, p))(point) * family.rates(theta, point)
+            return jnp.diag(jax.jacfwd(lambda p: call(test.function, p) * family.rates(theta, p))(point))[
+                np.array(test.free)
+            ]
+        return (
+            (1 if test.kind == "trapping" else -1)
+            * jax.jacfwd(lambda p: call(test.function, p))(point)
+            * family.rates(theta, point)
+        )
 
     slack = jnp.min(jnp.array([jnp.inf, *(call(c, x) for c in test.conditions)]))
-    return terms(x).sum(), jax.jacfwd(terms)(x).sum(axis=0), jnp.abs(terms(x)).sum(), call(test.function, x), jax.jacfwd(lambda p: call(test.function, p))(x), slack
+    return (
+        terms(x).sum(),
+        jax.jacfwd(terms)(x).sum(axis=0),
+        jnp.abs(terms(x)).sum(),
+        call(test.function, x),
+        jax.jacfwd(lambda p: call(test.function, p))(x),
+        slack,
+    )
 
 
-def _search(family: Family, theta: np.ndarray, test: _Test, box: np.ndarray, count: int, seed: int) -> tuple[bool, float, np.ndarray] | None:
+def _search(
+    family: Family, theta: np.ndarray, test: _Test, box: np.ndarray, count: int, seed: int
+) -> tuple[bool, float, np.ndarray] | None:
     from scipy.stats import qmc
 
     low, width = box[0], box[1] - box[0]
@@ -162,10 +218,21 @@ def _search(family: Family, theta: np.ndarray, test: _Test, box: np.ndarray, cou
             off = np.abs(level) / np.linalg.norm(normal, axis=1) * (test.kind == "trapping")
             if test.kind != "trapping" or not (off > 1e-13).any() or attempt == 24:
                 break
-            normal = np.where(((cube <= 0) & (normal * level[:, None] > 0)) | ((cube >= 1) & (normal * level[:, None] < 0)), 0.0, normal)
+            normal = np.where(
+                ((cube <= 0) & (normal * level[:, None] > 0)) | ((cube >= 1) & (normal * level[:, None] < 0)),
+                0.0,
+                normal,
+            )
             cube = cube - np.nan_to_num(normal * (level / (normal**2).sum(axis=1))[:, None])
         usable = np.isfinite(margin) & (slack >= 0) & ((off < 1e-12) | (test.kind != "trapping"))
-        return cube, np.where(usable, margin, np.nan), np.nan_to_num(slope * width), size
+        slope = np.nan_to_num(slope * width)
+        # A point that is a hair off the boundary has a margin that is off by that much.
+        return (
+            cube,
+            np.where(usable, margin, np.nan),
+            slope,
+            size + np.nan_to_num(2 * off * np.linalg.norm(slope, axis=1) / _ROUNDING),
+        )
 
     # Claims tend to fail where something is rare, so half the points crowd towards zero, and some lie on the faces.
     cube = qmc.Sobol(family.n, rng=seed).random(count)
@@ -182,11 +249,13 @@ def _search(family: Family, theta: np.ndarray, test: _Test, box: np.ndarray, cou
     for _ in range(60):
         weight = np.where(low >= 0, cube + 1e-3, 1.0)
         heading = -sign * slope * weight * ~(((cube <= 0) & (sign * slope > 0)) | ((cube >= 1) & (sign * slope < 0)))
-        trial = measure(cube + step[:, None] * weight * heading / (np.linalg.norm(heading, axis=1, keepdims=True) + 1e-300))
+        trial = measure(
+            cube + step[:, None] * weight * heading / (np.linalg.norm(heading, axis=1, keepdims=True) + 1e-300)
+        )
         better = sign * trial[1] < sign * margin
         for old, new in zip((cube, margin, slope, size), trial):
             old[better] = new[better]
         step = np.where(better, np.minimum(1.6 * step, 1.0), 0.4 * step)
-    fails = sign * margin < -1e-9 * size - noise
+    fails = sign * margin < -_ROUNDING * size - noise
     k = np.lexsort((sign * margin, ~fails))[0]
     return bool(fails[k]), float(sign * margin[k]), low + width * cube[k]

@@ -17,8 +17,15 @@ from .._support.tracing import Numeric, traceable
 def inputs_of(model: Model, names: str | Sequence[str] | None = None) -> dict[str, np.ndarray]:
     """Some parameters and initial states by name. By default, all that the model has."""
     check_model(model)
-    known = {**model.parameters, **({} if model.initial is None else dict(zip(initial_names(model.states), np.asarray(model.initial))))}
-    chosen = list(known) if names is None else [resolve("parameter", name, known) for name in ([names] if isinstance(names, str) else names)]
+    known = {
+        **model.parameters,
+        **({} if model.initial is None else dict(zip(initial_names(model.states), np.asarray(model.initial)))),
+    }
+    chosen = (
+        list(known)
+        if names is None
+        else [resolve("parameter", name, known) for name in ([names] if isinstance(names, str) else names)]
+    )
     if not chosen:
         raise InputError("Name at least one parameter.")
     return {name: np.asarray(known[name], dtype=float) for name in chosen}
@@ -29,7 +36,9 @@ def real_array(value: Any) -> Numeric:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
-        raise InputError(f"The function must return a number or an array, not a {type(value).__name__}. Pick a field, as in lambda m: ej.refine(point, m).value.") from None
+        raise InputError(
+            f"The function must return a number or an array, not a {type(value).__name__}. Pick a field, as in lambda m: ej.refine(point, m).value."
+        ) from None
     if jnp.iscomplexobj(array):
         raise InputError("The function returns complex numbers. Return their .real or .imag part.")
     return array.astype(float)

@@ -21,7 +21,9 @@ _RESAMPLES = 200
 class Design:
     """Parameters with their distributions. Methods work in the unit cube of their quantiles."""
 
-    def __init__(self, fn: Any, model: Model, ranges: Mapping[str, Any], level: float, seed: int, controls: Controls) -> None:
+    def __init__(
+        self, fn: Any, model: Model, ranges: Mapping[str, Any], level: float, seed: int, controls: Controls
+    ) -> None:
         if not callable(fn) or isinstance(fn, Model):
             raise InputError("The first argument must be a function of the model, and the second the model.")
         check_model(model)
@@ -37,11 +39,15 @@ class Design:
         """Scrambled Sobol points, of which there are `samples` rounded up to a power of two."""
         from scipy.stats import qmc
 
-        return qmc.Sobol(columns, rng=self.random).random_base2((whole_number("samples", samples, 8, 2**26) - 1).bit_length())
+        return qmc.Sobol(columns, rng=self.random).random_base2(
+            (whole_number("samples", samples, 8, 2**26) - 1).bit_length()
+        )
 
     def values(self, cube: np.ndarray) -> np.ndarray:
         """The parameters at some quantiles."""
-        return np.stack([d.ppf(np.clip(cube[..., k], 1e-12, 1 - 1e-12)) for k, d in enumerate(self.distributions)], axis=-1)
+        return np.stack(
+            [d.ppf(np.clip(cube[..., k], 1e-12, 1 - 1e-12)) for k, d in enumerate(self.distributions)], axis=-1
+        )
 
     def evaluate(self, fn: Callable[[Model], Any], cube: np.ndarray) -> np.ndarray:
         """`fn` at the quantiles (block, member, parameter), as (block, member, ...). A block with a gap is left out."""
@@ -50,21 +56,31 @@ class Design:
         exists = np.isfinite(found).reshape(*cube.shape[:2], -1).all(axis=2)
         self.evaluations, self.missing, self.kept = exists.size, int((~exists).sum()), exists.all(axis=1)
         if self.kept.sum() < len(self.names) + 4:
-            raise NumericalError(f"The function has no value at {self.missing} of {self.evaluations} samples, which leaves too few. Narrow the ranges.")
+            raise NumericalError(
+                f"The function has no value at {self.missing} of {self.evaluations} samples, which leaves too few. Narrow the ranges."
+            )
         return found.reshape(*cube.shape[:2], *found.shape[1:])[self.kept]
 
     def bootstrap(self, measure: Callable[..., Measures], *blocks: np.ndarray) -> tuple[Measures, Measures]:
         """Measures of some blocks, as (parameter, ...), and their intervals from resampling the blocks."""
         with np.errstate(all="ignore"):
-            draws = [measure(*(b[chosen] for b in blocks)) for chosen in (self.random.integers(len(blocks[0]), size=len(blocks[0])) for _ in range(_RESAMPLES))]
+            draws = [
+                measure(*(b[chosen] for b in blocks))
+                for chosen in (self.random.integers(len(blocks[0]), size=len(blocks[0])) for _ in range(_RESAMPLES))
+            ]
             found = measure(*blocks)
-        return found, {name: np.quantile([d[name] for d in draws], [(1 - self.level) / 2, (1 + self.level) / 2], axis=0) for name in found}
+        return found, {
+            name: np.quantile([d[name] for d in draws], [(1 - self.level) / 2, (1 + self.level) / 2], axis=0)
+            for name in found
+        }
 
     def report(self, method: str, measures: Measures, intervals: Measures) -> Indices:
         """The result by name."""
         notes = []
         if self.missing:
-            notes.append(f"The function has no value at {self.missing} of {self.evaluations} samples. The measures come from the {self.kept.mean():.0%} of the design that avoids them, so they describe only where it exists.")
+            notes.append(
+                f"The function has no value at {self.missing} of {self.evaluations} samples. The measures come from the {self.kept.mean():.0%} of the design that avoids them, so they describe only where it exists."
+            )
             warnings.warn(notes[0], stacklevel=3)
         by_name = {measure: dict(zip(self.names, values)) for measure, values in measures.items()}
         ends = {measure: dict(zip(self.names, zip(*bounds))) for measure, bounds in intervals.items()}

@@ -43,7 +43,11 @@ class Indices:
             header += [measure, *([f"{measure} low", f"{measure} high"] if measure in self.intervals else [])]
         for name, leading in next(iter(self.measures.values())).items():
             k = np.argmax(np.nan_to_num(np.abs(leading)))
-            cells = [v for measure, values in self.measures.items() for v in (values[name], *self.intervals.get(measure, {}).get(name, ()))]
+            cells = [
+                v
+                for measure, values in self.measures.items()
+                for v in (values[name], *self.intervals.get(measure, {}).get(name, ()))
+            ]
             rows.append([name, *(float(np.ravel(v)[k]) for v in cells)])
         return header, sorted(rows, key=lambda row: -abs(np.nan_to_num(row[1])))
 

@@ -56,7 +56,12 @@ class Sensitivity:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        return write_json("sensitivity", 1, {name: getattr(self, name) for name in ("value", "derivatives", "elasticities", "reliable", "notes")}, path)
+        return write_json(
+            "sensitivity",
+            1,
+            {name: getattr(self, name) for name in ("value", "derivatives", "elasticities", "reliable", "notes")},
+            path,
+        )
 
     def plot(self, ax: Any = None, *, ts: Any = None) -> Any:
         """Draw the elasticities as a tornado chart, or for a value over the times `ts` as curves. Returns the axes."""
@@ -65,11 +70,17 @@ class Sensitivity:
         return plot_local(self, ax, ts)
 
     def __repr__(self) -> str:
-        head = f"value {show(self.value, 10)}" if np.ndim(self.value) == 0 else f"The value has shape {np.shape(self.value)}. Each row is for the entry with the largest elasticity."
+        head = (
+            f"value {show(self.value, 10)}"
+            if np.ndim(self.value) == 0
+            else f"The value has shape {np.shape(self.value)}. Each row is for the entry with the largest elasticity."
+        )
         return "\n".join([head, table(("parameter", "derivative", "elasticity"), self._ranked()), *self.notes])
 
 
-def sensitivity(fn: Callable[[Model], Any], model: Model, parameters: Sequence[str] | None = None, *, second: bool = False) -> Sensitivity:
+def sensitivity(
+    fn: Callable[[Model], Any], model: Model, parameters: Sequence[str] | None = None, *, second: bool = False
+) -> Sensitivity:
     """Exact derivatives and elasticities of any result.
 
     >>> import ecojax as ej
@@ -106,23 +117,49 @@ def sensitivity(fn: Callable[[Model], Any], model: Model, parameters: Sequence[s
     reliable = _is_steady(both, inputs, derivatives, value)
     notes = []
     if not reliable.all():
-        where = "" if value.ndim == 0 else f" of {(~reliable).sum()} of {value.size} entries, from index {show(np.argwhere(~reliable)[0])} on,"
-        notes.append(f"The derivatives{where} do not exist or mean nothing: they change entirely when the inputs change by one part in a million. That happens at a fold, at a repeated eigenvalue, and far along a chaotic orbit.")
+        where = (
+            ""
+            if value.ndim == 0
+            else f" of {(~reliable).sum()} of {value.size} entries, from index {show(np.argwhere(~reliable)[0])} on,"
+        )
+        notes.append(
+            f"The derivatives{where} do not exist or mean nothing: they change entirely when the inputs change by one part in a million. That happens at a fold, at a repeated eigenvalue, and far along a chaotic orbit."
+        )
         warnings.warn(notes[0], stacklevel=2)
     unused = [name for name in inputs if name not in model.parameters]
-    names = [name for name in inputs if parameters is not None or name not in unused or any(np.nan_to_num(derivatives[k]).any() for k in unused)]
+    names = [
+        name
+        for name in inputs
+        if parameters is not None or name not in unused or any(np.nan_to_num(derivatives[k]).any() for k in unused)
+    ]
     with np.errstate(all="ignore"):
         changes = {name: derivatives[name] * inputs[name] for name in names}
-        elasticities = {name: np.where(c == 0, 0.0, c / value.reshape(value.shape + (1,) * inputs[name].ndim))[()] for name, c in changes.items()}
+        elasticities = {
+            name: np.where(c == 0, 0.0, c / value.reshape(value.shape + (1,) * inputs[name].ndim))[()]
+            for name, c in changes.items()
+        }
     pairs = None
     if second:
         with traceable():
-            nested = fastest(jax.jacfwd(jax.jacfwd(lambda values: of({**inputs, **values}))), chosen := {name: inputs[name] for name in names})(chosen)
+            nested = fastest(
+                jax.jacfwd(jax.jacfwd(lambda values: of({**inputs, **values}))),
+                chosen := {name: inputs[name] for name in names},
+            )(chosen)
         pairs = {(a, b): nested[a][b][()] for a in names for b in names}
-    return Sensitivity(value[()], {name: derivatives[name][()] for name in names}, elasticities, pairs, reliable[()], mode, tuple(notes))
+    return Sensitivity(
+        value[()],
+        {name: derivatives[name][()] for name in names},
+        elasticities,
+        pairs,
+        reliable[()],
+        mode,
+        tuple(notes),
+    )
 
 
-def _is_steady(both: Callable[..., Any], inputs: dict[str, np.ndarray], derivatives: dict[str, np.ndarray], value: np.ndarray) -> np.ndarray:
+def _is_steady(
+    both: Callable[..., Any], inputs: dict[str, np.ndarray], derivatives: dict[str, np.ndarray], value: np.ndarray
+) -> np.ndarray:
     """Whether each entry's derivatives stay much the same when all inputs are nudged, one way and the other."""
 
     def scaled(slopes: dict[str, np.ndarray]) -> np.ndarray:
@@ -137,5 +174,7 @@ def _is_steady(both: Callable[..., Any], inputs: dict[str, np.ndarray], derivati
         except NumericalError:
             return np.zeros(value.shape, dtype=bool)
         # A derivative that passes through zero changes entirely too, so a change counts only beside the value itself.
-        steady &= np.abs(there - here).max(axis=-1) <= 0.1 * np.abs(here).max(axis=-1) + 1e-3 * np.abs(value) + 1e-9 * np.nanmedian(np.abs(here))
+        steady &= np.abs(there - here).max(axis=-1) <= 0.1 * np.abs(here).max(axis=-1) + 1e-3 * np.abs(
+            value
+        ) + 1e-9 * np.nanmedian(np.abs(here))
     return np.asarray(steady)

@@ -45,11 +45,21 @@ class Change:
         return {name: self.after[name] / old - 1 for name, old in self.before.items()}
 
     def __repr__(self) -> str:
-        rows = [(name, self.before[name], self.after[name], f"{change:+.2%}") for name, change in sorted(self.relative.items(), key=lambda item: -abs(item[1]))]
+        rows = [
+            (name, self.before[name], self.after[name], f"{change:+.2%}")
+            for name, change in sorted(self.relative.items(), key=lambda item: -abs(item[1]))
+        ]
         return f"{table(('parameter', 'from', 'to', 'change'), rows)}\nSolving afresh gives {show(self.achieved, 8)}, which {'meets' if self.verified else 'DOES NOT meet'} the goal."
 
 
-def smallest_change(subject: Point | Equilibrium | Callable[[Model], Any], model: Model, parameters: Sequence[str], *, value: float | None = None, margin: float | None = None) -> Change:
+def smallest_change(
+    subject: Point | Equilibrium | Callable[[Model], Any],
+    model: Model,
+    parameters: Sequence[str],
+    *,
+    value: float | None = None,
+    margin: float | None = None,
+) -> Change:
     """The smallest relative change of some parameters that moves a threshold, or stabilises an equilibrium.
 
     It is a local optimum, found by exact gradients, and then checked by a new search in the changed model.
@@ -63,12 +73,22 @@ def smallest_change(subject: Point | Equilibrium | Callable[[Model], Any], model
         margin: The goal for an equilibrium.
     """
     inputs, stabilise = inputs_of(model, parameters), isinstance(subject, Equilibrium)
-    if not (stabilise or isinstance(subject, Point) or callable(subject)) or (value is None) != stabilise or (margin is None) == stabilise:
+    if (
+        not (stabilise or isinstance(subject, Point) or callable(subject))
+        or (value is None) != stabilise
+        or (margin is None) == stabilise
+    ):
         raise InputError("Give a special point or a function with value=, or an equilibrium with margin=.")
     if stuck := [name for name, v in inputs.items() if v.ndim or v == 0 or name in getattr(subject, "parameters", ())]:
-        raise InputError(f"{stuck[0]} cannot be changed by a factor: it is zero, an array, or the threshold's own parameter.")
+        raise InputError(
+            f"{stuck[0]} cannot be changed by a factor: it is zero, an array, or the threshold's own parameter."
+        )
     goal = -positive_number("margin", margin) if stabilise else float(floats("value", value))
-    conserved = int((np.asarray(subject.eigenvalues) == 0).sum()) if isinstance(subject, Equilibrium) and subject.continuum else 0
+    conserved = (
+        int((np.asarray(subject.eigenvalues) == 0).sum())
+        if isinstance(subject, Equilibrium) and subject.continuum
+        else 0
+    )
 
     def changed(logs: Numeric) -> Model:
         return model.replace({name: v * jnp.exp(logs[k]) for k, (name, v) in enumerate(inputs.items())})
@@ -76,18 +96,31 @@ def smallest_change(subject: Point | Equilibrium | Callable[[Model], Any], model
     def misses(logs: Numeric, known: Any) -> tuple[Numeric, Any]:
         found = refine(known, changed(logs)) if known is not None else None
         if isinstance(found, Equilibrium):
-            numbers = jnp.where(found.eigenvalues == 0, 2 * goal, found.eigenvalues.real) if conserved else found.eigenvalues.real
+            numbers = (
+                jnp.where(found.eigenvalues == 0, 2 * goal, found.eigenvalues.real)
+                if conserved
+                else found.eigenvalues.real
+            )
         else:
             numbers = real_array(subject(changed(logs)) if found is None else found.value).reshape(1)  # type: ignore[operator]
         return numbers - goal, (numbers - goal, found)
 
     known = None if callable(subject) else on_host(refine(subject, model))
-    logs, known = _shortest(fastest(jax.jacfwd(misses, has_aux=True), np.zeros(len(inputs)), known), len(inputs), known, stabilise)
+    logs, known = _shortest(
+        fastest(jax.jacfwd(misses, has_aux=True), np.zeros(len(inputs)), known), len(inputs), known, stabilise
+    )
     result = on_host(changed(logs))
     achieved = _afresh(subject, known, result, goal)
     verified = achieved <= goal * (1 - 1e-5) if stabilise else abs(achieved - goal) <= 1e-6 * (abs(goal) or 1)
     after = {name: float(v * np.exp(step)) for (name, v), step in zip(inputs.items(), logs)}
-    return Change(result, {name: float(v) for name, v in inputs.items()}, after, float(np.linalg.norm(logs)), achieved, bool(verified))
+    return Change(
+        result,
+        {name: float(v) for name, v in inputs.items()},
+        after,
+        float(np.linalg.norm(logs)),
+        achieved,
+        bool(verified),
+    )
 
 
 def _shortest(linearise: Callable[..., Any], size: int, known: Any, at_most: bool) -> tuple[np.ndarray, Any]:
@@ -108,9 +141,17 @@ def _shortest(linearise: Callable[..., Any], size: int, known: Any, at_most: boo
         else:
             step = -slopes[0] * need[0] / (slopes[0] @ slopes[0]) - logs
         length = np.linalg.norm(step)
-        if length < 1e-9 or reach < 1e-9 and (miss.max() if at_most else np.abs(miss).max()) < 1e-7 * np.abs(slopes).max():
+        if (
+            length < 1e-9
+            or reach < 1e-9
+            and (miss.max() if at_most else np.abs(miss).max()) < 1e-7 * np.abs(slopes).max()
+        ):
             return logs, known
-        reach = min(reach, np.linalg.norm(previous)) / 2 if step @ previous < -0.5 * length * np.linalg.norm(previous) else min(1.5 * reach, 0.2)
+        reach = (
+            min(reach, np.linalg.norm(previous)) / 2
+            if step @ previous < -0.5 * length * np.linalg.norm(previous)
+            else min(1.5 * reach, 0.2)
+        )
         step *= min(1.0, reach / length)
         try:
             new_slopes, (new_miss, found) = linearise(logs + step, known)
@@ -120,7 +161,9 @@ def _shortest(linearise: Callable[..., Any], size: int, known: Any, at_most: boo
             logs, slopes, miss, known, previous = logs + step, new_slopes, new_miss, found, step
         else:
             reach /= 6
-    raise NumericalError("No change of these parameters was found that reaches the goal: the subject does not depend on them, or ceases to exist on the way. Allow other parameters, or ask for less.")
+    raise NumericalError(
+        "No change of these parameters was found that reaches the goal: the subject does not depend on them, or ceases to exist on the way. Allow other parameters, or ask for less."
+    )
 
 
 def _afresh(subject: Any, known: Any, model: Model, goal: float) -> float:

@@ -23,7 +23,16 @@ def _output(fn: Function, model: Model) -> dict[str, Any]:
     return {"output ": real_array(fn(model))}
 
 
-def sobol(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int = 4096, level: float = 0.95, seed: int = 0, **controls: Unpack[Controls]) -> Indices:
+def sobol(
+    fn: Function,
+    model: Model,
+    ranges: Mapping[str, Any],
+    *,
+    samples: int = 4096,
+    level: float = 0.95,
+    seed: int = 0,
+    **controls: Unpack[Controls],
+) -> Indices:
     """Sobol indices: the share of a result's variance that each parameter explains.
 
     `.first` is its share alone, by Saltelli's estimator, and `.total` includes its interactions, by Jansen's.
@@ -46,7 +55,9 @@ def sobol(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int
     design = Design(fn, model, ranges, level, seed, controls)
     size = len(design.names)
     a, b = np.split(design.quasi_random(samples, 2 * size)[:, None], 2, axis=2)
-    found = design.evaluate(partial(_output, fn), np.concatenate([a, b, np.where(np.eye(size, dtype=bool), b, a)], axis=1))
+    found = design.evaluate(
+        partial(_output, fn), np.concatenate([a, b, np.where(np.eye(size, dtype=bool), b, a)], axis=1)
+    )
     found = found - found[:, :2].mean(axis=(0, 1))
     change = found[:, 2:] - found[:, :1]
 
@@ -58,12 +69,26 @@ def sobol(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int
 
 
 def _with_gradient(fn: Function, names: tuple[str, ...], model: Model) -> dict[str, Any]:
-    known = {**model.parameters, **dict(zip(initial_names(model.states), () if model.initial is None else model.initial))}
-    slopes, value = jax.jacfwd(lambda v: (real_array(fn(model.replace(dict(zip(names, v))))),) * 2, has_aux=True)(jnp.stack([known[name] for name in names]))
+    known = {
+        **model.parameters,
+        **dict(zip(initial_names(model.states), () if model.initial is None else model.initial)),
+    }
+    slopes, value = jax.jacfwd(lambda v: (real_array(fn(model.replace(dict(zip(names, v))))),) * 2, has_aux=True)(
+        jnp.stack([known[name] for name in names])
+    )
     return {"output ": jnp.concatenate([value[None], jnp.moveaxis(slopes, -1, 0)])}
 
 
-def dgsm(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int = 1024, level: float = 0.95, seed: int = 0, **controls: Unpack[Controls]) -> Indices:
+def dgsm(
+    fn: Function,
+    model: Model,
+    ranges: Mapping[str, Any],
+    *,
+    samples: int = 1024,
+    level: float = 0.95,
+    seed: int = 0,
+    **controls: Unpack[Controls],
+) -> Indices:
     """Derivative-based global measures, from exact gradients. The arguments are those of `sobol`.
 
     `.mean_square` is the mean squared derivative. `.bound` is an upper bound on the total Sobol index, so a parameter
@@ -80,10 +105,25 @@ def dgsm(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int 
         return {"bound": in_cube.mean(axis=0) / (np.pi**2 * values.var(axis=0)), "mean_square": squares.mean(axis=0)}
 
     squares = found[:, 1:] ** 2
-    return design.report("dgsm", *design.bootstrap(measure, found[:, 0], squares, squares / density.reshape(density.shape + (1,) * (found.ndim - 2)) ** 2))
+    return design.report(
+        "dgsm",
+        *design.bootstrap(
+            measure, found[:, 0], squares, squares / density.reshape(density.shape + (1,) * (found.ndim - 2)) ** 2
+        ),
+    )
 
 
-def morris(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int = 64, levels: int = 4, level: float = 0.95, seed: int = 0, **controls: Unpack[Controls]) -> Indices:
+def morris(
+    fn: Function,
+    model: Model,
+    ranges: Mapping[str, Any],
+    *,
+    samples: int = 64,
+    levels: int = 4,
+    level: float = 0.95,
+    seed: int = 0,
+    **controls: Unpack[Controls],
+) -> Indices:
     """Morris screening. The arguments are those of `sobol`; `samples` counts paths, on a grid of `levels` quantiles.
 
     An elementary effect is the change of the result over a parameter's whole range. `.mu_star` is the mean of its size,
@@ -94,19 +134,35 @@ def morris(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: in
     if whole_number("levels", levels, 2) % 2:
         raise InputError(f"levels must be even, not {levels}.")
     first = random.integers(levels, size=(count, 1, size))
-    jump, turn = np.where(first < levels // 2, levels // 2, -levels // 2), random.permuted(np.tile(np.arange(size), (count, 1)), axis=1)
+    jump, turn = (
+        np.where(first < levels // 2, levels // 2, -levels // 2),
+        random.permuted(np.tile(np.arange(size), (count, 1)), axis=1),
+    )
     grid = first + jump * (np.arange(size + 1)[None, :, None] > turn[:, None])
     # An unbounded distribution has no quantile 0 or 1, so its levels are the middles of equal bins.
     bounded = np.array([np.isfinite(d.ppf([0, 1])).all() for d in design.distributions])
     cube = np.where(bounded, grid / (levels - 1), (grid + 0.5) / levels)
     changes = np.diff(design.evaluate(partial(_output, fn), cube), axis=1)
     steps = (cube[:, -1] - cube[:, 0])[design.kept]
-    effects = changes[np.arange(len(changes))[:, None], turn[design.kept]] / steps.reshape(steps.shape + (1,) * (changes.ndim - 2))
+    effects = changes[np.arange(len(changes))[:, None], turn[design.kept]] / steps.reshape(
+        steps.shape + (1,) * (changes.ndim - 2)
+    )
     found, intervals = design.bootstrap(lambda e: {"mu_star": np.abs(e).mean(axis=0)}, effects)
-    return design.report("morris", {**found, "mu": effects.mean(axis=0), "sigma": effects.std(axis=0, ddof=1)}, intervals)
+    return design.report(
+        "morris", {**found, "mu": effects.mean(axis=0), "sigma": effects.std(axis=0, ddof=1)}, intervals
+    )
 
 
-def prcc(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int = 1000, level: float = 0.95, seed: int = 0, **controls: Unpack[Controls]) -> Indices:
+def prcc(
+    fn: Function,
+    model: Model,
+    ranges: Mapping[str, Any],
+    *,
+    samples: int = 1000,
+    level: float = 0.95,
+    seed: int = 0,
+    **controls: Unpack[Controls],
+) -> Indices:
     """Latin hypercube sampling with partial rank correlation. The arguments are those of `sobol`.
 
     `.prcc` is the correlation of each parameter's ranks with the result's, once the other parameters' are regressed
@@ -123,7 +179,13 @@ def prcc(fn: Function, model: Model, ranges: Mapping[str, Any], *, samples: int 
         for k in range(len(design.names)):
             others, both = np.column_stack([np.ones(len(x)), np.delete(x, k, axis=1)]), np.column_stack([x[:, k], y])
             rest = both - others @ np.linalg.lstsq(others, both, rcond=None)[0]
-            rows.append(np.where(np.ptp(y, axis=0) > 0, rest[:, 0] @ rest[:, 1:] / np.linalg.norm(rest[:, 0]) / np.linalg.norm(rest[:, 1:], axis=0), np.nan))
+            rows.append(
+                np.where(
+                    np.ptp(y, axis=0) > 0,
+                    rest[:, 0] @ rest[:, 1:] / np.linalg.norm(rest[:, 0]) / np.linalg.norm(rest[:, 1:], axis=0),
+                    np.nan,
+                )
+            )
         r = np.clip(rows, -1, 1).reshape(len(rows), *found.shape[1:])
         reach = stats.norm.ppf((1 + design.level) / 2) / np.sqrt(spare - 1)
         measures = {"prcc": r, "p_value": 2 * stats.t.sf(np.abs(r) * np.sqrt(spare / (1 - r**2)), spare)}

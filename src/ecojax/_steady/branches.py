@@ -40,7 +40,16 @@ class SteadyProblem(Problem):
     The margins are the real parts of the eigenvalues inside the face in order, and then each group's invasion rate.
     """
 
-    def __init__(self, family: Family, theta: np.ndarray, place: int, axis: Axis, chart: Chart, groups: list[np.ndarray], smooth: bool) -> None:
+    def __init__(
+        self,
+        family: Family,
+        theta: np.ndarray,
+        place: int,
+        axis: Axis,
+        chart: Chart,
+        groups: list[np.ndarray],
+        smooth: bool,
+    ) -> None:
         self.family, self.base, self.place, self.axis, self.chart = family, theta, place, axis, chart
         self.groups, self.smooth = groups, smooth
         self.limits = {family.n: (0.0, axis.length)}
@@ -67,9 +76,15 @@ class SteadyProblem(Problem):
         matrix = self._evaluate(sample.z)[3]
         matrix = sample.data = np.where(np.isfinite(matrix), matrix, 0.0)
         inner = inner_eigenvalues(self.chart, matrix)
-        rates = [group_rate(matrix, g) for g in self.groups] if self.smooth else invasion_rates(self.family, self.chart, theta, u, self.groups)
+        rates = (
+            [group_rate(matrix, g) for g in self.groups]
+            if self.smooth
+            else invasion_rates(self.family, self.chart, theta, u, self.groups)
+        )
         margins = np.concatenate([inner.real, rates])
-        sample.margins = margins / (np.abs(inner).max(initial=0) + np.abs(rates).max(initial=0) + 1e-3 * self.chart.rate)
+        sample.margins = margins / (
+            np.abs(inner).max(initial=0) + np.abs(rates).max(initial=0) + 1e-3 * self.chart.rate
+        )
 
     def longest_step(self, sample: Sample) -> float:
         speed = abs(sample.tangent[-1])
@@ -79,7 +94,11 @@ class SteadyProblem(Problem):
         first, before, last = samples[0], samples[-2], samples[-1]
         if len(samples) > 6 and passes(first.z, before.z, last.z) and first.tangent @ last.tangent > 0.5:
             return CLOSED
-        if max(abs(before.tangent[-1]), abs(last.tangent[-1])) < _STILL and abs(last.tangent[-1]) <= abs(before.tangent[-1]) or np.abs(last.z[:-1]).max() > 65:
+        if (
+            max(abs(before.tangent[-1]), abs(last.tangent[-1])) < _STILL
+            and abs(last.tangent[-1]) <= abs(before.tangent[-1])
+            or np.abs(last.z[:-1]).max() > 65
+        ):
             return boundary_end(self.family, self.chart, last.tangent[:-1])
         return None
 
@@ -117,15 +136,29 @@ def events_of(paths: Sequence[Path], tolerance: float = 1e-7) -> list[Event]:
     events = [event for path in paths for event in find_events(path, tolerance)]
     if len(paths) == 2 and min(len(path.samples) for path in paths) > 1:
         seed, a, b = paths[0].samples[0], paths[1].samples[1], paths[0].samples[1]
-        hidden = (np.abs(seed.margins) <= paths[0].problem.noise) & (a.margins * b.margins < -paths[0].problem.noise**2)
-        events += [Event(int(k), seed, Sample(a.z, -a.tangent, a.frame, a.margins, a.data), b) for k in np.flatnonzero(hidden)]
+        hidden = (np.abs(seed.margins) <= paths[0].problem.noise) & (
+            a.margins * b.margins < -(paths[0].problem.noise ** 2)
+        )
+        events += [
+            Event(int(k), seed, Sample(a.z, -a.tangent, a.frame, a.margins, a.data), b) for k in np.flatnonzero(hidden)
+        ]
     return events
 
 
 class Atlas:
     """The branches of equilibria and their special points."""
 
-    def __init__(self, model: Model, family: Family, theta: np.ndarray, parameter: str, limits: tuple[float, float], start: Any = None, effort: int = 1, kinds: Sequence[str] = ("hopf", "fold", "branch")) -> None:
+    def __init__(
+        self,
+        model: Model,
+        family: Family,
+        theta: np.ndarray,
+        parameter: str,
+        limits: tuple[float, float],
+        start: Any = None,
+        effort: int = 1,
+        kinds: Sequence[str] = ("hopf", "fold", "branch"),
+    ) -> None:
         self.model, self.family, self.theta, self.kinds = model, family, theta, kinds
         self.name, self.place = family.locate(parameter)
         self.axis = Axis.over(*limits)
@@ -144,7 +177,9 @@ class Atlas:
             if root.isolated:
                 self._sow(root.x, places[root.case])
             elif sum(not r.isolated and ((r.x != 0) == (root.x != 0)).all() for r in self.survey.roots) > 1:
-                self.note(f"The equilibria of {listing(family.names(family.signed | (root.x != 0)))} form a continuum, which is not followed.")
+                self.note(
+                    f"The equilibria of {listing(family.names(family.signed | (root.x != 0)))} form a continuum, which is not followed."
+                )
             while self._seeds:
                 self._grow(*self._seeds.popleft())
 
@@ -159,7 +194,9 @@ class Atlas:
             theta = self.theta.copy()
             theta[self.place] = self.axis.value(q)
             chart, groups = self.survey.chart(self.family, theta, x), invader_groups(self.family, self.thetas, face)
-            self._problems[face.tobytes()] = SteadyProblem(self.family, self.theta, self.place, self.axis, chart, groups, has_jacobian(self.family, theta, x))
+            self._problems[face.tobytes()] = SteadyProblem(
+                self.family, self.theta, self.place, self.axis, chart, groups, has_jacobian(self.family, theta, x)
+            )
         return self._problems[face.tobytes()]
 
     def _sow(self, x: np.ndarray, q: float, normal: np.ndarray | None = None) -> bool:
@@ -190,7 +227,9 @@ class Atlas:
                     return True
         # Beyond an end on a face, the branch runs straight on.
         ends = [path.samples[-1] for path in track.paths if abs(path.samples[-1].tangent[-1]) < 1e-4]
-        return bool(np.abs(points - z).max(axis=1).min() < 1e-5) or any(np.linalg.norm(z - e.z - e.tangent * max((z - e.z) @ e.tangent, 0)) < 1e-2 for e in ends)
+        return bool(np.abs(points - z).max(axis=1).min() < 1e-5) or any(
+            np.linalg.norm(z - e.z - e.tangent * max((z - e.z) @ e.tangent, 0)) < 1e-2 for e in ends
+        )
 
     def _grow(self, problem: SteadyProblem, seed: Sample) -> None:
         if any(self._on(track, seed.z) for track in self.tracks if track.problem is problem):
@@ -204,7 +243,11 @@ class Atlas:
             if path.end == STALLED and abs(last.tangent[-1]) < 1e-4 and len(path.samples) > 2:
                 path.end = boundary_end(self.family, problem.chart, last.tangent[:-1])
             if "orthant" in path.end:
-                x = np.where((last.tangent[:-1] < -0.05) & ~self.family.signed, 0.0, problem.chart.state(self.family, last.z[:-1]))
+                x = np.where(
+                    (last.tangent[:-1] < -0.05) & ~self.family.signed,
+                    0.0,
+                    problem.chart.state(self.family, last.z[:-1]),
+                )
                 face = self.family.signed | (x != 0)
                 if (closure(self.family, self.thetas, face[None])[0] == face).all():
                     self._sow(x, last.z[-1])
@@ -229,31 +272,47 @@ class Atlas:
         value = setting.theta[self.place]
         point = next((p for p in self.points if p.kind == kind and self._same(p, setting, value, u, group, 1e-7)), None)
         if point is None:
-            point, status = solve_point(self.model, self.family, kind, (self.name,), setting, first_guess(setting, u), self.family.names(group))
+            point, status = solve_point(
+                self.model, self.family, kind, (self.name,), setting, first_guess(setting, u), self.family.names(group)
+            )
             if int(status) or abs(float(point.value) - value) > 1e-3 * setting.units[0]:
                 if abs(sample.tangent[-1]) > 1e-5 or kind == "hopf":
-                    self.note(f"Stability changes near {self.name} = {show(value)}, at a degenerate point that could not be classified.")
+                    self.note(
+                        f"Stability changes near {self.name} = {show(value)}, at a degenerate point that could not be classified."
+                    )
                 return track.marks.append((sample, None))
-            known = [p for p in self.points if p.kind == kind and self._same(p, setting, float(point.value), np.asarray(point._anchor.z)[: len(u)], group, 1e-9)]
+            known = [
+                p
+                for p in self.points
+                if p.kind == kind
+                and self._same(p, setting, float(point.value), np.asarray(point._anchor.z)[: len(u)], group, 1e-9)
+            ]
             self.points += [] if known else [point]
             point = known[0] if known else point
         if not any(point is other and abs(sample.s - s.s) < 1e-4 for s, other in track.marks):
             track.marks.append((sample, point))
 
-    def _same(self, point: Point, setting: Setting, value: float, u: np.ndarray, group: np.ndarray, tolerance: float) -> bool:
+    def _same(
+        self, point: Point, setting: Setting, value: float, u: np.ndarray, group: np.ndarray, tolerance: float
+    ) -> bool:
         anchor = point._anchor
         if point.invaders != self.family.names(group) or abs(float(point.value) - value) > tolerance * setting.units[0]:
             return False
         if point.kind == "hopf" and abs(float(point.omega) ** 2 / setting.blocks[0].size - 1) > 1e-3:  # type: ignore[attr-defined]
             return False
-        return bool((np.asarray(anchor.setting.chart.present) == setting.chart.present).all() and np.abs(np.asarray(anchor.z)[: len(u)] - u).max() < 1e-3)
+        return bool(
+            (np.asarray(anchor.setting.chart.present) == setting.chart.present).all()
+            and np.abs(np.asarray(anchor.z)[: len(u)] - u).max() < 1e-3
+        )
 
     def _switch(self, problem: SteadyProblem, sample: Sample, setting: Setting, group: np.ndarray) -> None:
         """Queue the branch that crosses this one."""
         z, family = sample.z, self.family
         if not group.any():
             for step in _crossing_steps(problem, sample):
-                self._sow(problem.chart.state(family, z[:-1] + step[:-1]), z[-1] + step[-1], step / np.linalg.norm(step))
+                self._sow(
+                    problem.chart.state(family, z[:-1] + step[:-1]), z[-1] + step[-1], step / np.linalg.norm(step)
+                )
             return
         absent = ~problem.chart.present
         values, vectors = np.linalg.eig(sample.data[absent][:, absent])
@@ -261,7 +320,9 @@ class Atlas:
         shape[absent] = np.abs(vectors[:, np.argmin(np.abs(values))])
         face = closure(family, self.thetas, (group | ~absent)[None])[0]
         for size in (1e-4, 1e-7, 1e-10, 1e-2):
-            x = np.where(face & absent, size * np.maximum(shape, size) * problem.chart.scale, problem.chart.state(family, z[:-1]))
+            x = np.where(
+                face & absent, size * np.maximum(shape, size) * problem.chart.scale, problem.chart.state(family, z[:-1])
+            )
             if self._sow(x, z[-1], np.append(group, 0.0) / np.sqrt(group.sum())):
                 return
 
@@ -270,7 +331,14 @@ def _crossing_steps(problem: SteadyProblem, sample: Sample) -> Iterator[np.ndarr
     """Short steps both ways along the other branch through a crossing, from the algebraic branching equation."""
     left, _, right = np.linalg.svd(problem.linearise(sample.z, None)[1])
     plane = right[-2:]
-    form = np.array([left[:, -1] @ (problem.linearise(sample.z + 1e-4 * d, None)[1] - problem.linearise(sample.z - 1e-4 * d, None)[1]) @ plane.T for d in plane])
+    form = np.array(
+        [
+            left[:, -1]
+            @ (problem.linearise(sample.z + 1e-4 * d, None)[1] - problem.linearise(sample.z - 1e-4 * d, None)[1])
+            @ plane.T
+            for d in plane
+        ]
+    )
     values, vectors = np.linalg.eigh(form + form.T)
     for sign in (1, -1):
         direction = (np.sqrt(np.abs(values[::-1])) * [1, sign]) @ vectors.T @ plane
@@ -310,7 +378,13 @@ def _classify(problem: SteadyProblem, event: Event) -> tuple[str, Setting | None
         value = inner[event.index]
         if value.imag < 0:
             return "hopf", None, group
-        kind = "hopf" if value.imag else "fold" if event.before.tangent[-1] * event.after.tangent[-1] < 0 and abs(sample.tangent[-1]) < 1e-2 else "branch"
+        kind = (
+            "hopf"
+            if value.imag
+            else "fold"
+            if event.before.tangent[-1] * event.after.tangent[-1] < 0 and abs(sample.tangent[-1]) < 1e-2
+            else "branch"
+        )
         block = critical_block(chart, sample.data, value, cross=kind == "branch")
     units = np.array([problem.axis.speed(sample.z[-1])])
     return kind, Setting(problem.theta(sample.z), chart, np.array([problem.place]), units, (block,)), group

@@ -38,7 +38,11 @@ class Chart(NamedTuple):
         """The densities at coordinates u, with absent states exactly zero."""
         xp = namespace(self, u)
         x = xp.where(self.present, xp.exp(u), 0.0)
-        return xp.where(family.signed, self.scale * xp.sinh(xp.where(family.signed, u, 0.0)), x) if family.signed.any() else x
+        return (
+            xp.where(family.signed, self.scale * xp.sinh(xp.where(family.signed, u, 0.0)), x)
+            if family.signed.any()
+            else x
+        )
 
     def coordinates(self, family: Family, x: Numeric) -> Numeric:
         """The coordinates of the state x."""
@@ -50,7 +54,11 @@ class Chart(NamedTuple):
         """dx/du. For an absent state it is the unit in which an invader is measured."""
         xp = namespace(self, u)
         x = xp.where(self.present, xp.exp(u), self.scale)
-        return xp.where(family.signed, self.scale * xp.cosh(xp.where(family.signed, u, 0.0)), x) if family.signed.any() else x
+        return (
+            xp.where(family.signed, self.scale * xp.cosh(xp.where(family.signed, u, 0.0)), x)
+            if family.signed.any()
+            else x
+        )
 
 
 def chart_at(family: Family, x: Numeric, laws: Numeric, rate: Numeric = 1.0) -> Chart:
@@ -59,7 +67,9 @@ def chart_at(family: Family, x: Numeric, laws: Numeric, rate: Numeric = 1.0) -> 
     fixed = x if xp is np else jax.lax.stop_gradient(x)
     largest = xp.max(xp.abs(fixed))
     scale = xp.maximum(xp.abs(fixed), 1e-3 * xp.where(largest > 0, largest, 1e3))
-    return Chart(family.signed | (x != 0), scale, np.full(family.n, FLOOR), laws, laws @ x, xp.asarray(rate, dtype=float))
+    return Chart(
+        family.signed | (x != 0), scale, np.full(family.n, FLOOR), laws, laws @ x, xp.asarray(rate, dtype=float)
+    )
 
 
 def _pull(family: Family, chart: Chart, x: Numeric) -> Numeric:
@@ -87,7 +97,11 @@ def field(family: Family, chart: Chart, theta: Numeric, u: Numeric, t: Numeric =
 def action(family: Family, chart: Chart, theta: Numeric, u: Numeric, v: Numeric, t: Numeric = 0.0) -> Numeric:
     """The model's Jacobian, in the chart's units, times v. Unlike that of `field`, it has the block across the face."""
     widths = chart.widths(family, u)
-    return jax.jvp(lambda x: family.rates(theta, x, t) / widths + _pull(family, chart, x), (_point(family, chart, u),), (widths * v,))[1]
+    return jax.jvp(
+        lambda x: family.rates(theta, x, t) / widths + _pull(family, chart, x),
+        (_point(family, chart, u),),
+        (widths * v,),
+    )[1]
 
 
 def jacobian(family: Family, chart: Chart, theta: Numeric, u: Numeric, t: Numeric = 0.0) -> Numeric:
@@ -99,7 +113,12 @@ def linearise(family: Family, chart: Chart, theta: Numeric, u: Numeric) -> tuple
     """The field, its derivatives in u and in theta, and the model's Jacobian."""
     slopes = jax.jacfwd(lambda z: field(family, chart, z[family.n :], z[: family.n]))(jnp.concatenate([u, theta]))
     by_u, inside = slopes[:, : family.n], chart.present[:, None] & chart.present[None]
-    return field(family, chart, theta, u), by_u, slopes[:, family.n :], jnp.where(inside, by_u, jacobian(family, chart, theta, u))
+    return (
+        field(family, chart, theta, u),
+        by_u,
+        slopes[:, family.n :],
+        jnp.where(inside, by_u, jacobian(family, chart, theta, u)),
+    )
 
 
 def typical_rate(matrix: Numeric) -> Numeric:

@@ -23,7 +23,9 @@ from .stability import characteristic_polynomial, hurwitz_determinants, inner_ei
 from .structure import conservation_laws, generic_values, has_jacobian, invader_groups
 
 _NEUTRAL = 1e-10
-NO_EQUILIBRIUM = "Newton's method found no equilibrium near this state on its face. ej.equilibria(model) lists them all."
+NO_EQUILIBRIUM = (
+    "Newton's method found no equilibrium near this state on its face. ej.equilibria(model) lists them all."
+)
 
 
 class Equilibrium(eqx.Module):
@@ -56,7 +58,9 @@ class Equilibrium(eqx.Module):
     @property
     def present(self) -> tuple[str, ...]:
         """The names of the populations that are not zero, and of all signed states."""
-        return tuple(name for name, x, signed in zip(self.states, np.asarray(self.state), self._signed) if signed or x > 0)
+        return tuple(
+            name for name, x, signed in zip(self.states, np.asarray(self.state), self._signed) if signed or x > 0
+        )
 
     @property
     def has_jacobian(self) -> Numeric:
@@ -90,13 +94,29 @@ class Equilibrium(eqx.Module):
 
     def _row(self) -> list[Any]:
         rates = ", ".join(f"{name} {float(rate) + 0.0:+.4g}" for name, rate in self.invasion.items())
-        undecided = not (self.stable or self.hyperbolic or any(rate > 0 for rate in self.invasion.values()) or self.eigenvalues[0].real > 1e-7 * np.abs(self.eigenvalues).max())
-        return [*self.state, "?" if undecided else self.stable, self.kind, show(self.eigenvalues[0], 4) if self.has_jacobian else "", rates]
+        undecided = not (
+            self.stable
+            or self.hyperbolic
+            or any(rate > 0 for rate in self.invasion.values())
+            or self.eigenvalues[0].real > 1e-7 * np.abs(self.eigenvalues).max()
+        )
+        return [
+            *self.state,
+            "?" if undecided else self.stable,
+            self.kind,
+            show(self.eigenvalues[0], 4) if self.has_jacobian else "",
+            rates,
+        ]
 
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Equilibrium of {', '.join(self.states)}, shape {self.state.shape}"
-        rows = [("state", named(self.states, self.state, 10)), ("kind", self.kind), ("stable", self.stable), ("eigenvalues", self.eigenvalues)]
+        rows = [
+            ("state", named(self.states, self.state, 10)),
+            ("kind", self.kind),
+            ("stable", self.stable),
+            ("eigenvalues", self.eigenvalues),
+        ]
         rows += [("polynomial", self.polynomial), ("Hurwitz determinants", self.hurwitz)]
         return table(None, rows + [(f"invasion rate of {name}", rate) for name, rate in self.invasion.items()])
 
@@ -117,7 +137,9 @@ class Equilibria(tuple[Equilibrium, ...]):
         """A pandas table with one row for each equilibrium."""
         import pandas as pd
 
-        return pd.DataFrame([[*e.state, bool(e.stable), e.kind] for e in self], columns=[*self.states, "stable", "kind"])
+        return pd.DataFrame(
+            [[*e.state, bool(e.stable), e.kind] for e in self], columns=[*self.states, "stable", "kind"]
+        )
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
@@ -127,7 +149,9 @@ class Equilibria(tuple[Equilibrium, ...]):
 
     def __repr__(self) -> str:
         header = (*self.states, "stable", "kind", "leading eigenvalue", "invasion rates")
-        return "\n".join([table(header, [e._row() for e in self]) if self else "No equilibrium was found.", *self.notes])
+        return "\n".join(
+            [table(header, [e._row() for e in self]) if self else "No equilibrium was found.", *self.notes]
+        )
 
 
 def equilibria(model: Model, *, start: Any = None, effort: int = 1) -> Equilibria:
@@ -144,7 +168,9 @@ def equilibria(model: Model, *, start: Any = None, effort: int = 1) -> Equilibri
     """
     family, theta = flatten_plain(model, "equilibria")
     found = survey(model, family, theta[None], start, whole_number("effort", effort, 1, 1000))
-    roots = sorted(found.roots, key=lambda r: (np.sum(r.x[~family.signed] != 0), tuple(r.x[~family.signed] == 0), tuple(r.x)))
+    roots = sorted(
+        found.roots, key=lambda r: (np.sum(r.x[~family.signed] != 0), tuple(r.x[~family.signed] == 0), tuple(r.x))
+    )
     result = Equilibria(describe(family, theta, found, r) for r in roots)
     result.states, result.exhaustive, result.notes = family.states, found.faces.exhaustive, found.notes
     if any(not r.isolated for r in roots):
@@ -159,14 +185,21 @@ def describe(family: Family, theta: np.ndarray, found: Survey, point: Root) -> E
     _, _, by_theta, matrix = evaluate(linearise, (family,), chart, theta, u)
     groups = invader_groups(family, theta, chart.present)
     rates = invasion_rates(family, chart, theta, u, groups)
-    invasion = {name: rate * (abs(rate) > NEGLIGIBLE) for group, rate in zip(groups, rates) for name in family.names(group)}
+    invasion = {
+        name: rate * (abs(rate) > NEGLIGIBLE) for group, rate in zip(groups, rates) for name in family.names(group)
+    }
     smooth = has_jacobian(family, theta, point.x) and np.isfinite(matrix).all()
     values = np.full(family.n, np.nan, dtype=complex)
     if smooth:
-        values = np.concatenate([inner_eigenvalues(chart, matrix), *(np.linalg.eigvals(matrix[g][:, g]) for g in groups)])
+        values = np.concatenate(
+            [inner_eigenvalues(chart, matrix), *(np.linalg.eigvals(matrix[g][:, g]) for g in groups)]
+        )
         values[np.abs(values) < NEGLIGIBLE] = 0
     # Rounding error is set by the gross rates that cancel at the equilibrium. A multiple root has half the digits.
-    gross = max(np.abs(values).max(initial=0), (np.abs(by_theta[~absent]) @ np.abs(theta))[~family.signed[~absent]].max(initial=0))
+    gross = max(
+        np.abs(values).max(initial=0),
+        (np.abs(by_theta[~absent]) @ np.abs(theta))[~family.signed[~absent]].max(initial=0),
+    )
     noise = _NEUTRAL * gross
     if smooth and 0 < np.abs(values).min(initial=np.inf) < 1e-6 * gross and _is_multiple(family, chart, theta, u):
         noise = 2 * np.abs(values).min()
@@ -174,7 +207,17 @@ def describe(family: Family, theta: np.ndarray, found: Survey, point: Root) -> E
     values = np.append(values, np.zeros(family.n - len(values)))
     continuum = not point.isolated or bool(chart.laws[:, ~absent].any())
     values = values[np.lexsort((-values.imag, -values.real))]
-    return Equilibrium(point.x, values, bool(stable), bool(hyperbolic) and not continuum, continuum, invasion, True, family.states, tuple(family.signed.tolist()))
+    return Equilibrium(
+        point.x,
+        values,
+        bool(stable),
+        bool(hyperbolic) and not continuum,
+        continuum,
+        invasion,
+        True,
+        family.states,
+        tuple(family.signed.tolist()),
+    )
 
 
 def _is_multiple(family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray) -> bool:
@@ -184,7 +227,10 @@ def _is_multiple(family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray)
         return False
     direction = np.zeros(family.n)
     direction[chart.present] = np.linalg.svd(evaluate(linearise, (family,), chart, theta, u)[1][inside])[2][-1]
-    signs = [np.linalg.slogdet(evaluate(linearise, (family,), chart, theta, u + step * direction)[1][inside])[0] for step in (-1e-6, 0, 1e-6)]
+    signs = [
+        np.linalg.slogdet(evaluate(linearise, (family,), chart, theta, u + step * direction)[1][inside])[0]
+        for step in (-1e-6, 0, 1e-6)
+    ]
     return len(set(signs)) > 1
 
 
@@ -247,4 +293,14 @@ def _equilibrium(family: Family, theta: Numeric, chart: Chart, u: Numeric) -> Eq
     stable, hyperbolic = jnp.all(values.real < -noise), jnp.all(jnp.abs(values.real) > noise) & (not len(chart.laws))
     values = jnp.where(pinned, 0.0, values)
     state, values = nan_unless(ok, (chart.state(family, u), values[jnp.lexsort((-values.imag, -values.real))]))
-    return Equilibrium(state, values, stable & ok, hyperbolic & ok, jnp.asarray(len(chart.laws) > 0), {}, ok, family.states, tuple(family.signed.tolist()))
+    return Equilibrium(
+        state,
+        values,
+        stable & ok,
+        hyperbolic & ok,
+        jnp.asarray(len(chart.laws) > 0),
+        {},
+        ok,
+        family.states,
+        tuple(family.signed.tolist()),
+    )

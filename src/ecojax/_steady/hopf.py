@@ -56,17 +56,23 @@ def hopf(model: Model, parameter: str, near: Any = None, *, state: Any = None) -
 def _nearest(model: Model, family: Family, theta: Numeric, name: str, near: Numeric) -> HopfPoint:
     numbers, guess = concrete(theta), concrete(near)
     if numbers is None or guess is None:
-        raise InputError("Under jit, vmap or sweep, hopf needs state=. Or call it once outside, and pass the result to ej.refine.")
+        raise InputError(
+            "Under jit, vmap or sweep, hopf needs state=. Or call it once outside, and pass the result to ej.refine."
+        )
     for factor in (2.0, 30.0):
         low, high = sorted((guess / factor, guess * factor)) if guess else (-factor, factor)
         points = Atlas(model, family, numbers, name, (float(low), float(high)), kinds=("hopf",)).points
         if points:
             return cast(HopfPoint, min(points, key=lambda p: abs(float(p.value) - guess)))
-    raise NumericalError(f"No equilibrium has a Hopf point for {name} between {low:g} and {high:g}. Try another near, or look with ej.diagram.")
+    raise NumericalError(
+        f"No equilibrium has a Hopf point for {name} between {low:g} and {high:g}. Try another near, or look with ej.diagram."
+    )
 
 
 @compiled(static=1)
-def _guess(family: Family, theta: Numeric, place: Numeric, near: Numeric, chart: Chart, u: Numeric) -> tuple[Setting, Numeric]:
+def _guess(
+    family: Family, theta: Numeric, place: Numeric, near: Numeric, chart: Chart, u: Numeric
+) -> tuple[Setting, Numeric]:
     """Start from the equilibrium at `near`, and its pair of eigenvalues that is closest to the imaginary axis."""
     theta = jnp.where(np.arange(family.size) == place, jax.lax.stop_gradient(near), theta)
     fixed, totals = jax.lax.stop_gradient(theta), chart.totals
@@ -80,7 +86,9 @@ def _guess(family: Family, theta: Numeric, place: Numeric, near: Numeric, chart:
     i, j = jnp.unravel_index(jnp.argmin(sums), sums.shape)
     rotates = values[best].imag > 0
     vector = jnp.where(rotates, vectors[:, best], vectors[:, i] + 0.5j * vectors[:, j])
-    block = pair_block(chart.present, vector, jnp.sqrt(jnp.abs(jnp.where(rotates, values[best] ** 2, values[i] * values[j]))))
+    block = pair_block(
+        chart.present, vector, jnp.sqrt(jnp.abs(jnp.where(rotates, values[best] ** 2, values[i] * values[j])))
+    )
     units = jnp.where(near == 0, 1.0, jnp.abs(fixed[place]))
     setting = Setting(theta, chart._replace(totals=totals), jnp.asarray(place)[None], units[None], (block,))
     return setting, first_guess(setting, u)

@@ -82,7 +82,9 @@ class Point(eqx.Module):
     @property
     def present(self) -> tuple[str, ...]:
         """The states that are present."""
-        return tuple(name for name, there in zip(self.model.states, np.asarray(self._anchor.setting.chart.present)) if there)
+        return tuple(
+            name for name, there in zip(self.model.states, np.asarray(self._anchor.setting.chart.present)) if there
+        )
 
     @property
     def description(self) -> str:
@@ -109,12 +111,19 @@ class Point(eqx.Module):
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        return write_json("point", 1, {"states": self.model.states, "parameters": self.model.parameters, **self._record()}, path)
+        return write_json(
+            "point", 1, {"states": self.model.states, "parameters": self.model.parameters, **self._record()}, path
+        )
 
     def __repr__(self) -> str:
         if not is_single(self):
             return f"{self.kind} points in {', '.join(self.parameters)}, shape {np.shape(self.ok)}"
-        rows = [("kind", self.kind), *self.values.items(), ("state", named(self.model.states, self.state, 10)), *self._details().items()]
+        rows = [
+            ("kind", self.kind),
+            *self.values.items(),
+            ("state", named(self.model.states, self.state, 10)),
+            *self._details().items(),
+        ]
         return table(None, rows, 10) + (f"\n{self.description}" if self.ok else "")
 
 
@@ -171,7 +180,9 @@ class HopfPoint(Point):
         return f"{cycle} cycle of {who} appears {self.side} {where} ({'super' if self.l1 < 0 else 'sub'}critical)"
 
     def _details(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("omega", "period", "transversality", "l1", "side", "cycle_stable")}
+        return {
+            name: getattr(self, name) for name in ("omega", "period", "transversality", "l1", "side", "cycle_stable")
+        }
 
 
 def model_at(model: Model, family: Family, theta: Numeric) -> Model:
@@ -185,7 +196,15 @@ def system_of(kind: str, invaders: tuple[str, ...]) -> str:
     return {"fold": "real", "branch": "real" if invaders else "cross"}.get(kind, kind)
 
 
-def solve_point(model: Model, family: Family, kind: str, names: tuple[str, ...], setting: Setting, z: Numeric, invaders: tuple[str, ...] = ()) -> tuple[Point, Numeric]:
+def solve_point(
+    model: Model,
+    family: Family,
+    kind: str,
+    names: tuple[str, ...],
+    setting: Setting,
+    z: Numeric,
+    invaders: tuple[str, ...] = (),
+) -> tuple[Point, Numeric]:
     """The special point near the unknowns z, and a status."""
     status, ok, theta, state, anchor, extras = _solve(family, system_of(kind, invaders), setting, z)
     cls = HopfPoint if kind == "hopf" else Point
@@ -195,7 +214,9 @@ def solve_point(model: Model, family: Family, kind: str, names: tuple[str, ...],
 def same_structure(point: Point, model: Model) -> None:
     """Refuse a model in which a point means nothing."""
     if model.states != point.model.states or list(model.parameters) != list(point.model.parameters):
-        raise InputError("The point belongs to a model with other states or parameters. Make the new model with point.model.replace(...).")
+        raise InputError(
+            "The point belongs to a model with other states or parameters. Make the new model with point.model.replace(...)."
+        )
 
 
 def resolve_point(point: Point, model: Model) -> tuple[Any, Numeric]:
@@ -205,7 +226,15 @@ def resolve_point(point: Point, model: Model) -> tuple[Any, Numeric]:
     setting, z = on_host(point._anchor)
     xp = namespace(theta, setting)
     free = (setting.places[:, None] == np.arange(family.size)[None]).any(axis=0)
-    return solve_point(model, family, point.kind, point.parameters, setting._replace(theta=xp.where(free, setting.theta, theta)), z, point.invaders)
+    return solve_point(
+        model,
+        family,
+        point.kind,
+        point.parameters,
+        setting._replace(theta=xp.where(free, setting.theta, theta)),
+        z,
+        point.invaders,
+    )
 
 
 @compiled(static=2)
@@ -214,7 +243,16 @@ def _solve(family: Family, system: str, setting: Setting, z: Numeric) -> tuple[A
     u, theta, unknowns = take_apart(family, setting, z)
     extras: tuple[Any, ...] = (jnp.zeros(()),)
     regular = jnp.abs(unknowns[0][-1]) < 1e-8 if system == "cross" else True
-    oscillates = jnp.all(jnp.array([y[-1] > 1e-9 for kind, y in zip(BLOCKS[system], unknowns) if kind == "pair" and system != "bogdanov_takens"], dtype=bool))
+    oscillates = jnp.all(
+        jnp.array(
+            [
+                y[-1] > 1e-9
+                for kind, y in zip(BLOCKS[system], unknowns)
+                if kind == "pair" and system != "bogdanov_takens"
+            ],
+            dtype=bool,
+        )
+    )
     if system == "hopf":
         extras = _hopf_details(family, setting, z)
         regular = jnp.isfinite(extras[2]) & (jnp.abs(extras[2]) * setting.units[0] > 1e-11 * extras[1])
@@ -264,5 +302,3 @@ def _direction(family: Family, setting: Setting, z: Numeric) -> Numeric:
     bend = left @ (slopes[n : 2 * n, :n] @ v)
     is_fold = jnp.any(setting.blocks[0].mask & setting.chart.present)
     return jnp.sign(jnp.where(is_fold, -bend * (left @ slopes[:n, n]), change[n]))
-
-

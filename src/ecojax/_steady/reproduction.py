@@ -28,7 +28,9 @@ _MESSAGES = {
 }
 
 
-def reproduction_number(model: Model, infected: str | Sequence[str], state: Any = None, *, new_infections: Mapping[str, str] | None = None) -> Numeric:
+def reproduction_number(
+    model: Model, infected: str | Sequence[str], state: Any = None, *, new_infections: Mapping[str, str] | None = None
+) -> Numeric:
     """R0, the spectral radius of the next-generation matrix F V⁻¹, at a disease-free equilibrium.
 
     The Jacobian of the infected states is F - V. By default F comes from the terms with a plus sign, except those that
@@ -47,13 +49,30 @@ def reproduction_number(model: Model, infected: str | Sequence[str], state: Any 
     """
     family, theta = flatten(model)
     family.require_autonomous("reproduction_number")
-    sick = np.isin(family.states, [resolve("state", name, family.states) for name in ([infected] if isinstance(infected, str) else infected)])
+    sick = np.isin(
+        family.states,
+        [resolve("state", name, family.states) for name in ([infected] if isinstance(infected, str) else infected)],
+    )
     if not sick.any() or (sick & family.signed).any():
         raise InputError("infected must name at least one state, and only populations.")
-    terms = None if new_infections is None else tuple((family.states.index(resolve("state", k, family.names(sick))), parse_for(model, text, f"the new infections of {k}")) for k, text in new_infections.items())
+    terms = (
+        None
+        if new_infections is None
+        else tuple(
+            (
+                family.states.index(resolve("state", k, family.names(sick))),
+                parse_for(model, text, f"the new infections of {k}"),
+            )
+            for k, text in new_infections.items()
+        )
+    )
     if terms is None and not is_written_by_terms(family):
-        raise InputError("This model computes its rates as an array, so its terms cannot be told apart. Name them with new_infections=.")
-    _, _, chart, u = enter_face(model, _disease_free(model, family, theta, sick) if state is None else state, "reproduction_number")
+        raise InputError(
+            "This model computes its rates as an array, so its terms cannot be told apart. Name them with new_infections=."
+        )
+    _, _, chart, u = enter_face(
+        model, _disease_free(model, family, theta, sick) if state is None else state, "reproduction_number"
+    )
     if (present := concrete(chart.present)) is not None and (present & sick).any():
         raise InputError(f"state must be free of disease, but it has {listing(family.names(present & sick))}.")
     value, status = _radius(family, tuple(sick.tolist()), terms, theta, chart, u)
@@ -64,21 +83,29 @@ def reproduction_number(model: Model, infected: str | Sequence[str], state: Any 
 def _disease_free(model: Model, family: Family, theta: Numeric, sick: np.ndarray) -> np.ndarray:
     numbers = concrete(theta)
     if numbers is None:
-        raise InputError("Under jit, vmap or sweep, reproduction_number needs state=, a guess for the disease-free equilibrium.")
+        raise InputError(
+            "Under jit, vmap or sweep, reproduction_number needs state=, a guess for the disease-free equilibrium."
+        )
     found = survey(model, family, numbers[None])
     free = [describe(family, numbers, found, r) for r in found.roots if not r.x[sick].any() and r.x.any()]
-    free = [e for e in free if not any(rate > 0 for name, rate in e.invasion.items() if name not in family.names(sick))] or free
+    free = [
+        e for e in free if not any(rate > 0 for name, rate in e.invasion.items() if name not in family.names(sick))
+    ] or free
     if any(e.continuum for e in free) and model.initial is not None:
         # Without births, immune hosts are an equilibrium too. R0 is meant for the population as it starts.
         free = [e for e in free if not e.state[concrete(model.initial) == 0].any()] or free
     if len(free) != 1:
         choices = "; ".join(named(family.states, e.state) for e in free)
-        raise InputError(f"There are {len(free)} disease-free equilibria to choose from{': ' * bool(free)}{choices}. Pass one as state=.")
+        raise InputError(
+            f"There are {len(free)} disease-free equilibria to choose from{': ' * bool(free)}{choices}. Pass one as state=."
+        )
     return free[0].state
 
 
 @compiled(static=3)
-def _radius(family: Family, mask: tuple[bool, ...], terms: Any, theta: Numeric, chart: Chart, u: Numeric) -> tuple[Numeric, Numeric]:
+def _radius(
+    family: Family, mask: tuple[bool, ...], terms: Any, theta: Numeric, chart: Chart, u: Numeric
+) -> tuple[Numeric, Numeric]:
     sick, (chart, u, ok) = np.array(mask), settle_on(family, theta, chart, u)
     x = jnp.where(sick, TRACE, jnp.where(chart.present, chart.state(family, u), FLOOR))
 

@@ -48,14 +48,30 @@ def survey(model: Model, family: Family, thetas: np.ndarray, start: object = Non
     search = _Search(family, thetas, laws, totals)
     # Cases alternate fastest, and there are fewer starts for each when there are many.
     count = max(4, min(_STARTS * effort // len(thetas) + 4, 20_000 * effort // (len(thetas) * len(faces.masks))))
-    masks, cases = np.repeat(faces.masks, count * len(thetas), axis=0), np.arange(len(faces.masks) * count * len(thetas)) % len(thetas)
+    masks, cases = (
+        np.repeat(faces.masks, count * len(thetas), axis=0),
+        np.arange(len(faces.masks) * count * len(thetas)) % len(thetas),
+    )
     with np.errstate(all="ignore"):
         search.run(cases, masks, search.scatter(len(masks), np.ones(family.n), 8, 4), iterations=40)
         if hint is not None:
-            search.run(cases, masks, np.where((np.arange(len(masks)) % (count * len(thetas)) < len(thetas))[:, None] & (hint != 0), hint, search.scatter(len(masks), search.sizes(hint), 0.5, 1)))
+            search.run(
+                cases,
+                masks,
+                np.where(
+                    (np.arange(len(masks)) % (count * len(thetas)) < len(thetas))[:, None] & (hint != 0),
+                    hint,
+                    search.scatter(len(masks), search.sizes(hint), 0.5, 1),
+                ),
+            )
         search.run(cases, masks, search.scatter(len(masks), search.sizes(hint), 0.5, 2.5))
         if hint is not None:
-            search.run(np.arange(len(thetas)), np.tile(family.signed | (hint != 0), (len(thetas), 1)), np.tile(hint, (len(thetas), 1)), search.sizes(hint))
+            search.run(
+                np.arange(len(thetas)),
+                np.tile(family.signed | (hint != 0), (len(thetas), 1)),
+                np.tile(hint, (len(thetas), 1)),
+                search.sizes(hint),
+            )
         scale = search.sizes(hint)
         for _ in range(family.n):
             if not search.extend(faces.masks, scale) or family.n < 4:
@@ -72,10 +88,14 @@ class _Search:
 
     def scatter(self, count: int, centre: np.ndarray, together: float, apart: float) -> np.ndarray:
         """Starts around `centre`, spread by some decades in all states together, and by some in each alone."""
-        decades = together * self.random.uniform(-1, 1, (count, 1)) + apart * self.random.uniform(-1, 1, (count, len(centre))) * self.random.uniform(0, 1, (count, 1))
+        decades = together * self.random.uniform(-1, 1, (count, 1)) + apart * self.random.uniform(
+            -1, 1, (count, len(centre))
+        ) * self.random.uniform(0, 1, (count, 1))
         return centre * 10**decades * np.where(self.family.signed, self.random.choice([-1, 1], decades.shape), 1)
 
-    def run(self, cases: np.ndarray, masks: np.ndarray, x: np.ndarray, unit: np.ndarray | None = None, iterations: int = 22) -> None:
+    def run(
+        self, cases: np.ndarray, masks: np.ndarray, x: np.ndarray, unit: np.ndarray | None = None, iterations: int = 22
+    ) -> None:
         """Newton's method on the per-capita rates. A population changes by a bounded factor, so it stays positive."""
         signed, n = self.family.signed, self.family.n
         unit = np.abs(x) if unit is None else np.broadcast_to(unit, x.shape)
@@ -84,7 +104,9 @@ class _Search:
             rates, slopes = sample(self.family, self.thetas[cases], np.where(masks, x, FLOOR))
             widths = np.where(signed, np.maximum(np.abs(x), 1e-3 * unit), x) * masks
             matrix = slopes * widths[:, None, :] - (rates * ~signed)[:, :, None] * np.eye(n)
-            matrix = np.concatenate([np.where(masks[:, :, None], matrix, np.eye(n)), self.laws * widths[:, None, :]], axis=1)
+            matrix = np.concatenate(
+                [np.where(masks[:, :, None], matrix, np.eye(n)), self.laws * widths[:, None, :]], axis=1
+            )
             residual = np.concatenate([rates * masks, (x * masks) @ self.laws.T - self.totals], axis=1)
             step, misfit = _least_squares(*(np.where(np.abs(v) < 1e15 * FLOOR, 0.0, v) for v in (matrix, residual)))
             size = np.abs(step).max(axis=1)
@@ -92,10 +114,17 @@ class _Search:
             x = x + widths * np.clip(step, np.where(signed, -reach, -0.9), reach)
             done = (size < 1e-9) & (misfit < 1e-9)
             self.cases = np.concatenate([self.cases, cases[done]])
-            self.roots = np.concatenate([self.roots, np.where(masks & ~(signed & (np.abs(x) < 1e-13 * unit)), x, 0.0)[done]])
+            self.roots = np.concatenate(
+                [self.roots, np.where(masks & ~(signed & (np.abs(x) < 1e-13 * unit)), x, 0.0)[done]]
+            )
             # A lane that has pushed one population down at every step for so long is heading for a smaller face.
             falls = np.where(step < -0.9, falls + 1, 0) * ~signed
-            going = ~done & (size > 1e-12) & (falls.max(axis=1) < 0.6 * iterations) & (~masks | ((np.abs(x) < 1e30) & (signed | (x > 1e-30)))).all(axis=1)
+            going = (
+                ~done
+                & (size > 1e-12)
+                & (falls.max(axis=1) < 0.6 * iterations)
+                & (~masks | ((np.abs(x) < 1e30) & (signed | (x > 1e-30)))).all(axis=1)
+            )
             cases, masks, x, unit, falls = (v[going] for v in (cases, masks, x, unit, falls))
             if not len(x):
                 return
@@ -114,13 +143,19 @@ class _Search:
             for _ in range(len(sizes)):
                 driven = slopes @ np.nan_to_num(sizes)
                 driving = np.nan_to_num(slopes / sizes[:, None]).max(axis=0)
-                sizes = np.where(np.isnan(sizes), np.where(driven > 1e-25, driven, np.where(driving > 1e-25, 1 / driving, np.nan)), sizes)
+                sizes = np.where(
+                    np.isnan(sizes),
+                    np.where(driven > 1e-25, driven, np.where(driving > 1e-25, 1 / driving, np.nan)),
+                    sizes,
+                )
         return np.where(np.isfinite(sizes), sizes, np.exp(np.nanmean(np.log(sizes))))
 
     def _nonlinear_size(self) -> float:
         """The distance from the origin at which the Jacobian has changed by its own size."""
         sizes = 10 ** np.arange(-14, 14, 0.5)
-        slopes = sample(self.family, self.thetas[len(self.thetas) // 2], np.outer(sizes, np.linspace(0.7, 1, self.family.n)))[1]
+        slopes = sample(
+            self.family, self.thetas[len(self.thetas) // 2], np.outer(sizes, np.linspace(0.7, 1, self.family.n))
+        )[1]
         changed = ~(np.abs(slopes - slopes[0]).max(axis=(1, 2)) <= np.abs(slopes[0]).max())
         return float(sizes[np.argmax(changed)]) if changed.any() and slopes[0].any() else 1.0
 
@@ -129,7 +164,10 @@ class _Search:
         keys = np.where(self.family.signed, np.arcsinh(self.roots / scale), np.log(self.roots + 1e-300))
         keys = np.column_stack([self.cases, keys])
         kept = np.sort(np.unique(keys.round(7), axis=0, return_index=True)[1])
-        kept = np.array([k for i, k in enumerate(kept) if np.abs(keys[kept[:i]] - keys[k]).max(axis=1).min(initial=1) > 1e-6], dtype=int)
+        kept = np.array(
+            [k for i, k in enumerate(kept) if np.abs(keys[kept[:i]] - keys[k]).max(axis=1).min(initial=1) > 1e-6],
+            dtype=int,
+        )
         self.cases, self.roots = self.cases[kept], self.roots[kept]
         return list(zip(self.cases.tolist(), self.roots))
 
@@ -140,7 +178,9 @@ class _Search:
         root, face = np.nonzero((present[:, None] != faces[None]).sum(axis=2) <= 1)
         chosen = self.random.permutation(np.tile(np.arange(len(root)), 3))[:6000]
         root, face = root[chosen], face[chosen]
-        starts = self.scatter(len(root), np.ones(len(scale)), 0, 1.5) * np.where(self.roots[root] != 0, self.roots[root], scale)
+        starts = self.scatter(len(root), np.ones(len(scale)), 0, 1.5) * np.where(
+            self.roots[root] != 0, self.roots[root], scale
+        )
         self.run(self.cases[root], faces[face], starts)
         return len(self.distinct(scale)) > before
 
@@ -178,17 +218,30 @@ def _sift(family: Family, thetas: np.ndarray, found: Survey, candidates: list[tu
         isolated = not (singular and _on_a_curve(family, chart, theta, u, relative, gross))
         if not (isolated and (influence[~family.signed[inside]] < 1e-12).any()):
             # Newton's method leaves a multiple root with only half its digits.
-            if not (singular and any(r.case == case and np.allclose(r.x, x, rtol=1e-4, atol=1e-4 * np.min(found.scale) * family.signed.any()) for r in roots)):
+            if not (
+                singular
+                and any(
+                    r.case == case
+                    and np.allclose(r.x, x, rtol=1e-4, atol=1e-4 * np.min(found.scale) * family.signed.any())
+                    for r in roots
+                )
+            ):
                 roots.append(Root(case, x, isolated))
     return roots
 
 
-def _on_a_curve(family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray, relative: np.ndarray, gross: np.ndarray) -> bool:
+def _on_a_curve(
+    family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray, relative: np.ndarray, gross: np.ndarray
+) -> bool:
     """Whether there are further equilibria along the Jacobian's null direction, near and far."""
     inside = chart.present
     direction = np.linalg.svd(relative)[2][-1]
     # A population too rare to matter looks free as well, until it is made common.
-    rare = not family.signed[inside][np.argmax(np.abs(direction))] and 0 < np.abs(relative[:, np.argmax(np.abs(direction))]).max() < 1e-9 and not len(chart.laws)
+    rare = (
+        not family.signed[inside][np.argmax(np.abs(direction))]
+        and 0 < np.abs(relative[:, np.argmax(np.abs(direction))]).max() < 1e-9
+        and not len(chart.laws)
+    )
     for sign in () if rare else (1, -1):
         moved = u.copy()
         moved[inside] += 0.1 * sign * direction

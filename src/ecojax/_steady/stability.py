@@ -27,9 +27,13 @@ def group_rate(matrix: np.ndarray, group: np.ndarray) -> float:
     return float(np.linalg.eigvals(block).real.max())
 
 
-def invasion_rates(family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray, groups: Sequence[np.ndarray]) -> list[float]:
+def invasion_rates(
+    family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray, groups: Sequence[np.ndarray]
+) -> list[float]:
     """The growth rate of each group when it invades alone. These exist even where the Jacobian does not."""
-    return [group_rate(evaluate(linearise, (family,), chart._replace(floor=floor_for(g)), theta, u)[3], g) for g in groups]
+    return [
+        group_rate(evaluate(linearise, (family,), chart._replace(floor=floor_for(g)), theta, u)[3], g) for g in groups
+    ]
 
 
 def characteristic_polynomial(eigenvalues: Numeric) -> Numeric:

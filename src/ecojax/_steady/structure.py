@@ -1,6 +1,6 @@
 """What sampling a model's equations reveals: invariant faces, groups that invade together, and conserved totals."""
 
-from functools import lru_cache
+from functools import cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -28,10 +28,19 @@ def _values(family: Family, _: None, theta: Numeric, x: Numeric, t: Numeric) -> 
     return (family.rates(theta, x, t),)
 
 
-def sample(family: Family, thetas: np.ndarray, xs: np.ndarray, slopes: bool = True, times: Any = 0.0) -> list[np.ndarray]:
+def sample(
+    family: Family, thetas: np.ndarray, xs: np.ndarray, slopes: bool = True, times: Any = 0.0
+) -> list[np.ndarray]:
     """The rates at each row of xs, and their Jacobians. The rows of thetas are used in turn."""
     thetas = np.atleast_2d(thetas)
-    return evaluate_many(_slopes if slopes else _values, (family,), None, thetas[np.arange(len(xs)) % len(thetas)], xs, times + np.zeros(len(xs)))
+    return evaluate_many(
+        _slopes if slopes else _values,
+        (family,),
+        None,
+        thetas[np.arange(len(xs)) % len(thetas)],
+        xs,
+        times + np.zeros(len(xs)),
+    )
 
 
 def _probes(family: Family, faces: np.ndarray, count: int, decades: float) -> np.ndarray:
@@ -86,14 +95,18 @@ def invariant_faces(family: Family, thetas: np.ndarray) -> Faces:
         if len(faces) > _UNPRUNED:
             total, faces = len(faces), _viable(family, thetas, faces)
             if len(faces) < total:
-                notes.append(f"{total - len(faces)} of {total} faces were skipped: on each, some population declines wherever it was sampled.")
+                notes.append(
+                    f"{total - len(faces)} of {total} faces were skipped: on each, some population declines wherever it was sampled."
+                )
     else:
         faces = _assemble(family, thetas)
     faces = faces[np.argsort(faces.sum(axis=1), kind="stable")]
     if len(faces) > MOST_FACES:
         faces, exhaustive = np.concatenate([faces[: MOST_FACES // 2], faces[-MOST_FACES // 2 :]]), False
     if not exhaustive:
-        notes.append(f"The search was not exhaustive: it covered {len(faces)} faces. The limits are {ALL_FACES_UP_TO} populations and {MOST_FACES} faces.")
+        notes.append(
+            f"The search was not exhaustive: it covered {len(faces)} faces. The limits are {ALL_FACES_UP_TO} populations and {MOST_FACES} faces."
+        )
     return Faces(faces, exhaustive, notes)
 
 
@@ -141,7 +154,7 @@ def has_jacobian(family: Family, theta: np.ndarray, x: np.ndarray) -> bool:
     return bool(np.isfinite(slopes).all() and not kinks.any())
 
 
-@lru_cache(maxsize=None)
+@cache
 def can_invade_in_groups(family: Family) -> bool:
     """Whether two or more populations have inflow, without which every invader is a single state."""
     thetas = np.random.default_rng(0).uniform(0.5, 1.5, (4, family.size))
@@ -167,20 +180,30 @@ def conservation_laws(family: Family, thetas: np.ndarray) -> np.ndarray:
         laws -= np.outer(np.where(np.arange(len(laws)) == k, 0.0, laws[:, pivot]), laws[k] / laws[k, pivot])
     laws = np.where(np.abs(laws) > 1e-6 * np.abs(laws).max(axis=1, keepdims=True, initial=0), laws / units, 0.0)
     laws /= laws[np.arange(len(laws)), np.argmax(laws != 0, axis=1)][:, None]
-    return np.array([float(f"{v:.9g}") if abs(float(f"{v:.4g}") - v) < 1e-7 * abs(v) else v for v in laws.ravel()]).reshape(laws.shape)
+    return np.array(
+        [float(f"{v:.9g}") if abs(float(f"{v:.4g}") - v) < 1e-7 * abs(v) else v for v in laws.ravel()]
+    ).reshape(laws.shape)
 
 
 def conserved_totals(model: Model, laws: np.ndarray, start: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
     """The value of each conserved sum, and a remark on where it comes from."""
     if start is not None or concrete(model.initial) is not None and model.initial is not None:
-        totals, origin = laws @ (concrete(model.initial) if start is None else start), "that of the initial state" if start is None else "that of start"
+        totals, origin = (
+            laws @ (concrete(model.initial) if start is None else start),
+            "that of the initial state" if start is None else "that of start",
+        )
     elif len(laws) == 1 and "N" in model.parameters:
         totals, origin = np.array([concrete(model.parameters["N"])]), "the parameter N"
     else:
         totals, origin = np.ones(len(laws)), "arbitrary; pass start= for another"
-    return totals, [f"{name_of_law(model.states, law)} is conserved, so equilibria form a continuum. These have the total {show(total)}, which is {origin}." for law, total in zip(laws, totals)]
+    return totals, [
+        f"{name_of_law(model.states, law)} is conserved, so equilibria form a continuum. These have the total {show(total)}, which is {origin}."
+        for law, total in zip(laws, totals)
+    ]
 
 
 def name_of_law(states: tuple[str, ...], law: np.ndarray) -> str:
     """A conserved sum as text."""
-    return " + ".join(name if weight == 1 else f"{weight:.6g} {name}" for name, weight in zip(states, law) if weight).replace("+ -", "- ")
+    return " + ".join(
+        name if weight == 1 else f"{weight:.6g} {name}" for name, weight in zip(states, law) if weight
+    ).replace("+ -", "- ")

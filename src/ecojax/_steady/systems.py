@@ -83,7 +83,9 @@ def first_guess(setting: Setting, u: Numeric) -> Numeric:
 def take_apart(family: Family, setting: Setting, z: Numeric) -> tuple[Numeric, Numeric, list[Numeric]]:
     """The coordinates, the model's numbers and each block's unknowns."""
     edges = np.cumsum([family.n, len(setting.places), *(len(block.guess) for block in setting.blocks)])
-    moved = (z[edges[0] : edges[1]] * setting.units) @ (setting.places[:, None] == np.arange(family.size)[None]).astype(float)
+    moved = (z[edges[0] : edges[1]] * setting.units) @ (setting.places[:, None] == np.arange(family.size)[None]).astype(
+        float
+    )
     return z[: family.n], setting.theta + moved, [z[a:b] for a, b in zip(edges[1:], edges[2:])]
 
 
@@ -98,8 +100,13 @@ def residual(family: Family, system: str, z: Numeric, setting: Setting) -> Numer
             parts.append(jnp.where(block.mask, action(family, chart, theta, u, v) / chart.rate, y))
         elif kind == "pair":
             w = jnp.where(block.mask, y[n:-1], 0.0)
-            av, aw = jax.vmap(lambda d: along(partial(field, family, chart, theta), d)(u))(jnp.stack([v, w])) / block.speed
-            parts += [jnp.where(block.mask, av - w, y[:n]), jnp.where(block.mask, aw + y[-1] * block.size / block.speed**2 * v, y[n:-1])]
+            av, aw = (
+                jax.vmap(lambda d: along(partial(field, family, chart, theta), d)(u))(jnp.stack([v, w])) / block.speed
+            )
+            parts += [
+                jnp.where(block.mask, av - w, y[:n]),
+                jnp.where(block.mask, aw + y[-1] * block.size / block.speed**2 * v, y[n:-1]),
+            ]
         else:
             by_u, by_theta = jax.vjp(lambda a, b: field(family, chart, b, a) / chart.rate, u, theta)[1](v)
             parts[0] += y[-1] * v

@@ -1,0 +1,68 @@
+import numpy as np
+from support import PAPERS, close, model_of
+
+import ecojax as ej
+
+NAJI = ej.models.NajiMustafa()
+
+
+def test_a_map_agrees_with_continuation():
+    lams, rs = np.linspace(0.005, 1.5, 64), np.linspace(0.7, 1.6, 64)
+    found = ej.regimes(NAJI, [10, 10, 10], {"lam": lams, "r": rs})
+    assert (found["kind"] == "unresolved").mean() < 0.01
+    points = ej.diagram(NAJI, "lam", (0.1, 1.5), cycles=False).points
+    curves = [ej.curve(p, {"lam": (0.05, 3), "r": (0.6, 1.7)}) for p in points[1:]]
+    hopf, loss = (lams[:, None] - np.interp(rs, c["r"], c["lam"])[None] for c in curves)
+    kind, alive = found["kind"].values, found["persists"].values
+    assert (kind[hopf < -1e-3] == "cycle").all() and (kind[loss > 0] != "cycle").all()
+    assert alive[(loss < -2e-3) & (lams > 0.05)[:, None] & (kind != "unresolved")].all()
+    assert (alive[(loss > 2e-3) & (kind != "unresolved")] == [True, True, False]).all()
+    # Large cycles end at their fold, which is known at r = 1.
+    assert (
+        lams[(found["kind"].sel(r=1.0, method="nearest") == "cycle").values].max()
+        < PAPERS["auto"]["cycle_points"][0]["value"]
+    )
+    legend = [t.get_text() for t in ej.plot_map(found, curves=curves).get_legend().get_texts()]
+    assert {"cycle of S, I and Y", "equilibrium of S and I", "invasion of Y"} <= set(legend)
+
+
+def test_a_deep_trough_is_not_extinction():
+    found = ej.regimes(NAJI, [10, 10, 10], {"lam": [0.019, 0.021, 0.5]}, threshold=1e-3)
+    assert found["persists"].sel(state="I").values.tolist() == [False, True, True]
+    assert found["quasi_extinct"].sel(state="I").values.tolist() == [False, True, True]
+    close(found["period"][[0, 2]], [PAPERS["auto"]["cycle_points"][1]["period"], PAPERS["cycles"][0]["period"]], 1e-5)
+    close(found["maximum"][2], PAPERS["cycles"][0]["maximum"], 1e-2)
+
+
+def test_slow_convergence_is_no_cycle():
+    hopf = PAPERS["hopf"][1]["value"]
+    kinds = ej.regimes(model_of("naji_2"), [10, 10, 10], {"K": hopf + np.array([-5, -0.3, -0.01, 5])})["kind"].values
+    assert kinds[0] == "equilibrium" and "cycle" not in kinds[:3] and "irregular" not in kinds and kinds[3] == "cycle"
+
+
+def test_basins_of_a_cycle_and_an_equilibrium():
+    found = ej.basins(
+        NAJI.replace(lam=0.5), {"S": np.geomspace(0.5, 200, 8), "Y": np.geomspace(1, 200, 8)}, x0={"I": 3.0}
+    )
+    assert sorted(text.split()[0] for text in found["description"].values) == ["cycle", "equilibrium"]
+    close(found["fraction"], [(found["basin"] == k).mean() for k in range(2)], 1e-12)
+    close(found["period"].max(), PAPERS["cycles"][0]["period"], 1e-5)
+
+
+def test_basins_of_bercias_two_equilibria():
+    found = ej.basins(
+        model_of("bercia_2"), {"I": np.geomspace(1e-4, 0.5, 5), "Y": np.linspace(1, 10, 5)}, x0={"S": 0.6}
+    )
+    assert len(found["fraction"]) == 2 and found["fraction"].sum() > 0.999
+    close(found["maximum"].max(("I(0)", "Y(0)")), [0.612, 11.2 * 62.8 / (63 * 74.2), 9.386496], 1e-6)
+
+
+def test_chaos_is_irregular_and_its_maxima_spread():
+    model = ej.models.HastingsPowell()
+    # Hastings and Powell (1991): a stable point at b1 = 2, and chaos at b1 = 3.
+    found = ej.regimes(model, None, {"b1": [2.0, 2.2, 3.0]})
+    assert found["kind"].values.tolist() == ["equilibrium", "cycle", "irregular"] and found["persists"].all()
+    orbits = ej.orbit_diagram(model, None, "b1", [2.0, 2.2, 3.0])
+    close(orbits.maxima[0, 0], 13.75, 1e-6)
+    assert np.ptp(orbits.maxima[1]) < 1e-5 and len(np.unique(orbits.maxima[2].round(3))) > 40
+    assert orbits.plot().get_xlabel() == "b1"

@@ -1,0 +1,189 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import PAPERS, close
+
+import ecojax as ej
+
+MODEL = ej.models.LotkaVolterra()
+GRID = {"gamma": np.linspace(1, 2, 50), "delta": np.linspace(0.1, 0.5, 7)}
+
+
+def ratio(m):
+    return {"prey": m.gamma / m.delta, "pair": jnp.stack([m.gamma, m.initial[0]]), "large": m.gamma > 1.5}
+
+
+def test_grids_samples_and_initial_states():
+    found = ej.sweep(ratio, MODEL, GRID, dims={"pair": "state"})
+    close(found["prey"], np.divide.outer(*GRID.values()), 1e-15)
+    assert found["pair"].dims == ("gamma", "delta", "state") and found["large"].dtype == bool
+    samples = {"gamma": [1.0, 3.0], "H(0)": [5.0, 6.0]}
+    for form in (samples, pd.DataFrame(samples), [{"gamma": 1, "H(0)": 5}, {"gamma": 3, "H(0)": 6}]):
+        assert ej.sweep(ratio, MODEL, samples=form)["pair"].values.tolist() == [[1, 5], [3, 6]]
+
+
+def test_one_compilation_unless_a_captured_value_changes():
+    traces, scale = [], 2.0
+
+    def run(model, grid):
+        return ej.sweep(lambda m: traces.append(1) or scale * m.alpha, model, grid)["value"].values.max()
+
+    assert (run(MODEL, GRID), run(MODEL.replace(alpha=3), {"gamma": [1], "delta": [2]}), len(traces)) == (1, 6, 1)
+    scale = 4.0
+    assert run(MODEL, GRID) == 2
+
+
+def test_one_failing_point_leaves_the_rest():
+    entries = PAPERS["trajectories"]
+    found = ej.sweep(
+        lambda m: ej.simulate(m, [10, 10, 10], [0, 500]),
+        ej.models.NajiMustafa(),
+        {"lam": [np.nan, *(e["change"]["lam"] for e in entries)]},
+    )
+    assert found["ok"].values.tolist() == [False, True, True, True]
+    close(found["ys"][1:, -1], [e["state"] for e in entries], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fn", "grid", "message"),
+    [
+        (ratio, {"gama": [1]}, "Did you mean 'gamma'"),
+        (ratio, {"gamma": []}, "at least one"),
+        (lambda m: float(m.gamma), GRID, "cannot be traced"),
+        (lambda m: {"gamma": m.gamma}, GRID, "Rename"),
+        (ratio, dict.fromkeys(("alpha", "beta", "gamma"), np.ones(20_000)), "GB"),
+    ],
+)
+def test_wrong_calls(fn, grid, message):
+    with pytest.raises(ej.InputError, match=message):
+        ej.sweep(fn, MODEL, grid)
+
+
+def contents(folder):
+    return {p.name: p.read_bytes() for p in folder.iterdir()}
+
+
+def test_a_store_refuses_other_sweeps(tmp_path):
+    first = ej.sweep(ratio, MODEL, GRID, store=tmp_path, chunk_size=100)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.nc"), first)
+    before = contents(tmp_path)
+    others = {
+        "model": (ratio, MODEL.replace(alpha=9), GRID),
+        "grid": (ratio, MODEL, {**GRID, "delta": GRID["delta"] + 1}),
+        "job": (lambda m: {**ratio(m), "prey": m.gamma}, MODEL, GRID),
+    }
+    for what, call in others.items():
+        with pytest.raises(ej.InputError, match=f"different {what}"):
+            ej.sweep(*call, store=tmp_path)
+    assert contents(tmp_path) == before
+    next(tmp_path.glob("chunk-*")).write_bytes(b"damaged")
+    xr.testing.assert_equal(ej.sweep(ratio, MODEL, GRID, store=tmp_path, chunk_size=33), first)
+    with pytest.raises(ej.InputError, match="not a sweep's store"):
+        ej.sweep(ratio, MODEL, GRID, store=tmp_path.parent)
+
+
+SLOW = """
+import sys, jax, numpy as np, ecojax as ej
+def slow(m): return {"square": jax.lax.fori_loop(0, 2000, lambda _, x: (x + m.gamma**2 / x * m.gamma**2) / 2, m.gamma)}
+call = (slow, ej.models.LotkaVolterra(), {"gamma": np.linspace(1, 2, 640)})
+"""
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_sweep_resumes(tmp_path, stop):
+    code = (
+        SLOW
+        + "import signal; signal.signal(2, signal.default_int_handler); ej.sweep(*call, store=sys.argv[1], chunk_size=4)"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path], stderr=subprocess.PIPE, text=True) as child:
+        while len(list(tmp_path.glob("chunk-*"))) < 3 and child.poll() is None:
+            time.sleep(0.01)
+        child.send_signal(stop)
+        assert ("the same call resumes" in child.communicate()[1]) == (stop == signal.SIGINT)
+    kept = {p: p.stat().st_mtime_ns for p in tmp_path.glob("chunk-*")}
+    assert 3 <= len(kept) < 160
+    exec(SLOW, scope := {})
+    close(ej.sweep(*scope["call"], store=tmp_path, chunk_size=64)["square"], np.linspace(1, 2, 640) ** 2, 1e-14)
+    assert all(p.stat().st_mtime_ns == stamp for p, stamp in kept.items())
+
+
+def test_a_cluster_survives_a_killed_worker(tmp_path):
+    import threading
+
+    from distributed import Client, LocalCluster
+
+    class Local(ej.Model):
+        states = ("N",)
+        r: float = 1.0
+
+        def rates(self, t, x):
+            return (self.r * x[0] * (1 - x[0]),)
+
+    def fn(m):
+        return {"rate": m(0.0, [1 / 3])[0]}
+
+    grid, killed = {"r": np.linspace(1, 2, 480)}, []
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = min(client.run(os.getpid).values())
+
+        def kill():
+            while len(list(tmp_path.glob("chunk-*"))) < 3:
+                time.sleep(0.01)
+            os.kill(victim, signal.SIGKILL)
+            killed.append(len(list(tmp_path.glob("chunk-*"))))
+
+        threading.Thread(target=kill, daemon=True).start()
+        found = ej.sweep(fn, Local(), grid, client=client, chunk_size=8, store=tmp_path)
+    assert killed and killed[0] < 60
+    xr.testing.assert_equal(found, ej.sweep(fn, Local(), grid))
+    close(found["rate"], grid["r"] * 2 / 9, 1e-15)
+
+
+DEVICES = """
+import jax, numpy as np, ecojax as ej
+from ecojax._batch.sweep import FunctionJob
+model = ej.from_equations({"N": "-r*N"}, {"r": 1.0})
+def fn(m): return {"log": ej.simulate(m, [1.0], [0, 2]).log_ys[-1, 0]}
+found = ej.sweep(fn, model, {"r": np.arange(100.0)})
+np.testing.assert_allclose(found["log"], -2 * np.arange(100), rtol=1e-9)
+assert "manual_computation" in FunctionJob(fn, model, ("r",)).mapper().trace().lower().as_text() and jax.device_count() == 3
+"""
+
+
+def test_several_devices():
+    subprocess.run([sys.executable, "-c", DEVICES], env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"}, check=True)
+
+
+CUDA = """
+import jax, numpy as np, ecojax as ej
+from ecojax._batch.sweep import FunctionJob
+model = ej.models.RosenzweigMacArthur()
+def simulate(m): return ej.simulate(m, [1.0, 1.0], [0, 9]).ys
+def hopf(m): return ej.hopf(m, "K", near=2.0, state=[0.5, 1.0]).l1
+fit = ej.fit(ej.models.LotkaVolterra(), ej.datasets.lynx_hare(), ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"], {"Hare": "H", "Lynx": "L"}, "lognormal")
+programs = [jax.jit(simulate).trace(model), jax.jit(hopf).trace(model), FunctionJob(simulate, model, ("K",)).mapper().trace(), jax.jit(jax.grad(fit.log_density)).trace(fit.estimates)]
+for program in programs:
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    assert "while" in text and "lapack" not in text and "callback" not in text
+"""
+
+
+def test_lowering_for_cuda():
+    subprocess.run([sys.executable, "-c", CUDA], env={**os.environ, "EQX_ON_ERROR": "off"}, check=True)
+
+
+def test_sweeps_cannot_be_traced():
+    with pytest.raises(ej.InputError, match="inside the function"):
+        jax.grad(lambda m: ej.sweep(ratio, m, GRID))(MODEL)

@@ -1,0 +1,60 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from support import close
+
+from ecojax._numerics.axis import Axis
+from ecojax._numerics.continuation import CLOSED, Problem, Sample, correct, passes, trace
+from ecojax._numerics.elementary import exp, stored
+from ecojax._numerics.events import find_events
+from ecojax._numerics.newton import root
+from ecojax._support.config import with_loop_flag
+
+
+def test_exp_is_exact_to_rounding_and_storing_changes_nothing():
+    u = np.linspace(-700, 700, 20001)
+    close(jax.jit(lambda v: stored(exp(v), -v))(u), np.exp(u), 1e-15)
+
+
+def test_root_has_implicit_derivatives_and_fails_alone():
+    def solve(a):
+        z, ok = root(lambda z, a: z**2 - a, jnp.ones(1), a)
+        return z[0], ok
+
+    (second, ok) = jax.jit(jax.vmap(jax.jacfwd(jax.grad(solve, has_aux=True), has_aux=True)))(jnp.array([4.0, -1.0]))
+    assert ok.tolist() == [True, False]
+    close(second[0], -1 / 32, 1e-12)
+
+
+class Circle(Problem):
+    limits = {}
+
+    def linearise(self, z, frame):
+        return np.array([z @ z - 1]), 2 * z[None]
+
+    def measure(self, sample):
+        sample.margins = np.array([(sample.z[0] - 0.3) * (sample.z[0] - 0.3001)])
+
+    def stop(self, samples):
+        return CLOSED if len(samples) > 4 and passes(samples[0].z, samples[-2].z, samples[-1].z) else None
+
+
+def test_continuation_closes_a_circle_and_separates_close_events():
+    problem = Circle()
+    start = correct(problem, np.array([1.01, 0.0]), None, np.array([0.0, 1.0]))
+    assert isinstance(start, Sample)
+    path = trace(problem, start)
+    assert path.end == CLOSED
+    close([e.sample.z[0] for e in find_events(path)], [0.3001, 0.3, 0.3, 0.3001], 1e-7)
+
+
+def test_axis_spans_its_range():
+    for ends in [(1e-6, 1e3), (-2.0, 5.0), (0.0, 1.0), (-9.0, -8.0)]:
+        axis = Axis.over(*ends)
+        close(axis.value(np.array([0, axis.length])), ends, 1e-12, 1e-15)
+
+
+def test_loop_flag_keeps_the_users_options():
+    flags = with_loop_flag("--a=1 --xla_backend_extra_options=mine=2")
+    assert flags.startswith("--a=1 ") and flags.endswith(",mine=2") and flags.count("extra_options") == 1
+    assert with_loop_flag(flags) == flags

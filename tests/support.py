@@ -1,0 +1,59 @@
+"""Values that were computed without ecojax, and the models that they belong to.
+
+papers.json: equilibria and their special points by SymPy derivatives and 40-digit mpmath roots; trajectories and cycles
+by heyoka's Taylor method in log coordinates; the entries under "auto" by AUTO-07p in log coordinates.
+standard.json: AUTO-07p with analytic Jacobians, good to about 1e-8, and to 1e-5 for Bautin points.
+fits.json: SciPy multistart polished with DOP853 at rtol 1e-12; posteriors by grid quadrature and from posteriordb.
+"""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ecojax as ej
+
+ROOT = Path(__file__).parent.parent
+PAPERS, STANDARD, FITS = (
+    json.loads((ROOT / f"tests/reference/{n}.json").read_text()) for n in ("papers", "standard", "fits")
+)
+LYNX_HARE = {"free": ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"], "observe": {"Hare": "H", "Lynx": "L"}}
+
+
+def model_of(entry):
+    entry = {"set": entry} if isinstance(entry, str) else entry
+    chosen = PAPERS["sets"][entry["set"]]
+    return getattr(ej.models, chosen["model"])(**{**chosen["parameters"], **entry.get("change", {})})
+
+
+def standard(name):
+    case = STANDARD[name]
+    return ej.from_equations(case["equations"], case["parameters"], positive=False)
+
+
+def label(entry):
+    return "-".join(str(v) for v in (entry["set"], entry.get("parameter", ""), *entry.get("change", {}).values()) if v)
+
+
+def close(actual, expected, rtol, atol=0.0):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def only(points, kind):
+    (point,) = [p for p in points if p.kind == kind]
+    return point
+
+
+@cache
+def naji_diagram():
+    return ej.diagram(ej.models.NajiMustafa(), "lam", (0.005, 1.5))
+
+
+def field_data(name):
+    """A public data file that is kept beside the checkout, since several state no licence."""
+    path = ROOT.parent / "shared" / "field-data" / name
+    if not path.exists():
+        pytest.skip("the field data are not beside the checkout")
+    return path

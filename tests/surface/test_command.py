@@ -1,0 +1,106 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from support import FITS, close
+
+import ecojax as ej
+from ecojax._cli.main import main
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        try:
+            assert main(line.split()) == status
+        except SystemExit as stop:
+            assert stop.code == status
+        out, err = capsys.readouterr()
+        return err if status else out
+
+    return run
+
+
+def test_demo(run, tmp_path):
+    out = run("demo")
+    assert all(text in out for text in ("0.2438472052", "-0.4621070797", "0.540159", "[5/5"))
+    assert {p.stem for p in (tmp_path / "ecojax-demo").glob("*.png")} == {"equilibria", "diagram", "sweep", "fit"}
+
+
+@pytest.mark.parametrize(
+    ("line", "text"),
+    [
+        ("models", "HastingsPowell"),
+        ("models sir", "Kermack"),
+        ("simulate NajiMustafa --set lam=0.02 --until 500 --points 2 --csv a.csv --plot a.svg", "6.515"),
+        ("equilibria naji-mustafa --set lam=0.1 --json a.json", "7.69231"),
+        ("hopf NajiMustafa lam --near 0.3 --set K=1000", "0.25539841"),
+        ("diagram NajiMustafa lam=0.005:1.5 --no-cycles --plot a.png", "1.11873247"),
+        ("curve NajiMustafa lam=0.1:1 K=50:2000 --csv a.csv", "69.4419"),
+        ("cycle NajiMustafa --set lam=0.5 --x0 10,10,10 --json a.json", "98.28956"),
+        (
+            "sweep NajiMustafa lam=0.3:1.4:4 --netcdf a.nc --csv a.csv --json a.json --plot a.png",
+            "equilibrium of S and I",
+        ),
+        ("sensitivity NajiMustafa --point lam=0.2:0.3 --json a.json", "0.200182"),
+    ],
+)
+def test_commands(run, tmp_path, line, text):
+    assert text in run(line)
+    assert all((tmp_path / word).stat().st_size for word in line.split() if word.startswith("a."))
+
+
+def test_fit_writes_what_loads_again(run, tmp_path):
+    ej.datasets.lynx_hare().to_dataframe().to_csv("pelts.csv", index=False, sep=";", decimal=",")
+    assert "21 rows" in run("data pelts.csv")
+    run(
+        "fit LotkaVolterra pelts.csv --observe Hare=H,Lynx=L --free alpha,beta,gamma,delta,H(0),L(0) --noise lognormal --profile --out out"
+    )
+    close(ej.load_fit("out/fit.json").rss, FITS["lynx_hare_log"]["loss"], 1e-7)
+    assert {p.name for p in (tmp_path / "out").iterdir()} == {
+        "fit.json",
+        "fit.png",
+        "residuals.png",
+        "profiles.png",
+        "summary.txt",
+    }
+
+
+def test_users_text_stays_text(run, tmp_path):
+    (tmp_path / "in.csv").write_text("t,=1+1,$x^$\n0,@run,1\n1,@run,2\n")
+    run("data in.csv --csv out.csv --plot out.png")
+    assert (tmp_path / "out.csv").read_text().splitlines()[:2] == ["t,'=1+1,$x^$", "0.0,'@run,1.0"]
+    assert json.loads(ej.equilibria(ej.models.NajiMustafa()).to_json())["version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "text"),
+    [
+        ("simulate Naji", 2, "Unknown model"),
+        ("simulate none.toml", 2, "Cannot read"),
+        ("simulate SIR --set beta", 2, "NAME=VALUE"),
+        ("simulate SIR --set beta=fast", 2, "not a number"),
+        ("simulate SIR --csv no/where.csv", 2, "folder"),
+        ("diagram SIR beta=2:1", 2, "reversed"),
+        ("sweep SIR beta=1:2", 2, "COUNT"),
+        ("fit SIR lynx-hare", 2, "--observe"),
+        ("reproduce darwin", 2, "Unknown paper"),
+        ("hopf", 2, "required"),
+        ("cycle NajiMustafa", 1, "equilibrium"),
+    ],
+)
+def test_a_mistake_is_one_line(run, line, status, text):
+    error = run(line, status)
+    assert text in error and error.count("\n") == 1
+
+
+def test_importing_is_light_and_the_command_keeps_a_cache(tmp_path):
+    code = "import sys, jax, ecojax; assert jax.config.jax_enable_x64 and not {'matplotlib', 'pandas', 'xarray'} & set(sys.modules)"
+    code += "; from ecojax._cli.main import main; sys.argv[1:] = ['equilibria', 'SIR']; main()"
+    env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    subprocess.run([sys.executable, "-c", code], env={**env, "ECOJAX_CACHE": str(tmp_path)}, check=True)
+    assert any(tmp_path.iterdir())
