@@ -100,9 +100,8 @@ call = (slow, ej.models.LotkaVolterra(), {"gamma": np.linspace(1, 2, 640)})
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_sweep_resumes(tmp_path, stop):
-    code = (
-        SLOW
-        + "import signal; signal.signal(2, signal.default_int_handler); ej.sweep(*call, store=sys.argv[1], chunk_size=4)"
+    code = SLOW + (
+        "import signal; signal.signal(2, signal.default_int_handler); ej.sweep(*call, store=sys.argv[1], chunk_size=4)"
     )
     with subprocess.Popen([sys.executable, "-c", code, tmp_path], stderr=subprocess.PIPE, text=True) as child:
         while len(list(tmp_path.glob("chunk-*"))) < 3 and child.poll() is None:

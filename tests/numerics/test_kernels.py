@@ -58,3 +58,15 @@ def test_loop_flag_keeps_the_users_options():
     flags = with_loop_flag("--a=1 --xla_backend_extra_options=mine=2")
     assert flags.startswith("--a=1 ") and flags.endswith(",mine=2") and flags.count("extra_options") == 1
     assert with_loop_flag(flags) == flags
+
+
+def test_linear_algebra_in_a_batch_with_derivatives():
+    from ecojax._numerics.linear import eigenvalues, inverse
+
+    matrices = np.random.default_rng(0).normal(size=(64, 21, 21)) * (1 - np.eye(21))
+    program = jax.jit(inverse).lower(matrices)
+    close(program.compile()(matrices), np.linalg.inv(matrices), 1e-8, 1e-10)
+    assert "lapack" not in program.as_text()
+    # The eigenvalues are the square roots of a.
+    bend = jax.jit(jax.jacfwd(jax.grad(lambda a: eigenvalues(jnp.array([[0, a], [1, 0.0]])).real.max())))(4.0)
+    close(bend, -1 / 32, 1e-12)

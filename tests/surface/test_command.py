@@ -58,7 +58,8 @@ def test_fit_writes_what_loads_again(run, tmp_path):
     ej.datasets.lynx_hare().to_dataframe().to_csv("pelts.csv", index=False, sep=";", decimal=",")
     assert "21 rows" in run("data pelts.csv")
     run(
-        "fit LotkaVolterra pelts.csv --observe Hare=H,Lynx=L --free alpha,beta,gamma,delta,H(0),L(0) --noise lognormal --profile --out out"
+        "fit LotkaVolterra pelts.csv --observe Hare=H,Lynx=L --free alpha,beta,gamma,delta,H(0),L(0) --noise "
+        "lognormal --profile --out out"
     )
     close(ej.load_fit("out/fit.json").rss, FITS["lynx_hare_log"]["loss"], 1e-7)
     assert {p.name for p in (tmp_path / "out").iterdir()} == {
@@ -99,7 +100,10 @@ def test_a_mistake_is_one_line(run, line, status, text):
 
 
 def test_importing_is_light_and_the_command_keeps_a_cache(tmp_path):
-    code = "import sys, jax, ecojax; assert jax.config.jax_enable_x64 and not {'matplotlib', 'pandas', 'xarray'} & set(sys.modules)"
+    code = (
+        "import sys, jax, ecojax; assert jax.config.jax_enable_x64 and not {'matplotlib', 'pandas', 'xarray'} & "
+        "set(sys.modules)"
+    )
     code += "; from ecojax._cli.main import main; sys.argv[1:] = ['equilibria', 'SIR']; main()"
     env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     subprocess.run([sys.executable, "-c", code], env={**env, "ECOJAX_CACHE": str(tmp_path)}, check=True)

@@ -117,7 +117,8 @@ def _check_memory(count: int, layout: Mapping[str, Any]) -> None:
     available = psutil.virtual_memory().available
     if needed > 0.8 * available:
         raise InputError(
-            f"The results of {count:,} points would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of memory is free. Use fewer points, or return less for each."
+            f"The results of {count:,} points would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB of "
+            "memory is free. Use fewer points, or return less for each."
         )
 
 

@@ -79,7 +79,8 @@ def _columns(model: Model, table: Any) -> dict[str, np.ndarray]:
         array = floats(f"The values of {name}", values)
         if array.ndim != 1 or not array.size or np.ndim(model.parameters.get(name, 0)):
             raise InputError(
-                f"{name} must be a scalar parameter with a list of at least one value, not values of shape {array.shape}."
+                f"{name} must be a scalar parameter with a list of at least one value, not values of "
+                f"shape {array.shape}."
             )
         columns[name] = array
     return columns

@@ -40,7 +40,8 @@ class Store:
     def refuse(self, what: str) -> None:
         """Say that the store belongs to something else."""
         raise InputError(
-            f"The store {self.path} belongs to a sweep with a different {what}. It was left as it is. Choose another path, or delete it."
+            f"The store {self.path} belongs to a sweep with a different {what}. It was left as it is. "
+            "Choose another path, or delete it."
         )
 
     def chunks(self) -> Iterator[tuple[int, dict[str, np.ndarray]]]:

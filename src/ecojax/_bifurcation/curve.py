@@ -182,7 +182,8 @@ def _collect(start: Point, names: tuple[str, ...], track: Track) -> Curve:
             # l1 passes through infinity where another eigenvalue is zero.
             if kind != "bautin" and "orthant" not in "".join(p.end for p in track.paths if p.samples[-1] is sample):
                 notes.append(
-                    f"The curve is degenerate near {named(names, setting.theta[setting.places])}, in a way that could not be classified."
+                    f"The curve is degenerate near {named(names, setting.theta[setting.places])}, in a way that "
+                    "could not be classified."
                 )
         elif not any(
             p.kind == kind and (np.abs(moved - list(p.values.values())) < 1e-7 * setting.units).all() for _, p in points

@@ -335,7 +335,8 @@ class CycleAtlas:
             )
         elif abs(at.tangent[-1]) > 1e-4:
             self.atlas.note(
-                f"A cycle changes stability near {self.atlas.name} = {show(problem.axis.value(at.z[-1]))}, too sharply to say how."
+                f"A cycle changes stability near {self.atlas.name} = {show(problem.axis.value(at.z[-1]))}, too "
+                "sharply to say how."
             )
         if point is None or not any(point is other for _, other in track.marks):
             track.marks.append((at, point))

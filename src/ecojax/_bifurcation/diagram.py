@@ -133,7 +133,10 @@ class Diagram:
         return plot_diagram(self, ax, state, log, log_parameter)
 
     def __repr__(self) -> str:
-        head = f"Diagram in {self.parameter} from {self.range[0]:g} to {self.range[1]:g}: {len(self.branches)} branches of equilibria"
+        head = (
+            f"Diagram in {self.parameter} from {self.range[0]:g} to {self.range[1]:g}: "
+            f"{len(self.branches)} branches of equilibria"
+        )
         head += "" if self._cycles is None else f" and {len(self.cycle_branches)} of cycles"
         rows = [(k + 1, p.kind, show(p.value, 9), p.description) for k, p in enumerate(self.points)]
         points = table(("", "kind", self.parameter, "what happens"), rows) if rows else "There are no special points."

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 from .._integration.coordinates import offsets
 from .._models.family import Family
 from .._numerics.kernel import evaluate_many
+from .._numerics.linear import inverse
 from .._numerics.newton import has_converged
 from .._steady.chart import Chart, field, jacobian
 from .._support.tracing import Numeric, choose, is_traced, namespace, while_loop
@@ -99,13 +100,13 @@ def linearise(family: Family, system: System, orbit: Orbit) -> Linearised:
     )
     rates, slopes, pushed, across = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
     spans = _spans(orbit)
-    inverse = xp.linalg.inv(local_matrices(spans, slopes))
+    inverses = inverse(local_matrices(spans, slopes))
     columns = [
         np.tile(np.eye(n), (count, DEGREE, 1)),
         *((spans * (INTEGRATE @ v)).reshape(count, -1, 1) for v in (rates, pushed)),
     ]
     return Linearised(
-        rates, slopes, _defect(orbit, rates).ravel(), inverse, inverse @ xp.concatenate(columns, axis=2), across
+        rates, slopes, _defect(orbit, rates).ravel(), inverses, inverses @ xp.concatenate(columns, axis=2), across
     )
 
 
@@ -140,7 +141,7 @@ def solve(linear: Linearised, rows: Numeric, right: Numeric) -> Numeric:
     entries = xp.concatenate([-response[:, -n:].ravel(), np.ones(size), border.ravel()])
     known = xp.concatenate([own[:, -n:].reshape(size, -1), right[-2:] - xp.einsum("rkj,kjc->rc", on_nodes, own)])
     if xp is not np:
-        ends = jnp.linalg.solve(jnp.zeros((size + 2, size + 2)).at[i, j].add(entries), known)
+        ends = inverse(jnp.zeros((size + 2, size + 2)).at[i, j].add(entries)) @ known
     else:
         try:
             ends = splu(csc_array((entries, (i, j)))).solve(known)

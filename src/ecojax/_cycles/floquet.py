@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._models.family import Family
+from .._numerics.linear import eigenvalues, inverse
 from .._steady.structure import can_invade_in_groups
 from .._support.tracing import Numeric, is_traced, namespace
 from .collocation import Linearised, System, local_matrices
@@ -72,7 +73,7 @@ def monodromy(family: Family, system: System, orbit: Orbit, linear: Linearised) 
     matrix = matrix * xp.exp(xp.clip(logs[0], -300, 300))
     if len(chart.laws):
         across = chart.laws * (chart.widths(family, orbit.u[-1, -1]) * chart.present)[None]
-        matrix = matrix - matrix @ xp.linalg.pinv(across) @ across
+        matrix = matrix - matrix @ across.T @ inverse(across @ across.T + xp.diag(~across.any(axis=1) * 1.0)) @ across
     return Monodromy(matrix, xp.where(system.forcing > 0, 1.0, xp.prod(stretch)))
 
 
@@ -94,7 +95,7 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -
     shift = xp.exp(_log_radius(across + lift[..., None] * np.eye(n)[None, None], same, 24)) - lift
     shift = jax.lax.stop_gradient(shift) if is_traced(shift) else shift
     local = local_matrices((period * orbit.widths)[:, None, None], across - shift[..., None] * np.eye(n)[None, None])
-    transfer = xp.linalg.solve(local, np.tile(np.eye(n), (len(local), DEGREE, 1)))[:, -n:] * same[None]
+    transfer = (inverse(local)[:, -n:] @ np.tile(np.eye(n), (DEGREE, 1))) * same[None]
     matrix, logs = _product(transfer, same)
     logs = logs + period * orbit.mean(shift)
     return absent * (logs + _log_radius(matrix, same, 45)) / period, (absent * xp.exp(xp.clip(logs, -300, 300)))[
@@ -105,5 +106,5 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -
 def by_modulus(matrix: Numeric) -> Numeric:
     """The eigenvalues, largest first."""
     xp = namespace(matrix)
-    values = xp.linalg.eigvals(xp.nan_to_num(matrix)) + 0j
+    values = eigenvalues(matrix)
     return values[xp.lexsort((-values.imag, -xp.abs(values)))]

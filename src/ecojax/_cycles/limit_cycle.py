@@ -36,10 +36,18 @@ MOST_INTERVALS = 2000
 _AT_REST, _NOT_PERIODIC, _BLOWS_UP, _NOT_CONVERGED, _WRONG_SIDE, _INACCURATE = range(1, 7)
 MESSAGES = {
     _AT_REST: "The state settles on an equilibrium, not on a cycle. ej.equilibria(model) lists them.",
-    _NOT_PERIODIC: "The state settles on nothing periodic. It may be chaotic (see ej.lyapunov) or quasi-periodic, or it converges too slowly for max_steps.",
+    _NOT_PERIODIC: (
+        "The state settles on nothing periodic. "
+        "It may be chaotic (see ej.lyapunov) or quasi-periodic, or it converges too slowly for max_steps."
+    ),
     _BLOWS_UP: "The trajectory from this state cannot be followed: it blows up, or its rates stop being finite.",
-    _NOT_CONVERGED: "Newton's method found no periodic orbit from this start. If its branch folds on the way, use ej.diagram(...).cycles_at(value).",
-    _WRONG_SIDE: "The model is not on the side of the Hopf point where its cycle appears. Move the parameter to that side.",
+    _NOT_CONVERGED: (
+        "Newton's method found no periodic orbit from this start. "
+        "If its branch folds on the way, use ej.diagram(...).cycles_at(value)."
+    ),
+    _WRONG_SIDE: (
+        "The model is not on the side of the Hopf point where its cycle appears. Move the parameter to that side."
+    ),
     _INACCURATE: "The orbit is not resolved: its trivial multiplier is far from 1. Raise intervals.",
 }
 

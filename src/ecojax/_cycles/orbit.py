@@ -105,12 +105,18 @@ class LimitCycle(eqx.Module):
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Cycles of {', '.join(self.states)}, shape {np.shape(self.ok)}"
-        head = f"{'Stable' if self.stable else 'Not stable:'} cycle of {listing(self.present)} with period {show(self.period, 10)}"
+        head = (
+            f"{'Stable' if self.stable else 'Not stable:'} cycle of {listing(self.present)} with period "
+            f"{show(self.period, 10)}"
+        )
         rows = zip(
             self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states)
         )
         body = table(("state", "minimum", "maximum", "mean", "invasion rate" if self.invasion else ""), rows)
-        return f"{head}\n{body}\nmultipliers: {show(self.multipliers)}\nerror of the trivial multiplier: {show(self.error, 2)}"
+        return (
+            f"{head}\n{body}\nmultipliers: {show(self.multipliers)}\nerror of the trivial multiplier: "
+            f"{show(self.error, 2)}"
+        )
 
 
 def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle:

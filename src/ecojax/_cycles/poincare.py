@@ -22,7 +22,10 @@ from .._support.tables import ends, table
 from .._support.tracing import Numeric, floats, is_single, nan_unless, raise_on_failure
 
 _MESSAGES = {
-    1: "The trajectory does not cross the section that often in that direction within max_steps. Check the section against a plot of the trajectory."
+    1: (
+        "The trajectory does not cross the section that often in that direction within max_steps. "
+        "Check the section against a plot of the trajectory."
+    )
 }
 
 

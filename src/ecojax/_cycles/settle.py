@@ -16,6 +16,7 @@ from .._integration.flow import Method, accuracy_for, integrate
 from .._integration.march import March, Marcher, Place
 from .._models.family import Family
 from .._numerics.kernel import compiled
+from .._numerics.linear import eigenvalues, solve
 from .._steady.chart import typical_rate
 from .._support.tracing import Numeric, choose, namespace, on_host, while_loop
 
@@ -182,7 +183,7 @@ def _judge_rest(family: Family, theta: Numeric, start: Start, y: Numeric, record
         value, matrix = linearise(state[0])
         rows = jnp.max(jnp.abs(matrix), axis=1) + 1e-300
         scaled = matrix / rows[:, None]
-        step = jnp.linalg.solve(scaled.T @ scaled + 1e-13 * eye, scaled.T @ (value / rows))
+        step = solve(scaled.T @ scaled + 1e-13 * eye, scaled.T @ (value / rows))
         return state[0] - step, jnp.max(jnp.abs(value / rows)), matrix
 
     d, misfit, matrix = lax.fori_loop(0, 10, improve, (jnp.zeros(family.n), jnp.zeros(()), eye))
@@ -194,7 +195,7 @@ def _judge_rest(family: Family, theta: Numeric, start: Start, y: Numeric, record
     )
     early, late = jnp.max(jnp.where(dies[None], 0.0, distance), axis=1)
     rate = typical_rate(matrix)
-    growth = jnp.max(jnp.linalg.eigvals(jnp.nan_to_num(matrix) - rate * jnp.diag(~live * 1.0)).real) / rate
+    growth = jnp.max(eigenvalues(matrix - rate * jnp.diag(~live * 1.0)).real) / rate
     closing = ((growth < 1e-8) & (late < 1e-6)) | ((growth < -1e-8) & (late < 0.05) & (late < 0.98 * early))
     return (misfit < 1e-9) & closing & jnp.all(~dies | (record.high[1] < record.high[0])), level, ~dies
 

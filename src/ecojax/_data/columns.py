@@ -43,7 +43,8 @@ def convert(
         elif words:
             line, cell = words[0]
             raise InputError(
-                f"Line {line}, column {name!r}: {str(cell)[:60]!r} is not a number. If it marks a missing value, pass missing=[{str(cell)[:60]!r}]; if the column is text, pass text=[{name!r}]."
+                f"Line {line}, column {name!r}: {str(cell)[:60]!r} is not a number. If it marks a missing value, "
+                f"pass missing=[{str(cell)[:60]!r}]; if the column is text, pass text=[{name!r}]."
             )
         else:
             columns[name], numeric[name] = np.full(len(cells), np.nan), present
@@ -55,14 +56,16 @@ def convert(
         for line, cell in present:
             if mark not in read(cell):
                 raise InputError(
-                    f"Line {line}, column {name!r}: {cell!r} is not a number with the decimal mark {mark!r}. Correct it, or pass decimal=."
+                    f"Line {line}, column {name!r}: {cell!r} is not a number with the decimal mark {mark!r}. "
+                    "Correct it, or pass decimal=."
                 )
             columns[name][place[line]] = np.nan if read(cell)[mark] in absent_numbers else read(cell)[mark]
         values, odd = columns[name], np.isin(columns[name], _SENTINELS)
         if missing is None and odd.any() and not (values[~odd] < 0).any():
             value = values[odd][0]
             raise InputError(
-                f"Line {table.lines[np.argmax(odd)]}, column {name!r}: {value:g} may mark a missing value. Pass missing=[{value:g}] if it does, and missing=[] if not."
+                f"Line {table.lines[np.argmax(odd)]}, column {name!r}: {value:g} may mark a missing value. "
+                f"Pass missing=[{value:g}] if it does, and missing=[] if not."
             )
         if any(str(cell).endswith("%") for _, cell in present):
             notes.append(f"The percentages in {name!r} were read as fractions.")
@@ -77,7 +80,8 @@ def _decimal_mark(numeric: dict[str, list[tuple[int, Any, dict[str, float]]]]) -
         # A separator of thousands is believed only where the same column settles the decimal mark.
         if len(set(found.values())) > 1 and mark not in cell and not _settled(numeric[name], mark):
             raise InputError(
-                f"Line {line}, column {name!r}: {cell!r} can be {found['.']:g} or {found[',']:g}. Pass decimal='.' for the first, or decimal=',' for the second."
+                f"Line {line}, column {name!r}: {cell!r} can be {found['.']:g} or {found[',']:g}. "
+                "Pass decimal='.' for the first, or decimal=',' for the second."
             )
     return mark
 
@@ -109,6 +113,7 @@ def as_dates(name: str, cells: np.ndarray, lines: list[int], day_first: bool | N
             raise InputError(f"Line {line}, column {name!r}: {cell[:60]!r} is not a date{hint}.")
         if day_first is None and not proven and options[True] != options[False]:
             raise InputError(
-                f"Line {line}, column {name!r}: {cell!r} can be {options[True]:%d %B} or {options[False]:%d %B}. Pass dayfirst=True for the first, or dayfirst=False for the second."
+                f"Line {line}, column {name!r}: {cell!r} can be {options[True]:%d %B} or {options[False]:%d %B}. "
+                "Pass dayfirst=True for the first, or dayfirst=False for the second."
             )
     return [options[order] for options in found]

@@ -49,7 +49,8 @@ def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table
         passed.append(body.pop())
     for row in sorted(passed)[:20]:
         sheet.notes.append(
-            f"Line {row.line} is not data, and was passed over: {' '.join(str(c) for c in row.cells if c != '')[:60]!r}."
+            f"Line {row.line} is not data, and was passed over: "
+            f"{' '.join(str(c) for c in row.cells if c != '')[:60]!r}."
         )
     sheet.notes.extend([f"{len(passed) - 20} more lines were passed over."] * (len(passed) > 20))
     if not body:
@@ -68,7 +69,8 @@ def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table
     for row in body:
         if len(row.cells) > len(names) or (sheet.exact and len(row.cells) < len(names)):
             raise InputError(
-                f"Line {row.line} has {len(row.cells)} cells, but the header has {len(names)}. Check delimiter= and header=, or leave it out with skip=[{row.line}]."
+                f"Line {row.line} has {len(row.cells)} cells, but the header has {len(names)}. "
+                f"Check delimiter= and header=, or leave it out with skip=[{row.line}]."
             )
     columns: dict[str, list[Any]] = {}
     for k, name in enumerate(names):

@@ -100,7 +100,8 @@ def read_data(
     data = Data(times[order], {k: v[order] for k, v in columns.items()}, name, groups, origin)
     if len(set(zip(data.groups, data.times))) < len(data):
         notes.append(
-            "Some times repeat, and count as repeated measurements of one population. If a column tells replicates or sites apart, pass group=."
+            "Some times repeat, and count as repeated measurements of one population. "
+            "If a column tells replicates or sites apart, pass group=."
         )
     return replace(data, notes=tuple(notes))
 
@@ -121,11 +122,13 @@ def _time_column(columns: dict[str, np.ndarray], groups: Collection[str], notes:
     if not candidates:
         numeric = [name for name in numeric if name != "column 1" or "column 2" in columns] or numeric
         notes.append(
-            f"No column is named as a time, so the first with numbers, {numeric[0]!r}, was taken. time= chooses another."
+            f"No column is named as a time, so the first with numbers, {numeric[0]!r}, was taken. "
+            "time= chooses another."
         )
     elif len(candidates) > 1:
         notes.append(
-            f"{candidates[0]!r} was taken as the time, and not {' or '.join(map(repr, candidates[1:4]))}. time= chooses another."
+            f"{candidates[0]!r} was taken as the time, and not {' or '.join(map(repr, candidates[1:4]))}. "
+            "time= chooses another."
         )
     return (candidates or numeric)[0]
 
@@ -140,7 +143,8 @@ def _with_times(
     if blank.any():
         gaps = [str(line) for line, empty in zip(lines, blank) if empty]
         notes.append(
-            f"{len(gaps)} row(s) have no time in {name!r}, and were left out: line {', '.join(gaps[:30])}{', ...' * (len(gaps) > 30)}."
+            f"{len(gaps)} row(s) have no time in {name!r}, and were left out: "
+            f"line {', '.join(gaps[:30])}{', ...' * (len(gaps) > 30)}."
         )
         warnings.warn(notes[-1], stacklevel=3)
     return {k: v[~blank] for k, v in columns.items()}, [line for line, empty in zip(lines, blank) if not empty]
@@ -191,7 +195,8 @@ def _widened(
     labels = [spelling.setdefault(key(v), f"{v:g}" if isinstance(v, float) else v) for v in columns[variable]]
     if len(spelling) > MAX_COLUMNS or spelling.keys() & map(key, others):
         raise InputError(
-            f"The names in {variable!r} cannot become columns: there are too many, or one is a column already. Pass long=False."
+            f"The names in {variable!r} cannot become columns: there are too many, or one is a column already. "
+            "Pass long=False."
         )
     seen: Counter[Any] = Counter()
     places: dict[Any, tuple[int, int]] = {}
@@ -205,6 +210,7 @@ def _widened(
     for row, label, number in zip(target, labels, columns[value]):
         wide[label][row] = number
     notes.append(
-        f"The table is long: each name in {variable!r} became a column of the values in {value!r}. long=False keeps it as it is."
+        f"The table is long: each name in {variable!r} became a column of the values in {value!r}. "
+        "long=False keeps it as it is."
     )
     return times[first], {**wide, **{name: v[first] for name, v in others.items()}}

@@ -92,7 +92,8 @@ def fit(
     likelihood = Likelihood(model, data, make_request(model, data, options))
     if likelihood.count < len(likelihood.unknowns.names) and not priors:
         raise InputError(
-            f"There are {likelihood.count} observations for {len(likelihood.unknowns.names)} free parameters. Fix some, or give them priors."
+            f"There are {likelihood.count} observations for {len(likelihood.unknowns.names)} free parameters. "
+            "Fix some, or give them priors."
         )
     starts = None if starts is None else whole_number("starts", starts)
     with progress_bar(progress, "Fitting", starts, "starts") as bar:

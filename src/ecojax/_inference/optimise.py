@@ -158,7 +158,8 @@ def search(likelihood: Likelihood, starts: int | None, seed: int, tick: Callable
             break
     if not np.isfinite(costs.min()):
         raise NumericalError(
-            'The model could not be solved, or gave no finite likelihood, at any start. Check it with ej.simulate at the starting values; if it is stiff, pass solver="stiff".'
+            "The model could not be solved, or gave no finite likelihood, at any start. "
+            'Check it with ej.simulate at the starting values; if it is stiff, pass solver="stiff".'
         )
     best = descend(lambda trial, _: likelihood(trial), zs[[np.argmin(costs)]], 300, 1e-10)
     return Optimum(best.z[0], Quadratic(*(v[0] for v in best.at)), bool(best.converged[0]), costs)

@@ -73,7 +73,8 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
     observe = {column_name(k, data.columns): text for k, text in _mapping("observe", observe, '{"Hare": "H"}').items()}
     if not observe or not all(isinstance(text, str) for text in observe.values()):
         raise InputError(
-            f'Say what each column measures, as in observe={{"{next(iter(data.columns), "count")}": "{model.states[0]}"}}.'
+            "Say what each column measures, as in "
+            f'observe={{"{next(iter(data.columns), "count")}": "{model.states[0]}"}}.'
         )
     noise = given["noise"]
     noise = (
@@ -92,7 +93,8 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
     for name in parameters:
         if find(name, [*model.parameters, *model.states, "t"]) or not (NAME.fullmatch(name) or name in scales):
             raise InputError(
-                f"parameters is for new names, and for {', '.join(scales)}; {name!r} is neither. Set a model's own values with model.replace."
+                f"parameters is for new names, and for {', '.join(scales)}; {name!r} is neither. "
+                "Set a model's own values with model.replace."
             )
     own = [name for name, value in model.parameters.items() if not np.ndim(value)]
     known = [*own, *initial_names(model.states), *(name for name in parameters if name not in scales)]

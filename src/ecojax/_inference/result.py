@@ -261,7 +261,8 @@ class Fit:
             named(self.noise, self.noise.values(), 4),
         ]
         lines.append(
-            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, from {self.observations} observations"
+            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, from "
+            f"{self.observations} observations"
         )
         lines.append(f"{self.agreed} of {self.starts} starts reached this optimum")
         return "\n".join(filter(None, [*lines, *(f"Warning: {text}" for text in self.warnings)]))

@@ -48,7 +48,8 @@ def load_fit(path: PathLike, model: Model | None = None) -> Fit:
         result = Fit(likelihood, Optimum(z, Quadratic(*(v[0] for v in likelihood(z[None]))), content["ok"], costs))
         if not abs(result.loglik - content["loglik"]) < 1e-2 + 1e-6 * abs(content["loglik"]):
             raise InputError(
-                f"The model gives a log-likelihood of {result.loglik:g}, but {content['loglik']:g} was saved. It is not the model that was fitted."
+                f"The model gives a log-likelihood of {result.loglik:g}, but {content['loglik']:g} was saved. "
+                "It is not the model that was fitted."
             )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

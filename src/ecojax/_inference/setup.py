@@ -139,7 +139,8 @@ def _start_time(request: Request, times: np.ndarray, counted: bool) -> float:
         return float(2 * times[0] - times[1] if counted and len(times) > 1 else times[0])
     if times[0] < request["t0"]:
         raise InputError(
-            f"The data begin at {times[0]:g}, before t0 = {request['t0']:g}. Leave such rows out with data.select(data.times >= t0)."
+            f"The data begin at {times[0]:g}, before t0 = {request['t0']:g}. "
+            "Leave such rows out with data.select(data.times >= t0)."
         )
     return request["t0"]
 
@@ -212,7 +213,8 @@ def _unknowns(
                 guess = np.clip(guess, low + 0.01 * (high - low), high - 0.01 * (high - low))
             if not low < guess < high:
                 raise InputError(
-                    f"{title} starts at {guess:g}, but must lie strictly between {low:g} and {high:g}. Give it another starting value, or change its range with bounds= or signed=."
+                    f"{title} starts at {guess:g}, but must lie strictly between {low:g} and {high:g}. "
+                    "Give it another starting value, or change its range with bounds= or signed=."
                 )
             entries.append((title, guess, low, high, abs(guess) or 1.0, prior))
     names, *numbers, priors = zip(*entries)
@@ -226,7 +228,8 @@ def _column(data: Data, request: Request, name: str, rows: np.ndarray) -> Column
     def refuse(wrong: np.ndarray, problem: str) -> None:
         if wrong.any():
             raise InputError(
-                f"The column {name!r} has {y[wrong][0]:g} at time {data.times[rows][wrong][0]:g} ({wrong.sum()} such value(s)), {problem}"
+                f"The column {name!r} has {y[wrong][0]:g} at time {data.times[rows][wrong][0]:g} ({wrong.sum()} "
+                f"such value(s)), {problem}"
             )
 
     if not len(y):
@@ -234,7 +237,8 @@ def _column(data: Data, request: Request, name: str, rows: np.ndarray) -> Column
     refuse((y < 0) & (kind != "normal"), f'and {kind} noise cannot be negative. Use noise="normal".')
     refuse(
         (y == 0) & (kind == "lognormal"),
-        'and lognormal noise cannot give zero. Use noise="negative_binomial" or "poisson" for counts, "log1p" or "normal" for densities, or mark the zeros as missing.',
+        'and lognormal noise cannot give zero. Use noise="negative_binomial" or "poisson" for counts, "log1p" or '
+        '"normal" for densities, or mark the zeros as missing.',
     )
     if kind == "binomial":
         if name not in request["trials"]:

@@ -105,7 +105,8 @@ def tipping_point(
     points = [p for p in diagram(model, name, limits, cycles=kind not in _KINDS[:3]).points if p.kind == kind]
     if not points:
         raise NumericalError(
-            f"The fitted model has no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}. Try another range, parameter or kind."
+            f"The fitted model has no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}. "
+            "Try another range, parameter or kind."
         )
     point = min(
         points, key=lambda p: abs(np.log(p.value / current)) if current * p.value > 0 else abs(p.value - current)

@@ -27,8 +27,12 @@ MESSAGES = {
         "The step size shrank to nothing: the solution blows up, the rates stop being finite, or a population reaches "
         "zero in finite time. If a state should pass below zero, build the model with positive=False."
     ),
-    TOO_MANY_STEPS: 'The solver ran out of steps. If the model is stiff, pass solver="stiff"; otherwise raise max_steps.',
-    _NEGATIVE: "A population that starts at zero is driven negative. If that is meant, build the model with positive=False.",
+    TOO_MANY_STEPS: (
+        'The solver ran out of steps. If the model is stiff, pass solver="stiff"; otherwise raise max_steps.'
+    ),
+    _NEGATIVE: (
+        "A population that starts at zero is driven negative. If that is meant, build the model with positive=False."
+    ),
     _OVERFLOW: "A state grows past the largest float, 1e308.",
 }
 MOST_UNROLLED = 6

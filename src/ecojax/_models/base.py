@@ -187,7 +187,8 @@ def starting_state(model: Model, x0: Any, argument: str = "x0") -> Numeric:
                 raise InputError(f"{argument} must be finite, but {name} is {value}.")
             if value < 0 and not signed:
                 raise InputError(
-                    f"{argument} has {name} = {value:g}, but a population cannot be negative. For signed states, build the model with positive=False."
+                    f"{argument} has {name} = {value:g}, but a population cannot be negative. "
+                    "For signed states, build the model with positive=False."
                 )
     return x
 

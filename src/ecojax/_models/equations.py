@@ -235,7 +235,8 @@ def _table(what: str, entries: Any, keys_are_states: bool = False) -> dict[str, 
         )
         if not NAME.fullmatch(name):
             raise InputError(
-                f"In {what}: {repr(key)[:100]} is not a name. Use up to 100 letters, digits and '_', starting with a letter."
+                f"In {what}: {repr(key)[:100]} is not a name. "
+                "Use up to 100 letters, digits and '_', starting with a letter."
             )
         if name in table:
             raise InputError(f"In {what}: {name} appears twice.")

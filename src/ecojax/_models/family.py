@@ -79,7 +79,8 @@ class Family:
         """Refuse a model that depends on time."""
         if not self.autonomous:
             raise InputError(
-                f"{verb} needs equations that do not depend on the time t. For a seasonally forced model, use simulate, or limit_cycle with forcing_period=."
+                f"{verb} needs equations that do not depend on the time t. "
+                "For a seasonally forced model, use simulate, or limit_cycle with forcing_period=."
             )
 
 
@@ -123,7 +124,8 @@ def flatten_plain(model: Model, verb: str) -> tuple[Family, np.ndarray]:
     family, theta = flatten(model)
     if is_traced(theta):
         raise InputError(
-            f"{verb} is a search whose result has no fixed size, so it cannot run under jit, vmap or grad. Call it once outside, and pass what it finds to ej.refine."
+            f"{verb} is a search whose result has no fixed size, so it cannot run under jit, vmap or grad. "
+            "Call it once outside, and pass what it finds to ej.refine."
         )
     family.require_autonomous(verb)
     return family, theta

@@ -6,7 +6,10 @@ from collections.abc import Iterable
 
 from .._support.errors import unknown
 
-_LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma sigma tau upsilon phi chi psi omega"
+_LETTERS = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma sigma tau "
+    "upsilon phi chi psi omega"
+)
 _GREEK = {0x3B1 + i: name for i, name in enumerate(_LETTERS.split())}
 _GREEK |= {code - 0x20: name.title() for code, name in _GREEK.items()}
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from .._support.tracing import Numeric
+from .linear import solve
 
 Field = Callable[[Numeric], Numeric]
 
@@ -23,7 +24,7 @@ def left_vector(matrix: Numeric, value: Numeric, q: Numeric) -> Numeric:
     n = len(q)
     shifted = matrix - value * jnp.eye(n)
     bordered = jnp.block([[shifted.T, q.conj()[:, None]], [q[None, :], jnp.zeros((1, 1))]])
-    return jnp.linalg.solve(bordered, jnp.zeros(n + 1, bordered.dtype).at[n].set(1.0))[:n]
+    return solve(bordered, jnp.zeros(n + 1, bordered.dtype).at[n].set(1.0))[:n]
 
 
 def first_lyapunov(field: Field, x: Numeric, matrix: Numeric, omega: Numeric, q: Numeric, p: Numeric) -> Numeric:
@@ -39,6 +40,6 @@ def first_lyapunov(field: Field, x: Numeric, matrix: Numeric, omega: Numeric, q:
         parts[jnp.array([0, 1, 0, 1])], parts[jnp.array([0, 0, 1, 1])]
     )
     cubic = third[0] + third[1] + 1j * (third[2] + third[3])
-    mean = jnp.linalg.solve(matrix, (b_q @ q.conj()).real)
-    harmonic = jnp.linalg.solve(2j * omega * jnp.eye(len(q)) - matrix, b_q @ q)
+    mean = solve(matrix, (b_q @ q.conj()).real)
+    harmonic = solve(2j * omega * jnp.eye(len(q)) - matrix, b_q @ q)
     return (p @ (cubic - 2 * b_q @ mean + b_q.conj() @ harmonic)).real / (2 * omega)

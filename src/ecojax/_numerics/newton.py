@@ -11,6 +11,7 @@ import optimistix as optx
 from jax import lax
 
 from .._support.tracing import Numeric
+from . import linear
 
 # residual(z, args), which is zero at the root.
 Residual = Callable[[Any, Any], Any]
@@ -58,7 +59,7 @@ class _DampedNewton(optx.AbstractRootFinder):
 
 
 def _dense(residual: Residual) -> Solve:
-    return lambda z, args, r: jnp.linalg.solve(jax.jacfwd(residual)(z, args), r)
+    return lambda z, args, r: linear.solve(jax.jacfwd(residual)(z, args), r)
 
 
 def iterate(

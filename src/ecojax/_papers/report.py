@@ -127,7 +127,10 @@ class Report:
     def __repr__(self) -> str:
         rows = [(c.subject, c.paper, c.ours, {True: "yes", False: "NO", None: "new"}[c.agrees]) for c in self.claims]
         verdicts = [c.agrees for c in self.claims]
-        total = f"{verdicts.count(True)} agree, {verdicts.count(False)} do not, and {verdicts.count(None)} are not in the paper."
+        total = (
+            f"{verdicts.count(True)} agree, {verdicts.count(False)} do not, and {verdicts.count(None)} are "
+            "not in the paper."
+        )
         return "\n".join([PAPERS[self.paper], table(("claim", "paper", "ours", "agrees"), rows), total])
 
 

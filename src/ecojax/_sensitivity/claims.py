@@ -48,7 +48,10 @@ class Verdict:
         where = f"{show(self.margin, 4)}, at {named(self.states, self.worst)}"
         if self.refuted:
             return f"The claim that {self.claim} is false. Its margin is {where}."
-        return f"No counterexample was found to the claim that {self.claim}, in {self.samples} samples and a local search. This is not a proof.\nThe smallest margin is {where}."
+        return (
+            f"No counterexample was found to the claim that {self.claim}, in {self.samples} samples and a local "
+            f"search. This is not a proof.\nThe smallest margin is {where}."
+        )
 
 
 class _Test(NamedTuple):
@@ -113,7 +116,8 @@ def check_claim(
     elif dulac is not None:
         if sum(free) != 2:
             raise InputError(
-                f"A Dulac function rules out cycles in a plane only. Let two states vary, and fix the others; {sum(free)} vary now."
+                "A Dulac function rules out cycles in a plane only. Let two states vary, and fix the others; "
+                f"{sum(free)} vary now."
             )
         tests, claim = (
             [_Test("dulac", _function(model, dulac), conditions, free)],
@@ -129,7 +133,8 @@ def check_claim(
         found = [worst for test in tests if (worst := _search(family, theta, test, box, count, seed))]
     if not found:
         raise InputError(
-            "No state of the region meets the conditions, or lies on the boundary, with a finite value of the function. Check the region."
+            "No state of the region meets the conditions, or lies on the boundary, with a finite value of the "
+            "function. Check the region."
         )
     refuted, margin, state = min(found, key=lambda worst: (not worst[0], worst[1]))
     return Verdict(claim, refuted, state if refuted else None, state, margin, count * len(tests), family.states)

@@ -37,7 +37,8 @@ def real_array(value: Any) -> Numeric:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
         raise InputError(
-            f"The function must return a number or an array, not a {type(value).__name__}. Pick a field, as in lambda m: ej.refine(point, m).value."
+            f"The function must return a number or an array, not a {type(value).__name__}. "
+            "Pick a field, as in lambda m: ej.refine(point, m).value."
         ) from None
     if jnp.iscomplexobj(array):
         raise InputError("The function returns complex numbers. Return their .real or .imag part.")

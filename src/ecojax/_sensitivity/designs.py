@@ -57,7 +57,8 @@ class Design:
         self.evaluations, self.missing, self.kept = exists.size, int((~exists).sum()), exists.all(axis=1)
         if self.kept.sum() < len(self.names) + 4:
             raise NumericalError(
-                f"The function has no value at {self.missing} of {self.evaluations} samples, which leaves too few. Narrow the ranges."
+                f"The function has no value at {self.missing} of {self.evaluations} samples, which leaves too "
+                "few. Narrow the ranges."
             )
         return found.reshape(*cube.shape[:2], *found.shape[1:])[self.kept]
 
@@ -79,7 +80,9 @@ class Design:
         notes = []
         if self.missing:
             notes.append(
-                f"The function has no value at {self.missing} of {self.evaluations} samples. The measures come from the {self.kept.mean():.0%} of the design that avoids them, so they describe only where it exists."
+                f"The function has no value at {self.missing} of {self.evaluations} samples. The measures come "
+                f"from the {self.kept.mean():.0%} of the design that avoids them, so they describe only "
+                "where it exists."
             )
             warnings.warn(notes[0], stacklevel=3)
         by_name = {measure: dict(zip(self.names, values)) for measure, values in measures.items()}

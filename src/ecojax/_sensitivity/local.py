@@ -123,7 +123,8 @@ def sensitivity(
             else f" of {(~reliable).sum()} of {value.size} entries, from index {show(np.argwhere(~reliable)[0])} on,"
         )
         notes.append(
-            f"The derivatives{where} do not exist or mean nothing: they change entirely when the inputs change by one part in a million. That happens at a fold, at a repeated eigenvalue, and far along a chaotic orbit."
+            f"The derivatives{where} do not exist or mean nothing: they change entirely when the inputs change by "
+            "one part in a million. That happens at a fold, at a repeated eigenvalue, and far along a chaotic orbit."
         )
         warnings.warn(notes[0], stacklevel=2)
     unused = [name for name in inputs if name not in model.parameters]

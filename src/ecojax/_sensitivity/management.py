@@ -49,7 +49,10 @@ class Change:
             (name, self.before[name], self.after[name], f"{change:+.2%}")
             for name, change in sorted(self.relative.items(), key=lambda item: -abs(item[1]))
         ]
-        return f"{table(('parameter', 'from', 'to', 'change'), rows)}\nSolving afresh gives {show(self.achieved, 8)}, which {'meets' if self.verified else 'DOES NOT meet'} the goal."
+        return (
+            f"{table(('parameter', 'from', 'to', 'change'), rows)}\nSolving afresh gives "
+            f"{show(self.achieved, 8)}, which {'meets' if self.verified else 'DOES NOT meet'} the goal."
+        )
 
 
 def smallest_change(
@@ -162,7 +165,8 @@ def _shortest(linearise: Callable[..., Any], size: int, known: Any, at_most: boo
         else:
             reach /= 6
     raise NumericalError(
-        "No change of these parameters was found that reaches the goal: the subject does not depend on them, or ceases to exist on the way. Allow other parameters, or ask for less."
+        "No change of these parameters was found that reaches the goal: the subject does not depend on them, or "
+        "ceases to exist on the way. Allow other parameters, or ask for less."
     )
 
 

@@ -178,7 +178,8 @@ class Atlas:
                 self._sow(root.x, places[root.case])
             elif sum(not r.isolated and ((r.x != 0) == (root.x != 0)).all() for r in self.survey.roots) > 1:
                 self.note(
-                    f"The equilibria of {listing(family.names(family.signed | (root.x != 0)))} form a continuum, which is not followed."
+                    f"The equilibria of {listing(family.names(family.signed | (root.x != 0)))} form a continuum, "
+                    "which is not followed."
                 )
             while self._seeds:
                 self._grow(*self._seeds.popleft())
@@ -278,7 +279,8 @@ class Atlas:
             if int(status) or abs(float(point.value) - value) > 1e-3 * setting.units[0]:
                 if abs(sample.tangent[-1]) > 1e-5 or kind == "hopf":
                     self.note(
-                        f"Stability changes near {self.name} = {show(value)}, at a degenerate point that could not be classified."
+                        f"Stability changes near {self.name} = {show(value)}, at a degenerate point that could "
+                        "not be classified."
                     )
                 return track.marks.append((sample, None))
             known = [

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._models.algebra import per_capita
 from .._models.family import Family
+from .._numerics.linear import solve
 from .._support.tracing import Numeric, namespace
 
 # Not zero, so that a ratio of absent populations is defined. Its fourth power is still a float.
@@ -79,7 +80,7 @@ def _pull(family: Family, chart: Chart, x: Numeric) -> Numeric:
     laws = jnp.where(chart.present[None], chart.laws, 0.0)
     gram = (laws * jnp.where(family.signed, jnp.hypot(chart.scale, x), x)[None]) @ laws.T
     gram += jnp.diag(jnp.where(jnp.diag(gram) == 0, 1.0, 0.0))
-    return -chart.rate * jnp.linalg.solve(gram, chart.laws @ x - chart.totals) @ laws
+    return -chart.rate * solve(gram, chart.laws @ x - chart.totals) @ laws
 
 
 def _point(family: Family, chart: Chart, u: Numeric) -> Numeric:

@@ -12,6 +12,7 @@ from .._models.base import Model, starting_state
 from .._models.family import Family, flatten, flatten_plain
 from .._models.names import resolve
 from .._numerics.kernel import compiled, evaluate
+from .._numerics.linear import eigenvalues, solve
 from .._numerics.newton import root
 from .._support.errors import whole_number
 from .._support.files import PathLike, write_json
@@ -272,7 +273,7 @@ def settle_on(family: Family, theta: Numeric, chart: Chart, u: Numeric) -> tuple
     def newton(z: Numeric, args: Any, right: Numeric) -> Numeric:
         # A state whose rate is zero whatever happens, as in an epidemic without births, stays where it is.
         slopes = jax.jacfwd(equations)(z, args)
-        return jnp.linalg.solve(slopes + jnp.diag(jnp.all(jnp.abs(slopes) < NEGLIGIBLE, axis=1) * 1.0), right)
+        return solve(slopes + jnp.diag(jnp.all(jnp.abs(slopes) < NEGLIGIBLE, axis=1) * 1.0), right)
 
     u, ok = root(equations, u, (chart, theta), newton)
     return chart, u, ok & stays_on_face(family, chart, theta, u)
@@ -287,7 +288,7 @@ def stays_on_face(family: Family, chart: Chart, theta: Numeric, u: Numeric) -> N
 @compiled(static=1)
 def _equilibrium(family: Family, theta: Numeric, chart: Chart, u: Numeric) -> Equilibrium:
     chart, u, ok = settle_on(family, theta, chart, u)
-    values = jnp.linalg.eigvals(jnp.where(ok, jacobian(family, chart, theta, u), jnp.diag(jnp.arange(family.n) + 1.0)))
+    values = eigenvalues(jnp.where(ok, jacobian(family, chart, theta, u), jnp.diag(jnp.arange(family.n) + 1.0)))
     pinned = jnp.argsort(jnp.argsort(jnp.abs(values + chart.rate))) < len(chart.laws)
     noise = _NEUTRAL * jnp.max(jnp.abs(values))
     stable, hyperbolic = jnp.all(values.real < -noise), jnp.all(jnp.abs(values.real) > noise) & (not len(chart.laws))

@@ -9,6 +9,7 @@ import numpy as np
 from .._models.base import Model
 from .._models.family import Family, flatten
 from .._numerics.kernel import compiled
+from .._numerics.linear import eigenpairs
 from .._support.errors import InputError, NumericalError
 from .._support.tracing import Numeric, concrete, floats, is_traced, raise_on_failure
 from .branches import Atlas
@@ -65,7 +66,8 @@ def _nearest(model: Model, family: Family, theta: Numeric, name: str, near: Nume
         if points:
             return cast(HopfPoint, min(points, key=lambda p: abs(float(p.value) - guess)))
     raise NumericalError(
-        f"No equilibrium has a Hopf point for {name} between {low:g} and {high:g}. Try another near, or look with ej.diagram."
+        f"No equilibrium has a Hopf point for {name} between {low:g} and {high:g}. "
+        "Try another near, or look with ej.diagram."
     )
 
 
@@ -79,7 +81,7 @@ def _guess(
     chart, settled, ok = settle_on(family, fixed, *jax.lax.stop_gradient((chart, u)))
     u = jnp.where(ok, settled, jax.lax.stop_gradient(u))
     inside = jnp.where(chart.present[:, None] & chart.present[None], jacobian(family, chart, fixed, u), 0.0)
-    values, vectors = jnp.linalg.eig(jnp.nan_to_num(inside, posinf=0.0, neginf=0.0))
+    values, vectors = eigenpairs(inside)
     best = jnp.argmin(jnp.where(values.imag > 0, jnp.abs(values.real / values.imag), jnp.inf))
     # With no complex pair, the two eigenvalues whose sum is smallest may still become one.
     sums = jnp.where(jnp.triu(jnp.outer(values, values) != 0, 1), jnp.abs(values[:, None] + values[None]), jnp.inf)

@@ -13,6 +13,7 @@ from .._models.family import Family, flatten
 from .._models.names import resolve
 from .._numerics.forms import along
 from .._numerics.kernel import compiled
+from .._numerics.linear import eigenvalues, left_null_vector, solve
 from .._numerics.newton import root
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
@@ -25,7 +26,9 @@ from .systems import BLOCKS, Setting, oscillation, residual, take_apart
 _NOT_CONVERGED, _NEUTRAL_SADDLE, _DEGENERATE = 1, 2, 3
 MESSAGES = {
     _NOT_CONVERGED: "Newton's method found no such point nearby on this face. Start closer, or look with ej.diagram.",
-    _NEUTRAL_SADDLE: "The point nearby is a neutral saddle, with real eigenvalues of opposite sign, and not a Hopf point.",
+    _NEUTRAL_SADDLE: (
+        "The point nearby is a neutral saddle, with real eigenvalues of opposite sign, and not a Hopf point."
+    ),
     _DEGENERATE: "The point is degenerate in this model: the branches no longer cross, or the eigenvalues do not move.",
 }
 
@@ -95,7 +98,10 @@ class Point(eqx.Module):
         if self.invaders:
             names, other = listing(self.invaders), "below" if self.direction > 0 else "above"
             dies = "dies" if len(self.invaders) == 1 else "die"
-            return f"{names} can invade {side} {where}, and {dies} out {other} it, on the {self._subject} of {listing(self.present)}"
+            return (
+                f"{names} can invade {side} {where}, and {dies} out {other} it, on the {self._subject} of "
+                f"{listing(self.present)}"
+            )
         return _ONE_PARAMETER[self.kind].format(where=where, side=side, who=listing(self.present))
 
     @property
@@ -215,7 +221,8 @@ def same_structure(point: Point, model: Model) -> None:
     """Refuse a model in which a point means nothing."""
     if model.states != point.model.states or list(model.parameters) != list(point.model.parameters):
         raise InputError(
-            "The point belongs to a model with other states or parameters. Make the new model with point.model.replace(...)."
+            "The point belongs to a model with other states or parameters. "
+            "Make the new model with point.model.replace(...)."
         )
 
 
@@ -278,14 +285,14 @@ def _hopf_details(family: Family, setting: Setting, z: Numeric) -> tuple[Numeric
 
     # d lambda/dp = p (dA/dp) q, with A differentiated along the branch of equilibria.
     both, push = jnp.concatenate([u, theta]), (np.arange(family.size) == setting.places[0]).astype(float)
-    drift = -jnp.linalg.solve(matrix, along(rates, jnp.concatenate([jnp.zeros(n), push]))(both))
+    drift = -solve(matrix, along(rates, jnp.concatenate([jnp.zeros(n), push]))(both))
     parts = jnp.concatenate([jnp.stack([q.real, q.imag]), jnp.zeros((2, family.size))], axis=1)
     real, imaginary = jax.vmap(lambda v: along(along(rates, v), jnp.concatenate([drift, push]))(both))(parts)
     transversality = p.real @ real - p.imag @ imaginary
     others = jax.lax.stop_gradient(jacobian(family, chart, theta, u) - 2 * omega * jnp.outer(q, p).real)
     others = jnp.where(chart.present[:, None] == chart.present[None], jnp.nan_to_num(others), 0.0)
     decided = jnp.abs(l1) > 1e-13
-    stable = decided & (l1 < 0) & jnp.all(jnp.linalg.eigvals(others).real < 0)
+    stable = decided & (l1 < 0) & jnp.all(eigenvalues(others).real < 0)
     length = jnp.sum(chart.widths(family, u) ** 2 * (q.real**2 + q.imag**2))
     return -jnp.sign(l1 * transversality) * decided, omega, transversality, l1 / length, stable
 
@@ -297,8 +304,8 @@ def _direction(family: Family, setting: Setting, z: Numeric) -> Numeric:
     slopes = jax.jacfwd(partial(residual, family, "real"))(z, setting)
     # Shifting the eigenvalue from zero moves the state along v to first order, and an invasion threshold with it.
     v = z[n + 1 :]
-    change = jnp.linalg.solve(slopes, jnp.concatenate([jnp.zeros(n), v, jnp.zeros(1)]))
-    left = jnp.linalg.svd(slopes[:n, :n])[0][:, -1]
+    change = solve(slopes, jnp.concatenate([jnp.zeros(n), v, jnp.zeros(1)]))
+    left = left_null_vector(slopes[:n, :n])
     bend = left @ (slopes[n : 2 * n, :n] @ v)
     is_fold = jnp.any(setting.blocks[0].mask & setting.chart.present)
     return jnp.sign(jnp.where(is_fold, -bend * (left @ slopes[:n, n]), change[n]))

@@ -14,6 +14,7 @@ from .._models.expression import evaluate
 from .._models.family import Family, flatten
 from .._models.names import resolve
 from .._numerics.kernel import compiled
+from .._numerics.linear import eigenpairs, solve
 from .._numerics.newton import root
 from .._support.errors import InputError
 from .._support.tables import listing, named
@@ -24,7 +25,10 @@ from .search import survey
 
 _MESSAGES = {
     1: NO_EQUILIBRIUM,
-    2: "The infected states do not die out without new infections, or no new infections were recognised. Name them with new_infections=.",
+    2: (
+        "The infected states do not die out without new infections, or no new infections were recognised. "
+        "Name them with new_infections=."
+    ),
 }
 
 
@@ -68,7 +72,8 @@ def reproduction_number(
     )
     if terms is None and not is_written_by_terms(family):
         raise InputError(
-            "This model computes its rates as an array, so its terms cannot be told apart. Name them with new_infections=."
+            "This model computes its rates as an array, so its terms cannot be told apart. "
+            "Name them with new_infections=."
         )
     _, _, chart, u = enter_face(
         model, _disease_free(model, family, theta, sick) if state is None else state, "reproduction_number"
@@ -97,7 +102,8 @@ def _disease_free(model: Model, family: Family, theta: Numeric, sick: np.ndarray
     if len(free) != 1:
         choices = "; ".join(named(family.states, e.state) for e in free)
         raise InputError(
-            f"There are {len(free)} disease-free equilibria to choose from{': ' * bool(free)}{choices}. Pass one as state=."
+            f"There are {len(free)} disease-free equilibria to choose from{': ' * bool(free)}{choices}. "
+            "Pass one as state=."
         )
     return free[0].state
 
@@ -122,8 +128,8 @@ def _radius(
     if terms is None:
         new -= (1 - np.eye(sick.sum())) * block(written, jnp.where(sick, TRACE, FLOOR))
     rest = new - block(lambda point: family.rates(theta, point), x)
-    generation = jnp.linalg.solve(rest, new)
-    values, vectors = jnp.linalg.eig(jnp.nan_to_num(jax.lax.stop_gradient(generation)))
+    generation = solve(rest, new)
+    values, vectors = eigenpairs(generation)
     leading = jnp.argmax(values.real)
     guess, size = vectors[:, leading].real, values[leading].real
 
@@ -131,6 +137,6 @@ def _radius(
         return jnp.append(args[0] @ z[:-1] - z[-1] * z[:-1], args[1] @ z[:-1] - 1)
 
     z, simple = root(eigenpair, jnp.append(guess, 1.0), (generation / size, guess))
-    decays = jnp.all(jnp.linalg.eigvals(jnp.nan_to_num(jax.lax.stop_gradient(rest))).real > 0)
+    decays = jnp.all(eigenpairs(rest)[0].real > 0)
     status = jnp.select([~ok | jnp.any(chart.present & sick), ~decays], [1, 2], 0)
     return nan_unless(status == 0, jnp.where(simple, z[-1], 1.0) * size), status

@@ -96,7 +96,8 @@ def invariant_faces(family: Family, thetas: np.ndarray) -> Faces:
             total, faces = len(faces), _viable(family, thetas, faces)
             if len(faces) < total:
                 notes.append(
-                    f"{total - len(faces)} of {total} faces were skipped: on each, some population declines wherever it was sampled."
+                    f"{total - len(faces)} of {total} faces were skipped: "
+                    "on each, some population declines wherever it was sampled."
                 )
     else:
         faces = _assemble(family, thetas)
@@ -105,7 +106,8 @@ def invariant_faces(family: Family, thetas: np.ndarray) -> Faces:
         faces, exhaustive = np.concatenate([faces[: MOST_FACES // 2], faces[-MOST_FACES // 2 :]]), False
     if not exhaustive:
         notes.append(
-            f"The search was not exhaustive: it covered {len(faces)} faces. The limits are {ALL_FACES_UP_TO} populations and {MOST_FACES} faces."
+            f"The search was not exhaustive: it covered {len(faces)} faces. "
+            f"The limits are {ALL_FACES_UP_TO} populations and {MOST_FACES} faces."
         )
     return Faces(faces, exhaustive, notes)
 
@@ -197,7 +199,8 @@ def conserved_totals(model: Model, laws: np.ndarray, start: np.ndarray | None) -
     else:
         totals, origin = np.ones(len(laws)), "arbitrary; pass start= for another"
     return totals, [
-        f"{name_of_law(model.states, law)} is conserved, so equilibria form a continuum. These have the total {show(total)}, which is {origin}."
+        f"{name_of_law(model.states, law)} is conserved, so equilibria form a continuum. "
+        f"These have the total {show(total)}, which is {origin}."
         for law, total in zip(laws, totals)
     ]
 

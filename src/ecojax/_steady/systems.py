@@ -18,6 +18,7 @@ import numpy as np
 
 from .._models.family import Family
 from .._numerics.forms import along, first_lyapunov, left_vector
+from .._numerics.linear import left_null_vector, one_at_a_time, solve
 from .._support.tracing import Numeric, namespace
 from .chart import Chart, action, field
 
@@ -130,10 +131,10 @@ def degeneracy(family: Family, system: str, z: Numeric, setting: Setting) -> Num
 
     # Bordering with the left null vector keeps the coefficient finite at a Bogdanov–Takens point.
     matrix = jax.jacfwd(rates)(u)
-    left = jax.lax.stop_gradient(jnp.linalg.svd(jax.lax.stop_gradient(matrix))[0][:, -1])
+    left = left_null_vector(matrix)
     bordered = jnp.block([[matrix, left[:, None]], [y[None], jnp.zeros((1, 1))]])
-    value = jnp.linalg.solve(bordered, jnp.append(along(along(rates, y), y)(u), 0.0))[-1]
-    return value * jnp.linalg.slogdet(jax.lax.stop_gradient(bordered))[0]
+    value = solve(bordered, jnp.append(along(along(rates, y), y)(u), 0.0))[-1]
+    return value * one_at_a_time(lambda m: jnp.linalg.slogdet(m)[0], bordered)
 
 
 class Oscillation(NamedTuple):

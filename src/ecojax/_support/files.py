@@ -133,6 +133,7 @@ def read_json(kind: str, version: int, path: PathLike) -> dict[str, Any]:
         raise InputError(f'{path} is not a saved {kind}: its "format" is not "ecojax.{kind}".')
     if content.get("version") not in range(1, version + 1):
         raise InputError(
-            f"{path} has format version {content.get('version')!r}, and this ecojax reads up to {version}. Upgrade ecojax."
+            f"{path} has format version {content.get('version')!r}, and this ecojax reads up to {version}. "
+            "Upgrade ecojax."
         )
     return content

@@ -1,0 +1,17 @@
+"""Execute every notebook, or those that are named. Fails if one is stored with outputs. The files stay unchanged."""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+for path in map(Path, sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb"))):
+    notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
+    if any(cell.get("outputs") for cell in notebook.cells):
+        sys.exit(f"{path.name} is stored with outputs. Clear them.")
+    with tempfile.TemporaryDirectory() as folder:
+        NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": folder}}).execute()
+    print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)

@@ -1,0 +1,105 @@
+"""Dense linear algebra that is safe in a batch. NumPy arrays go to NumPy.
+
+On a CPU, JAX hands a large batch of matrices to its thread pool and waits for it from inside that pool. Once every
+thread is waiting, the program hangs. So small matrices are eliminated here, which is also faster in a batch, and LAPACK
+gets one matrix at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._support.tracing import Numeric, is_traced
+
+_SMALL = 48
+
+
+def one_at_a_time(fn: Callable[[Numeric], Any], matrix: Numeric) -> Any:
+    """A LAPACK routine on one matrix, without derivatives."""
+    return (jax.custom_batching.sequential_vmap(fn) if jax.default_backend() == "cpu" else fn)(
+        lax.stop_gradient(matrix)
+    )
+
+
+@jax.jit
+def _eliminate(matrix: Numeric) -> Numeric:
+    """The inverse by Gauss–Jordan elimination with partial pivoting."""
+    rows = jnp.arange(len(matrix))
+
+    def clear(k: Numeric, work: Numeric) -> Numeric:
+        column = work[:, k]
+        chosen = rows == jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1.0))
+        pivot = jnp.sum(jnp.where(chosen[:, None], work, 0), axis=0)
+        pivot, column = pivot / pivot[k], jnp.where(chosen, column[k], column)
+        rest = jnp.where(chosen[:, None], work[k][None], work) - column[:, None] * pivot[None]
+        return jnp.where((rows == k)[:, None], pivot[None], rest)
+
+    return lax.fori_loop(0, len(matrix), clear, jnp.hstack([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)]))[
+        :, len(matrix) :
+    ]
+
+
+@jax.custom_jvp
+def _inverse(matrix: Numeric) -> Numeric:
+    return _eliminate(matrix) if len(matrix) <= _SMALL else one_at_a_time(jnp.linalg.inv, matrix)
+
+
+_inverse.defjvps(lambda change, value, matrix: -value @ change @ value)
+
+
+def inverse(matrices: Numeric) -> Numeric:
+    """The inverse of a matrix, or of each in a stack."""
+    return (
+        jnp.vectorize(_inverse, signature="(n,n)->(n,n)")(matrices) if is_traced(matrices) else np.linalg.inv(matrices)
+    )
+
+
+def solve(matrix: Numeric, right: Numeric) -> Numeric:
+    """The solution of a linear system. A singular one gives infinities or NaN under a transformation."""
+    return _inverse(matrix) @ right if is_traced(matrix, right) else np.linalg.solve(matrix, right)
+
+
+def eigenpairs(matrix: Numeric) -> tuple[Numeric, Numeric]:
+    """Eigenvalues and eigenvectors, without derivatives."""
+    return one_at_a_time(lambda m: tuple(jnp.linalg.eig(m)), jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0))
+
+
+@jax.custom_jvp
+def _eigenvalues(matrix: Numeric) -> Numeric:
+    return one_at_a_time(jnp.linalg.eigvals, jnp.nan_to_num(matrix))
+
+
+@_eigenvalues.defjvp
+def _eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[Numeric, Numeric]:
+    values, vectors = _decomposition(primals[0])
+    return values, jnp.sum((_inverse(vectors) @ tangents[0].astype(vectors.dtype)) * vectors.T, axis=1)
+
+
+@jax.custom_jvp
+def _decomposition(matrix: Numeric) -> tuple[Numeric, Numeric]:
+    return eigenpairs(matrix)
+
+
+@_decomposition.defjvp
+def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
+    values, vectors = _decomposition(primals[0])
+    change = _inverse(vectors) @ tangents[0].astype(vectors.dtype) @ vectors
+    gaps = values[None] - values[:, None]
+    return (values, vectors), (
+        jnp.diag(change),
+        vectors @ (change * jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))),
+    )
+
+
+def eigenvalues(matrix: Numeric) -> Numeric:
+    """Complex eigenvalues. Simple ones are differentiable to any order."""
+    return _eigenvalues(matrix) if is_traced(matrix) else np.linalg.eigvals(np.nan_to_num(matrix)).astype(complex)
+
+
+def left_null_vector(matrix: Numeric) -> Numeric:
+    """The left singular vector of the smallest singular value, without derivatives."""
+    return one_at_a_time(lambda m: jnp.linalg.svd(m)[0][:, -1], jnp.nan_to_num(matrix))
