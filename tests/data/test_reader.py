@@ -18,7 +18,8 @@ SAME = {
     "semicolons": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200").encode(),
     "thousands": CLEAN.replace("1200.5", '"1,200.5"').encode(),
     "spaces": b"# year  hare  lynx\n 1900  30.5   4\n\n 1901  47.25  nan\n 1903  1200.5 9.75\n",
-    "banner": b"Pelts, by year, in thousands\n,PREY,\n Year , HARE ,Lynx\n(yr),(k),(k)\n1903,1200.5,9.75\n,,\n1900,30.5,4\n1901,47.25,-\nSource: us\n",
+    "banner": b"Pelts, by year, in thousands\n,PREY,\n Year , HARE ,Lynx\n(yr),(k),(k)\n"
+    b"1903,1200.5,9.75\n,,\n1900,30.5,4\n1901,47.25,-\nSource: us\n",
     "long": b"year,species,count\n1900,hare,30.5\n1900,lynx,4\n1901,Hare,47.25\n1903,lynx,9.75\n1903,hare,1200.5\n",
     "stated": ("sep=|\n" + CLEAN.replace(",", "|")).encode(),
 }
@@ -40,6 +41,7 @@ def is_the_table(data):
 
 
 @pytest.mark.parametrize("name", SAME)
+@pytest.mark.filterwarnings("ignore:.*encoding was guessed")
 def test_the_same_numbers_as_a_clean_file(read, name):
     is_the_table(read(SAME[name]))
 
@@ -91,6 +93,12 @@ def test_dates_groups_and_rows_without_a_time(read):
     close(data.times, [7.5 / 7, 0, 1 / 7], 1e-14)
 
 
+def test_guesses_are_not_silent(read):
+    with pytest.warns(UserWarning, match="encoding="):
+        data = read("date,Zählung,Größe\n43845,1,\x1b[32ma\n43881,2,b\n".encode() + b"# \xff")
+    assert data.times.tolist() == [0, 36] and data.origin == datetime(2020, 1, 15) and data["Größe"][0] == "a"
+
+
 def test_limits_and_damage(read):
     for content, message in (
         (b"1" * 20_000_001, "limit"),
@@ -137,10 +145,12 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
-@pytest.mark.filterwarnings("ignore:.*have no time")
 def test_field_data_agree_with_pandas(name):
     column, options = FILES[name]
-    ours, theirs = ej.read_data(field_data(name))[column], pd.read_csv(field_data(name), **options)[column].dropna()
+    ours, theirs = (
+        ej.read_data(field_data(name), time="time_ind" if "rabbit" in name else None)[column],
+        pd.read_csv(field_data(name), **options)[column].dropna(),
+    )
     close(np.sort(ours[np.isfinite(ours)]), np.sort(theirs.astype(float)), 1e-14)
 
 

@@ -95,12 +95,12 @@ def run(
                 if kept
                 else "They are in this exception's .partial; store= keeps them on disk."
             )
-            interrupt = KeyboardInterrupt(f"Stopped with {done.sum()} of {points.count} points finished. {where}")
+            interrupt: Any = KeyboardInterrupt(f"Stopped with {done.sum()} of {points.count} points finished. {where}")
             for values in results.values():
                 values[~done] = np.nan if values.dtype.kind in "fc" else 0
             interrupt.partial = label(_shaped(results, points)).assign(
                 finished=(points.dims, done.reshape(points.shape))
-            )  # type: ignore[attr-defined]
+            )
             raise interrupt from stop
     dataset = label(_shaped(results, points))
     if kept:

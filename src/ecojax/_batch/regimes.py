@@ -71,7 +71,7 @@ class RegimeJob:
             else:
                 xs[:, initial_names(family.states).index(name)] = values
         out = {
-            name: np.full((len(rows), *shape), np.nan if dtype == float else 0, dtype)
+            name: np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
             for name, (shape, dtype) in self.layout().items()
         }
         start, open_rows = enter((), (thetas, xs)), np.arange(len(rows))
@@ -250,7 +250,8 @@ def _grouped(found: Any, family: Family) -> Any:
     persists, low, high = (found[name].values.reshape(len(kind), -1) for name in ("persists", "minimum", "maximum"))
     size = np.nanmax(np.abs(np.concatenate([low, high, np.full((1, family.n), 1e-300)])), axis=0)
     marks = np.column_stack([np.where(family.signed, v / size, np.log(np.abs(v) + 1e-300)) for v in (low, high)])
-    basin, groups = np.full(len(kind), -1), []
+    basin = np.full(len(kind), -1)
+    groups: list[tuple[int, str]] = []
     while (left := np.flatnonzero((basin < 0) & (kind != KINDS[UNRESOLVED]))).size:
         k = left[0]
         # Ranges come from the solver's steps, so they are less exact on a cycle, and only statistical in chaos.

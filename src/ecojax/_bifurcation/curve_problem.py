@@ -30,7 +30,7 @@ def _coefficient(family: Family, system: str, z: Numeric, setting: Setting) -> t
 
 
 class Spectrum(NamedTuple):
-    """The Jacobian at a sample, its eigenvalues in the face other than the critical ones, and omega² on a Hopf curve."""
+    """The Jacobian at a sample, its eigenvalues in the face besides the critical ones, and omega² on a Hopf curve."""
 
     matrix: np.ndarray
     others: np.ndarray

@@ -309,7 +309,8 @@ class CycleAtlas:
         index, count = event.index, len(at.data.multipliers)
         if index < count and at.data.multipliers[index].imag < 0:
             return
-        point, turns = None, before.tangent[-1] * after.tangent[-1] < 0
+        point: Any = None
+        turns = before.tangent[-1] * after.tangent[-1] < 0
         trusted = abs(at.margins[index]) < 1e-4 and at.data.error < 1e-5
         if trusted and index >= count:
             group = problem.groups[index - count]

@@ -187,7 +187,9 @@ class CycleProblem(Problem):
         system, orbit = self.solved(at)
         xs, inside = self.chart.state(self.family, starts(orbit.u)), self.chart.present
         size = np.ptp(xs, axis=0)[inside] + FLOOR
-        rates, slopes = sample_rates(self.family, system.theta, np.where(self.family.signed, xs, np.maximum(xs, FLOOR)))
+        rates, slopes = sample_rates(
+            self.family, system.theta, np.maximum(xs, np.where(self.family.signed, -np.inf, FLOOR))
+        )
         slowest = np.argmin(np.abs(rates[:, inside] / size).max(axis=1))
         matrix = slopes[slowest][np.ix_(inside, inside)]
         if not np.isfinite(matrix).all():

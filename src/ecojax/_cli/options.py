@@ -52,7 +52,7 @@ def number(text: str) -> float:
 
 def split(items: Iterable[str]) -> list[str]:
     """The parts between commas, other than those inside brackets."""
-    parts = []
+    parts: list[str] = []
     for item in items:
         depth, start = 0, 0
         for k, letter in enumerate(f"{item},"):

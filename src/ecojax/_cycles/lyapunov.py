@@ -66,7 +66,7 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
 
 @dataclass(frozen=True)
 class _Frame:
-    """The state, an orthonormal frame Q, and the logarithmic growth along it. With B = Q'JQ, Q turns by B's lower part."""
+    """The state, an orthonormal frame Q, and the logarithmic growth along it. Q turns by Q'JQ's lower part."""
 
     base: LogField
 

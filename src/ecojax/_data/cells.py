@@ -44,6 +44,7 @@ MISSING = frozenset(
     ]
 )
 _PLAIN = str.maketrans({**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff"), "’": "'"})
+_CONTROLS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(
     r"([-+]?)((?:\d{1,3}(?:[ ']\d{3})+|\d[\d.,]*?)(?:[.,]\d*)?|[.,]\d+)([eEdD][-+]?\d{1,3})? ?(%?)", re.ASCII
 )
@@ -62,14 +63,16 @@ _MONTHS = [
     "december",
 ]
 _CLOCK = r"(?:[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?)?"
+_PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = re.compile(
-    rf"(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?[-/., ]+(\d{{1,4}}|[a-z]{{3,9}})(?:st|nd|rd|th)?(?:[-/., ]+(\d{{1,4}}))?{_CLOCK}",
+    rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+(\d{{1,4}}))?{_CLOCK}",
     re.IGNORECASE | re.ASCII,
 )
 
 
 def tidy(text: str) -> str:
     """Text without odd spaces, invisible marks or typographic signs."""
+    text = text if text.isprintable() else _CONTROLS.sub("", text)
     return " ".join((text if text.isascii() else unicodedata.normalize("NFKC", text.translate(_PLAIN))).split())
 
 
@@ -84,7 +87,8 @@ def readings(text: str) -> dict[str, float]:
     if not match:
         return {}
     sign, digits, exponent, percent = match.groups()
-    digits, found = digits.replace(" ", "").replace("'", ""), {}
+    digits = digits.replace(" ", "").replace("'", "")
+    found: dict[str, float] = {}
     for mark, other in (".,", ",."):
         whole, _, fraction = digits.partition(mark)
         grouped = other not in whole or re.fullmatch(rf"[1-9]\d{{0,2}}(\{other}\d{{3}})+", whole) and not exponent

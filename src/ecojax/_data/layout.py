@@ -33,12 +33,13 @@ def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table
     if header and head is None:
         raise InputError(f"header={header} is not a line with names. Lines count from 1.")
     first = head.line if head else 0
-    body, passed = [], [row for row in rows if row.line < first]
+    body: list[Row] = []
+    passed = [row for row in rows if row.line < first]
     for row in (row for row in rows if row.line > first):
         wordy = not any(is_value(cell) for cell in row.cells)
         lone = sum(cell != "" for cell in row.cells) == 1
         repeats = head is not None and wordy and row.cells == head.cells
-        (passed if wordy and (lone or repeats or not body or all(map(is_missing, row.cells))) else body).append(row)  # type: ignore[has-type]
+        (passed if wordy and (lone or repeats or not body or all(map(is_missing, row.cells))) else body).append(row)
     # A footnote of several words splits into cells, but it comes after the last row with a time.
     while (
         len(body) > 1
@@ -100,7 +101,7 @@ def _guess_header(sheet: Sheet, rows: list[Row]) -> Row | None:
 
     def rank(row: Row) -> tuple[Any, ...]:
         words = [cell for cell in row.cells if isinstance(cell, str) and cell and not is_value(cell)]
-        timed = any(TIME_NAME.search(key(w)) and len(w) < 25 and w[0] not in "([" for w in words)
+        timed = any(TIME_NAME.match(key(w).removeprefix("sampling ")) and len(w) < 25 for w in words)
         fits = len(row.cells) <= width + 1 or not sheet.exact
         return (
             fits and 2 * sum(cell != "" for cell in row.cells) > width,

@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -154,7 +154,10 @@ def _times(
     name: str, cells: np.ndarray, lines: list[int], day_first: bool | None, origin: Any, unit: str, notes: list[str]
 ) -> tuple[np.ndarray, datetime | None]:
     if cells.dtype == float:
-        return cells, None
+        if key(name) not in ("date", "datetime", "datum") or not ((cells > 10_000) & (cells < 80_000)).all():
+            return cells, None
+        notes.append(f"The numbers in {name!r} were read as a spreadsheet's serial dates.")
+        cells = np.array([datetime(1899, 12, 30) + timedelta(days=day) for day in cells])
     moments = as_dates(name, cells, lines, day_first)
     start = (
         min(moments)
@@ -185,7 +188,7 @@ def _widened(
         long = (names[0], numeric[0]) if len(numeric) == len(names) == 1 else False
     if long is False:
         return times, columns
-    if isinstance(long, str) or len(long) != 2:
+    if not isinstance(long, tuple | list) or len(long) != 2:
         raise InputError('long must be the column of names and the column of values, as in ("species", "count").')
     variable, value = (column_name(name, columns) for name in long)
     if columns[value].dtype != float:

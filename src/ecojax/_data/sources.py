@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 import zipfile
 from collections import Counter
 from datetime import date, datetime
@@ -86,7 +87,11 @@ def from_file(path: PathLike, sheet: str | int | None, delimiter: str | None, en
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx or .csv.")
     text, guessed = decode(content, encoding)
-    notes = ["The file is not Unicode, and was read as Windows-1252. If names look wrong, pass encoding=."] * guessed
+    notes = [
+        "The file is not valid Unicode, so its encoding was guessed. If names look wrong, pass encoding=."
+    ] * guessed
+    if guessed:
+        warnings.warn(notes[0], stacklevel=3)
     lines = list(enumerate(text.split("\n"), 1))
     if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE):
         delimiter, lines = delimiter or stated[1], lines[1:]

@@ -44,7 +44,8 @@ def fit(
 
     >>> import ecojax as ej
     >>> free = ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"]
-    >>> found = ej.fit(ej.models.LotkaVolterra(), ej.datasets.lynx_hare(), free, {"Hare": "H", "Lynx": "L"}, "lognormal")
+    >>> pelts = ej.datasets.lynx_hare()
+    >>> found = ej.fit(ej.models.LotkaVolterra(), pelts, free, {"Hare": "H", "Lynx": "L"}, "lognormal")
     >>> print(f"{found.estimates['alpha']:.4f} +- {found.stderr['alpha']:.3f}")
     0.5402 +- 0.059
 

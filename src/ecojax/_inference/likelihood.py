@@ -98,7 +98,7 @@ class Likelihood:
         return 1.0 if name is None else scales[..., self.scales.index(name), None]
 
     def __call__(self, z: np.ndarray, horizon: np.ndarray | None = None, rtol: float | None = None) -> Quadratic:
-        """With a `horizon`, each z sees only that share of every run's time, and the noise is held at a typical size."""
+        """With a `horizon`, each z sees only that share of every run's time, and the noise has a typical size."""
         runs, size = self.runs, z.shape[1]
         ends = (
             np.full((len(z), len(runs.t0)), np.inf)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._support.errors import InputError
@@ -21,7 +22,7 @@ def predict(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, run: in
         raise InputError(f"ts must be increasing times from t0 = {runs.t0[run]:g} on.")
     # The compiled solve takes a fixed number of times, so longer lists go in several runs from the start.
     padded = np.append(ts, np.full(-len(ts) % length, ts[-1])).reshape(-1, length)
-    pieces = type(runs)(*(np.repeat(v[[run]], len(padded), axis=0) for v in runs[:3]), padded)
+    pieces = jax.tree.map(lambda v: v[[run] * len(padded)], runs)._replace(ts=padded)
     out = likelihood.simulate(optimum.z[None], pieces)[0].reshape(padded.size, len(likelihood.series), -1)[: len(ts)]
     out = np.where(np.array(likelihood.observer.counted)[:, None], np.diff(out, axis=0, prepend=0), out)
     mean, slopes, own = out[..., 0], out[..., 1:], runs.free[run]

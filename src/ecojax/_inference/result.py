@@ -75,7 +75,7 @@ class Fit:
 
     @property
     def model(self) -> Model:
-        """The model with the estimates and the fitted initial state. With groups, that of the first: see `model_for`."""
+        """The model with the estimates and its initial state. With groups, that of the first: see `model_for`."""
         return self.model_for()
 
     def model_for(self, group: Any = None) -> Model:
@@ -130,8 +130,8 @@ class Fit:
     def predict(self, ts: Any = None, *, group: Any = None, level: float = 0.95) -> Any:
         """The observed columns over time, as an `xarray.Dataset`.
 
-        `expected` is the model's value, `low` and `high` its band, and `observation_low` and `observation_high` the band
-        for a new observation. New cases are counted between successive times.
+        `expected` is the model's value, `low` and `high` its band, and `observation_low` and `observation_high` the
+        band for a new observation. New cases are counted between successive times.
         """
         run, runs = self._run(group), self._likelihood.runs
         if ts is None:

@@ -27,7 +27,7 @@ class Place(NamedTuple):
 
 
 class March(NamedTuple):
-    """Where the march stands, and the steps in which it crossed: rows of (time, offset of the crossing, step, state)."""
+    """Where the march stands. Each crossing is a row of its step's time, its offset, and the step's size and state."""
 
     place: Place
     level: Numeric
@@ -69,7 +69,7 @@ class Marcher(NamedTuple):
         memo: Any = None,
         armed: Callable[[March], Numeric] = lambda march: True,
     ) -> March:
-        """Step while `keep_going`, and note the first `capacity` crossings while `armed`. `watch` updates `memo` at each step."""
+        """Step while `keep_going`, and note the first `capacity` crossings while `armed`. `watch` updates `memo`."""
 
         def form(array: Numeric) -> Any:
             return tuple(array[i] for i in range(len(array))) if self.unroll else array
@@ -84,7 +84,8 @@ class Marcher(NamedTuple):
                 t, t + size, form(y), moved, None, errors, 8, controller.first
             )
             slope = self.field(now, moved, self.args, self.field.context(moved, self.args))
-            new = Place(now, *(jnp.stack(v) if self.unroll else v for v in (moved, slope)), stride.size)
+            moved, slope = (jnp.stack(v) if self.unroll else v for v in (moved, slope))
+            new = Place(now, moved, slope, stride.size)
             new = choose(keep, new, march.place._replace(size=stride.size))
             level = event(*new[:3])
             crosses = keep & (march.level < 0) & (level >= 0) & armed(march)

@@ -27,10 +27,12 @@ def load_model(path: PathLike) -> Model:
     `[definitions]` and `[memory]`. Above them can stand `positive`, `states`, `name`, `description` and `version = 1`.
     """
     content = read_bytes(path, MAX_BYTES)
+    guessed = False
     try:
-        return _build(_read(decode(content)[0]))
+        text, guessed = decode(content)
+        return _build(_read(text))
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}{' (which is not UTF-8: save it as that)' * guessed}: {error}") from None
 
 
 def _read(text: str) -> dict[str, Any]:

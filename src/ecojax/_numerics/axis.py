@@ -8,7 +8,7 @@ from .._support.tracing import Numeric
 
 
 class Axis(NamedTuple):
-    """p = knee sinh(offset + slope q) for q from 0 to `length`: linear over a narrow range, logarithmic over decades."""
+    """p = knee sinh(offset + slope q) for q from 0 to `length`: linear in a narrow range, logarithmic in a wide."""
 
     low: float
     high: float

@@ -53,7 +53,7 @@ def _unpack(vector: Numeric, layout: Any) -> list[Numeric]:
 def _compile(
     fn: Callable[..., Any], static: tuple[Any, ...], treedef: Any, layout: Any, row_layout: Any
 ) -> tuple[Any, Any]:
-    shapes = []
+    shapes: list[tuple[int, ...]] = []
 
     def kernel(common: Numeric, row: Numeric = None) -> Numeric:
         results = fn(*static, *treedef.unflatten(_unpack(common, layout)), *_unpack(row, row_layout))
@@ -81,7 +81,10 @@ def compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
                 return jitted(*args)
             leaves, treedef = jax.tree.flatten(args[static:])
             leaves = [np.asarray(leaf) for leaf in leaves]
-            key, numbers = (args[:static], treedef, *((a.shape, a.dtype) for a in leaves)), treedef.unflatten(leaves)
+            key, numbers = (
+                (args[:static], treedef, *((a.shape, a.dtype) for a in leaves)),
+                jax.tree.unflatten(treedef, leaves),
+            )
             if key not in executables:
                 executables[key] = jitted.lower(*args[:static], *numbers).compile(quick_options())
             return executables[key](*numbers)

@@ -35,8 +35,8 @@ class _Steps(NamedTuple):
 class _DampedNewton(optx.AbstractRootFinder):
     """Newton's method with a cap on the step. It stops on the step's size, which the residual's units cannot change."""
 
-    solve: Solve = eqx.field(static=True)
-    cap: float = eqx.field(static=True)
+    solve: Solve = eqx.field(static=True, kw_only=True)
+    cap: float = eqx.field(static=True, kw_only=True)
     rtol: float = _CONVERGED
     atol: float = _CONVERGED
     norm: Callable = optx.max_norm
@@ -67,7 +67,7 @@ def iterate(
 ) -> tuple[Numeric, Numeric]:
     """A root near `guess` and whether it converged. It has no derivative: see `root`."""
     guess, args = lax.stop_gradient((guess, args))
-    solver = _DampedNewton(solve or _dense(residual), cap)
+    solver = _DampedNewton(solve=solve or _dense(residual), cap=cap)
     found: Any = optx.root_find(residual, solver, guess, args, max_steps=max_steps, throw=False)
     return found.value, has_converged(*found.state) & jnp.all(jnp.isfinite(found.value))
 

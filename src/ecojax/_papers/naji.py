@@ -94,10 +94,11 @@ def _closed_forms(model: ej.Model) -> Iterator[Claim]:
         [(A + B * I) / C, H * (r * (K - S) * G - lam * K * I) / (alpha1 * K * G)],
         [S, Y],
     )
+    skew = theta2 - m * theta1
     c = np.array([
         [-r * S / K + alpha1 * S * Y / H**2, -lam * S / G**2 + alpha1 * m * Y * S / H**2, -alpha1 * S / H],
         [lam * I / G + alpha2 * I * Y / H**2, -lam * S * I / G**2 + m * alpha2 * I * Y / H**2, -alpha2 * I / H],
-        [Y * (beta * theta1 + I * (m * theta1 - theta2)) / H**2, Y * (beta * theta2 + S * (theta2 - m * theta1)) / H**2, 0],
+        [Y * (beta * theta1 - I * skew) / H**2, Y * (beta * theta2 + S * skew) / H**2, 0],
     ])  # fmt: skip
     _, D1, D2, D3 = np.poly(c)
     yield formula("D1, D2 and D3 from (4.13)", [D1, D2, D3], interior.polynomial[1:])
@@ -148,14 +149,15 @@ def _regions(model: ej.Model) -> Iterator[Claim]:
 
 def _thresholds(model: ej.Model, second: ej.Model) -> Iterator[Claim]:
     cycle, rest = "cycle of S, I, Y", "equilibrium of S, I, Y"
-    for own, change, claimed in (
+    cases: tuple[Any, ...] = (
         *(
             (model, {"lam": lam}, what)
             for lam, what in ((1, rest), (0.5, cycle), (0.01, "cycle of S, Y"), (1.25, "equilibrium of S, I"))
         ),
         (model, {"r": 1.55}, cycle),
         *((second, {"K": K}, what) for K, what in ((260, rest), (280, cycle), (300, cycle), (500, cycle))),
-    ):
+    )
+    for own, change, claimed in cases:
         ((name, value),) = change.items()
         yield stated(
             f"set {1 + (own is second)}, {name} = {value}: the orbit from (10, 10, 10) tends to",

@@ -77,9 +77,11 @@ def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -
             and np.allclose(np.diff(np.log(axis), 2), 0)
         ):
             setter("log")
-    ax.set(
-        xlabel=plain(dims[0]), **({"ylabel": plain(dims[1])} if len(dims) == 2 else {"yticks": []} if handles else {})
-    )
+    ax.set_xlabel(plain(dims[0]))
+    if len(dims) == 2:
+        ax.set_ylabel(plain(dims[1]))
+    elif handles:
+        ax.set_yticks([])
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     for curve in curves:
         if set(curve.values) != set(dims):

@@ -151,7 +151,7 @@ def _shortest(linearise: Callable[..., Any], size: int, known: Any, at_most: boo
         ):
             return logs, known
         reach = (
-            min(reach, np.linalg.norm(previous)) / 2
+            min(reach, float(np.linalg.norm(previous))) / 2
             if step @ previous < -0.5 * length * np.linalg.norm(previous)
             else min(1.5 * reach, 0.2)
         )

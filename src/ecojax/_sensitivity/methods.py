@@ -47,7 +47,7 @@ def sobol(
         model: The model that supplies all other values.
         ranges: For each parameter or initial state, `(low, high)` for a uniform range, `(low, high, "log")` for a
             log-uniform one, or a SciPy distribution.
-        samples: The base sample, rounded up to a power of two. The function is evaluated (parameters + 2) times as often.
+        samples: The base sample, rounded up to a power of two. It costs (parameters + 2) evaluations each.
         level: The probability of the bootstrap intervals.
         seed: The random seed.
         **controls: As in `sweep`.

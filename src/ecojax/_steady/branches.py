@@ -105,7 +105,10 @@ class SteadyProblem(Problem):
 
 @dataclass
 class Track:
-    """A curve followed both ways from one seed, or one way from the special point `origin`. `marks` are its samples at special points."""
+    """A curve followed both ways from one seed, or one way from the special point `origin`.
+
+    `marks` are its samples at special points, each with its point, or with None if that could not be classified.
+    """
 
     problem: Any
     paths: list[Path]

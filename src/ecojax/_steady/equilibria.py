@@ -268,7 +268,7 @@ def settle_on(family: Family, theta: Numeric, chart: Chart, u: Numeric) -> tuple
     chart = chart._replace(rate=jax.lax.stop_gradient(1.2345 * rate))
 
     def equations(z: Numeric, args: Any) -> Numeric:
-        return field(family, *args, z)
+        return field(family, args[0], args[1], z)
 
     def newton(z: Numeric, args: Any, right: Numeric) -> Numeric:
         # A state whose rate is zero whatever happens, as in an epidemic without births, stays where it is.

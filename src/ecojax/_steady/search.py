@@ -216,17 +216,12 @@ def _sift(family: Family, thetas: np.ndarray, found: Survey, candidates: list[tu
         influence = np.abs(relative).max(axis=0, initial=0)
         singular = inside.any() and np.linalg.svd(relative, compute_uv=False)[-1] < 1e-6
         isolated = not (singular and _on_a_curve(family, chart, theta, u, relative, gross))
-        if not (isolated and (influence[~family.signed[inside]] < 1e-12).any()):
-            # Newton's method leaves a multiple root with only half its digits.
-            if not (
-                singular
-                and any(
-                    r.case == case
-                    and np.allclose(r.x, x, rtol=1e-4, atol=1e-4 * np.min(found.scale) * family.signed.any())
-                    for r in roots
-                )
-            ):
-                roots.append(Root(case, x, isolated))
+        ghost = isolated and (influence[~family.signed[inside]] < 1e-12).any()
+        # Newton's method leaves a multiple root with only half its digits.
+        blur = 1e-4 * (np.abs(x) + found.scale * family.signed)
+        repeated = singular and any(r.case == case and (np.abs(r.x - x) <= blur).all() for r in roots)
+        if not (ghost or repeated):
+            roots.append(Root(case, x, isolated))
     return roots
 
 

@@ -38,7 +38,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """Text with plain line ends, and whether the encoding is a guess (Windows-1252, for what is not Unicode)."""
+    """Text with plain line ends, and whether the encoding is a guess (Windows-1252, or damaged UTF-8)."""
     guessed = False
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
@@ -52,7 +52,10 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
     except UnicodeError as error:
         if encoding:
             raise InputError(f"The file is not {encoding} text: {error}.") from None
-        text, guessed = content.decode("cp1252", errors="replace"), True
+        # UTF-8 with a stray byte still has more characters that decode than bytes that do not.
+        text, guessed = content.decode("utf-8", errors="replace"), True
+        if len(text) - len(text.encode("ascii", errors="ignore")) < 2 * text.count("\ufffd"):
+            text = content.decode("cp1252", errors="replace")
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         raise InputError("The file is not text: it holds zero bytes.")
