@@ -78,7 +78,7 @@ def test_return_map_has_the_multiplier():
 def test_lorenz_spectrum():
     from support import standard
 
-    spectrum = ej.lyapunov(standard("lorenz63").replace(rho=28), [1, 1, 20], 1500)
+    spectrum = ej.lyapunov(standard("lorenz63").replace(rho=28), [1, 1, 20], 1500, rtol=1e-9)
     # Viswanath (1998) gives 0.9056, 0 and -14.5723. Their sum is the divergence.
     close(spectrum.exponents, [0.9056, 0, -14.5723], 0, 0.03)
     close(spectrum.exponents.sum(), -41 / 3, 1e-6)

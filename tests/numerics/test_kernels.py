@@ -4,7 +4,7 @@ import numpy as np
 from support import close
 
 from ecojax._numerics.axis import Axis
-from ecojax._numerics.continuation import CLOSED, Problem, Sample, correct, passes, trace
+from ecojax._numerics.continuation import CLOSED, Problem, Sample, correct, trace
 from ecojax._numerics.elementary import exp, stored
 from ecojax._numerics.events import find_events
 from ecojax._numerics.newton import root
@@ -34,9 +34,6 @@ class Circle(Problem):
 
     def measure(self, sample):
         sample.margins = np.array([(sample.z[0] - 0.3) * (sample.z[0] - 0.3001)])
-
-    def stop(self, samples):
-        return CLOSED if len(samples) > 4 and passes(samples[0].z, samples[-2].z, samples[-1].z) else None
 
 
 def test_continuation_closes_a_circle_and_separates_close_events():

@@ -11,6 +11,7 @@ EXPECTED = {
     "naji": (
         7,
         [
+            "Theorem 4.4: (4.23) decreases at K = 12 and lam = 0.2, with C2 of (4.25)",
             "the equilibrium turns stable",
             "cycles cease",
             "attractors at",

@@ -163,9 +163,12 @@ def _on_cluster(
 ) -> Iterator[tuple[int, np.ndarray, Results]]:
     import distributed
 
+    from .shipping import packed, run_packed
+
+    content = packed(job)
     # Dask runs a lost task again on another worker, so the job travels with every task.
     yield from _as_finished(
-        lambda rows: client.submit(job, rows, pure=False),
+        lambda rows: client.submit(run_packed, content, rows, pure=False),
         lambda running: distributed.wait(list(running), return_when="FIRST_COMPLETED").done,
         tasks,
         width,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import threading
-import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
@@ -73,12 +72,10 @@ class FunctionJob:
     names: tuple[str, ...]
     lanes: int | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
-    remote: bool = False
     _mapper: Mapper | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_mapper": None, "remote": True}
+        return {**vars(self), "_mapper": None}
 
     def _shared(self) -> tuple[Any, Any]:
         return split(self.model)[1], self.model._initial
@@ -91,8 +88,7 @@ class FunctionJob:
                 model = family.build(shared[0])._with_fields({"_initial": shared[1]})
                 return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))))))
 
-            # A worker unpickles the function anew for each chunk, and knows it by the token.
-            key = self.token if self.remote else (identity(fn), family, names, self.model._initial is None, self.lanes)
+            key = (identity(fn), family, names, self.model._initial is None, self.lanes)
             with traceable():
                 self._mapper = remembered(key, lambda: Mapper(one, self._shared(), np.zeros(len(names)), self.lanes))
         return self._mapper

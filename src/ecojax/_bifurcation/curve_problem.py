@@ -9,7 +9,7 @@ import numpy as np
 
 from .._models.family import Family
 from .._numerics.axis import Axis
-from .._numerics.continuation import CLOSED, Problem, Sample, passes
+from .._numerics.continuation import Problem, Sample
 from .._numerics.kernel import evaluate
 from .._steady.branches import boundary_end, critical_block
 from .._steady.chart import linearise
@@ -119,19 +119,16 @@ class CurveProblem(Problem):
         speed = np.abs(sample.tangent[self.family.n : self.family.n + 2]).max()
         return min(0.12 / max(speed, 1e-9), 0.5 if speed > 1e-3 else 1.5)
 
+    def signature(self, sample: Sample) -> np.ndarray:
+        return sample.z[: self.family.n + 2]
+
     def stop(self, samples: Sequence[Sample]) -> str | None:
         n = self.family.n
-        first, before, last = samples[0], samples[-2], samples[-1]
+        before, last = samples[-2:]
         if last.data.kappa < 0:
             return AT_DOUBLE_ZERO
         if self.system == "cross" and abs(last.z[-1]) > 1e-8:
             return "the branches no longer cross"
-        if (
-            len(samples) > 6
-            and passes(first.z[: n + 2], before.z[: n + 2], last.z[: n + 2])
-            and first.tangent[: n + 2] @ last.tangent[: n + 2] > 0
-        ):
-            return CLOSED
         if max(np.abs(s.tangent[n : n + 2]).max() for s in (before, last)) < 1e-7 or np.abs(last.z[:n]).max() > 65:
             return boundary_end(self.family, self.setting.chart, last.tangent[:n] / np.abs(last.tangent[:n]).max())
         return None

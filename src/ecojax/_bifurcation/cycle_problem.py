@@ -11,7 +11,7 @@ from .._cycles.mesh import Orbit, interpolate, largest, remeshed, shares_needed,
 from .._cycles.orbit import Solved
 from .._models.family import Family
 from .._numerics.axis import Axis
-from .._numerics.continuation import CLOSED, Problem, Sample, passes
+from .._numerics.continuation import Problem, Sample
 from .._steady.chart import FLOOR, Chart
 from .._steady.structure import sample as sample_rates
 from .._support.tables import listing
@@ -154,19 +154,16 @@ class CycleProblem(Problem):
     def rejects(self, origin: Sample, sample: Sample) -> bool:
         return bool(sample.data.error > max(1e-6, 5 * origin.data.error) and np.linalg.norm(sample.z - origin.z) > 0.02)
 
+    def signature(self, sample: Sample) -> np.ndarray:
+        return np.concatenate([sample.z[-2:], np.arcsinh(sample.data.high), np.arcsinh(sample.data.low)])
+
     def stop(self, samples: Sequence[Sample]) -> str | None:
-        first, before, last = samples[0], samples[-2], samples[-1]
+        before, last = samples[-2:]
         facts, creep = last.data, np.abs([s.tangent[-1] for s in samples[-8:]])
         if facts.orbit.amplitude < min(4e-3, before.data.orbit.amplitude):
             return AT_HOPF
         if facts.asymmetry < min(4e-3, before.data.asymmetry):
             return HALVED
-        if (
-            len(samples) > 8
-            and passes(signature(first), signature(before), signature(last))
-            and (signature(samples[1]) - signature(first)) @ (signature(last) - signature(before)) > 0
-        ):
-            return CLOSED
         fading = self.fading(last)
         if fading.any() and creep[-2:].max() < 1e-8:
             return f"reached the edge of the orthant, where {listing(self.family.names(fading))} = 0"
@@ -206,8 +203,3 @@ class CycleProblem(Problem):
             & ~self.family.signed
             & (abs(sample.tangent[-2]) < 1e-3)
         )
-
-
-def signature(sample: Sample) -> np.ndarray:
-    """Numbers that identify a cycle, whatever its mesh and phase."""
-    return np.concatenate([sample.z[-2:], np.arcsinh(sample.data.high), np.arcsinh(sample.data.low)])

@@ -64,6 +64,10 @@ class Problem:
         """The cap on the step from `sample`."""
         return 1.0
 
+    def signature(self, sample: Sample) -> np.ndarray:
+        """Numbers that identify a point whatever its frame, by which a closed curve is recognised."""
+        return sample.z
+
     def stop(self, samples: Sequence[Sample]) -> str | None:
         """The reason to end the curve at its last sample, if any."""
         return None
@@ -157,7 +161,7 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
         sample.s = origin.s + float((sample.z - origin.z) @ origin.tangent)
         path.origins.append(origin)
         path.samples.append(sample)
-        path.end = end or problem.stop(path.samples) or ""
+        path.end = end or (CLOSED if _closes(path) else problem.stop(path.samples)) or ""
         if not path.end and len(path.samples) > problem.most_steps:
             path.end = f"stopped after {problem.most_steps} steps"
         step *= np.clip(_TURN / max(turn, 1e-3), 0.6, 2.0)
@@ -166,6 +170,21 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
         if tick:
             tick()
     return path
+
+
+def _closes(path: Path) -> bool:
+    """Whether the last step went through the start. If so, the path is cut off there."""
+    if len(path.samples) < 7:
+        return False
+    first, second, before, last = (path.problem.signature(path.samples[k]) for k in (0, 1, -2, -1))
+    if (second - first) @ (last - before) <= 0 or not passes(first, before, last):
+        return False
+    end = path.solve(
+        lambda x: (path.problem.signature(x) - first) @ (last - before), path.samples[-2], path.samples[-1], 1e-9
+    )
+    closed = np.abs(path.problem.signature(end) - first).max() < 1e-3
+    path.samples = [x for x in path.samples if x.s <= end.s or not closed]
+    return bool(closed)
 
 
 def _room(problem: Problem, origin: Sample) -> tuple[float, int]:

@@ -52,7 +52,7 @@ def _probe_near_misses(path: Path) -> None:
     """Sample where a margin dips towards zero between steps: two close events leave no sign change."""
     if len(path.samples) == 2:
         path.insert((path.samples[0].s + path.samples[1].s) / 2)
-    for _ in range(10):
+    for _ in range(16):
         if len(path.samples) < 3:
             return
         s = np.array([x.s for x in path.samples])[:, None]
@@ -68,6 +68,9 @@ def _probe_near_misses(path: Path) -> None:
             dips &= lowest * np.sign(m[1:-1]) < np.where(trio[1] == least, 0.7, 0.0) * least
             # A margin that merely decays also fits a dipping parabola, so away from the ends ask for a local minimum.
             dips[1:-1] &= trio[1, 1:-1] == least[1:-1]
-        places = np.unique(vertex[dips].round(9))
+            # A far neighbour biases the parabola, so a minimum that is deep beside it is narrowed from that side.
+            deep = (trio[1] == least) & (least > 100 * path.problem.noise) & (least < 0.003 * trio.max(axis=0))
+            nearer = s[1:-1] + 0.2 * (np.where(trio[0] > trio[2], s[:-2], s[2:]) - s[1:-1])
+        places = np.unique(np.append(vertex[dips], nearer[deep]).round(9))
         if not sum(path.insert(float(v)) is not None for v in places if np.abs(s - v).min() > 1e-7):
             return

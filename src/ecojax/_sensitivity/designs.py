@@ -46,7 +46,7 @@ class Design:
     def values(self, cube: np.ndarray) -> np.ndarray:
         """The parameters at some quantiles."""
         return np.stack(
-            [d.ppf(np.clip(cube[..., k], 1e-12, 1 - 1e-12)) for k, d in enumerate(self.distributions)], axis=-1
+            [d.ppf(np.clip(cube[..., k], 1e-16, 1 - 1e-16)) for k, d in enumerate(self.distributions)], axis=-1
         )
 
     def evaluate(self, fn: Callable[[Model], Any], cube: np.ndarray) -> np.ndarray:

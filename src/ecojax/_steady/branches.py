@@ -91,9 +91,7 @@ class SteadyProblem(Problem):
         return min(0.2 / max(speed, 1e-9), 0.8 if speed > 1e-3 else 3.0)
 
     def stop(self, samples: Sequence[Sample]) -> str | None:
-        first, before, last = samples[0], samples[-2], samples[-1]
-        if len(samples) > 6 and passes(first.z, before.z, last.z) and first.tangent @ last.tangent > 0.5:
-            return CLOSED
+        before, last = samples[-2:]
         if (
             max(abs(before.tangent[-1]), abs(last.tangent[-1])) < _STILL
             and abs(last.tangent[-1]) <= abs(before.tangent[-1])
