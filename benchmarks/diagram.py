@@ -47,7 +47,7 @@ def main():
                 f"compile and run {seconds:.2f} s, ratio {seconds / repeat:.2f}"
             )
             label = auto.prepare_cycles(folder)
-            for intervals, longest in ((50, 2.0), (100, 2.0), (100, 0.5), (200, 0.5)):
+            for intervals, longest in ((50, 2.0), (200, 0.5)):
                 seconds, points = once(
                     lambda intervals=intervals, longest=longest: auto.cycles(folder, label, intervals, longest)
                 )

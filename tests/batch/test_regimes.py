@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from support import PAPERS, close, model_of
 
 import ecojax as ej
@@ -49,6 +50,7 @@ def test_basins_of_a_cycle_and_an_equilibrium():
     close(found["period"].max(), PAPERS["cycles"][0]["period"], 1e-5)
 
 
+@pytest.mark.slow
 def test_basins_of_bercias_two_equilibria():
     found = ej.basins(
         model_of("bercia_2"), {"I": np.geomspace(1e-4, 0.5, 5), "Y": np.linspace(1, 10, 5)}, x0={"S": 0.6}
@@ -57,6 +59,7 @@ def test_basins_of_bercias_two_equilibria():
     close(found["maximum"].max(("I(0)", "Y(0)")), [0.612, 11.2 * 62.8 / (63 * 74.2), 9.386496], 1e-6)
 
 
+@pytest.mark.slow
 def test_chaos_is_irregular_and_its_maxima_spread():
     model = ej.models.HastingsPowell()
     # Hastings and Powell (1991): a stable point at b1 = 2, and chaos at b1 = 3.

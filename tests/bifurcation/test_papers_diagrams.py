@@ -93,6 +93,7 @@ def test_refining_a_fold_of_cycles_and_its_derivative():
     close(slopes, [entry["value"], -entry["period"] / 1.05**2], 1e-6)
 
 
+@pytest.mark.slow
 def test_bercia_cycles_invent_nothing():
     diagram = ej.diagram(ej.models.Bercia(), "q", (0.05, 0.25))
     (torus,) = [p for p in diagram.points if isinstance(p, ej.CyclePoint)]

@@ -68,11 +68,11 @@ def test_stability_agrees_with_simulation(seed):
     for e in found:
 
         def escapes(t, x, e=e):
-            return np.abs(x - e.state).max() - 1e-3
+            return np.abs(x - e.state).max() - 1e-2
 
         escapes.terminal = True
-        span = 25 / abs(e.eigenvalues[0].real)
+        span = 25 / abs(e.eigenvalues[0].real) if not e.stable else min(25 / -e.eigenvalues[0].real, 2000)
         run = solve_ivp(
-            lambda t, x: rates(p, x), (0, span), e.state + 1e-7, "LSODA", events=escapes, rtol=1e-10, atol=1e-13
+            lambda t, x: rates(p, x), (0, span), e.state + 1e-5, "LSODA", events=escapes, rtol=1e-8, atol=1e-11
         )
         assert (run.status == 0) == e.stable

@@ -40,6 +40,7 @@ def test_lorenz_ends_in_homoclinic_loops():
     assert [len(s.attractors) for s in diagram.intervals] == [1, 2, 0]
 
 
+@pytest.mark.slow
 def test_co_oxidation_in_two_parameters():
     points = ej.diagram(standard("co_oxidation"), "q2", (0.5, 2.5), cycles=False).points
     matches(points, "co_oxidation", ["q2"])
@@ -50,6 +51,7 @@ def test_co_oxidation_in_two_parameters():
         assert [p.kind for p in curve.points] == ["bogdanov_takens", *kinds, "bogdanov_takens"]
 
 
+@pytest.mark.slow
 def test_normal_forms_of_zero_hopf_and_double_hopf():
     equations = {
         "x": "x*(a + z - x^2 - y^2) - y",

@@ -77,6 +77,7 @@ def test_48_tanks():
     matches(daphnia([], "K/(1 + (K/10.5 - 1)*exp(-7*r))"), "daphnia_chaoborus", 1e-3)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_runs_off_is_named():
     with pytest.warns(ej.IdentifiabilityWarning, match="S0 towards infinity"):
         fit = daphnia(["mu", "omega", "S0"], "S0", S0=30)

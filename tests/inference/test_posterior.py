@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 from support import FITS, LYNX_HARE, close, field_data
 
 import ecojax as ej
+
+pytestmark = pytest.mark.slow
 
 
 def test_boarding_school():

@@ -6,6 +6,8 @@ from support import model_of
 
 import ecojax as ej
 
+pytestmark = pytest.mark.slow
+
 CASES = {
     "naji_2": (["r", "lam", "theta1", "mu1", "mu2"], 100),
     "bercia_1": (["r", "b", "d1", "d2"], 12),

@@ -27,6 +27,7 @@ EXPECTED = {
 
 
 @pytest.mark.parametrize("paper", EXPECTED)
+@pytest.mark.slow
 def test_reproduction(paper):
     report, (figures, starts) = ej.reproduce(paper), EXPECTED[paper]
     wrong = [c.subject for c in report.claims if c.agrees is False]

@@ -26,8 +26,8 @@ def one_at_a_time(fn: Callable[[Numeric], Any], matrix: Numeric) -> Any:
 
 
 @jax.jit
-def _eliminate(matrix: Numeric) -> Numeric:
-    """The inverse by Gauss–Jordan elimination with partial pivoting."""
+def _eliminate(matrix: Numeric, right: Numeric) -> Numeric:
+    """Gauss–Jordan elimination with partial pivoting."""
     rows = jnp.arange(len(matrix))
 
     def clear(k: Numeric, work: Numeric) -> Numeric:
@@ -38,14 +38,12 @@ def _eliminate(matrix: Numeric) -> Numeric:
         rest = jnp.where(chosen[:, None], work[k][None], work) - column[:, None] * pivot[None]
         return jnp.where((rows == k)[:, None], pivot[None], rest)
 
-    return lax.fori_loop(0, len(matrix), clear, jnp.hstack([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)]))[
-        :, len(matrix) :
-    ]
+    return lax.fori_loop(0, len(matrix), clear, jnp.hstack([matrix, right.astype(matrix.dtype)]))[:, len(matrix) :]
 
 
 @jax.custom_jvp
 def _inverse(matrix: Numeric) -> Numeric:
-    return _eliminate(matrix) if len(matrix) <= _SMALL else one_at_a_time(jnp.linalg.inv, matrix)
+    return _eliminate(matrix, jnp.eye(len(matrix))) if len(matrix) <= _SMALL else one_at_a_time(jnp.linalg.inv, matrix)
 
 
 _inverse.defjvps(lambda change, value, matrix: -value @ change @ value)
@@ -61,6 +59,11 @@ def inverse(matrices: Numeric) -> Numeric:
 def solve(matrix: Numeric, right: Numeric) -> Numeric:
     """The solution of a linear system. A singular one gives infinities or NaN under a transformation."""
     return _inverse(matrix) @ right if is_traced(matrix, right) else np.linalg.solve(matrix, right)
+
+
+def solve_values(matrix: Numeric, vector: Numeric) -> Numeric:
+    """As `solve` for one vector, in half the time, where no derivative is needed."""
+    return _eliminate(matrix, vector[:, None])[:, 0] if len(matrix) <= _SMALL else solve(matrix, vector)
 
 
 def eigenpairs(matrix: Numeric) -> tuple[Numeric, Numeric]:

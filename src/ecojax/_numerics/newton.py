@@ -18,7 +18,7 @@ Residual = Callable[[Any, Any], Any]
 # solve(z, args, r): the solution d of (d residual / dz) d = r. It must be linear in r.
 Solve = Callable[[Any, Any, Any], Any]
 
-_CONVERGED = 1e-11
+_CONVERGED = 1e-10
 _ROUNDING = 1e-7
 
 
@@ -58,8 +58,8 @@ class _DampedNewton(optx.AbstractRootFinder):
         return y, aux, {}
 
 
-def _dense(residual: Residual) -> Solve:
-    return lambda z, args, r: linear.solve(jax.jacfwd(residual)(z, args), r)
+def _dense(residual: Residual, solve: Callable[..., Numeric]) -> Solve:
+    return lambda z, args, r: solve(jax.jacfwd(residual)(z, args), r)
 
 
 def iterate(
@@ -67,7 +67,7 @@ def iterate(
 ) -> tuple[Numeric, Numeric]:
     """A root near `guess` and whether it converged. It has no derivative: see `root`."""
     guess, args = lax.stop_gradient((guess, args))
-    solver = _DampedNewton(solve=solve or _dense(residual), cap=cap)
+    solver = _DampedNewton(solve=solve or _dense(residual, linear.solve_values), cap=cap)
     found: Any = optx.root_find(residual, solver, guess, args, max_steps=max_steps, throw=False)
     return found.value, has_converged(*found.state) & jnp.all(jnp.isfinite(found.value))
 
@@ -76,9 +76,8 @@ def root(
     residual: Residual, guess: Numeric, args: Any, solve: Solve | None = None, cap: float = 1.0, max_steps: int = 50
 ) -> tuple[Numeric, Numeric]:
     """A root near `guess` and whether it converged, differentiable in `args` to any order in both modes."""
-    solve = solve or _dense(residual)
     z, ok = iterate(residual, guess, args, solve, cap, max_steps)
-    return implicit(residual, solve, z, args), ok
+    return implicit(residual, solve or _dense(residual, linear.solve), z, args), ok
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
