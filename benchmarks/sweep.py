@@ -46,7 +46,7 @@ def tsit5(point, tol):
     term = diffrax.ODETerm(lambda t, u, p: jnp.stack(naji_logs(t, u, *p, jnp.exp)))
     control = diffrax.PIDController(rtol=tol, atol=tol)
     return diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0, 500, None, START, point, stepsize_controller=control, max_steps=10**6
+        term, diffrax.Tsit5(), 0, 500, None, START, point, stepsize_controller=control, max_steps=20_000, throw=False
     ).ys[-1]
 
 
@@ -86,14 +86,14 @@ def main():
     exact = taylor(1e-16, 4)()
     width = min((4, 8, 16), key=lambda w: warm(taylor(1e-8, w), 2)[0])
     contenders = {
-        "ecojax": ([10 ** (-k / 4) for k in range(20, 45)], lambda tol: partial(ours, tol)),
-        "Diffrax, jit(vmap), Tsit5": ([1e-6, 1e-8, 1e-10], lambda tol: partial(tsit5, POINTS, tol)),
+        "ecojax": ([10 ** (-k / 4) for k in range(22, 43)], lambda tol: partial(ours, tol)),
+        "Diffrax, jit(vmap), Tsit5": ([1e-7, 1e-8, 1e-10], lambda tol: partial(tsit5, POINTS, tol)),
         f"heyoka, batches of {width}": ([1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11], lambda tol: taylor(tol, width)),
     }
     rows = {}
     for name, (tolerances, make) in contenders.items():
-        print(f"{name}: first call, with compilation, {once(lambda make=make: make(1e-5)())[0]:.1f} s", flush=True)
-        timed = {tol: warm(make(tol), 2 if "Diffrax" in name else 5) for tol in tolerances}
+        print(f"{name}: first call, with compilation, {once(lambda make=make: make(1e-8)())[0]:.1f} s", flush=True)
+        timed = {tol: warm(make(tol), 1 if "Diffrax" in name else 4) for tol in tolerances}
         rows[name] = {
             tol: (seconds, np.median(np.abs(found - exact).max(axis=1))) for tol, (seconds, _, found) in timed.items()
         }

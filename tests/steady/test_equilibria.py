@@ -68,3 +68,9 @@ def test_reproduction_number_counts_predation_as_a_loss():
     close(ej.reproduction_number(ej.models.NajiMustafa(), "I"), 1 / 0.167, 1e-10)
     with pytest.raises(ej.InputError, match="free of disease"):
         ej.reproduction_number(ej.models.NajiMustafa(), "I", [1, 1, 1])
+
+
+def test_dividing_by_an_absent_prey():
+    tanner = ej.from_equations({"H": "H*(1 - H/7) - H*P/(1 + H)", "P": "s*P*(1 - P/H)"}, {"s": 0.2})
+    origin = ej.equilibria(tanner)[0]
+    assert origin.kind == "no Jacobian" and origin.invasion == {"H": 1, "P": -np.inf}

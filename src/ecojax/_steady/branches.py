@@ -81,10 +81,8 @@ class SteadyProblem(Problem):
             if self.smooth
             else invasion_rates(self.family, self.chart, theta, u, self.groups)
         )
-        margins = np.concatenate([inner.real, rates])
-        sample.margins = margins / (
-            np.abs(inner).max(initial=0) + np.abs(rates).max(initial=0) + 1e-3 * self.chart.rate
-        )
+        size = np.abs(inner).max(initial=0) + 1e-3 * self.chart.rate
+        sample.margins = np.concatenate([inner.real / size, np.array(rates) / (size + np.abs(rates))])
 
     def longest_step(self, sample: Sample) -> float:
         speed = abs(sample.tangent[-1])

@@ -19,6 +19,8 @@ FLOOR = 1e-60
 # An invader is far above the floor, and far below anything that is present.
 TRACE = 1e-40
 NEGLIGIBLE = 1e-25
+# A rate this large comes from dividing by an absent population.
+UNBOUNDED = 1e15
 
 
 class Chart(NamedTuple):
@@ -125,6 +127,6 @@ def linearise(family: Family, chart: Chart, theta: Numeric, u: Numeric) -> tuple
 def typical_rate(matrix: Numeric) -> Numeric:
     """A rate of the size of a Jacobian's eigenvalues, whatever the units of the states."""
     xp = namespace(matrix)
-    size = xp.abs(xp.where(xp.isfinite(matrix), matrix, 0.0))
+    size = xp.abs(xp.where(xp.isfinite(matrix) & (xp.abs(matrix * matrix.T) < UNBOUNDED**2), matrix, 0.0))
     rate = xp.maximum(xp.sqrt(xp.max(size * size.T)), xp.cbrt(xp.max((size @ size) * size.T)))
     return xp.where(rate > NEGLIGIBLE, rate, 1.0)

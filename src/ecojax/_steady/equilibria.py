@@ -18,7 +18,7 @@ from .._support.errors import whole_number
 from .._support.files import PathLike, write_json
 from .._support.tables import named, show, table
 from .._support.tracing import Numeric, is_single, nan_unless, raise_on_failure
-from .chart import FLOOR, NEGLIGIBLE, Chart, chart_at, field, jacobian, linearise, typical_rate
+from .chart import FLOOR, NEGLIGIBLE, UNBOUNDED, Chart, chart_at, field, jacobian, linearise, typical_rate
 from .search import Root, Survey, survey
 from .stability import characteristic_polynomial, hurwitz_determinants, inner_eigenvalues, invasion_rates
 from .structure import conservation_laws, generic_values, has_jacobian, invader_groups
@@ -185,7 +185,9 @@ def describe(family: Family, theta: np.ndarray, found: Survey, point: Root) -> E
     u, absent = chart.coordinates(family, point.x), ~chart.present
     _, _, by_theta, matrix = evaluate(linearise, (family,), chart, theta, u)
     groups = invader_groups(family, theta, chart.present)
-    rates = invasion_rates(family, chart, theta, u, groups)
+    rates = [
+        rate if abs(rate) < UNBOUNDED else rate * np.inf for rate in invasion_rates(family, chart, theta, u, groups)
+    ]
     invasion = {
         name: rate * (abs(rate) > NEGLIGIBLE) for group, rate in zip(groups, rates) for name in family.names(group)
     }

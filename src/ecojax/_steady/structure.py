@@ -13,7 +13,7 @@ from .._models.family import Family
 from .._numerics.kernel import evaluate_many
 from .._support.tables import show
 from .._support.tracing import Numeric, concrete
-from .chart import FLOOR, NEGLIGIBLE, TRACE
+from .chart import FLOOR, NEGLIGIBLE, TRACE, UNBOUNDED
 
 ALL_FACES_UP_TO = 12
 MOST_FACES = 256
@@ -153,7 +153,8 @@ def has_jacobian(family: Family, theta: np.ndarray, x: np.ndarray) -> bool:
         spreads.append(np.ptp(slopes, axis=0))
     # Over a far smaller neighbourhood a smooth Jacobian varies far less, and one with a kink does not.
     kinks = (spreads[0] > 0.1 * spreads[1]) & (spreads[0] > 1e-9 * np.abs(slopes).max() + NEGLIGIBLE)
-    return bool(np.isfinite(slopes).all() and not kinks.any())
+    bounded = np.isfinite(slopes).all() and np.abs(np.einsum("kii->ki", slopes)).max() < UNBOUNDED
+    return bool(bounded and not kinks.any())
 
 
 @cache
