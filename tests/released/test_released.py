@@ -1,0 +1,61 @@
+"""Programs and files of the released version keep working."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from released import calls
+from support import ROOT, close
+
+FOLDER = ROOT / "tests/released"
+RELEASED = json.loads((FOLDER / "interface.json").read_text())
+NOW = calls.interface()
+
+
+def assert_still_accepts(old, new):
+    by_position = [argument for argument in old if argument[1].startswith("POSITIONAL")]
+    assert new[: len(by_position)] == by_position
+    assert all(argument in new for argument in old)
+    added = [argument for argument in new if argument not in old]
+    assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)
+
+
+@pytest.mark.parametrize("name", RELEASED["functions"])
+def test_functions_keep_their_arguments(name):
+    assert_still_accepts(RELEASED["functions"][name], NOW["functions"][name])
+
+
+@pytest.mark.parametrize("name", RELEASED["classes"])
+def test_classes_keep_their_members(name):
+    for member, arguments in RELEASED["classes"][name].items():
+        assert member in NOW["classes"][name]
+        if arguments is not None:
+            assert_still_accepts(arguments, NOW["classes"][name][member])
+
+
+@pytest.mark.parametrize("name", RELEASED["commands"])
+def test_commands_keep_their_flags(name):
+    for flag, (default, choices) in RELEASED["commands"][name].items():
+        assert NOW["commands"][name][flag][0] == default
+        assert set(choices) <= set(NOW["commands"][name][flag][1])
+
+
+def resumed(call, tmp_path):
+    store = shutil.copytree(FOLDER / call.__name__, tmp_path / "store")
+    (chunk,) = store.glob("chunk-*")
+    before = chunk.read_bytes()
+    found = call(store)
+    assert chunk.read_bytes() == before and len(list(store.glob("chunk-*"))) == 2
+    return found
+
+
+def test_a_half_finished_sweep_resumes(tmp_path):
+    close(resumed(calls.logistic_sweep, tmp_path)["value"], 2 / (1 + 19 * np.exp(-3 * calls.GROWTH)), 1e-9)
+
+
+def test_a_half_finished_regime_map_resumes(tmp_path):
+    found = resumed(calls.regime_map, tmp_path)
+    # The predator invades at K = 0.5, and the Hopf point is at K = 2.
+    assert found["kind"].values.tolist() == ["cycle" if K > 2 else "equilibrium" for K in calls.CAPACITIES]
+    assert found["persists"].sel(state="P").values.tolist() == (calls.CAPACITIES > 0.5).tolist()
