@@ -6,8 +6,9 @@ new infections.
 
 import jax.numpy as _jnp
 
-from ._numerics.elementary import ratio as _ratio
-from ._support.tracing import Numeric as _Numeric
+from ._numerics.elementary import guarded_ratio as _ratio
+from ._support.arrays import Elementwise as _Elementwise
+from ._support.arrays import Vector as _Vector
 
 __all__ = [
     "beddington_deangelis",
@@ -22,49 +23,53 @@ __all__ = [
 ]
 
 
-def holling_1(prey: _Numeric, rate: _Numeric) -> _Numeric:
+def holling_1(prey: _Elementwise, rate: _Elementwise) -> _Elementwise:
     """Holling's linear response: rate prey."""
     return rate * prey
 
 
-def holling_2(prey: _Numeric, rate: _Numeric, half: _Numeric) -> _Numeric:
+def holling_2(prey: _Elementwise, rate: _Elementwise, half: _Elementwise) -> _Elementwise:
     """Holling's saturating response: rate prey / (half + prey)."""
     return rate * prey / (half + prey)
 
 
-def holling_3(prey: _Numeric, rate: _Numeric, half: _Numeric) -> _Numeric:
+def holling_3(prey: _Elementwise, rate: _Elementwise, half: _Elementwise) -> _Elementwise:
     """Holling's sigmoid response: rate prey² / (half² + prey²)."""
     return rate * prey**2 / (half**2 + prey**2)
 
 
 def beddington_deangelis(
-    prey: _Numeric, predator: _Numeric, rate: _Numeric, half: _Numeric, interference: _Numeric
-) -> _Numeric:
+    prey: _Elementwise, predator: _Elementwise, rate: _Elementwise, half: _Elementwise, interference: _Elementwise
+) -> _Elementwise:
     """A response in which predators hinder each other: rate prey / (half + prey + interference predator)."""
     return rate * _ratio(prey, half + prey + interference * predator)
 
 
-def ratio_dependent(prey: _Numeric, predator: _Numeric, rate: _Numeric, half: _Numeric) -> _Numeric:
+def ratio_dependent(prey: _Elementwise, predator: _Elementwise, rate: _Elementwise, half: _Elementwise) -> _Elementwise:
     """rate prey / (half predator + prey). With neither present it is 0, and so are its derivatives."""
     return rate * _ratio(prey, half * predator + prey)
 
 
-def mass_action(susceptible: _Numeric, infected: _Numeric, rate: _Numeric) -> _Numeric:
+def mass_action(susceptible: _Elementwise, infected: _Elementwise, rate: _Elementwise) -> _Elementwise:
     """Density-dependent incidence: rate S I."""
     return rate * susceptible * infected
 
 
-def frequency_dependent(susceptible: _Numeric, infected: _Numeric, total: _Numeric, rate: _Numeric) -> _Numeric:
+def frequency_dependent(
+    susceptible: _Elementwise, infected: _Elementwise, total: _Elementwise, rate: _Elementwise
+) -> _Elementwise:
     """rate S I / total, which is 0 in an empty population."""
     return rate * infected * _ratio(susceptible, total)
 
 
-def saturating(susceptible: _Numeric, infected: _Numeric, rate: _Numeric, saturation: _Numeric = 1.0) -> _Numeric:
+def saturating(
+    susceptible: _Elementwise, infected: _Elementwise, rate: _Elementwise, saturation: _Elementwise = 1.0
+) -> _Elementwise:
     """rate S I / (1 + saturation I)."""
     return rate * susceptible * infected / (1 + saturation * infected)
 
 
-def memory_chain(signal: _Numeric, chain: _Numeric, rate: _Numeric) -> _Numeric:
+def memory_chain(signal: _Elementwise, chain: _Vector, rate: _Elementwise) -> _Vector:
     """The rates of k states whose last is the past of `signal`, weighted by a gamma kernel of order k.
 
     The kernel is rate^k s^(k-1) exp(-rate s) / (k-1)!, and its mean is k / rate.

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from scipy.integrate import DOP853
 
-from .._numerics.elementary import stored
-from .._support.tracing import Numeric
+from .._numerics.elementary import computed_once
+from .._support.arrays import Count, Floats, Scalar, State
 
 _STAGES = DOP853.n_stages
 _OUTPUTS = np.stack([DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]])
@@ -48,7 +48,7 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
         h = t1 - t0
         context = self.field.context(y0, args)
 
-        def slope(t: Numeric, y: Any) -> Any:
+        def slope(t: Scalar, y: Any) -> Any:
             return self.field(t, y, args, context)
 
         stages = _unrolled if isinstance(y0, tuple) else _looped
@@ -57,26 +57,26 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
         return y1, Errors(fifth, third), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def _unrolled(slope: Any, t0: Numeric, h: Numeric, y0: tuple[Numeric, ...]) -> list[Any]:
+def _unrolled(slope: Any, t0: Scalar, h: Scalar, y0: tuple[Floats, ...]) -> list[Any]:
     slope = jax.jit(slope, inline=True)  # traced once, not twelve times
-    ks = [tuple(map(stored, slope(t0, y0), y0))]
+    ks = [tuple(map(computed_once, slope(t0, y0), y0))]
 
-    def mix(weights: np.ndarray) -> tuple[Numeric, ...]:
+    def mix(weights: np.ndarray) -> tuple[Floats, ...]:
         return tuple(
             reduce(lax.add, (lax.mul(float(w), k[i]) for w, k in zip(weights, ks) if w)) for i in range(len(y0))
         )
 
     for stage in range(1, _STAGES):
         y = tuple(start + h * k for start, k in zip(y0, mix(DOP853.A[stage])))
-        ks.append(tuple(map(stored, slope(t0 + float(DOP853.C[stage]) * h, y), y0)))
+        ks.append(tuple(map(computed_once, slope(t0 + float(DOP853.C[stage]) * h, y), y0)))
     return [mix(weights) for weights in _OUTPUTS]
 
 
-def _looped(slope: Any, t0: Numeric, h: Numeric, y0: Numeric) -> list[Any]:
+def _looped(slope: Any, t0: Scalar, h: Scalar, y0: State) -> list[Any]:
     # Row j gathers the weighted slopes that stage j needs, and the last three rows gather the outputs.
     weights = jnp.asarray(np.vstack([DOP853.A, _OUTPUTS]).T)
 
-    def stage(j: Numeric, sums: Numeric) -> Numeric:
+    def stage(j: Count, sums: Floats) -> Floats:
         k = lax.optimization_barrier(slope(t0 + jnp.asarray(DOP853.C)[j] * h, y0 + h * sums[j]))
         return sums + weights[j][:, None] * k[None, :]
 
@@ -86,8 +86,8 @@ def _looped(slope: Any, t0: Numeric, h: Numeric, y0: Numeric) -> list[Any]:
 class Stride(NamedTuple):
     """The next step size, and the number of steps that may still be taken."""
 
-    size: Numeric
-    budget: Numeric
+    size: Scalar
+    budget: Scalar
 
 
 class Controller(diffrax.AbstractStepSizeController):
@@ -95,7 +95,7 @@ class Controller(diffrax.AbstractStepSizeController):
 
     absolute: Any
     relative: Any
-    longest: Numeric
+    longest: Scalar
     first: Stride
 
     def wrap(self, direction: Any) -> "Controller":
@@ -119,7 +119,7 @@ class Controller(diffrax.AbstractStepSizeController):
             lambda a, r, u, v: 1 / (a + r * jnp.maximum(abs(u), abs(v))), self.absolute, self.relative, y0, y1_candidate
         )
 
-        def mean_square(error: Any) -> Numeric:
+        def mean_square(error: Any) -> Floats:
             parts = [jnp.mean((e * w) ** 2) for e, w in zip(jax.tree.leaves(error), jax.tree.leaves(weights))]
             return reduce(jnp.add, parts) / len(parts)
 
@@ -130,7 +130,7 @@ class Controller(diffrax.AbstractStepSizeController):
         else:
             error = jnp.sqrt(mean_square(y_error))
             factor = error ** (-1 / error_order)
-        error, factor = stored(error, t0), stored(factor, t0)
+        error, factor = computed_once(error, t0), computed_once(factor, t0)
         keep = error <= 1
         factor = jnp.where(error < jnp.inf, jnp.clip(0.8 * factor, 0.2, 6.0), 0.2)
         size = (t1 - t0) * factor

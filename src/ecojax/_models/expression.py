@@ -8,30 +8,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .. import terms
-from .._numerics.elementary import ratio
-from .._support.tracing import Numeric
+from .._numerics.elementary import first_maximum, first_minimum, guarded_power, guarded_ratio
+from .._support.arrays import Elementwise, Floats
 
 
-class Node(NamedTuple):
+class Syntax(NamedTuple):
     """A number, name, sum, negate, product, divide (one factor of a product), power or call."""
 
     kind: str
-    children: tuple["Node", ...] = ()
+    children: tuple["Syntax", ...] = ()
     value: Any = None
 
 
-def _power(base: Numeric, exponent: Numeric) -> Numeric:
-    # The slope of a root is infinite at zero, and would turn every derivative on that face into NaN.
-    steep = (base == 0) & (exponent > 0) & (exponent != 1)
-    return jnp.where(steep, 0.0, jnp.where(steep, 1.0, base) ** exponent)
+def _folded(function: Callable[..., Floats]) -> Callable[..., Floats]:
+    return lambda *values: reduce(function, values)
 
 
-def _extreme(keeps: Callable[..., Numeric]) -> Callable[..., Numeric]:
-    # At a tie the first argument wins whole. jnp.maximum would halve the slope, and falsify a Jacobian on a face.
-    return lambda *values: reduce(lambda a, b: jnp.where(keeps(a, b) | jnp.isnan(a), a, b), values)
-
-
-def _step(x: Numeric) -> Numeric:
+def _step(x: Floats) -> Floats:
     return jnp.where(x >= 0, 1.0, 0.0)
 
 
@@ -40,7 +33,7 @@ _UNARY = {
     **{name: getattr(jnp, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")},
     **{name: getattr(jnp, name) for name in ("arcsin", "arccos", "arctan")},
     "ln": jnp.log,
-    "sqrt": lambda x: _power(x, 0.5),
+    "sqrt": lambda x: guarded_power(x, 0.5),
     "step": _step,
     "heaviside": _step,
 }
@@ -54,23 +47,23 @@ _TERMS = {
     "frequency_dependent": 4,
 }
 # Each function, with the numbers of arguments that it takes.
-FUNCTIONS: dict[str, tuple[Callable[..., Numeric], range]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., Elementwise], range]] = {
     **{name: (fn, range(1, 2)) for name, fn in _UNARY.items()},
     **{name: (getattr(terms, name), range(count, count + 1)) for name, count in _TERMS.items()},
     "saturating": (terms.saturating, range(3, 5)),
-    "max": (_extreme(operator.ge), range(2, 21)),
-    "min": (_extreme(operator.le), range(2, 21)),
+    "max": (_folded(first_maximum), range(2, 21)),
+    "min": (_folded(first_minimum), range(2, 21)),
     "mod": (jnp.mod, range(2, 3)),
-    "pow": (_power, range(2, 3)),
+    "pow": (guarded_power, range(2, 3)),
 }
 
 
-def names_in(node: Node) -> set[str]:
+def names_in(node: Syntax) -> set[str]:
     """The names that an expression uses."""
     return {node.value} if node.kind == "name" else set().union(*map(names_in, node.children))
 
 
-def evaluate(node: Node, values: Mapping[str, Any], varying: Collection[str] = ()) -> Numeric:
+def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] = ()) -> Floats:
     """The value of an expression. Where a denominator of `varying` names vanishes with its numerator, 0/0 is 0."""
     kind, children = node.kind, node.children
     if kind == "number":
@@ -88,19 +81,19 @@ def evaluate(node: Node, values: Mapping[str, Any], varying: Collection[str] = (
         return -parts[0]
     if kind == "power":
         whole = _small_integer(children[1])
-        return _power(*parts) if whole is None else parts[0] ** whole
-    return FUNCTIONS[node.value][0](*parts)
+        return guarded_power(*parts) if whole is None else parts[0] ** whole
+    return jnp.asarray(FUNCTIONS[node.value][0](*parts))
 
 
-def _small_integer(node: Node) -> int | None:
+def _small_integer(node: Syntax) -> int | None:
     if node.kind == "negate":
         inner = _small_integer(node.children[0])
         return None if inner is None else -inner
     return int(node.value) if node.kind == "number" and node.value % 1 == 0 and abs(node.value) <= 64 else None
 
 
-def _product(factors: tuple[Node, ...], values: Mapping[str, Any], varying: Collection[str]) -> Numeric:
-    def may_vanish(factor: Node) -> bool:
+def _product(factors: tuple[Syntax, ...], values: Mapping[str, Any], varying: Collection[str]) -> Floats:
+    def may_vanish(factor: Syntax) -> bool:
         divisor = factor.children[0]
         summands = divisor.children if divisor.kind == "sum" else (divisor,)
         return not any(names_in(s).isdisjoint(varying) for s in summands)
@@ -114,11 +107,11 @@ def _product(factors: tuple[Node, ...], values: Mapping[str, Any], varying: Coll
             result = result / evaluate(factor.children[0], values, varying)
     # These come last, so that beta/N*S*I is as safe as beta*S*I/N.
     for factor in risky:
-        result = ratio(result, evaluate(factor.children[0], values, varying))
+        result = guarded_ratio(result, evaluate(factor.children[0], values, varying))
     return result
 
 
-def is_non_negative(node: Node, signed: Collection[str]) -> bool:
+def is_non_negative(node: Syntax, signed: Collection[str]) -> bool:
     """Whether the form of an expression keeps it non-negative, given that only the `signed` names can be negative."""
     if node.kind == "name":
         return node.value not in signed

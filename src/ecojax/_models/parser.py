@@ -12,7 +12,7 @@ from collections.abc import Collection
 from typing import NamedTuple, NoReturn
 
 from .._support.errors import InputError, suggestion
-from .expression import FUNCTIONS, Node
+from .expression import FUNCTIONS, Syntax
 from .names import find, spelled
 
 MAX_LENGTH = 10_000
@@ -47,7 +47,7 @@ class _Token(NamedTuple):
     at: int
 
 
-def parse(text: object, known: Collection[str], where: str, timed: Collection[str] = ()) -> Node:
+def parse(text: object, known: Collection[str], where: str, timed: Collection[str] = ()) -> Syntax:
     """The tree of an expression in the `known` names. Those in `timed` may also be written as S(t)."""
     if isinstance(text, int | float) and not isinstance(text, bool):
         text = repr(text)
@@ -97,42 +97,42 @@ class _Parser:
             hints = {",": " Decimals take a point.", "=": " Give the right-hand side alone."}
             self.fail(token, f"unexpected {token.text!r}.{hints.get(token.text, '')}")
 
-    def sum(self) -> Node:
+    def sum(self) -> Syntax:
         terms = [self.product()]
         while self.next.text in ("+", "-"):
-            terms.append(self.product() if self.take().text == "+" else Node("negate", (self.product(),)))
-        return Node("sum", tuple(terms)) if len(terms) > 1 else terms[0]
+            terms.append(self.product() if self.take().text == "+" else Syntax("negate", (self.product(),)))
+        return Syntax("sum", tuple(terms)) if len(terms) > 1 else terms[0]
 
-    def product(self) -> Node:
+    def product(self) -> Syntax:
         factors = [self.signed()]
         while self.next.text in ("*", "/"):
-            factors.append(self.signed() if self.take().text == "*" else Node("divide", (self.signed(),)))
-        return Node("product", tuple(factors)) if len(factors) > 1 else factors[0]
+            factors.append(self.signed() if self.take().text == "*" else Syntax("divide", (self.signed(),)))
+        return Syntax("product", tuple(factors)) if len(factors) > 1 else factors[0]
 
-    def signed(self) -> Node:
+    def signed(self) -> Syntax:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(self.next, f"the expression is nested deeper than the limit of {MAX_DEPTH} levels.")
         if self.next.text in ("+", "-", "√"):
             sign, inner = self.take().text, self.signed()
-            node = {"+": inner, "-": Node("negate", (inner,)), "√": Node("call", (inner,), "sqrt")}[sign]
+            node = {"+": inner, "-": Syntax("negate", (inner,)), "√": Syntax("call", (inner,), "sqrt")}[sign]
         else:
             node = self.atom()
             if self.next.kind == "power":
                 token = self.take()
-                node = Node("power", (node, self.number(token._replace(text=token.text.translate(_EXPONENT)))))
+                node = Syntax("power", (node, self.number(token._replace(text=token.text.translate(_EXPONENT)))))
             elif self.next.text == "^":
                 self.take()
-                node = Node("power", (node, self.signed()))
+                node = Syntax("power", (node, self.signed()))
         self.depth -= 1
         return node
 
-    def number(self, token: _Token) -> Node:
+    def number(self, token: _Token) -> Syntax:
         if not math.isfinite(float(token.text)):
             self.fail(token, "this number is too large.")
-        return Node("number", (), float(token.text))
+        return Syntax("number", (), float(token.text))
 
-    def atom(self) -> Node:
+    def atom(self) -> Syntax:
         token = self.take()
         if token.kind == "number":
             return self.number(token)
@@ -147,11 +147,11 @@ class _Parser:
         name = find(token.text, self.known)
         if name is not None:
             self.skip_time(name)
-            return Node("name", (), name)
+            return Syntax("name", (), name)
         if token.text.lower() in FUNCTIONS and (self.next.text in _BRACKETS or token.text.islower()):
             return self.call(token)
         if spelled(token.text) == "pi":
-            return Node("number", (), math.pi)
+            return Syntax("number", (), math.pi)
         self.fail(token, f"unknown name {token.text!r}.{self.advice(token.text)}")
 
     def skip_time(self, name: str) -> None:
@@ -161,7 +161,7 @@ class _Parser:
         elif name in self.timed and following == ["(", "t", "-"]:
             self.fail(self.next, "a discrete delay is not supported. Use a memory with a gamma kernel of high order.")
 
-    def call(self, function: _Token) -> Node:
+    def call(self, function: _Token) -> Syntax:
         name = function.text.lower()
         if self.next.text not in _BRACKETS:
             self.fail(function, f"{name} is a function: write {name}(...).")
@@ -175,7 +175,7 @@ class _Parser:
         if len(arguments) not in counts:
             wanted = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
             self.fail(function, f"{name} takes {wanted} argument(s), not {len(arguments)}.")
-        return Node("call", tuple(arguments), name)
+        return Syntax("call", tuple(arguments), name)
 
     def advice(self, name: str) -> str:
         if name == "e":

@@ -1,12 +1,13 @@
 """Elementary operations in the form that compiles best, or differentiates safely."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._support.tracing import Numeric
+from .._support.arrays import Elementwise, Floats
 
 # log(2) in two parts, so that multiples of the first are exact.
 _LOG2_HIGH = float.fromhex("0x1.62e42feep-1")
@@ -14,7 +15,7 @@ _LOG2_LOW = 1.9082149292705877e-10
 
 
 @jax.custom_jvp
-def exp(u: Numeric) -> Numeric:
+def exp(u: Floats) -> Floats:
     """exp(u), with u clipped to [-700, 700].
 
     XLA's float64 exponential takes over half of a batched solve on a CPU. This one is multiplications and additions
@@ -25,7 +26,7 @@ def exp(u: Numeric) -> Numeric:
     u = lax.clamp(-700.0, u, 700.0)
     k = lax.round(u * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = (u - k * _LOG2_HIGH) - k * _LOG2_LOW
-    series: Numeric = 1 / math.factorial(12)
+    series: Any = 1 / math.factorial(12)
     for power in range(11, -1, -1):
         series = lax.add(lax.mul(series, r), 1 / math.factorial(power))
     # Adding 2^52 leaves the integer in the low bits. A conversion has no vector instruction before AVX-512.
@@ -37,24 +38,47 @@ exp.defjvps(lambda du, value, u: value * du)
 
 
 @jax.custom_jvp
-def quotient(a: Numeric, b: Numeric) -> Numeric:
+def quotient(a: Floats, b: Floats) -> Floats:
     """a / b. Its derivative never squares b, which would underflow for a population of 1e-170."""
     return a / b
 
 
 @quotient.defjvp
-def _quotient_jvp(primals: tuple[Numeric, ...], tangents: tuple[Numeric, ...]) -> tuple[Numeric, Numeric]:
+def _quotient_jvp(primals: tuple[Floats, ...], tangents: tuple[Floats, ...]) -> tuple[Floats, Floats]:
     value = quotient(*primals)
     return value, quotient(tangents[0] - value * tangents[1], primals[1])
 
 
-def ratio(a: Numeric, b: Numeric) -> Numeric:
+# The reader of traced programs knows the next four functions by their names, and leaves out their guards.
+
+
+@jax.jit
+def guarded_ratio(a: Elementwise, b: Elementwise) -> Floats:
     """a / b, with 0/0 = 0 and finite derivatives there in both modes."""
     return a / jnp.where((b == 0) & (a == 0), jnp.inf, b)
 
 
+@jax.jit
+def guarded_power(base: Elementwise, exponent: Elementwise) -> Floats:
+    """base ** exponent. The slope of a root is infinite at zero, and is left out so that the others are not NaN."""
+    steep = (base == 0) & (exponent > 0) & (exponent != 1)
+    return jnp.where(steep, 0.0, jnp.where(steep, 1.0, base) ** exponent)
+
+
+@jax.jit
+def first_maximum(a: Elementwise, b: Elementwise) -> Floats:
+    """The larger. At a tie the first wins whole: jnp.maximum would halve the slope, and falsify a Jacobian."""
+    return jnp.where((a >= b) | jnp.isnan(a), a, b)
+
+
+@jax.jit
+def first_minimum(a: Elementwise, b: Elementwise) -> Floats:
+    """The smaller, as in `first_maximum`."""
+    return jnp.where((a <= b) | jnp.isnan(a), a, b)
+
+
 @jax.custom_jvp
-def stored(x: Numeric, unrelated: Numeric) -> Numeric:
+def computed_once(x: Floats, unrelated: Floats) -> Floats:
     """x, computed once however often it is used.
 
     XLA's CPU fusion recomputes cheap operations for each use, through all the stages of a step, but never a division.
@@ -66,4 +90,4 @@ def stored(x: Numeric, unrelated: Numeric) -> Numeric:
     return lax.optimization_barrier(x / lax.bitcast_convert_type(zero | (1023 << 52), jnp.float64))
 
 
-stored.defjvps(lambda dx, value, x, unrelated: dx, None)
+computed_once.defjvps(lambda dx, value, x, unrelated: dx, None)
