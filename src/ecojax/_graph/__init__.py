@@ -1,0 +1,1 @@
+"""The expression graph of a model's rates, and what can be read from it. Nothing here knows any ecology."""
