@@ -1,0 +1,140 @@
+"""The one place that touches the form of JAX's traced programs. Run the tests on the newest JAX after changing it."""
+
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+# Primitives that only call another program, and the names under which they hold it.
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
+_BODIES = ("jaxpr", "call_jaxpr")
+# These hold their derivative rules as objects that are new in every trace. A traced program no longer needs them.
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Operation(NamedTuple):
+    """One step of a traced program. `title` is the name of the function that a call came from."""
+
+    name: str
+    title: str
+    settings: Mapping[str, Any]
+    results: tuple[jax.ShapeDtypeStruct, ...]
+    bind: Callable[..., list[Any]]
+
+
+class Traced:
+    """A function as JAX traced it. Two are equal if they compute the same from the same constants.
+
+    Attributes:
+        shapes: The shapes and types of the results.
+    """
+
+    def __init__(self, fn: Callable[..., Any], *examples: Any) -> None:
+        # JAX remembers the trace of a function by its identity, so it gets a new one.
+        self._program, self.shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
+        self._results = jax.tree.structure(self.shapes)
+        self._key = _Key(jax.tree.structure(examples), self._results, _describe(self._program))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._key == other._key
+
+    def __call__(self, *args: Any) -> Any:
+        return jax.tree.unflatten(self._results, core.jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
+
+    def interpret(
+        self, inputs: Sequence[Any], apply: Callable[[Operation, list[Any]], list[Any]], whole: Sequence[str] = ()
+    ) -> list[Any]:
+        """The results, with `apply` in place of each operation. Calls are opened, unless their title is in `whole`."""
+
+        def run(program: Any, inputs: Sequence[Any]) -> list[Any]:
+            jaxpr = getattr(program, "jaxpr", program)
+            values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*getattr(program, "consts", ()), *inputs)))
+
+            def read(variable: Any) -> Any:
+                return np.asarray(variable.val) if isinstance(variable, core.Literal) else values[variable]
+
+            for step in jaxpr.eqns:
+                operation, operands = _operation(step), [read(variable) for variable in step.invars]
+                if operation.name in _CALLS and operation.title not in whole:
+                    results = run(next(step.params[name] for name in _BODIES if name in step.params), operands)
+                else:
+                    results = apply(operation, operands)
+                values.update(zip(step.outvars, results))
+            return [read(variable) for variable in jaxpr.outvars]
+
+        return run(self._program, inputs)
+
+
+def _operation(step: Any) -> Operation:
+    def bind(*operands: Any) -> list[Any]:
+        settings = step.primitive.get_bind_params(step.params)
+        results = step.primitive.bind(*operands, **settings)
+        return list(results) if step.primitive.multiple_results else [results]
+
+    body = step.params.get("call_jaxpr")
+    title = step.params.get("name") or (getattr(body, "jaxpr", body).debug_info.func_name if body else "")
+    results = tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in step.outvars)
+    return Operation(step.primitive.name, str(title), step.params, results, bind)
+
+
+class _Key:
+    """A tuple that is hashed once, however deeply such keys nest."""
+
+    def __init__(self, *parts: Hashable) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self._hash == other._hash and self._parts == other._parts
+
+
+# JAX reuses the program of a jitted function, so only the outermost steps of a new trace are described anew.
+_described: weakref.WeakKeyDictionary[Any, _Key] = weakref.WeakKeyDictionary()
+
+
+def _describe(value: Any) -> Hashable:
+    """A key for a program or one of its settings. What is not understood equals only itself, or nothing."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr = getattr(value, "jaxpr", value)
+        if jaxpr not in _described:
+            _described[jaxpr] = _describe_steps(jaxpr)
+        return _described[jaxpr], _describe(getattr(value, "consts", ()))
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            return str(value.dtype), _describe(jax.random.key_data(value))
+    if isinstance(value, int | float | complex) or hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def _describe_steps(jaxpr: Any) -> _Key:
+    numbers = {variable: k for k, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+
+    def operand(variable: Any) -> Hashable:
+        return (variable.aval, _describe(variable.val)) if isinstance(variable, core.Literal) else numbers[variable]
+
+    steps = []
+    for step in jaxpr.eqns:
+        names = ("call_jaxpr",) if step.primitive.name in _WITH_RULES else sorted(step.params)
+        settings = tuple((name, _describe(step.params[name])) for name in names)
+        steps.append((step.primitive, settings, tuple(map(operand, step.invars))))
+        numbers.update({variable: -(len(numbers) + k + 1) for k, variable in enumerate(step.outvars)})
+    return _Key(tuple(v.aval for v in jaxpr.invars), tuple(steps), tuple(map(operand, jaxpr.outvars)))
