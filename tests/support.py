@@ -7,9 +7,11 @@ fits.json: SciPy multistart polished with DOP853 at rtol 1e-12; posteriors by gr
 """
 
 import json
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -44,6 +46,21 @@ def close(actual, expected, rtol, atol=0.0):
 def only(points, kind):
     (point,) = [p for p in points if p.kind == kind]
     return point
+
+
+@contextmanager
+def compilations():
+    """A list that gets an entry for each program that JAX lowers for compiling."""
+    seen = []
+
+    def listener(event, *_, **__):
+        seen.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
 
 
 @cache

@@ -7,7 +7,9 @@ import jax.numpy as _jnp
 
 from . import terms as _terms
 from ._models.base import Model as _Model
-from ._support.tracing import Numeric as _Numeric
+from ._support.arrays import Elementwise as _Elementwise
+from ._support.arrays import Scalar as _Scalar
+from ._support.arrays import State as _State
 
 __all__ = [
     "SIR",
@@ -21,8 +23,8 @@ __all__ = [
     "ZhouGuo",
 ]
 
-_Rates = tuple[_Numeric, ...]
-_Response = _Callable[[_Numeric, _Numeric, _Numeric], _Numeric]
+_Rates = tuple[_Elementwise, ...]
+_Response = _Callable[[_Elementwise, _Elementwise, _Elementwise], _Elementwise]
 
 
 class ChattopadhyayArino(_Model):
@@ -55,7 +57,7 @@ class ChattopadhyayArino(_Model):
     response: _Response = _eqx.field(default=_terms.holling_2, static=True)
     cut_births: bool = _eqx.field(default=False, static=True)
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         s, i, y = x
         room = 1 - (s + i) / self.k
         births = self.r * (s + i) * (_jnp.where(room >= 0, room, 0.0) if self.cut_births else room)
@@ -89,7 +91,7 @@ class ChattopadhyayArinoReduced(_Model):
     k: float = 13.0
     response: _Response = _eqx.field(default=_terms.holling_2, static=True)
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         i, y = x
         infection = self.b * i * (self.k - i)
         intake = self.response(i, self.m, self.a)
@@ -118,7 +120,7 @@ class Bercia(_Model):
     d2: float = 0.08
     q: float = 0.21
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         S, I, Y = x
         infection = self.b * S * I
         predation_S = _terms.holling_2(S, self.p1, self.m) * Y
@@ -156,7 +158,7 @@ class NajiMustafa(_Model):
     mu1: float = 0.3
     mu2: float = 0.1
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         S, I, Y = x
         infection = self.lam * S * I / (1 + I)
         hunting = Y / (self.beta + S + self.m * I)
@@ -192,7 +194,7 @@ class ZhouGuo(_Model):
     d2: float = 0.5
     h: float = 1.5
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         S, I, Q, P = x
         infection = self.b * S * I
         catch = _terms.ratio_dependent(I, P, 1.0, self.m) * P
@@ -221,7 +223,7 @@ class LotkaVolterra(_Model):
     gamma: float = 0.8
     delta: float = 0.025
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         H, L = x
         return self.alpha * H - self.beta * H * L, self.delta * H * L - self.gamma * L
 
@@ -245,7 +247,7 @@ class RosenzweigMacArthur(_Model):
     e: float = 0.6
     d: float = 0.2
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         N, P = x
         predation = _terms.holling_2(N, self.a, self.h) * P
         return self.r * N * (1 - N / self.K) - predation, self.e * predation - self.d * P
@@ -271,7 +273,7 @@ class HastingsPowell(_Model):
     d1: float = 0.4
     d2: float = 0.01
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         prey, y, z = x
         grazing = self.a1 * prey * y / (1 + self.b1 * prey)
         predation = self.a2 * y * z / (1 + self.b2 * y)
@@ -295,7 +297,7 @@ class SIR(_Model):
     gamma: float = 0.2
     mu: float = 0.0
 
-    def rates(self, t: _Numeric, x: _Numeric) -> _Rates:
+    def rates(self, t: _Scalar, x: _State) -> _Rates:
         S, I, R = x
         infection = _terms.frequency_dependent(S, I, S + I + R, self.beta)
         recovery = self.gamma * I

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import PAPERS, ROOT, close
+from support import PAPERS, ROOT, close, compilations
 
 import ecojax as ej
 
@@ -32,14 +33,21 @@ def test_grids_samples_and_initial_states():
 
 
 def test_one_compilation_unless_a_captured_value_changes():
-    traces, scale = [], 2.0
+    settings = types.SimpleNamespace(scale=2.0, weights=np.ones(2))
 
     def run(model, grid):
-        return ej.sweep(lambda m: traces.append(1) or scale * m.alpha, model, grid)["value"].values.max()
+        return ej.sweep(lambda m: settings.scale * (settings.weights * m.alpha)[0], model, grid)["value"].values.max()
 
-    assert (run(MODEL, GRID), run(MODEL.replace(alpha=3), {"gamma": [1], "delta": [2]}), len(traces)) == (1, 6, 1)
-    scale = 4.0
-    assert run(MODEL, GRID) == 2
+    assert run(MODEL, GRID) == 1
+    with compilations() as seen:
+        assert run(MODEL.replace(alpha=3), {"gamma": [1], "delta": [2]}) == 6
+    assert not seen
+    settings.scale = 4.0
+    with compilations() as seen:
+        assert run(MODEL, GRID) == 2
+    assert len(seen) == 1
+    settings.weights[0] = 3.0
+    assert run(MODEL, GRID) == 6
 
 
 def test_one_failing_point_leaves_the_rest():

@@ -1,7 +1,6 @@
 """One compiled program that maps a function over any number of rows."""
 
 import os
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,8 +10,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.kernel import supported
-from .._support.tracing import Numeric
+from .._compilation.kernels import executable
+from .._graph.adapter import Traced
+from .._support.arrays import Count
 
 # A vmap waits for its slowest lane and must fit in the cache, so it is narrow on a CPU. A GPU needs it wide.
 CPU_LANES, DEVICE_LANES = 16, 8192
@@ -28,6 +28,7 @@ class Mapper:
     """`fn(shared, row)` for each row of a tree of arrays, as NumPy arrays.
 
     The program takes a block of rows: several rounds of a vmap on each device. Rounds beyond the last row are skipped.
+    Making a mapper traces `fn`. It is compiled on first use, unless the same program has been compiled before.
     """
 
     def __init__(
@@ -38,24 +39,23 @@ class Mapper:
         lanes: int | None = None,
         devices: Sequence[Any] | None = None,
     ) -> None:
-        self.fn, self.devices = fn, list(devices or jax.local_devices())
+        self.devices = list(devices or jax.local_devices())
         self.on_cpu = self.devices[0].platform == "cpu"
         self._examples = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), np.asarray(v).dtype), (shared, row))
-        self._single = jax.jit(fn)
-        self.shapes = jax.eval_shape(self._single, *self._examples)
+        self._single = Traced(fn, *self._examples)
+        self.shapes = self._single.shapes
         self.row_bytes = sum(s.size * s.dtype.itemsize for s in jax.tree.leaves(self.shapes))
         fitting = max(1, _BLOCK_BYTES // max(self.row_bytes, 1))
         self.lanes = lanes or min(CPU_LANES if self.on_cpu else DEVICE_LANES, fitting if self.on_cpu else 32 * fitting)
         self.rounds = int(np.clip(fitting // self.lanes, 1, 32)) if self.on_cpu else 1
-        self._lock, self._program = threading.Lock(), None
 
-    def _on_device(self, shared: Any, rows: Any, active: Numeric) -> Any:
+    def _on_device(self, shared: Any, rows: Any, active: Count) -> Any:
         def work(part: Any) -> Any:
             if self.lanes == 1:
                 return jax.tree.map(lambda v: v[None], self._single(shared, jax.tree.map(lambda v: v[0], part)))
             return jax.vmap(self._single, (None, 0))(shared, part)
 
-        def advance(k: Numeric, out: Any) -> Any:
+        def advance(k: Count, out: Any) -> Any:
             new = work(jax.tree.map(lambda v: v[k, 0], rows))
             return jax.tree.map(lambda whole, v: lax.dynamic_update_index_in_dim(whole, v[None], k, 0), out, new)
 
@@ -76,12 +76,7 @@ class Mapper:
         return jax.jit(run, in_shardings=shardings).trace(shared, rows, jax.ShapeDtypeStruct((), np.int64))
 
     def __call__(self, shared: Any, rows: Any) -> Any:
-        with self._lock:
-            if self._program is None:
-                options = (
-                    supported(xla_cpu_use_fusion_emitters=False, xla_cpu_prefer_vector_width=512) if self.on_cpu else {}
-                )
-                self._program = self.trace().lower().compile(options)
+        program = executable((self._single, self.lanes, *self.devices), self.trace, xla_cpu_prefer_vector_width=512)
         count, wide = len(jax.tree.leaves(rows)[0]), len(self.devices) * self.lanes
         block, shared, parts = self.rounds * wide, jax.tree.map(np.asarray, shared), []
         for first in range(0, count, block):
@@ -90,6 +85,6 @@ class Mapper:
             index = np.minimum(np.arange(first, first + block), count - 1).reshape(
                 self.rounds, len(self.devices), self.lanes
             )
-            out = self._program(shared, jax.tree.map(lambda v, index=index: v[index], rows), np.int64(-(-used // wide)))  # type: ignore[misc]
+            out = program(shared, jax.tree.map(lambda v, index=index: v[index], rows), np.int64(-(-used // wide)))  # type: ignore[misc]
             parts.append(jax.tree.map(lambda v, used=used: np.asarray(v).reshape(block, *v.shape[3:])[:used], out))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *v: np.concatenate(v), *parts)

@@ -1,7 +1,6 @@
 """Any function of a model, over many values."""
 
 import dataclasses
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
@@ -13,29 +12,18 @@ import numpy as np
 from .._models.base import Model
 from .._models.family import split
 from .._models.names import resolve
+from .._support.arrays import Floats, Vector
 from .._support.errors import InputError, whole_number
-from .._support.tracing import Numeric, on_host, traceable
+from .._support.tracing import on_host, traceable
 from .engine import Controls, Results, run
-from .identity import identity
 from .mapper import Mapper
 from .points import Points
 
-_mappers: OrderedDict[Any, Mapper] = OrderedDict()
-_lock = threading.RLock()
+# Two versions of the solver can differ by this share after a long run through deep troughs.
+_OTHER_DIGITS = 1e-4
 
 
-def remembered(key: Any, make: Callable[[], Mapper]) -> Mapper:
-    """The mapper for `key`, made only if it is not among the recent ones."""
-    with _lock:
-        if key not in _mappers:
-            _mappers[key] = make()
-            if len(_mappers) > 64:
-                _mappers.popitem(last=False)
-        _mappers.move_to_end(key)
-        return _mappers[key]
-
-
-def named_arrays(result: Any, prefix: str = "") -> dict[str, Numeric]:
+def named_arrays(result: Any, prefix: str = "") -> dict[str, Floats]:
     """The arrays in a function's result. Nested ones are named as in "gradient.r"."""
     if isinstance(result, Model):
         result = result.parameters
@@ -84,13 +72,12 @@ class FunctionJob:
         if self._mapper is None:
             fn, names, family = self.fn, self.names, split(self.model)[0]
 
-            def one(shared: Any, row: Numeric) -> Any:
+            def one(shared: Any, row: Vector) -> Any:
                 model = family.build(shared[0])._with_fields({"_initial": shared[1]})
                 return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))))))
 
-            key = (identity(fn), family, names, self.model._initial is None, self.lanes)
             with traceable():
-                self._mapper = remembered(key, lambda: Mapper(one, self._shared(), np.zeros(len(names)), self.lanes))
+                self._mapper = Mapper(one, self._shared(), np.zeros(len(names)), self.lanes)
         return self._mapper
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -98,6 +85,10 @@ class FunctionJob:
 
     def __call__(self, rows: np.ndarray) -> Results:
         return dict(self.mapper()(self._shared(), rows))
+
+    def resembles(self, old: Results, new: Results) -> np.ndarray:
+        agree = [np.isclose(new[name], old[name], rtol=_OTHER_DIGITS, atol=0, equal_nan=True) for name in new]
+        return np.all([flags.reshape(len(flags), -1).all(axis=1) for flags in agree], axis=0)
 
 
 def sweep(

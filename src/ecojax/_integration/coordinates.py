@@ -6,6 +6,7 @@ exactly zero, and derivatives with respect to its initial value remain meaningfu
 
 from dataclasses import dataclass
 from functools import reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,18 @@ from jax import lax
 
 from .._models.algebra import per_capita
 from .._models.family import Family
-from .._numerics.elementary import exp, stored
-from .._support.tracing import Numeric, namespace
+from .._numerics.elementary import computed_once, exp
+from .._support.arrays import Elementwise, Flags, Floats, Mask, Scalar, State
+from .._support.tracing import namespace
 
+# In logarithms: the levels below which populations are lifted, the widest gap that is kept below each, and the lowest
+# value at which the rates are ever evaluated. A product of two such populations is still a float.
 _ANCHORS = (-230.0, -290.0)
 _GAP = 40.0
 _FLOOR = -400.0
+# An empty state is seeded with its inflow during this share of the fastest time scale, and at least this share of
+# the largest state.
+_SEEDING_TIME, _LEAST_SEED = 1e-14, 1e-60
 
 
 class Arguments(NamedTuple):
@@ -47,17 +54,17 @@ class LogField:
         """What is held constant within a step."""
         return offsets(jax.tree.map(lambda u, log: _select(log, u, 0.0), y, self._mask(y, args)))
 
-    def __call__(self, t: Numeric, y: Any, args: Arguments, context: Any) -> Any:
+    def __call__(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any:
         *leaves, origin = args.numbers
         log = self._mask(y, args)
-        x = jax.tree.map(lambda u, offset, m: _select(m, stored(exp(u + offset), offset), u), y, context, log)
+        x = jax.tree.map(lambda u, offset, m: _select(m, computed_once(exp(u + offset), offset), u), y, context, log)
         divisors = jax.tree.map(lambda v, m: _select(m, v, 1.0), x, log)
         both = per_capita(self.family, leaves, origin + t, jnp.stack(x) if isinstance(y, tuple) else x, divisors)
         rates, quotients = (tuple(v) if isinstance(y, tuple) else jnp.stack(v) for v in both)
         return jax.tree.map(_select, log, quotients, rates)
 
 
-def _select(mask: Any, a: Numeric, b: Numeric) -> Numeric:
+def _select(mask: Any, a: Elementwise, b: Elementwise) -> Elementwise:
     return (a if mask else b) if isinstance(mask, np.bool_) else jnp.where(mask, a, b)
 
 
@@ -71,29 +78,30 @@ def offsets(logs: Any) -> Any:
     Such populations affect the rates only through their ratios. So they are lifted together, and only a gap wider than
     e^40, which rounding hides anyway, is narrowed.
     """
-    lifted = logs = lax.stop_gradient(logs)
+    xp = namespace(logs)
+    lifted = logs = logs if xp is np else lax.stop_gradient(logs)
     for anchor in _ANCHORS:
-        lifted = _lift(lifted, anchor)
-    return jax.tree.map(lambda new, old: jnp.maximum(new, _FLOOR) - old, lifted, logs)
+        lifted = _lift(xp, lifted, anchor)
+    return jax.tree.map(lambda new, old: xp.maximum(new, _FLOOR) - old, lifted, logs)
 
 
-def _lift(logs: Any, anchor: float) -> Any:
-    highest = reduce(jnp.maximum, (jnp.max(jnp.where(u < anchor, u, -1e300)) for u in jax.tree.leaves(logs)))
-    shift = jnp.maximum(anchor - _GAP - highest, 0.0)
-    return jax.tree.map(lambda u: jnp.where(u < anchor, u + shift, u), logs)
+def _lift(xp: ModuleType, logs: Any, anchor: float) -> Any:
+    """The states are a tuple of scalars, or the last axis of an array."""
+    below = jax.tree.map(lambda u: xp.where(u < anchor, u, -1e300), logs)
+    highest = reduce(xp.maximum, below) if isinstance(logs, tuple) else below.max(axis=-1, keepdims=True)
+    shift = xp.maximum(anchor - _GAP - highest, 0.0)
+    return jax.tree.map(lambda u: xp.where(u < anchor, u + shift, u), logs)
 
 
 class Start(NamedTuple):
     """An initial state in integration coordinates. `scale` is a large change of each coordinate."""
 
-    y: Numeric
-    log: Numeric
-    scale: Numeric
+    y: State
+    log: Mask
+    scale: State
 
 
-def enter(
-    family: Family, leaves: tuple[Any, ...], x0: Numeric, t0: Numeric, span: Numeric, present: bool = False
-) -> Start:
+def enter(family: Family, leaves: tuple[Any, ...], x0: State, t0: Scalar, span: Scalar, present: bool = False) -> Start:
     """Choose coordinates for the initial state x0. `present` promises that no population is zero.
 
     An empty state with inflow has no logarithm yet. It is seeded with what flows in during 1e-14 of the fastest time
@@ -103,15 +111,16 @@ def enter(
     typical = jnp.where(jnp.any(x != 0), jnp.max(jnp.abs(x)), 1.0)
     empty = (x == 0) & ~family.signed
 
-    def fill(state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+    def fill(state: tuple[State, Flags]) -> tuple[State, Flags]:
         seeded = state[0]
         rates = family.rates_of(leaves, t0, seeded)
         fastest = jnp.max(jnp.where(x > 0, jnp.abs(rates) / x, 0.0))
-        inflow = 1e-14 * jnp.minimum(span, 1 / fastest) * rates
+        inflow = _SEEDING_TIME * jnp.minimum(span, 1 / fastest) * rates
         new = empty & (seeded == 0) & (rates > 0)
-        return jnp.where(new, jnp.maximum(inflow, 1e-60 * typical), seeded), jnp.any(new)
+        return jnp.where(new, jnp.maximum(inflow, _LEAST_SEED * typical), seeded), jnp.any(new)
 
-    seeded = x if present else lax.while_loop(lambda state: state[1], fill, (x, jnp.any(empty)))[0]
+    first: tuple[State, Flags] = (x, jnp.any(empty))
+    seeded = x if present else lax.while_loop(lambda state: state[1], fill, first)[0]
     log = (seeded > 0) & ~family.signed
     moved = x0 + (seeded - x)
     y = jnp.where(log, jnp.log(jnp.where(log, moved, 1.0)), moved)
@@ -119,7 +128,7 @@ def enter(
     return Start(y, log, scale)
 
 
-def leave(y: Numeric, log: Numeric) -> Numeric:
+def leave(y: State, log: Mask) -> Floats:
     """Densities from integration coordinates."""
     xp = namespace(y, log)
     return xp.where(log, xp.exp(xp.where(log, y, 0.0)), y)

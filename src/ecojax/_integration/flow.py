@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._support.tracing import Numeric
+from .._support.arrays import Floats, Matrix, Scalar, State, Vector
 from .coordinates import Arguments, Start
 from .solver import Controller, Dop853, Stride
 
@@ -34,16 +34,16 @@ class Method(NamedTuple):
 class Accuracy(NamedTuple):
     """Error control for each coordinate, whose large changes are `scale`, and limits on the steps."""
 
-    absolute: Numeric
-    relative: Numeric
-    scale: Numeric
-    rtol: Numeric
-    max_step: Numeric
-    max_steps: Numeric
+    absolute: State
+    relative: State
+    scale: State
+    rtol: Scalar
+    max_step: Scalar
+    max_steps: Scalar
 
 
 def accuracy_for(
-    start: Start, rtol: Numeric, atol: Numeric = None, max_step: Numeric = jnp.inf, max_steps: Numeric = 1e6
+    start: Start, rtol: Scalar, atol: Scalar | None = None, max_step: Scalar = jnp.inf, max_steps: Scalar = 1e6
 ) -> Accuracy:
     """An absolute error in a logarithm is a relative error in the population."""
     absolute = jnp.where(start.log, rtol, 1e-3 * rtol * start.scale if atol is None else atol)
@@ -52,11 +52,11 @@ def accuracy_for(
 
 
 def integrate(
-    field: Any, method: Method, y0: Numeric, args: Arguments, ts: Numeric, accuracy: Accuracy
-) -> tuple[Numeric, Numeric]:
+    field: Any, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
+) -> tuple[Floats, Floats]:
     """The states at the times `ts`, counted from the start, and a status. A failed solve repeats its last state."""
 
-    def form(array: Numeric) -> Any:
+    def form(array: Floats) -> Any:
         return tuple(array[i] for i in range(len(y0))) if method.unroll else array
 
     term: Any = diffrax.ODETerm(lambda t, y, a: field(t, y, a, field.context(y, a)))
@@ -66,7 +66,7 @@ def integrate(
     first = jnp.minimum(jnp.minimum(0.05 / speed, 0.01 * ts[-1] + 1e-300), accuracy.max_step)
     status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.all(jnp.isfinite(ts)), OK, NOT_FINITE)
 
-    def leg(carry: Any, end: Numeric) -> tuple[Any, Any]:
+    def leg(carry: Any, end: Scalar) -> tuple[Any, Any]:
         t, y, stride, status = carry
         end = jnp.where(status == OK, jnp.maximum(end, t), t)
         solution: Any = diffrax.diffeqsolve(
@@ -100,16 +100,16 @@ class Variational:
     base: Any
     n: int
 
-    def context(self, y: Numeric, args: Arguments) -> Any:
+    def context(self, y: State, args: Arguments) -> Any:
         # The effect of an absent invader grows without bound. It is held at 1e100 so that the others stay finite.
         live = jnp.max(jnp.abs(y[self.n :].reshape(-1, self.n)), axis=1) < _SATURATED
         return self.base.context(y[: self.n], Arguments(args.numbers, args.fixed[0])), live
 
-    def __call__(self, t: Numeric, y: Numeric, args: Arguments, context: Any) -> Numeric:
+    def __call__(self, t: Scalar, y: State, args: Arguments, context: Any) -> Floats:
         fixed, directions = args.fixed
         moving = [i for i, d in enumerate(directions) if d is not None]
 
-        def base(state: Numeric, *moved: Numeric) -> Numeric:
+        def base(state: State, *moved: Floats) -> Floats:
             changed = dict(zip(moving, moved))
             numbers = tuple(changed.get(i, v) for i, v in enumerate(args.numbers))
             return self.base(t, state, Arguments(numbers, fixed), context[0])
@@ -123,13 +123,13 @@ class Variational:
 def with_tangents(
     field: Any,
     method: Method,
-    y0: Numeric,
+    y0: State,
     args: Arguments,
-    ts: Numeric,
+    ts: Vector,
     accuracy: Accuracy,
-    seeds: Numeric,
+    seeds: Matrix,
     directions: tuple[Any, ...],
-) -> tuple[Numeric, Numeric, Numeric]:
+) -> tuple[Floats, Floats, Floats]:
     """The states, their derivatives (time, direction, coordinate) and a status.
 
     Direction k moves the initial state by `seeds[k]` and number i by `directions[i][k]`, unless that entry is None.
@@ -150,8 +150,8 @@ def with_tangents(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def flow(
-    field: Any, method: Method, y0: Numeric, args: Arguments, ts: Numeric, accuracy: Accuracy
-) -> tuple[Numeric, Numeric]:
+    field: Any, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
+) -> tuple[Floats, Floats]:
     """`integrate`, differentiable in y0, the numbers and the times."""
     return integrate(field, method, y0, args, ts, accuracy)
 

@@ -8,34 +8,35 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._support.tracing import Numeric, choose
+from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
+from .._support.tracing import choose
 from .coordinates import Arguments
 from .flow import Accuracy
 from .solver import Controller, Dop853, Stride
 
 # event(t, y, slope). A crossing is a change of its sign from negative.
-Event = Callable[[Numeric, Numeric, Numeric], Numeric]
+Event = Callable[[Any, State, State], Scalar]
 
 
 class Place(NamedTuple):
     """A point of a trajectory, with its slope and the size of the next step."""
 
-    t: Numeric
-    y: Numeric
-    slope: Numeric
-    size: Numeric
+    t: Scalar
+    y: State
+    slope: State
+    size: Scalar
 
 
 class March(NamedTuple):
     """Where the march stands. Each crossing is a row of its step's time, its offset, and the step's size and state."""
 
     place: Place
-    level: Numeric
-    steps: Numeric
-    count: Numeric
-    crossed: Numeric
+    level: Scalar
+    steps: Scalar
+    crossings: Count
+    crossed: Matrix
     memo: Any
-    alive: Numeric
+    alive: Flag
 
 
 class Marcher(NamedTuple):
@@ -46,17 +47,17 @@ class Marcher(NamedTuple):
     args: Arguments
     accuracy: Accuracy
 
-    def slope(self, t: Numeric, y: Numeric) -> Numeric:
+    def slope(self, t: Scalar, y: State) -> Floats:
         """dy/dt."""
         return self.field(t, y, self.args, self.field.context(y, self.args))
 
-    def start(self, t: Numeric, y: Numeric) -> Place:
+    def start(self, t: Scalar, y: State) -> Place:
         """A place with a cautious first step."""
         slope, accuracy = self.slope(t, y), self.accuracy
         speed = jnp.max(jnp.abs(slope) * accuracy.rtol / (accuracy.absolute + accuracy.relative * jnp.abs(y)))
         return Place(t + jnp.zeros(()), y, slope, jnp.minimum(0.01 / (speed + 1e-30), accuracy.max_step))
 
-    def _step(self, t: Numeric, y: Any, size: Numeric) -> tuple[Any, Any]:
+    def _step(self, t: Scalar, y: Any, size: Scalar) -> tuple[Any, Any]:
         return Dop853(self.field).step(None, t, t + size, y, self.args, None, False)[:2]
 
     def run(
@@ -64,14 +65,14 @@ class Marcher(NamedTuple):
         start: Place,
         event: Event,
         capacity: int,
-        keep_going: Callable[[March], Numeric],
+        keep_going: Callable[[March], Flag],
         watch: Callable[[Any, March, Place], Any] | None = None,
         memo: Any = None,
-        armed: Callable[[March], Numeric] = lambda march: True,
+        armed: Callable[[March], Flag] = lambda march: True,
     ) -> March:
         """Step while `keep_going`, and note the first `capacity` crossings while `armed`. `watch` updates `memo`."""
 
-        def form(array: Numeric) -> Any:
+        def form(array: Floats) -> Any:
             return tuple(array[i] for i in range(len(array))) if self.unroll else array
 
         def advance(march: March) -> March:
@@ -90,13 +91,15 @@ class Marcher(NamedTuple):
             level = event(*new[:3])
             crosses = keep & (march.level < 0) & (level >= 0) & armed(march)
             row = jnp.concatenate([jnp.stack([t, size * march.level / (march.level - level), size]), y])
-            crossed = jnp.where((crosses & (jnp.arange(capacity) == march.count))[:, None], row[None], march.crossed)
+            crossed = jnp.where(
+                (crosses & (jnp.arange(capacity) == march.crossings))[:, None], row[None], march.crossed
+            )
             memo = watch(march.memo, march, new) if watch else None
             return March(
                 new,
                 jnp.where(keep, level, march.level),
                 march.steps + 1,
-                march.count + crosses,
+                march.crossings + crosses,
                 crossed,
                 memo,
                 result == diffrax.RESULTS.successful,
@@ -111,14 +114,14 @@ class Marcher(NamedTuple):
         )
         return lax.while_loop(lambda march: march.alive & keep_going(march), advance, first)
 
-    def _level(self, event: Event, t: Numeric, y: Numeric) -> tuple[Numeric, Numeric]:
+    def _level(self, event: Event, t: Scalar, y: State) -> tuple[Floats, Floats]:
         return jax.jvp(lambda s, v: event(s, v, self.slope(s, v)), (t, y), (jnp.ones(()), self.slope(t, y)))
 
-    def locate(self, march: March, event: Event, iterations: int = 3) -> tuple[Numeric, Numeric]:
+    def locate(self, march: March, event: Event, iterations: int = 3) -> tuple[Floats, Floats]:
         """The times and states of the noted crossings, by Newton's method on the length of the step."""
 
-        def one(row: Numeric) -> tuple[Numeric, Numeric]:
-            def improve(_: Numeric, state: tuple[Numeric, Numeric]) -> tuple[Numeric, Numeric]:
+        def one(row: Vector) -> tuple[Floats, Floats]:
+            def improve(_: Floats, state: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
                 y = self._step(row[0], row[3:], state[0])[0]
                 level, speed = self._level(event, row[0] + state[0], y)
                 offset = jnp.clip(state[0] - jnp.nan_to_num(level / speed), 0.0, row[2])

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 
+from .._compilation.kernels import compiled
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
 from .._models.names import resolve
-from .._numerics.kernel import compiled
+from .._support.arrays import Floats, State, Vector
 from .._support.errors import InputError, positive_number
 from .._support.files import PathLike, write_json
 from .._support.tables import ends, table
-from .._support.tracing import Numeric, floats, is_single, is_traced, nan_unless, raise_on_failure
+from .._support.tracing import floats, is_single, is_traced, nan_unless, raise_on_failure
 from .coordinates import Arguments, LogField, enter, leave
 from .flow import NOT_FINITE, OK, STEP_UNDERFLOW, TOO_MANY_STEPS, Method, accuracy_for, flow
 
@@ -139,7 +140,7 @@ def _stage_solver() -> Any:
     return diffrax.VeryChord(rtol=1e-9, atol=1e-9, norm=optx.rms_norm)
 
 
-def _times(ts: Any) -> Numeric:
+def _times(ts: Any) -> Floats:
     ts = floats("ts", ts)
     if ts.ndim != 1 or not ts.size:
         raise InputError("ts must be a sequence of times that begins with the initial time, such as [0, 100].")
@@ -150,8 +151,8 @@ def _times(ts: Any) -> Numeric:
 
 @compiled(static=3)
 def _simulate(
-    family: Family, method: Method, present: bool, leaves: Any, x0: Numeric, ts: Numeric, limits: dict[str, Any]
-) -> tuple[Trajectory, Numeric]:
+    family: Family, method: Method, present: bool, leaves: Any, x0: State, ts: Vector, limits: dict[str, Any]
+) -> tuple[Trajectory, Floats]:
     start = enter(family, leaves, x0, ts[0], ts[-1] - ts[0], present)
     accuracy = accuracy_for(start, **limits)
     args = Arguments((*leaves, ts[0]), None if present else start.log)
@@ -168,4 +169,4 @@ def _simulate(
     ys = jnp.where(population & (ys < 0), 0.0, ys)
     plain = jnp.where(ys > 0, jnp.log(jnp.where(ys > 0, ys, 1.0)), jnp.where(ys == 0, -jnp.inf, jnp.nan))
     ys, logs = nan_unless(status == OK, (ys, jnp.where(start.log[None] & (ts > ts[0])[:, None], us, plain)))
-    return Trajectory(ts, ys, logs, status == OK, family.states), status
+    return Trajectory(jnp.asarray(ts), ys, logs, status == OK, family.states), status

@@ -1,171 +1,139 @@
-"""Reading the sums and products in a model's rates, from the program that JAX traces.
+"""Programs that are derived from a family's graph: per-capita rates, Jacobians, and gains and losses."""
 
-Whatever is not a sum, product or quotient of scalars is treated as a whole, so any model gives the right numbers.
-"""
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from functools import cache
-from typing import Any
-
-import jax
 import jax.numpy as jnp
+import numpy as np
 
+from .._graph import calculus, floats
+from .._graph.nodes import Node, bits
+from .._graph.program import Inputs, Program
+from .._graph.reading import opaque_values
 from .._numerics.elementary import quotient
-from .._support.tracing import Numeric
-from .base import Model
+from .._support.arrays import Elementwise, Floats, Matrix, Scalar, State
+from .._support.errors import InputError
+from .._support.tracing import namespace
 from .family import Family
+from .graph import graph_of
 
 
-class _Program:
-    """The traced rates: the step that makes each scalar, and which scalars are states."""
+class WithSlopes(NamedTuple):
+    """A program for `height` values and then for the entries of their Jacobian that are not zero."""
 
-    def __init__(self, family: Family) -> None:
-        def rates(leaves: Any, t: Numeric, x: Numeric) -> list[Numeric]:
-            model = family.build(leaves)
-            out = model.rates(t, x) if type(model).__call__ is Model.__call__ else None
-            plain = isinstance(out, tuple | list) and len(out) == family.n and all(jnp.ndim(v) == 0 for v in out)
-            return [jnp.asarray(v, dtype=float) for v in (out if plain else family.rates_of(leaves, t, x))]  # type: ignore[union-attr]
+    program: Program
+    height: int
+    width: int
+    rows: np.ndarray
+    columns: np.ndarray
 
-        shape = jax.ShapeDtypeStruct
-        traced = jax.make_jaxpr(rates)(
-            [shape(s, float) for s in family.shapes], shape((), float), shape((family.n,), float)
-        )
-        self.jaxpr, self.consts = traced.jaxpr, traced.consts
-        self.steps = {id(v): step for step in self.jaxpr.eqns for v in step.outvars if not v.aval.shape}
-        self.entries: dict[int, range] = {id(self.jaxpr.invars[-1]): range(family.n)}
-        for step in self.jaxpr.eqns:
-            entries = self.entries.get(id(step.invars[0])) if step.invars else None
-            if entries is None:
-                continue
-            if step.primitive.name == "slice" and step.params["strides"] in (None, (1,)):
-                self.entries[id(step.outvars[0])] = entries[
-                    step.params["start_indices"][0] : step.params["limit_indices"][0]
-                ]
-            elif step.primitive.name in ("squeeze", "unstack"):
-                self.entries |= {id(v): entries[k : k + 1] for k, v in enumerate(step.outvars)}
-
-    def run(self, leaves: Any, t: Numeric, x: Numeric) -> dict[int, Numeric]:
-        """The value of every scalar."""
-        wanted = {id(v): v for v in [*self.jaxpr.outvars, *(v for step in self.steps.values() for v in step.invars)]}
-        jaxpr = self.jaxpr.replace(
-            outvars=list(wanted.values()), debug_info=self.jaxpr.debug_info._replace(result_paths=None)
-        )
-        return dict(zip(wanted, jax.core.eval_jaxpr(jaxpr, self.consts, *leaves, jnp.asarray(t, dtype=float), x)))
-
-    def parts(self, variable: Any) -> tuple[str, list[Any]]:
-        """The operation that makes a scalar, and its operands."""
-        step = self.steps.get(id(variable))
-        if step is None:
-            return "", []
-        name = step.primitive.name
-        if name == "convert_element_type" and step.invars[0].aval.dtype == variable.aval.dtype:
-            name = "same"
-        if name == "square" or name == "integer_pow" and step.params["y"] == 2:
-            return "mul", [step.invars[0]] * 2
-        return name, step.invars
+    def apart(self, outputs: Floats) -> tuple[Floats, Matrix]:
+        """The values and the Jacobian, from the program's outputs."""
+        values, entries = outputs[..., : self.height], outputs[..., self.height :]
+        matrix = namespace(outputs).zeros((*outputs.shape[:-1], self.height, self.width))
+        if not isinstance(matrix, np.ndarray):
+            return values, matrix.at[self.rows, self.columns].set(entries)
+        matrix[..., self.rows, self.columns] = entries
+        return values, matrix
 
 
-_program = cache(_Program)
+def with_slopes(
+    family: Family, outputs: Callable[[Family], Sequence[Node]], places: tuple[int, ...] = ()
+) -> WithSlopes:
+    """Some outputs with their slopes in the states, and then in the parameters at `places`."""
+
+    def make() -> WithSlopes:
+        values, n = outputs(family), family.n
+        entries = [
+            (row, column if column < n else n + places.index(column - n), node)
+            for row, own in enumerate(calculus.slopes(values, n, places))
+            for column, node in own.items()
+        ]
+        rows, columns = (np.array([entry[k] for entry in entries], int) for k in (0, 1))
+        program = Program([*values, *(node for *_, node in entries)])
+        return WithSlopes(program, len(values), n + len(places), rows, columns)
+
+    return family.derived((outputs, places), make)
+
+
+def program_for(family: Family, outputs: Callable[[Family], Sequence[Node]]) -> Program:
+    """Some outputs alone."""
+    return family.derived(outputs, lambda: Program(outputs(family)))
+
+
+def rates(family: Family) -> list[Node]:
+    """dx/dt."""
+    return graph_of(family).rates
+
+
+def growth(family: Family) -> list[Node]:
+    """The per-capita rate of each population, and the plain rate of each signed state."""
+    return [f if family.signed[k] else calculus.per_capita(f, k) for k, f in enumerate(rates(family))]
+
+
+def gains_and_losses(family: Family) -> list[Node]:
+    """The gains in `growth` for all the states, and then the losses."""
+    pairs = calculus.gains_and_losses(growth(family), bits(family.signed))
+    return [pair[side] for side in (0, 1) for pair in pairs]
+
+
+def _for_integration(family: Family) -> list[Node]:
+    safe = calculus.with_safe_ratios(rates(family))
+    return [*safe, *(calculus.per_capita(rate, k) for k, rate in enumerate(safe))]
 
 
 def per_capita(
-    family: Family, leaves: Any, t: Numeric, x: Numeric, divisors: Any
-) -> tuple[list[Numeric], list[Numeric]]:
-    """The rates f, and f / x with x cancelled from each term that has it as a factor.
+    family: Family, leaves: Sequence[Floats], t: Scalar, x: State, divisors: State | Sequence[Scalar]
+) -> tuple[list[Floats], list[Floats]]:
+    """In JAX, the rates f, and f / x with x cancelled from each term that has it as a factor.
 
-    Cancelling saves work and keeps rounding error out of the derivatives. Any other term is divided by `divisors`,
-    which must equal x wherever the quotient is used.
+    Any other term is divided by `divisors`, which must equal x wherever the quotient is used. A model that is written
+    in array operations keeps them, and is divided as a whole.
     """
-    program = _program(family)
-    values = program.run(leaves, t, x)
-    known: dict[tuple[int, int], Numeric] = {}
-
-    def cancelled(variable: Any, i: int) -> Numeric:
-        if (id(variable), i) not in known:
-            known[id(variable), i] = cancel(variable, i)
-        return known[id(variable), i]
-
-    def cancel(variable: Any, i: int) -> Numeric:
-        if program.entries.get(id(variable)) == range(i, i + 1):
-            return 1.0
-        name, operands = program.parts(variable)
-        if name in ("same", "neg", "div"):
-            inner = cancelled(operands[0], i)
-            return (
-                inner
-                if inner is None or name == "same"
-                else -inner
-                if name == "neg"
-                else inner / values[id(operands[1])]
-            )
-        if name in ("mul", "add", "sub"):
-            a, b = (cancelled(v, i) for v in operands)
-            if name == "mul":
-                return (
-                    a * values[id(operands[1])] if a is not None else None if b is None else b * values[id(operands[0])]
-                )
-            if a is not None and b is not None:
-                return a + b if name == "add" else a - b
-        return None
-
-    def divided(variable: Any, i: int) -> Numeric:
-        total, pending = 0.0, [(variable, 1)]
-        while pending:
-            term, sign = pending.pop()
-            name, operands = program.parts(term)
-            if name in ("add", "sub") and len(pending) < 1000:
-                pending += [(operands[1], sign if name == "add" else -sign), (operands[0], sign)]
-                continue
-            try:
-                part = cancelled(term, i)
-            except RecursionError:
-                part = None
-            part = quotient(jnp.asarray(values[id(term)], dtype=float), divisors[i]) if part is None else part
-            total = total + part if sign > 0 else total - part
-        return total
-
-    outputs = program.jaxpr.outvars
-    return [jnp.asarray(values[id(v)]) for v in outputs], [
-        jnp.asarray(divided(v, i), dtype=float) for i, v in enumerate(outputs)
-    ]
-
-
-def gains(family: Family, leaves: Any, x: Numeric) -> Numeric:
-    """For each rate, the sum of the terms that carry a plus sign once products are multiplied out."""
-    program = _program(family)
-    values = program.run(leaves, 0.0, x)
-    known: dict[int, tuple[Numeric, Numeric]] = {}
-
-    def split(variable: Any) -> tuple[Numeric, Numeric]:
-        if id(variable) not in known:
-            known[id(variable)] = signed_parts(variable)
-        return known[id(variable)]
-
-    def signed_parts(variable: Any) -> tuple[Numeric, Numeric]:
-        name, operands = program.parts(variable)
-        if name in ("same", "neg"):
-            plus, minus = split(operands[0])
-            return (minus, plus) if name == "neg" else (plus, minus)
-        if name in ("add", "sub", "mul", "div"):
-            (a, b), (c, d) = (
-                split(operands[0]),
-                _by_sign(1 / values[id(operands[1])]) if name == "div" else split(operands[1]),
-            )
-            return (
-                (a + c, b + d) if name == "add" else (a + d, b + c) if name == "sub" else (a * c + b * d, a * d + b * c)
-            )
-        return _by_sign(values[id(variable)])
-
-    return jnp.stack([split(v)[0] for v in program.jaxpr.outvars])
-
-
-def is_written_by_terms(family: Family) -> bool:
-    """Whether each rate is a scalar expression of its own, and not an entry of an array."""
-    program = _program(family)
-    return not any(
-        program.parts(v)[0] in ("squeeze", "unstack", "dynamic_slice") and id(v) not in program.entries
-        for v in program.jaxpr.outvars
+    graph = graph_of(family)
+    if not graph.scalar:
+        own = family.rates_of(leaves, t, x)
+        return list(own), list(quotient(own, jnp.stack(list(divisors))))
+    time = jnp.asarray(t, dtype=float)
+    hidden = opaque_values(family.program, graph.sources, tuple(leaves), time, x) if graph.sources else ()
+    inputs = Inputs[Elementwise](
+        x.__getitem__,
+        lambda place: family.entry(leaves, place),
+        time,
+        divisors.__getitem__,
+        lambda which, *_: hidden[which.number],
     )
+    with np.errstate(all="ignore"):
+        found = program_for(family, _for_integration)(floats.plain(jnp), inputs)
+    both: list[Floats] = [jnp.asarray(value, dtype=float) for value in found]
+    return both[: family.n], both[family.n :]
 
 
-def _by_sign(value: Numeric) -> tuple[Numeric, Numeric]:
-    return jnp.where(value >= 0, value, 0.0), jnp.where(value >= 0, 0.0, -value)
+def sinks(nodes: Sequence[Node]) -> np.ndarray:
+    """The states on which no rate depends, besides those of other such states. If all are, none counts."""
+    found = np.zeros(len(nodes), bool)
+    while True:
+        needed = 0
+        for rate, is_sink in zip(nodes, found):
+            needed |= 0 if is_sink else rate.states
+        unused = np.array([not needed >> k & 1 for k in range(len(nodes))])
+        if unused.all():
+            return np.zeros(len(nodes), bool)
+        if (unused == found).all():
+            return found
+        found = unused
+
+
+def is_autonomous(family: Family) -> bool:
+    """Whether the equations ignore the time. A tally may use it, as a discounted cost does."""
+    own = rates(family)
+    return family.derived("autonomous", lambda: not any(f.timed and not sink for f, sink in zip(own, sinks(own))))
+
+
+def require_autonomous(family: Family, verb: str) -> None:
+    """Refuse a model that depends on time."""
+    if not is_autonomous(family):
+        raise InputError(
+            f"{verb} needs equations that do not depend on the time t. "
+            "For a seasonally forced model, use simulate, or limit_cycle with forcing_period=."
+        )

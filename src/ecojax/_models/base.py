@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._support.arrays import Floats, Scalar, State
 from .._support.errors import InputError
 from .._support.tables import named, table
-from .._support.tracing import Numeric, floats, is_traced
+from .._support.tracing import floats, is_traced
 from .names import initial_names, resolve
+from .paths import as_floats, is_structure, named_leaves
 
 
 class Model(eqx.Module):
@@ -33,9 +35,9 @@ class Model(eqx.Module):
     >>> float(Logistic(K=4.0)(0.0, [2.0])[0])
     0.5
 
-    Parameters become float64 arrays, so a new value never recompiles. A field annotated `int`, `bool` or `str`, or
-    declared with `eqx.field(static=True)`, is part of the model's structure instead. `initial` is optional. States
-    are populations unless `positive` is False, or lists only those that are.
+    Every float in the model's pytree is a parameter, so a new value never recompiles. A field annotated `int`, `bool`
+    or `str`, or declared with `eqx.field(static=True)`, is part of the model's structure instead. `initial` is
+    optional. States are populations unless `positive` is False, or lists only those that are.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
@@ -62,33 +64,32 @@ class Model(eqx.Module):
             raise InputError(f"The states must have different names, not {states}.")
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if (
-                field.name.startswith("_")
-                or field.metadata.get("static")
-                or field.type in (int, bool, str, "int", "bool", "str")
-            ):
+            if field.name.startswith("_") or is_structure(field):
                 continue
             if isinstance(value, numbers.Real | np.ndarray | jax.Array) or field.type in (float, "float"):
                 object.__setattr__(self, field.name, as_parameter(field.name, value))
 
-    def rates(self, t: Numeric, x: Numeric) -> Any:
+    def rates(self, t: Scalar, x: State) -> Any:
         """dx/dt at time t: one value for each state, in order or as a mapping by name."""
         raise InputError(f"{type(self).__name__} must define rates(self, t, x).")
 
-    def __call__(self, t: Numeric, x: Any) -> jax.Array:
+    def __call__(self, t: Scalar, x: Any) -> jax.Array:
         """dx/dt as an array. The state is a sequence, or a mapping by name."""
         return _stack(self, self.rates(t, jnp.asarray(as_state(self, x, "x"))))
 
     @property
     def parameters(self) -> dict[str, jax.Array]:
-        """The parameters by name."""
-        fields = (
-            f.name for f in dataclasses.fields(self) if not f.name.startswith("_") and not f.metadata.get("static")
-        )
-        return {name: getattr(self, name) for name in fields if eqx.is_inexact_array(getattr(self, name))}
+        """The parameters by name. One inside a field is named by its path, as in "net.layers[0].weight"."""
+        found: dict[str, jax.Array] = {}
+        for name, leaf in named_leaves(self, _is_model)[0]:
+            if name is not None and _is_model(leaf):
+                found |= {f"{name}.{inner}": value for inner, value in leaf.parameters.items()}
+            elif name is not None:
+                found[name] = as_floats(leaf)
+        return found
 
     @property
-    def initial(self) -> Numeric:
+    def initial(self) -> Any:
         """The default initial state, or None. `replace` changes it."""
         if self._initial is None and self._default_initial is not None:
             return as_state(self, self._default_initial, "initial")
@@ -121,7 +122,15 @@ class Model(eqx.Module):
         return copy
 
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
-        return self._with_fields(values)
+        leaves, treedef = named_leaves(self, _is_model)
+
+        def changed(name: str | None, leaf: Any) -> Any:
+            if name is None or not _is_model(leaf):
+                return values.get(name, leaf)  # type: ignore[arg-type]
+            own = {k.removeprefix(f"{name}."): v for k, v in values.items() if k.startswith(f"{name}.")}
+            return leaf._with_parameters(own)
+
+        return treedef.unflatten([changed(name, leaf) for name, leaf in leaves])
 
     def _complete(self, given: dict[str, Any]) -> dict[str, Any]:
         """Add the states that follow from the given ones."""
@@ -141,13 +150,17 @@ class Model(eqx.Module):
         return "\n".join(lines)
 
 
-def as_parameter(name: str, value: Any) -> jax.Array:
+def _is_model(part: Any) -> bool:
+    return isinstance(part, Model)
+
+
+def as_parameter(name: str, value: Any) -> Floats:
     """A parameter's value as a float array that is not weakly typed."""
     array = floats(f"The value of {name}", value)
     return array if is_traced(array) else jax.device_put(array)
 
 
-def as_state(model: Model, x: Any, argument: str = "x0") -> Numeric:
+def as_state(model: Model, x: Any, argument: str = "x0") -> State:
     """A sequence or a mapping by name as an array in the order of the states."""
     states = model.states
     if isinstance(x, Mapping):
@@ -173,7 +186,7 @@ def signed_states(model: Model) -> np.ndarray:
     return np.array([s not in populations for s in model.states])
 
 
-def starting_state(model: Model, x0: Any, argument: str = "x0") -> Numeric:
+def starting_state(model: Model, x0: Any, argument: str = "x0") -> State:
     """A checked state. None stands for the model's own initial state."""
     check_model(model)
     if x0 is None and model.initial is None:
@@ -204,7 +217,7 @@ def check_model(model: Any) -> None:
         raise InputError(f"model must be an instance of ej.Model{hint}.")
 
 
-def vector_field(model: Model, t: Numeric, x: Numeric) -> jax.Array:
+def vector_field(model: Model, t: Scalar, x: State) -> jax.Array:
     """dx/dt, also for a subclass that defines `__call__` in place of `rates`."""
     return _stack(model, model(t, x))
 

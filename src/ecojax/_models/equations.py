@@ -8,12 +8,14 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 
+from .._support.arrays import Elementwise, Floats, Scalar, State
 from .._support.errors import InputError, unknown, whole_number
-from .._support.tracing import Numeric, is_traced
+from .._support.tracing import is_traced
 from .base import Model, as_parameter
-from .expression import Node, evaluate, is_non_negative, names_in
+from .expression import Syntax, evaluate, is_non_negative, names_in
 from .names import resolve, state_of_equation
 from .parser import NAME, parse
+from .paths import as_floats
 
 MAX_STATES = 200
 MAX_NAMES = 2000
@@ -27,10 +29,11 @@ class _Program:
     states: tuple[str, ...]
     parameters: tuple[str, ...]
     positive: bool | tuple[str, ...]
-    definitions: tuple[tuple[str, Node], ...]
-    equations: tuple[Node, ...]
-    memories: tuple[tuple[tuple[str, ...], Node], ...]
+    definitions: tuple[tuple[str, Syntax], ...]
+    equations: tuple[Syntax, ...]
+    memories: tuple[tuple[tuple[str, ...], Syntax], ...]
     varying: frozenset[str]
+    infected: tuple[str, ...]
     source: dict[str, Any] = field(compare=False)
 
 
@@ -50,7 +53,7 @@ class EquationModel(Model):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return dict(zip(self._program.parameters, self._values))
+        return dict(zip(self._program.parameters, map(as_floats, self._values)))
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self._program.parameters:
@@ -67,7 +70,7 @@ class EquationModel(Model):
                 scope[name] = evaluate(tree, scope, self._program.varying)
         return scope
 
-    def rates(self, t: Numeric, x: Numeric) -> list[Numeric]:
+    def rates(self, t: Scalar, x: State) -> list[Floats]:
         scope = self._scope({**dict(zip(self.states, x)), "t": t})
         return [evaluate(tree, scope, self._program.varying) for tree in self._program.equations]
 
@@ -105,6 +108,7 @@ def from_equations(
     memory: Mapping[str, Mapping[str, Any]] | None = None,
     positive: bool | Sequence[str] = True,
     states: Sequence[str] | None = None,
+    infected: Sequence[str] | None = None,
 ) -> Model:
     """Build a model from the right-hand side of each state. The text is parsed, never executed.
 
@@ -122,6 +126,7 @@ def from_equations(
             a gamma kernel, and adds the states Q_1 and Q. `"mean"`, which is order / rate, can replace `"rate"`.
         positive: False for signed states, or the names of those that are populations.
         states: The order of the states, if not that of the equations followed by the memories.
+        infected: The states that carry infection, for `reproduction_number` and `next_generation` to use by default.
     """
     equations = _table("equations", equations, keys_are_states=True)
     parameters, definitions, memory = (
@@ -145,8 +150,10 @@ def from_equations(
     for name, chain in chains.items():
         signals[name] = parse(memory[name]["of"], known, f"the memory {name}", timed)
         rate = _kernel_rate(name, memory[name], len(chain), known)
-        for before, stage in zip([signals[name], *(Node("name", (), s) for s in chain)], chain):
-            trees[stage] = Node("product", (rate, Node("sum", (before, Node("negate", (Node("name", (), stage),))))))
+        for before, stage in zip([signals[name], *(Syntax("name", (), s) for s in chain)], chain):
+            trees[stage] = Syntax(
+                "product", (rate, Syntax("sum", (before, Syntax("negate", (Syntax("name", (), stage),)))))
+            )
 
     if not isinstance(positive, bool | list | tuple):
         raise InputError(f"positive must be true, false or a list of states, not {positive!r}.")
@@ -179,6 +186,7 @@ def from_equations(
         tuple(trees[s] for s in order),
         tuple((chains[name], signals[name]) for name in chains),
         frozenset(varying),
+        _infected(infected, order),
         source,
     )
     model = EquationModel(program, tuple(_scalar(name, value) for name, value in parameters.items()))
@@ -190,6 +198,11 @@ def from_equations(
 def source_of(model: Model) -> dict[str, Any] | None:
     """The arguments of `from_equations`, other than the numbers, that rebuild a model. None for a class."""
     return model._program.source if isinstance(model, EquationModel) else None
+
+
+def infected_in(model: Model) -> tuple[str, ...]:
+    """The states that a model's text declares as infected."""
+    return model._program.infected if isinstance(model, EquationModel) else ()
 
 
 def recipe(model: Model) -> dict[str, Any]:
@@ -207,13 +220,13 @@ def recipe(model: Model) -> dict[str, Any]:
     return {**kind, "parameters": model.parameters, "initial": model.initial}
 
 
-def scope_of(model: Model, t: Numeric, x: Numeric) -> dict[str, Any]:
+def scope_of(model: Model, t: Elementwise, x: State) -> dict[str, Any]:
     """Everything that an expression about a model can name: states, parameters, definitions and t."""
     known = {**dict(zip(model.states, x)), "t": t}
     return model._scope(known) if isinstance(model, EquationModel) else {**model.parameters, **known}
 
 
-def parse_for(model: Model, text: object, where: str, extra: Collection[str] = ()) -> Node:
+def parse_for(model: Model, text: object, where: str, extra: Collection[str] = ()) -> Syntax:
     """Parse an expression in the names of `scope_of`, and any `extra` ones."""
     definitions = (source_of(model) or {}).get("definitions", ())
     return parse(text, [*model.states, *model.parameters, *definitions, *extra, "t"], where, model.states)
@@ -255,7 +268,7 @@ def _distinct(groups: Mapping[str, Collection[str]]) -> dict[str, str]:
     return roles
 
 
-def _in_order(definitions: dict[str, Node]) -> tuple[tuple[str, Node], ...]:
+def _in_order(definitions: dict[str, Syntax]) -> tuple[tuple[str, Syntax], ...]:
     needs = {name: sorted(names_in(tree) & definitions.keys()) for name, tree in definitions.items()}
     try:
         return tuple((name, definitions[name]) for name in graphlib.TopologicalSorter(needs).static_order())
@@ -274,12 +287,12 @@ def _chain(name: str, options: Any) -> tuple[str, ...]:
     return (*(f"{name}_{k}" for k in range(1, order)), name)
 
 
-def _kernel_rate(name: str, options: Mapping[str, Any], order: int, known: Collection[str]) -> Node:
+def _kernel_rate(name: str, options: Mapping[str, Any], order: int, known: Collection[str]) -> Syntax:
     key = "rate" if "rate" in options else "mean"
     tree = parse(options[key], known, f"the {key} of the memory {name}")
-    if tree.kind == "negate" or tree == Node("number", (), 0.0):
+    if tree.kind == "negate" or tree == Syntax("number", (), 0.0):
         raise InputError(f"The {key} of the memory {name} must be positive.")
-    return tree if key == "rate" else Node("product", (Node("number", (), float(order)), Node("divide", (tree,))))
+    return tree if key == "rate" else Syntax("product", (Syntax("number", (), float(order)), Syntax("divide", (tree,))))
 
 
 def _state_order(wanted: Sequence[str] | None, states: list[str]) -> tuple[str, ...]:
@@ -290,7 +303,13 @@ def _state_order(wanted: Sequence[str] | None, states: list[str]) -> tuple[str, 
     return tuple(wanted)
 
 
-def _scalar(name: str, value: Any) -> Numeric:
+def _infected(given: Sequence[str] | None, states: Sequence[str]) -> tuple[str, ...]:
+    if not (given is None or isinstance(given, str | list | tuple)):
+        raise InputError(f"infected must be a list of states, not {given!r}.")
+    return tuple(resolve("state", name, states) for name in ([given] if isinstance(given, str) else given or ()))
+
+
+def _scalar(name: str, value: Any) -> Floats:
     array = as_parameter(name, value)
     if isinstance(value, bool) or array.ndim or not (is_traced(array) or np.isfinite(array)):
         raise InputError(f"The parameter {name} must be one finite number, not {repr(value)[:80]}.")

@@ -1,101 +1,182 @@
-"""A model split into its structure, which is compiled once, and its numbers."""
+"""A model split into its structure, which is traced and compiled once, and its numbers."""
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from typing import Any
+import copy
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.cache import remembered
+from .._graph import nodes
+from .._graph.adapter import Traced
+from .._graph.reading import Reading, read
+from .._support.arrays import Floats, Leaves, Mask, Scalar, State, Theta
 from .._support.errors import InputError
-from .._support.tracing import Numeric, is_traced
+from .._support.tracing import is_traced, namespace
 from .base import Model, check_model, signed_states, vector_field
-from .names import resolve
+from .names import initial_names, resolve
+from .paths import as_floats, is_parameter
+
+T = TypeVar("T")
+
+
+class Outline(NamedTuple):
+    """A model's pytree: its structure, its leaves with None for each parameter, and the parameters' shapes."""
+
+    treedef: Any
+    fixed: tuple[Any, ...]
+    shapes: tuple[tuple[int, ...], ...]
 
 
 class Family:
-    """All models that differ only in their parameter values.
+    """All models that differ only in their numbers. Families are equal if their rates trace to the same program.
 
-    There is one object for each structure, so it is a cheap static argument of a compiled kernel. The numbers travel
-    as a tuple of `leaves`, which keeps track of what is being differentiated, or as one flat vector `theta`.
+    The numbers travel as a tuple of `leaves`, which keeps track of what is being differentiated, or as one flat vector
+    `theta`, which ends with the initial state from the place `first_initial` on.
+
+    Attributes:
+        signed: The states that may be negative.
+        tallies: The states that `without` has left out. They are populations whose rate is zero.
+        program: The model's own rates, as a function of the leaves, the time and the state.
     """
 
-    def __init__(self, treedef: Any, fixed: tuple[Any, ...], shapes: tuple[tuple[int, ...], ...]) -> None:
-        self._treedef, self._fixed, self.shapes = treedef, fixed, shapes
-        self._offsets = np.cumsum([0, *(int(np.prod(s)) for s in shapes)])
-        self.size = int(self._offsets[-1])
-        numbered = self.model(np.arange(self.size, dtype=float))
-        self.states = numbered.states
-        self.n = len(self.states)
-        self.signed = signed_states(numbered)
-        self._places = numbered.parameters
+    def __init__(self, outline: Outline) -> None:
+        self._outline = outline
+        self._offsets = np.cumsum([0, *map(math.prod, outline.shapes)]).tolist()
+        self.first_initial = self._offsets[-1]
+        # A model whose every number is its own place in theta tells where each name leads.
+        numbered = self.model(np.arange(self.first_initial, dtype=float))
+        self.states, self.n = numbered.states, len(numbered.states)
+        self.size = self.first_initial + self.n
+        self.signed, self.tallies = signed_states(numbered), np.zeros(self.n, bool)
+        self._places = {name: np.asarray(places).astype(int) for name, places in numbered.parameters.items()}
+        self.program = self.trace(vector_field)
+        self._derived: dict[Hashable, Any] = {}
+        self._key = (outline, self.program, self.tallies.tobytes())
+        self._hash = hash(self._key)
 
-    def build(self, leaves: Sequence[Any]) -> Model:
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self._outline, self.tallies)
+
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Something that follows from the equations alone, which is made once."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return self._derived[key]
+
+    def without(self, tallies: np.ndarray) -> "Family":
+        """The same models with some states, on which no rate depends, held at zero."""
+
+        def make() -> Family:
+            other = copy.copy(self)
+            other.tallies, other.signed, other._derived = tallies, self.signed & ~tallies, {}
+            other._key = (self._outline, self.program, tallies.tobytes())
+            other._hash = hash(other._key)
+            return other
+
+        return self.derived(("without", tallies.tobytes()), make) if tallies.any() else self
+
+    def __copy__(self) -> "Family":
+        other = object.__new__(Family)
+        vars(other).update(vars(self))
+        return other
+
+    def trace(self, fn: Callable[[Model, Scalar, State], Floats]) -> Traced:
+        """A function of a model, the time and the state, as a program of the leaves, the time and the state."""
+        leaves = tuple(jax.ShapeDtypeStruct(shape, float) for shape in self._outline.shapes)
+        time, state = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((self.n,), float)
+        return Traced(lambda numbers, t, x: fn(self.build(numbers), t, x), leaves, time, state)
+
+    def read(self, program: Traced) -> Reading:
+        """The graph of a program from `trace`."""
+        theta = np.array([nodes.parameter(k) for k in range(self.first_initial)], dtype=object)
+        leaves = [np.asarray(leaf, dtype=object) for leaf in self.unpack(theta)]
+        states = np.array([nodes.state(k) for k in range(self.n)], dtype=object)
+        return read(program, [*leaves, np.asarray(nodes.TIME, dtype=object), states])
+
+    def build(self, leaves: Sequence[Floats]) -> Model:
         """The model with these leaves."""
         numbers = iter(leaves)
-        return self._treedef.unflatten([next(numbers) if f is None else f for f in self._fixed])
+        return self._outline.treedef.unflatten([next(numbers) if f is None else f for f in self._outline.fixed])
 
-    def unpack(self, theta: Numeric) -> tuple[Any, ...]:
+    def unpack(self, theta: Theta) -> Leaves:
         """The leaves in a flat vector."""
-        return tuple(
-            theta[a:b].reshape(s) if s else theta[a] for a, b, s in zip(self._offsets, self._offsets[1:], self.shapes)
-        )
+        spans = zip(pairwise(self._offsets), self._outline.shapes)
+        return tuple(theta[a:b].reshape(shape) if shape else theta[a] for (a, b), shape in spans)
 
-    def model(self, theta: Numeric) -> Model:
-        """The model with these numbers."""
+    def entry(self, leaves: Sequence[Floats], place: int) -> Scalar:
+        """The number of some leaves that has this place in theta."""
+        k = int(np.searchsorted(self._offsets, place, side="right")) - 1
+        shape = self._outline.shapes[k]
+        return leaves[k][np.unravel_index(place - self._offsets[k], shape)] if shape else leaves[k]
+
+    def model(self, theta: Theta) -> Model:
+        """The model with these parameters."""
         return self.build([np.asarray(v) if isinstance(v, np.generic) else v for v in self.unpack(theta)])
 
-    def rates(self, theta: Numeric, x: Numeric, t: Numeric = 0.0) -> jax.Array:
-        """dx/dt."""
+    def rates(self, theta: Theta, x: State, t: Scalar = 0.0) -> jax.Array:
+        """dx/dt, by the model's own code."""
         return self.rates_of(self.unpack(theta), t, x)
 
-    def rates_of(self, leaves: Sequence[Any], t: Numeric, x: Numeric) -> jax.Array:
-        """dx/dt, from the leaves."""
-        return vector_field(self.build(leaves), t, x)
+    def rates_of(self, leaves: Sequence[Floats], t: Scalar, x: State) -> jax.Array:
+        """As `rates`, from the leaves."""
+        rates = self.program(tuple(leaves), jnp.asarray(t, dtype=float), x)
+        return jnp.where(self.tallies, 0.0, rates) if self.tallies.any() else rates
 
     def locate(self, parameter: object) -> tuple[str, int]:
-        """A scalar parameter's own spelling and its place in theta."""
-        name = resolve("parameter", parameter, self._places)
-        if np.ndim(self._places[name]):
+        """The own spelling of a scalar parameter, or of an initial value such as "S(0)", and its place in theta."""
+        starts = {name: self.first_initial + k for k, name in enumerate(initial_names(self.states))}
+        places = {**self._places, **starts}
+        name = resolve("parameter", parameter, places)
+        if np.ndim(places[name]):
             raise InputError(
                 f"{name} is an array. Only a scalar parameter can be varied: make the entry a field of its own."
             )
-        return name, int(self._places[name])
+        return name, int(places[name])
 
-    def names(self, mask: Numeric) -> tuple[str, ...]:
+    @cached_property
+    def parameter_names(self) -> dict[int, str]:
+        """What the number at each place of theta is called."""
+        return {
+            int(place): f"{name}[{','.join(map(str, index))}]" if index else name
+            for name, places in self._places.items()
+            for index, place in np.ndenumerate(places)
+        }
+
+    def names(self, mask: Mask) -> tuple[str, ...]:
         """The states that a boolean mask selects."""
         return tuple(s for s, chosen in zip(self.states, mask) if chosen)
 
-    @cached_property
-    def autonomous(self) -> bool:
-        """Whether the equations ignore the time."""
-        shapes = (jax.ShapeDtypeStruct(s, jnp.result_type(float)) for s in ((self.size,), (self.n,), ()))
-        program = jax.make_jaxpr(self.rates)(*shapes).jaxpr
-        return not any(v is program.invars[-1] for step in program.eqns for v in step.invars)
-
-    def require_autonomous(self, verb: str) -> None:
-        """Refuse a model that depends on time."""
-        if not self.autonomous:
-            raise InputError(
-                f"{verb} needs equations that do not depend on the time t. "
-                "For a seasonally forced model, use simulate, or limit_cycle with forcing_period=."
-            )
+    def face_of(self, x: State) -> Mask:
+        """The states that are present in x. Signed states always are, and tallies never."""
+        return (self.signed | (x != 0)) & ~self.tallies
 
 
-_family = lru_cache(maxsize=None)(Family)
+def _restored(outline: Outline, tallies: np.ndarray) -> Family:
+    return remembered(outline, lambda: Family(outline)).without(tallies)
 
 
-def split(model: Model) -> tuple[Family, tuple[Any, ...]]:
+def split(model: Model) -> tuple[Family, Leaves]:
     """A model's family and leaves."""
     check_model(model)
     if not jax.config.read("jax_enable_x64"):
         raise InputError("ecojax needs float64, which is switched off. Unset JAX_ENABLE_X64, or set it to 1.")
-    everything, treedef = jax.tree.flatten(model._with_fields({"_initial": None}))
-    leaves = tuple(leaf for leaf in everything if eqx.is_inexact_array(leaf))
-    fixed = tuple(None if eqx.is_inexact_array(leaf) else leaf for leaf in everything)
-    if any(eqx.is_array(f) for f in fixed):
+    pairs, treedef = jax.tree.flatten_with_path(model._with_fields({"_initial": None}))
+    fixed = tuple(None if is_parameter(model, path, leaf) else leaf for path, leaf in pairs)
+    leaves = tuple(as_floats(leaf) for (_, leaf), kept in zip(pairs, fixed) if kept is None)
+    if any(eqx.is_array(leaf) for leaf in fixed):
         raise InputError(
             "A model's arrays must hold floats. Declare other data with eqx.field(static=True), as a tuple."
         )
@@ -103,29 +184,27 @@ def split(model: Model) -> tuple[Family, tuple[Any, ...]]:
         for name, value in model.parameters.items():
             if not np.isfinite(value).all():
                 raise InputError(f"The parameter {name} must be finite, not {value}.")
-    return _family(treedef, fixed, tuple(leaf.shape for leaf in leaves)), leaves
+    outline = Outline(treedef, fixed, tuple(leaf.shape for leaf in leaves))
+    return remembered(outline, lambda: Family(outline)), leaves
 
 
-def pack(leaves: Sequence[Any]) -> Numeric:
-    """Leaves as one flat vector."""
-    if is_traced(leaves):
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
-    return np.concatenate([np.zeros(0), *(np.asarray(leaf).ravel() for leaf in leaves)])
-
-
-def flatten(model: Model) -> tuple[Family, Numeric]:
-    """A model's family and flat vector of numbers."""
+def flatten(model: Model) -> tuple[Family, Theta]:
+    """A model's family and flat vector of numbers. A missing initial state is zeros."""
     family, leaves = split(model)
-    return family, pack(leaves)
+    parts = [*leaves, np.zeros(family.n) if model.initial is None else model.initial]
+    xp = namespace(parts)
+    return family, xp.concatenate([xp.ravel(xp.asarray(part)) for part in parts])
 
 
-def flatten_plain(model: Model, verb: str) -> tuple[Family, np.ndarray]:
-    """As `flatten`, for a search that runs in Python and needs an autonomous model."""
-    family, theta = flatten(model)
-    if is_traced(theta):
-        raise InputError(
-            f"{verb} is a search whose result has no fixed size, so it cannot run under jit, vmap or grad. "
-            "Call it once outside, and pass what it finds to ej.refine."
-        )
-    family.require_autonomous(verb)
-    return family, theta
+def value_of(model: Model, name: str) -> Floats:
+    """A parameter or an initial value, by its own spelling."""
+    starts = initial_names(model.states)
+    return model.initial[..., starts.index(name)] if name in starts else model.parameters[name]
+
+
+def model_at(model: Model, family: Family, theta: Theta, free: Sequence[str]) -> Model:
+    """`model` with other parameters, and with another initial state if some of the `free` names are in it."""
+    theta = theta if is_traced(theta) else np.asarray(theta)
+    moves_initial = not set(free).isdisjoint(initial_names(family.states))
+    initial = theta[family.first_initial :] if moves_initial else model._initial
+    return family.model(theta)._with_fields({"_initial": initial})

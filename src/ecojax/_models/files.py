@@ -12,7 +12,7 @@ from .equations import from_equations
 VERSION = 1
 MAX_BYTES = 1_000_000
 _TABLES = ("equations", "parameters", "initial", "definitions", "memory")
-_SETTINGS = ("version", "positive", "states", "name", "description")
+_SETTINGS = ("version", "positive", "states", "infected", "name", "description")
 # What word processors put in place of the plain characters that TOML needs.
 _PLAIN = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""}
@@ -24,7 +24,8 @@ def load_model(path: PathLike) -> Model:
     """Read a model from a TOML file.
 
     The tables are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally `[initial]`,
-    `[definitions]` and `[memory]`. Above them can stand `positive`, `states`, `name`, `description` and `version = 1`.
+    `[definitions]` and `[memory]`. Above them can stand `positive`, `states`, `infected`, `name`, `description` and
+    `version = 1`.
     """
     content = read_bytes(path, MAX_BYTES)
     guessed = False
@@ -63,7 +64,7 @@ def _build(raw: dict[str, Any]) -> Model:
         raise unknown("table or setting", key, (*_TABLES, *_SETTINGS))
     if "equations" not in content:
         raise InputError("The table [equations] is missing.")
-    options = {key: content[key] for key in (*_TABLES, "positive", "states") if key in content}
+    options = {key: content[key] for key in (*_TABLES, "positive", "states", "infected") if key in content}
     model = from_equations(**{key: value for key, value in options.items() if value != {} or key == "equations"})
     if model.initial is not None:
         starting_state(model, None, "[initial]")

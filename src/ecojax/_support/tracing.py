@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import Count, Flag, Floats
 from .errors import InputError, NumericalError
 
-# A NumPy array, a JAX array or a number: many helpers serve both the drivers and the compiled kernels.
-Numeric = Any
 Tree = TypeVar("Tree")
 _TRACER = jax.core.Tracer
 
@@ -28,7 +27,7 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if is_traced(value) else np.asarray(value)
 
 
-def floats(name: str, value: Any) -> Numeric:
+def floats(name: str, value: Any) -> Floats:
     """`value` as a float array. Plain numbers stay in NumPy, which compiles nothing."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
@@ -41,13 +40,13 @@ def floats(name: str, value: Any) -> Numeric:
     return array.astype(float)
 
 
-def nan_unless(ok: Numeric, tree: Tree) -> Tree:
+def nan_unless(ok: Flag, tree: Tree) -> Tree:
     """Turn the float leaves of a failed result into NaN. Multiplying carries the NaN into derivatives too."""
     factor = jnp.where(ok, 1.0, jnp.nan)
     return jax.tree.map(lambda x: x * factor if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, tree)
 
 
-def raise_on_failure(result: Any, status: Numeric, messages: Mapping[int, str]) -> None:
+def raise_on_failure(result: Any, status: Count, messages: Mapping[int, str]) -> None:
     """In a plain call, raise the message that belongs to a status other than zero."""
     if not is_traced(result, status) and int(status):
         raise NumericalError(messages[int(status)])
@@ -72,7 +71,7 @@ def while_loop(keep_going: Callable[[Tree], Any], body: Callable[[Tree], Tree], 
     return state
 
 
-def choose(condition: Numeric, a: Tree, b: Tree) -> Tree:
+def choose(condition: Flag, a: Tree, b: Tree) -> Tree:
     """a if the condition holds, and b if not."""
     if is_traced(condition):
         return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)

@@ -1,0 +1,1 @@
+"""Compiling functions, and the one cache that keeps them."""

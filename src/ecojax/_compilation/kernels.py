@@ -1,0 +1,131 @@
+"""Ways to call a compiled function. All of them compile through `executable`.
+
+Executables are compiled ahead of time, so they also give plain numbers while a caller is being traced.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._support.arrays import Floats, Vector
+from .._support.tracing import is_traced
+from .cache import remembered
+
+# `evaluate_many` takes its rows in blocks of this many, so that any number of rows shares one compilation.
+_LANES = 256
+# This halves the time to compile a small kernel for a CPU, and does not slow it.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+
+# The shape and type of each of some arrays.
+Layout = tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+
+@cache
+def _accepts(name: str, value: Any) -> bool:
+    try:
+        jax.jit(jnp.negative).lower(np.zeros(())).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def executable(key: Hashable, trace: Callable[[], jax.stages.Traced], **options: Any) -> jax.stages.Compiled:
+    """The program that `trace` gives, compiled once for each key, with those CPU options that this XLA knows."""
+
+    def make() -> jax.stages.Compiled:
+        wanted = {**_QUICK, **options} if jax.default_backend() == "cpu" else {}
+        return trace().lower().compile({name: value for name, value in wanted.items() if _accepts(name, value)})
+
+    return remembered(("executable", key), make)
+
+
+def _flattened(args: Any) -> tuple[list[np.ndarray], Any, Layout]:
+    leaves, treedef = jax.tree.flatten(args)
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    return arrays, treedef, tuple((array.shape, array.dtype) for array in arrays)
+
+
+def compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for a function whose first arguments are static."""
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(fn)
+        def call(*args: Any) -> Any:
+            fixed, numbers = args[:static], args[static:]
+
+            def jitted() -> Any:
+                return remembered((fn, fixed), lambda: jax.jit(partial(fn, *fixed)))
+
+            if is_traced(numbers):
+                return jitted()(*numbers)
+            arrays, treedef, layout = _flattened(numbers)
+            numbers = treedef.unflatten(arrays)
+            return executable((fn, fixed, treedef, layout), lambda: jitted().trace(*numbers))(*numbers)
+
+        return call
+
+    return decorate
+
+
+def evaluate(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *args: Any) -> list[np.ndarray]:
+    """`fn(*static, *args)` for a search in Python, with NumPy arrays in and out.
+
+    The arguments travel as one flat vector, because passing an array costs more than a small kernel takes.
+    """
+    arrays, treedef, layout = _flattened(args)
+    run, shapes = _flat_kernel(fn, static, treedef, layout, ())
+    return _cut(np.asarray(run(np.concatenate(arrays, axis=None, dtype=float))), shapes)
+
+
+def evaluate_many(
+    fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], shared: Any, *rows: np.ndarray
+) -> list[np.ndarray]:
+    """As `evaluate`, of `fn(*static, shared, *row)` for each row of some matrices."""
+    arrays, treedef, layout = _flattened((shared,))
+    run, shapes = _flat_kernel(fn, static, treedef, layout, tuple((r.shape[1:], r.dtype) for r in rows))
+    common, count = np.concatenate([np.zeros(0), *arrays], axis=None, dtype=float), len(rows[0])
+    table = np.column_stack(rows).astype(float)
+    spare = np.ones((-count % _LANES if count else _LANES, table.shape[1]))
+    blocks = np.concatenate([table, spare]).reshape(-1, _LANES, table.shape[1])
+    return _cut(np.concatenate([np.asarray(run(common, block)) for block in blocks])[:count], shapes)
+
+
+def _cut(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    """The last axis of an array as consecutive arrays of some shapes."""
+    parts, start = [], 0
+    for shape in shapes:
+        end = start + math.prod(shape)
+        parts.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
+        start = end
+    return parts
+
+
+def _flat_kernel(
+    fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], treedef: Any, layout: Layout, row_layout: Layout
+) -> tuple[jax.stages.Compiled, list[tuple[int, ...]]]:
+    key = (fn, static, treedef, layout, row_layout)
+
+    def unpacked(vector: Vector, parts: Layout) -> list[Floats]:
+        return [part.astype(dtype) for part, (_, dtype) in zip(_cut(vector, [shape for shape, _ in parts]), parts)]
+
+    def make() -> tuple[jax.stages.Compiled, list[tuple[int, ...]]]:
+        size, width = (sum(math.prod(shape) for shape, _ in parts) for parts in (layout, row_layout))
+        shapes: list[tuple[int, ...]] = []
+
+        def kernel(common: Vector, row: Vector) -> Vector:
+            results = fn(*static, *treedef.unflatten(unpacked(common, layout)), *unpacked(row, row_layout))
+            shapes[:] = [jnp.shape(result) for result in results]
+            return jnp.concatenate([jnp.ravel(result).astype(float) for result in results])
+
+        if row_layout:
+            traced = jax.jit(jax.vmap(kernel, (None, 0))).trace(np.zeros(size), np.zeros((_LANES, width)))
+        else:
+            traced = jax.jit(lambda common: kernel(common, common[:0])).trace(np.zeros(size))
+        return executable(key, lambda: traced), shapes
+
+    return remembered(key, make)
