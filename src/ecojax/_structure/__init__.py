@@ -1,0 +1,1 @@
+"""What a model's equations say before anything is solved: faces, flows, conserved sums and tallies."""

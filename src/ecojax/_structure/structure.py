@@ -1,0 +1,177 @@
+"""The structure of a family's equations over some parameter values."""
+
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+
+from .._graph.identities import Domain, Examiner
+from .._graph.nodes import DIVISIONS, SWITCHES, Node, Op, bits, in_order
+from .._graph.signs import ANY_NUMBER, NEGATIVE, NIL, POSITIVE
+from .._models import algebra
+from .._models.family import Family
+from . import sampling
+from .flows import Signed, flows_of, linked, partners, terms_of
+from .laws import Laws, laws_of
+from .tallies import tallies_of, tally_notes
+
+# The range of a parameter whose value is being traced. Any would do; in this one 1 - p - q is positive, as it is meant.
+UNKNOWN = (0.1, 0.3)
+# The structures that each family keeps.
+_KEPT = 16
+
+
+class Structure:
+    """What holds for all the parameter values of a domain. A face is a mask of the states that are present.
+
+    Attributes:
+        family: The family without its tallies.
+        interior: The face of all other states.
+        sampled: Whether part of the rates is opaque, so that samples stand in for reading it.
+    """
+
+    def __init__(self, whole: Family, low: np.ndarray, high: np.ndarray) -> None:
+        self._whole = whole
+        self.family = whole.without(tallies_of(algebra.rates(whole), Domain(low, high, whole.signed)))
+        self.domain, self.interior = Domain(low, high, self.family.signed), ~self.family.tallies
+        self.rates = algebra.rates(self.family)
+        self._opaque = np.array([rate.opaque for rate in self.rates])
+        self.sampled = bool(self._opaque.any())
+        self._examiner = Examiner(self.rates, self.domain)
+        self._inflow: dict[bytes, np.ndarray] = {}
+        self._laws: dict[bytes, Laws] = {}
+
+    def __reduce__(self) -> tuple:
+        return Structure, (self._whole, self.domain.low, self.domain.high)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a user should know of it."""
+        return tally_notes(self.family.names(self.family.tallies)) + [sampling.NOTE] * self.sampled
+
+    @property
+    def laws(self) -> Laws:
+        """The conserved sums."""
+        return self.laws_on(self.interior)
+
+    def laws_on(self, face: np.ndarray) -> Laws:
+        """The sums that are conserved on one face. Their weights are formulas wherever that is possible."""
+        if face.tobytes() not in self._laws:
+            self._laws[face.tobytes()] = self._find_laws(face)
+        return self._laws[face.tobytes()]
+
+    def has_own_laws(self, face: np.ndarray, known: Laws) -> bool:
+        """Whether a face conserves more than the known sums, so that its equilibria form a continuum."""
+        rank = np.linalg.matrix_rank(known.fixed[:, face]) if known.number and face.any() else 0
+        return self.laws_on(face).number > rank
+
+    def _find_laws(self, face: np.ndarray) -> Laws:
+        found = laws_of(self.rates, self.domain, face)
+        if found.number:
+            whole = self._whole
+            general = whole.derived(("laws", face.tobytes()), lambda: laws_of(self.rates, _any_values(whole), face))
+            if general.number == found.number and np.array_equal(general.fixed != 0, found.fixed != 0):
+                found = general._replace(fixed=found.fixed)
+        if self.sampled:
+            return max(found, sampling.sampled_laws(self.family, self.domain, face), key=lambda laws: laws.number)
+        return found
+
+    @cached_property
+    def flows(self) -> np.ndarray:
+        """Entry (i, j) is whether state i flows into state j."""
+        return flows_of(self._terms, self.family.n)
+
+    @cached_property
+    def _terms(self) -> list[Signed]:
+        return terms_of(self.rates, self.domain)
+
+    def inflow(self, faces: np.ndarray) -> np.ndarray:
+        """For each of some faces, the absent states whose rate is not zero on it."""
+        signs = self._examiner.signs(faces)
+        found = ~faces & (signs != NIL)
+        for k in np.flatnonzero((found & (signs & NIL > 0)).any(axis=1)):
+            key = faces[k].tobytes()
+            if key not in self._inflow:
+                self._inflow[key] = ~self._examiner.vanish(faces[k])
+                if (self._opaque & found[k]).any():
+                    self._inflow[key] &= ~self._opaque | sampling.sampled_inflow(self.family, self.domain, faces[k])
+            found[k] &= self._inflow[key]
+        return found
+
+    def closure(self, faces: np.ndarray) -> np.ndarray:
+        """The smallest invariant face that holds a face, or each of some."""
+        grown = (np.atleast_2d(faces) | self.family.signed) & self.interior
+        while (added := self.inflow(grown)).any():
+            grown = grown | added
+        return grown.reshape(faces.shape)
+
+    def may_rest(self, faces: np.ndarray) -> np.ndarray:
+        """False for each face on which the signs alone show that some population always declines, or always grows."""
+        signs = self._growth.signs(faces)
+        return ~(np.isin(signs, (NEGATIVE, POSITIVE)) & faces).any(axis=1)
+
+    @cached_property
+    def _growth(self) -> Examiner:
+        return Examiner(algebra.growth(self.family), self.domain)
+
+    def groups(self, face: np.ndarray) -> list[np.ndarray]:
+        """The absent states, grouped into those that feed each other and so invade together."""
+        absent = self.interior & ~face
+        if not absent.any():
+            return []
+        feeds = np.zeros((self.family.n, self.family.n), bool)
+        feeds[absent] = self.inflow(face | np.eye(self.family.n, dtype=bool)[absent])
+        if absent.sum() > 1 and self.is_singular(face):
+            feeds |= partners(self._terms, absent) & ~self.flows
+        return linked(feeds, absent, "strong")
+
+    def is_singular(self, face: np.ndarray) -> bool:
+        """Whether slopes across a face are limits: a divisor or a base is zero on it, or a switch feels it."""
+        absent = bits(self.interior & ~face)
+        if any(node.states & absent for node in self._rough):
+            return True
+        signs = self._poles.signs(face[None])[0] if self._poles.program.outputs else np.zeros(0, int)
+        return bool(((signs == NIL) | (signs > ANY_NUMBER)).any())
+
+    @cached_property
+    def _rough(self) -> list[Node]:
+        return [node for node in in_order(self.rates) if node.op in SWITCHES or node.op is Op.OPAQUE]
+
+    @cached_property
+    def _poles(self) -> Examiner:
+        varying = [node for node in in_order(self.rates) if node.states]
+        divisors = [node.args[1] for node in varying if node.op in DIVISIONS]
+        return Examiner(divisors + [node.args[0] for node in varying if node.op in (Op.POWER, Op.LOG)], self.domain)
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether the rates can have a kink or a jump."""
+        return any(node.states for node in self._rough)
+
+
+def _any_values(family: Family) -> Domain:
+    return Domain(np.full(family.size, UNKNOWN[0]), np.full(family.size, UNKNOWN[1]), family.signed)
+
+
+def _unpacked(family: Family, low: bytes, high: bytes) -> Structure:
+    return Structure(family, np.frombuffer(low), np.frombuffer(high))
+
+
+def structure_of(family: Family, low: np.ndarray | None = None, high: np.ndarray | None = None) -> Structure:
+    """The structure for theta between two vectors. With none, it is that for parameters in general position."""
+    if low is None or high is None:
+        low, high, _ = _any_values(family)
+    # The initial state changes nothing.
+    low, high = (np.where(np.arange(family.size) < family.first_initial, ends, 1.0) for ends in (low, high))
+    kept = family.derived("structures", lambda: lru_cache(_KEPT)(partial(_unpacked, family)))
+    return kept(low.tobytes(), high.tobytes())
+
+
+def can_invade_in_groups(family: Family) -> bool:
+    """Whether two or more populations can have inflow, without which every invader is a single state."""
+
+    def count() -> int:
+        others = ~np.eye(family.n, dtype=bool)
+        signs = Examiner(algebra.rates(family), _any_values(family)).signs(others)
+        return int(((np.diag(signs) != NIL) & ~family.signed).sum())
+
+    return family.derived("states with inflow", count) > 1

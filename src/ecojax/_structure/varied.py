@@ -1,0 +1,98 @@
+"""A model with some free parameters: what every search, diagram and map starts from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._models.algebra import require_autonomous
+from .._models.base import Model
+from .._models.family import Family, flatten, model_at
+from .._numerics.axis import Axis
+from .._support.arrays import Theta
+from .._support.errors import InputError
+from .._support.tracing import concrete, is_traced
+from .structure import Structure, structure_of
+
+
+@dataclass(frozen=True, eq=False)
+class Varied:
+    """A model, some names that are free within ranges, and the structure that holds throughout those.
+
+    A name is that of a scalar parameter or of an initial value, and `places` says where each is in `theta`.
+    """
+
+    model: Model
+    theta: Theta
+    names: tuple[str, ...]
+    places: tuple[int, ...]
+    ranges: tuple[tuple[float, float], ...]
+    structure: Structure
+
+    @property
+    def family(self) -> Family:
+        """The family, without its tallies."""
+        return self.structure.family
+
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        """The coordinate in which each name is continued."""
+        return tuple(Axis.over(*ends) for ends in self.ranges)
+
+    def theta_with(self, values: np.ndarray) -> np.ndarray:
+        """The model's numbers with these values of the free names, or with each row of values."""
+        theta = np.tile(self.theta, (*np.shape(values)[:-1], 1))
+        theta[..., self.places] = values
+        return theta
+
+    def theta_at(self, *coordinates: float) -> np.ndarray:
+        """The model's numbers at a coordinate on each axis."""
+        return self.theta_with(np.array([axis.value(q) for axis, q in zip(self.axes, coordinates)]))
+
+    def speeds_at(self, *coordinates: float) -> np.ndarray:
+        """The derivative of each free value in its coordinate."""
+        return np.array([axis.speed(q) for axis, q in zip(self.axes, coordinates)])
+
+    def model_at(self, theta: Theta) -> Model:
+        """The model with these numbers."""
+        return model_at(self.model, self.family, theta, self.names)
+
+
+def vary(model: Model, ranges: Mapping[str, tuple[float, float]] | None = None) -> Varied:
+    """A model with the lowest and highest value of each free name. Its numbers may be traced."""
+    family, theta = flatten(model)
+    located = [family.locate(name) for name in ranges or {}]
+    names, places = tuple(name for name, _ in located), tuple(place for _, place in located)
+    ends = tuple((ranges or {}).values())
+    if (known := concrete(theta)) is None:
+        return Varied(model, theta, names, places, ends, structure_of(family))
+    low, high = known.copy(), known.copy()
+    for place, (lowest, highest) in zip(places, ends):
+        low[place], high[place] = lowest, highest
+    return Varied(model, theta, names, places, ends, structure_of(family, low, high))
+
+
+def for_search(model: Model, verb: str, ranges: Mapping[str, tuple[float, float]] | None = None) -> Varied:
+    """As `vary`, for a search that runs in Python and needs an autonomous model."""
+    if is_traced(model):
+        raise InputError(
+            f"{verb} is a search whose result has no fixed size, so it cannot run under jit, vmap or grad. "
+            "Call it once outside, and pass what it finds to ej.refine."
+        )
+    varied = vary(model, ranges)
+    require_autonomous(varied.family, verb)
+    return varied
+
+
+def require_effect(varied: Varied) -> None:
+    """Refuse an initial value as the parameter of a threshold, unless it sets a conserved total."""
+    for name, place in zip(varied.names, varied.places):
+        state = place - varied.family.first_initial
+        if state >= 0 and not varied.structure.laws.fixed[:, state].any():
+            raise InputError(
+                f"{name} changes no equilibrium or cycle, because {varied.family.states[state]} is in no conserved "
+                "sum. To see where different starts lead, use ej.basins."
+            )
+        if state >= 0 and varied.model.initial is None:
+            raise InputError(f"{name} needs the rest of the initial state: give the model one with initial=.")
