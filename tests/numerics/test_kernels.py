@@ -4,8 +4,8 @@ import numpy as np
 from support import close
 
 from ecojax._numerics.axis import Axis
-from ecojax._numerics.continuation import CLOSED, Problem, Sample, correct, trace
-from ecojax._numerics.elementary import exp, stored
+from ecojax._numerics.continuation import Problem, Sample, Stop, correct, trace
+from ecojax._numerics.elementary import computed_once, exp
 from ecojax._numerics.events import find_events
 from ecojax._numerics.newton import root
 from ecojax._support.config import with_loop_flag
@@ -13,7 +13,7 @@ from ecojax._support.config import with_loop_flag
 
 def test_exp_is_exact_to_rounding_and_storing_changes_nothing():
     u = np.linspace(-700, 700, 20001)
-    close(jax.jit(lambda v: stored(exp(v), -v))(u), np.exp(u), 1e-15)
+    close(jax.jit(lambda v: computed_once(exp(v), -v))(u), np.exp(u), 1e-15)
 
 
 def test_root_has_implicit_derivatives_and_fails_alone():
@@ -41,7 +41,7 @@ def test_continuation_closes_a_circle_and_separates_close_events():
     start = correct(problem, np.array([1.01, 0.0]), None, np.array([0.0, 1.0]))
     assert isinstance(start, Sample)
     path = trace(problem, start)
-    assert path.end == CLOSED
+    assert path.end.reason is Stop.CLOSED
     close([e.sample.z[0] for e in find_events(path)], [0.3001, 0.3, 0.3, 0.3001], 1e-7)
 
 

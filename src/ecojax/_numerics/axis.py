@@ -1,10 +1,14 @@
 """The coordinate in which a parameter is continued."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._support.tracing import Numeric
+Number = TypeVar("Number", float, np.ndarray)
+# A range that starts at zero is logarithmic down to this share of its width. One that spans zero, to the next.
+_KNEE_FROM_ZERO, _KNEE_AROUND_ZERO = 1e-3, 0.1
+# An axis is at least this long, and has this length for each factor of e.
+_SHORTEST, _PER_E_FOLD = 6.0, 1.2
 
 
 class Axis(NamedTuple):
@@ -20,19 +24,23 @@ class Axis(NamedTuple):
     @classmethod
     def over(cls, low: float, high: float) -> "Axis":
         """The axis for a range."""
-        knee = min(abs(low), abs(high)) if low * high > 0 else (high - low) * (1e-3 if low * high == 0 else 0.1)
+        knee = (
+            min(abs(low), abs(high))
+            if low * high > 0
+            else (high - low) * (_KNEE_AROUND_ZERO if low * high else _KNEE_FROM_ZERO)
+        )
         first, last = np.arcsinh(low / knee), np.arcsinh(high / knee)
-        length = max(6.0, 1.2 * (last - first))
+        length = max(_SHORTEST, _PER_E_FOLD * (last - first))
         return cls(low, high, knee, first, (last - first) / length, length)
 
-    def value(self, q: Numeric) -> Numeric:
+    def value(self, q: Number) -> Number:
         """The parameter at coordinate q."""
         return self.knee * np.sinh(self.offset + self.slope * q)
 
-    def speed(self, q: Numeric) -> Numeric:
+    def speed(self, q: Number) -> Number:
         """dp/dq."""
         return self.knee * self.slope * np.cosh(self.offset + self.slope * q)
 
-    def coordinate(self, p: Numeric) -> Numeric:
+    def coordinate(self, p: Number) -> Number:
         """The coordinate of the parameter value p."""
         return (np.arcsinh(p / self.knee) - self.offset) / self.slope

@@ -4,19 +4,46 @@ A `Problem` supplies Newton steps and *margins*: continuous numbers whose zeros 
 unknowns are scaled so that a step of length 1 is a large one.
 """
 
+import enum
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .newton import has_converged
+from .._support.tables import listing
+from .newton import Stopping, iterate
 
-EDGE = "reached the end of the range"
-CLOSED = "closed on itself"
-STALLED = "stalled: Newton's method fails at the smallest step"
-_TURN = 0.2  # radians between successive tangents that the step size aims for
+# Radians between successive tangents that the step size aims for. A step that turns twice as far is tried again.
+_TURN = 0.2
+# The corrector may move this share of a step's length. Further than that, it may have found another curve.
+_REACH = 0.4
+# What rounding error may add to a reach, and to a limit.
+_REACH_SLACK, LIMIT_SLACK = 1e-7, 1e-12
+# A curve that stalls this close to a limit has reached it.
+_NEAR_LIMIT = 1e-5
+# A curve has closed if it passes its start within this distance, after at least this many samples.
+_CLOSING_GAP, _FEWEST_IN_A_LOOP = 1e-3, 7
+
+
+class Stop(enum.Enum):
+    """The reasons why any curve can end. A problem adds its own in another enumeration."""
+
+    EDGE = "reached the end of the range"
+    CLOSED = "closed on itself"
+    STALLED = "stalled: Newton's method fails at the smallest step"
+    TOO_MANY_STEPS = "stopped after {} steps"
+
+
+class End(NamedTuple):
+    """Why a curve ends, and the names or numbers that its wording needs."""
+
+    reason: enum.Enum
+    subjects: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return self.reason.value.format(listing(self.subjects))
 
 
 @dataclass(eq=False)
@@ -68,7 +95,7 @@ class Problem:
         """Numbers that identify a point whatever its frame, by which a closed curve is recognised."""
         return sample.z
 
-    def stop(self, samples: Sequence[Sample]) -> str | None:
+    def stop(self, samples: Sequence[Sample]) -> End | None:
         """The reason to end the curve at its last sample, if any."""
         return None
 
@@ -81,22 +108,19 @@ def correct(
     problem: Problem, guess: np.ndarray, frame: Any, normal: np.ndarray, reach: float = 1.0, iterations: int = 8
 ) -> Sample | None:
     """The point of the curve on the plane through `guess` across `normal`, if one lies within `reach`."""
-    z, previous = guess, np.inf
-    for _ in range(iterations):
-        try:
-            with np.errstate(all="ignore"):
-                step, tangent = problem.newton(z, frame, normal)
-        except np.linalg.LinAlgError:
-            return None
-        z, size = z + step, float(np.abs(step).max())
-        if not np.linalg.norm(z - guess) <= reach + 1e-7:
-            return None
-        if size < problem.tolerance or has_converged(size, previous):
-            sample = Sample(z, tangent / np.linalg.norm(tangent), frame)
-            problem.measure(sample)
-            return sample
-        previous = size
-    return None
+
+    def step(state: tuple[np.ndarray, np.ndarray]) -> tuple[tuple[np.ndarray, np.ndarray], float]:
+        change, tangent = problem.newton(state[0], frame, normal)
+        z = state[0] + change
+        within_reach = np.linalg.norm(z - guess) <= reach + _REACH_SLACK
+        return (z, tangent), float(np.abs(change).max()) if within_reach else np.nan
+
+    (z, tangent), converged = iterate(step, (guess, normal), Stopping(iterations, problem.tolerance))
+    if not converged:
+        return None
+    sample = Sample(z, tangent / np.linalg.norm(tangent), frame)
+    problem.measure(sample)
+    return sample
 
 
 @dataclass
@@ -106,7 +130,7 @@ class Path:
     problem: Problem
     samples: list[Sample]
     origins: list[Sample] = field(default_factory=list)
-    end: str = ""
+    end: End = End(Stop.STALLED)
 
     def insert(self, s: float) -> Sample | None:
         """Compute the sample at arclength `s`, and keep it."""
@@ -146,35 +170,44 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
     """Follow the curve from `start` along its tangent."""
     path = Path(problem, [start])
     step, origin = problem.first_step, problem.rebase(start)
-    while not path.end:
+    while True:
         step = min(step, problem.longest_step(origin))
-        sample, end = _advance(problem, origin, step)
-        if end and sample is origin:
-            path.end = end
-            break
+        sample, at_edge = _advance(problem, origin, step)
+        if sample is origin:
+            path.end = End(Stop.EDGE)
+            return path
         turn = np.inf if sample is None else np.arccos(np.clip(sample.tangent @ origin.tangent, -1, 1))
         if sample is None or turn > 2 * _TURN or problem.rejects(origin, sample):
             step /= 2.5
             if step < problem.smallest_step:
-                path.end = EDGE if _room(problem, origin)[0] < 1e-5 else STALLED
+                path.end = End(Stop.EDGE if _room(problem, origin)[0] < _NEAR_LIMIT else Stop.STALLED)
+                return path
             continue
         sample.s = origin.s + float((sample.z - origin.z) @ origin.tangent)
         path.origins.append(origin)
         path.samples.append(sample)
-        path.end = end or (CLOSED if _closes(path) else problem.stop(path.samples)) or ""
-        if not path.end and len(path.samples) > problem.most_steps:
-            path.end = f"stopped after {problem.most_steps} steps"
+        if tick:
+            tick()
+        if end := End(Stop.EDGE) if at_edge else _early_end(path):
+            path.end = end
+            return path
         step *= np.clip(_TURN / max(turn, 1e-3), 0.6, 2.0)
         origin = problem.rebase(sample)
         origin.s = sample.s
-        if tick:
-            tick()
-    return path
+
+
+def _early_end(path: Path) -> End | None:
+    if _closes(path):
+        return End(Stop.CLOSED)
+    most = path.problem.most_steps
+    return path.problem.stop(path.samples) or (
+        End(Stop.TOO_MANY_STEPS, (str(most),)) if len(path.samples) > most else None
+    )
 
 
 def _closes(path: Path) -> bool:
     """Whether the last step went through the start. If so, the path is cut off there."""
-    if len(path.samples) < 7:
+    if len(path.samples) < _FEWEST_IN_A_LOOP:
         return False
     first, second, before, last = (path.problem.signature(path.samples[k]) for k in (0, 1, -2, -1))
     if (second - first) @ (last - before) <= 0 or not passes(first, before, last):
@@ -182,7 +215,7 @@ def _closes(path: Path) -> bool:
     end = path.solve(
         lambda x: (path.problem.signature(x) - first) @ (last - before), path.samples[-2], path.samples[-1], 1e-9
     )
-    closed = np.abs(path.problem.signature(end) - first).max() < 1e-3
+    closed = np.abs(path.problem.signature(end) - first).max() < _CLOSING_GAP
     path.samples = [x for x in path.samples if x.s <= end.s or not closed]
     return bool(closed)
 
@@ -194,23 +227,28 @@ def _room(problem: Problem, origin: Sample) -> tuple[float, int]:
     return min(distances, default=(np.inf, 0))
 
 
-def _advance(problem: Problem, origin: Sample, step: float) -> tuple[Sample | None, str]:
+def _advance(problem: Problem, origin: Sample, step: float) -> tuple[Sample | None, bool]:
+    """The next sample, and whether it lies on a limit. If the origin already does, that is the sample."""
     room, index = _room(problem, origin)
-    if room <= 1e-12:
-        return origin, EDGE
+    if room <= LIMIT_SLACK:
+        return origin, True
     if room > step:
-        sample = correct(problem, origin.z + step * origin.tangent, origin.frame, origin.tangent, 0.4 * step)
-        inside = sample and all(low - 1e-12 <= sample.z[i] <= high + 1e-12 for i, (low, high) in problem.limits.items())
-        return (sample if inside else None), ""
+        sample = correct(problem, origin.z + step * origin.tangent, origin.frame, origin.tangent, _REACH * step)
+        return (sample if sample and is_inside(problem, sample) else None), False
     normal = np.zeros_like(origin.z)
     normal[index] = np.sign(origin.tangent[index])
-    return correct(problem, origin.z + room * origin.tangent, origin.frame, normal, 0.4 * room), EDGE
+    return correct(problem, origin.z + room * origin.tangent, origin.frame, normal, _REACH * room), True
+
+
+def is_inside(problem: Problem, sample: Sample, slack: float = LIMIT_SLACK) -> bool:
+    """Whether a sample lies within the problem's limits."""
+    return all(low - slack <= sample.z[k] <= high + slack for k, (low, high) in problem.limits.items())
 
 
 def passes(point: np.ndarray, a: np.ndarray, b: np.ndarray) -> bool:
     """Whether the step from a to b goes through `point`, allowing for the bend of the curve."""
     chord = b - a
-    along = (point - a) @ chord / (chord @ chord)
+    along = (point - a) @ chord / (chord @ chord) if chord.any() else -1.0
     return bool(
         0 <= along <= 1
         and np.linalg.norm(a + along * chord - point) <= (0.25 * along * (1 - along) + 1e-3) * np.linalg.norm(chord)

@@ -8,18 +8,18 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from .._support.tracing import Numeric
+from .._support.arrays import Floats, Matrix, Scalar, State
 from .linear import solve
 
-Field = Callable[[Numeric], Numeric]
+Field = Callable[[Floats], Floats]
 
 
-def along(fn: Field, direction: Numeric) -> Field:
+def along(fn: Field, direction: Scalar) -> Field:
     """The directional derivative of `fn`."""
     return lambda x: jax.jvp(fn, (x,), (direction,))[1]
 
 
-def left_vector(matrix: Numeric, value: Numeric, q: Numeric) -> Numeric:
+def left_vector(matrix: Matrix, value: Floats, q: Floats) -> Floats:
     """The row vector p with p A = value p and p q = 1, from a bordered system."""
     n = len(q)
     shifted = matrix - value * jnp.eye(n)
@@ -27,7 +27,7 @@ def left_vector(matrix: Numeric, value: Numeric, q: Numeric) -> Numeric:
     return solve(bordered, jnp.zeros(n + 1, bordered.dtype).at[n].set(1.0))[:n]
 
 
-def first_lyapunov(field: Field, x: Numeric, matrix: Numeric, omega: Numeric, q: Numeric, p: Numeric) -> Numeric:
+def first_lyapunov(field: Field, x: State, matrix: Matrix, omega: Floats, q: Floats, p: Floats) -> Floats:
     """Kuznetsov's l1, for A q = i omega q and p q = 1. It scales with the squared length of q.
 
     l1 = Re p [C(q, q, q*) - 2 B(q, A^-1 B(q, q*)) + B(q*, (2 i omega - A)^-1 B(q, q))] / (2 omega)

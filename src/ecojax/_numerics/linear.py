@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._support.tracing import Numeric, is_traced
+from .._support.arrays import Count, Floats, Matrix, Vector
+from .._support.tracing import is_traced
 
 _SMALL = 48
 
 
-def one_at_a_time(fn: Callable[[Numeric], Any], matrix: Numeric) -> Any:
+def one_at_a_time(fn: Callable[[Floats], Any], matrix: Matrix) -> Any:
     """A LAPACK routine on one matrix, without derivatives."""
     return (jax.custom_batching.sequential_vmap(fn) if jax.default_backend() == "cpu" else fn)(
         lax.stop_gradient(matrix)
@@ -26,11 +27,11 @@ def one_at_a_time(fn: Callable[[Numeric], Any], matrix: Numeric) -> Any:
 
 
 @jax.jit
-def _eliminate(matrix: Numeric, right: Numeric) -> Numeric:
+def _eliminate(matrix: Matrix, right: Floats) -> Floats:
     """Gauss–Jordan elimination with partial pivoting."""
     rows = jnp.arange(len(matrix))
 
-    def clear(k: Numeric, work: Numeric) -> Numeric:
+    def clear(k: Count, work: Floats) -> Floats:
         column = work[:, k]
         chosen = rows == jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1.0))
         pivot = jnp.sum(jnp.where(chosen[:, None], work, 0), axis=0)
@@ -42,48 +43,48 @@ def _eliminate(matrix: Numeric, right: Numeric) -> Numeric:
 
 
 @jax.custom_jvp
-def _inverse(matrix: Numeric) -> Numeric:
+def _inverse(matrix: Matrix) -> Floats:
     return _eliminate(matrix, jnp.eye(len(matrix))) if len(matrix) <= _SMALL else one_at_a_time(jnp.linalg.inv, matrix)
 
 
 _inverse.defjvps(lambda change, value, matrix: -value @ change @ value)
 
 
-def inverse(matrices: Numeric) -> Numeric:
+def inverse(matrices: Matrix) -> Floats:
     """The inverse of a matrix, or of each in a stack."""
     return (
         jnp.vectorize(_inverse, signature="(n,n)->(n,n)")(matrices) if is_traced(matrices) else np.linalg.inv(matrices)
     )
 
 
-def solve(matrix: Numeric, right: Numeric) -> Numeric:
+def solve(matrix: Matrix, right: Floats) -> Floats:
     """The solution of a linear system. A singular one gives infinities or NaN under a transformation."""
     return _inverse(matrix) @ right if is_traced(matrix, right) else np.linalg.solve(matrix, right)
 
 
-def solve_values(matrix: Numeric, vector: Numeric) -> Numeric:
+def solve_values(matrix: Matrix, vector: Vector) -> Floats:
     """As `solve` for one vector, in half the time, where no derivative is needed."""
     return _eliminate(matrix, vector[:, None])[:, 0] if len(matrix) <= _SMALL else solve(matrix, vector)
 
 
-def eigenpairs(matrix: Numeric) -> tuple[Numeric, Numeric]:
+def eigenpairs(matrix: Matrix) -> tuple[Floats, Floats]:
     """Eigenvalues and eigenvectors, without derivatives."""
     return one_at_a_time(lambda m: tuple(jnp.linalg.eig(m)), jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0))
 
 
 @jax.custom_jvp
-def _eigenvalues(matrix: Numeric) -> Numeric:
+def _eigenvalues(matrix: Matrix) -> Floats:
     return one_at_a_time(jnp.linalg.eigvals, jnp.nan_to_num(matrix))
 
 
 @_eigenvalues.defjvp
-def _eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[Numeric, Numeric]:
+def _eigenvalues_jvp(primals: Any, tangents: Any) -> tuple[Floats, Floats]:
     values, vectors = _decomposition(primals[0])
     return values, jnp.sum((_inverse(vectors) @ tangents[0].astype(vectors.dtype)) * vectors.T, axis=1)
 
 
 @jax.custom_jvp
-def _decomposition(matrix: Numeric) -> tuple[Numeric, Numeric]:
+def _decomposition(matrix: Matrix) -> tuple[Floats, Floats]:
     return eigenpairs(matrix)
 
 
@@ -98,11 +99,11 @@ def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
     )
 
 
-def eigenvalues(matrix: Numeric) -> Numeric:
+def eigenvalues(matrix: Matrix) -> Floats:
     """Complex eigenvalues. Simple ones are differentiable to any order."""
     return _eigenvalues(matrix) if is_traced(matrix) else np.linalg.eigvals(np.nan_to_num(matrix)).astype(complex)
 
 
-def left_null_vector(matrix: Numeric) -> Numeric:
+def left_null_vector(matrix: Matrix) -> Floats:
     """The left singular vector of the smallest singular value, without derivatives."""
     return one_at_a_time(lambda m: jnp.linalg.svd(m)[0][:, -1], jnp.nan_to_num(matrix))

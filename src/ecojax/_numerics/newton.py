@@ -1,56 +1,113 @@
-"""Damped Newton iteration as an Optimistix solver, and the implicit derivative of a root."""
+"""Newton's iteration, and the implicit derivative of a root.
+
+There is one loop and one test of convergence. A caller supplies the step, with its own linear algebra and damping.
+`root` runs the same loop as an Optimistix solver, for a residual in JAX.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 from jax import lax
 
-from .._support.tracing import Numeric
+from .._support.arrays import Count, Flag, Scalar, Vector
+from .._support.tracing import namespace, while_loop
 from . import linear
 
+T = TypeVar("T")
 # residual(z, args), which is zero at the root.
-Residual = Callable[[Any, Any], Any]
+Residual = Callable[[Any, Any], Vector]
 # solve(z, args, r): the solution d of (d residual / dz) d = r. It must be linear in r.
-Solve = Callable[[Any, Any, Any], Any]
+Solve = Callable[[Any, Any, Vector], Vector]
 
-_CONVERGED = 1e-10
+# Unknowns are scaled to 1. After a step this small the error is rounding error.
+CONVERGED = 1e-10
+# A step this small that no longer halves is the rounding error of an ill-conditioned system.
 _ROUNDING = 1e-7
 
 
-def has_converged(step: Numeric, previous: Numeric) -> Numeric:
-    """A negligible step, or a small one that rounding error keeps from shrinking. Unknowns must be scaled to 1."""
-    return (step < _CONVERGED) | ((step < _ROUNDING) & (step > 0.5 * previous))
+class Stopping(NamedTuple):
+    """The size of step that ends the iteration, and the most steps."""
+
+    most_steps: int = 50
+    tolerance: float = CONVERGED
 
 
-class _Steps(NamedTuple):
-    last: Numeric
-    previous: Numeric
+class Progress(NamedTuple):
+    """The sizes of the last two steps, and the number taken."""
+
+    last: Scalar
+    previous: Scalar
+    steps: Count
+
+    @classmethod
+    def start(cls, xp: ModuleType) -> "Progress":
+        """Before the first step."""
+        return cls(xp.ones(()), xp.ones(()), xp.zeros((), int))
+
+    def after(self, size: Scalar) -> "Progress":
+        """After one more step."""
+        return Progress(size, self.last, self.steps + 1)
+
+    def converged(self, stopping: Stopping) -> Flag:
+        """Whether the last step was negligible, or small and kept from shrinking by rounding error."""
+        return (self.last < stopping.tolerance) | ((self.last < _ROUNDING) & (self.last > 0.5 * self.previous))
+
+    def finished(self, stopping: Stopping) -> Flag:
+        """Whether the iteration has converged or failed."""
+        failed = ~namespace(self.last).isfinite(self.last) | (self.steps >= stopping.most_steps)
+        return self.converged(stopping) | failed
 
 
-class _DampedNewton(optx.AbstractRootFinder):
-    """Newton's method with a cap on the step. It stops on the step's size, which the residual's units cannot change."""
+def iterate(step: Callable[[T], tuple[T, Scalar]], guess: T, stopping: Stopping, xp: ModuleType = np) -> tuple[T, Flag]:
+    """The last iterate, and whether it converged. `step` gives the next one and the step's size, or NaN to give up."""
+
+    def advance(state: tuple[T, Progress]) -> tuple[T, Progress]:
+        value, size = step(state[0])
+        return value, state[1].after(size)
+
+    with np.errstate(all="ignore"):
+        try:
+            value, progress = while_loop(
+                lambda state: xp.logical_not(state[1].finished(stopping)), advance, (guess, Progress.start(xp)), xp
+            )
+        except np.linalg.LinAlgError:
+            return guess, np.False_
+    return value, progress.converged(stopping)
+
+
+def capped(z: Vector, change: Vector, cap: float) -> tuple[Vector, Scalar]:
+    """z after a Newton step of -change that is shortened to `cap`, and the full step's size."""
+    xp = namespace(z, change)
+    size = xp.max(xp.abs(change))
+    return z - change * xp.minimum(1.0, cap / size), size
+
+
+class _Newton(optx.AbstractRootFinder):
+    """It stops on the step's size, which the residual's units cannot change."""
 
     solve: Solve = eqx.field(static=True, kw_only=True)
     cap: float = eqx.field(static=True, kw_only=True)
-    rtol: float = _CONVERGED
-    atol: float = _CONVERGED
+    stopping: Stopping = eqx.field(static=True, kw_only=True)
+    rtol: float = CONVERGED
+    atol: float = CONVERGED
     norm: Callable = optx.max_norm
 
-    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> _Steps:
-        return _Steps(jnp.ones(()), jnp.ones(()))
+    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Progress:
+        return Progress.start(jnp)
 
-    def step(self, fn: Any, y: Any, args: Any, options: Any, state: _Steps, tags: Any) -> tuple[Any, _Steps, None]:
-        change = self.solve(y, args, fn(y, args)[0])
-        size = jnp.max(jnp.abs(change))
-        return y - change * jnp.minimum(1.0, self.cap / size), _Steps(size, state.last), None
+    def step(self, fn: Any, y: Any, args: Any, options: Any, state: Progress, tags: Any) -> tuple[Any, Progress, None]:
+        y, size = capped(y, self.solve(y, args, fn(y, args)[0]), self.cap)
+        return y, state.after(size), None
 
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: _Steps, tags: Any) -> tuple[Any, Any]:
-        return has_converged(*state) | ~jnp.isfinite(state.last), optx.RESULTS.successful
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Progress, tags: Any) -> tuple[Any, Any]:
+        return state.finished(self.stopping), optx.RESULTS.successful
 
     def postprocess(
         self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
@@ -58,36 +115,35 @@ class _DampedNewton(optx.AbstractRootFinder):
         return y, aux, {}
 
 
-def _dense(residual: Residual, solve: Callable[..., Numeric]) -> Solve:
-    return lambda z, args, r: solve(jax.jacfwd(residual)(z, args), r)
+def _dense(residual: Residual, solve: Callable[..., Vector]) -> Solve:
+    def equilibrated(z: Vector, args: Any, right: Vector) -> Vector:
+        # Rates can differ by many decades, and pivoting compares rows.
+        matrix = jax.jacfwd(residual)(z, args)
+        rows = lax.stop_gradient(jnp.abs(matrix).max(axis=1))
+        return solve(matrix / rows[:, None], right / rows)
 
-
-def iterate(
-    residual: Residual, guess: Numeric, args: Any, solve: Solve | None = None, cap: float = 1.0, max_steps: int = 50
-) -> tuple[Numeric, Numeric]:
-    """A root near `guess` and whether it converged. It has no derivative: see `root`."""
-    guess, args = lax.stop_gradient((guess, args))
-    solver = _DampedNewton(solve=solve or _dense(residual, linear.solve_values), cap=cap)
-    found: Any = optx.root_find(residual, solver, guess, args, max_steps=max_steps, throw=False)
-    return found.value, has_converged(*found.state) & jnp.all(jnp.isfinite(found.value))
+    return equilibrated
 
 
 def root(
-    residual: Residual, guess: Numeric, args: Any, solve: Solve | None = None, cap: float = 1.0, max_steps: int = 50
-) -> tuple[Numeric, Numeric]:
+    residual: Residual, guess: Vector, args: Any, solve: Solve | None = None, cap: float = 1.0, most_steps: int = 50
+) -> tuple[jax.Array, jax.Array]:
     """A root near `guess` and whether it converged, differentiable in `args` to any order in both modes."""
-    z, ok = iterate(residual, guess, args, solve, cap, max_steps)
-    return implicit(residual, solve or _dense(residual, linear.solve), z, args), ok
+    start, fixed = lax.stop_gradient((guess, args))
+    solver = _Newton(solve=solve or _dense(residual, linear.solve_values), cap=cap, stopping=Stopping(most_steps))
+    found: Any = optx.root_find(residual, solver, start, fixed, max_steps=most_steps + 1, throw=False)
+    ok = found.state.converged(solver.stopping) & jnp.all(jnp.isfinite(found.value))
+    return implicit(residual, solve or _dense(residual, linear.solve), found.value, args), ok
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def implicit(residual: Residual, solve: Solve, z: Numeric, args: Any) -> Numeric:
+def implicit(residual: Residual, solve: Solve, z: jax.Array, args: Any) -> jax.Array:
     """The root z, with the derivative in `args` that the implicit function theorem gives it."""
     return z
 
 
 @implicit.defjvp
-def _implicit_jvp(residual: Residual, solve: Solve, primals: Any, tangents: Any) -> tuple[Numeric, Numeric]:
+def _implicit_jvp(residual: Residual, solve: Solve, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     z, args = implicit(residual, solve, *primals), primals[1]
     _, push = jax.jvp(lambda a: residual(z, a), (args,), (tangents[1],))
-    return z, -solve(z, args, push)
+    return z, -jnp.asarray(solve(z, args, push))
