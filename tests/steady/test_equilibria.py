@@ -31,8 +31,9 @@ def test_two_interior_equilibria():
 def test_degenerate_cases_are_named():
     assert ej.equilibria(ej.models.LotkaVolterra())[-1].kind == "non-hyperbolic"
     found = ej.equilibria(ej.models.SIR(mu=0.05))
-    assert [(e.kind, e.stable) for e in found] == [("continuum", False), ("continuum", True)]
+    assert [(e.kind, e.stable) for e in found] == [("saddle", False), ("stable focus", True)]
     close(found[1].state, [500, 100, 400], 1e-10)
+    close(found[1].eigenvalues, np.roots([1, 0.05 * 2, 0.05 * 0.25]), 1e-10)
     assert "S + I + R is conserved" in str(found)
 
 

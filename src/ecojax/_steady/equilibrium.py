@@ -1,0 +1,135 @@
+"""One equilibrium from a guess, under any transformation."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._compilation.kernels import compiled
+from .._models.algebra import require_autonomous
+from .._models.base import Model, starting_state
+from .._models.family import Family
+from .._numerics.linear import eigenvalues, solve
+from .._numerics.newton import root
+from .._structure.laws import Laws
+from .._structure.totals import Reference
+from .._structure.varied import Varied, vary
+from .._support.arrays import Complexes, Flag, State, Theta, Vector
+from .._support.tracing import concrete, nan_unless, raise_on_failure
+from .chart import Chart, chart_at, typical_rate
+from .checks import is_equilibrium
+from .equilibria import NEUTRAL
+from .field import field, jacobian
+from .limits import is_differentiable
+from .results import Equilibrium
+
+NO_EQUILIBRIUM = (
+    "Newton's method found no equilibrium near this state on its face. ej.equilibria(model) lists them all."
+)
+
+
+def equilibrium(model: Model, state: Any = None) -> Equilibrium:
+    """Solve for the equilibrium near a guess. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    >>> import ecojax as ej
+    >>> ej.equilibrium(ej.models.LotkaVolterra(), [30, 15]).state.round(6).tolist()
+    [32.0, 20.0]
+
+    Args:
+        model: A model that does not depend on time.
+        state: The guess, or an `Equilibrium` of a nearby model. Populations that are zero in it stay absent. A guess
+            sets any conserved total, and so does an `Equilibrium` unless its own came from its model. None stands for
+            `model.initial`.
+    """
+    varied, chart, u, face_laws = enter_face(model, state, "equilibrium")
+    places = state._places if isinstance(state, Equilibrium) else ()
+    result = _equilibrium(varied.family, places, varied.theta, chart, u, face_laws)
+    raise_on_failure(result, ~result.ok, {1: NO_EQUILIBRIUM})
+    return result
+
+
+class Entry(NamedTuple):
+    """A guess as coordinates u on its face. If that has conserved sums of its own, `face_laws` are all of them."""
+
+    varied: Varied
+    chart: Chart
+    u: State
+    face_laws: Laws | None
+
+
+def enter_face(model: Model, state: Any, verb: str, ranges: Mapping[str, tuple[float, float]] | None = None) -> Entry:
+    """A model and a guess, ready for Newton's method."""
+    varied = vary(model, ranges)
+    require_autonomous(varied.family, verb)
+    x = starting_state(model, state.state if isinstance(state, Equilibrium) else state, "state")
+    chart = chart_at(varied.structure, x)
+    if isinstance(state, Equilibrium) and state._places:
+        places = np.array(state._places)
+        if model.initial is not None or places.max() < varied.family.first_initial:
+            chart = chart._replace(reference=Reference(np.zeros(len(places)), places))
+    face = concrete(chart.present)
+    face_laws = None
+    if face is not None and varied.structure.has_own_laws(face, chart.laws):
+        face_laws = varied.structure.laws_on(face)
+    return Entry(varied, chart, chart.coordinates(varied.family, x), face_laws)
+
+
+def settle_on(
+    family: Family, theta: Theta, chart: Chart, u: State, face_laws: Laws | None = None
+) -> tuple[Chart, jax.Array, jax.Array]:
+    """Newton's method from u: the chart with a fitting rate, the root, and whether it is an equilibrium."""
+
+    def equations(z: State, args: tuple[Chart, Theta]) -> State:
+        return field(family, *args, z)
+
+    def newton(z: State, args: tuple[Chart, Theta], right: Vector) -> Vector:
+        # A state whose rate is zero whatever happens, as in an epidemic without births, stays where it is.
+        slopes = jax.jacfwd(equations)(z, args)
+        rows = jax.lax.stop_gradient(jnp.abs(slopes).max(axis=1))
+        sizes = jnp.where(rows > 0, rows, 1.0)
+        return solve(slopes / sizes[:, None] + jnp.diag((rows == 0) * 1.0), right / sizes)
+
+    rate = typical_rate(jacobian(family, chart._replace(rate=jnp.zeros(())), theta, u))
+    chart = chart._replace(rate=jax.lax.stop_gradient(rate))
+    pinned = chart
+    if face_laws is not None:
+        pinned = chart._replace(laws=face_laws, reference=Reference.fixed(chart.state(family, u)))
+    u, ok = root(equations, u, (pinned, theta), newton)
+    return chart, u, ok & is_equilibrium(family, chart, theta, u)
+
+
+def eigenvalues_at(family: Family, chart: Chart, theta: Theta, u: State, matrix: jax.Array) -> Complexes:
+    """Those of a matrix from `jacobian` without the conserved sums and the tallies, by decreasing real part."""
+    pins = chart.pins(theta, chart.widths(family, u))
+    # What is removed becomes an eigenvalue that sorts last.
+    removed = ~pins.free | family.tallies
+    far_left = -jax.lax.stop_gradient(jnp.abs(matrix).sum() + chart.rate) * (2 + np.arange(family.n))
+    values = eigenvalues(pins.reduced(matrix) + jnp.diag(jnp.where(removed, far_left, 0.0)))
+    return values[jnp.lexsort((-values.imag, -values.real))][: family.n - chart.laws.number - family.tallies.sum()]
+
+
+@compiled(static=2)
+def _equilibrium(
+    family: Family, places: tuple[int, ...], theta: Theta, chart: Chart, u: State, face_laws: Laws | None
+) -> Equilibrium:
+    chart, u, ok = settle_on(family, theta, chart, u, face_laws)
+    x = chart.state(family, u)
+    smooth: Flag = ok & (is_differentiable(family, *jax.lax.stop_gradient((theta, x))) if chart.singular else True)
+    matrix = jnp.where(smooth, jacobian(family, chart, theta, u), jnp.diag(jnp.arange(family.n) + 1.0))
+    values = eigenvalues_at(family, chart, theta, u, matrix)
+    noise, isolated = NEUTRAL * jnp.max(jnp.abs(values), initial=0), face_laws is None
+    return Equilibrium(
+        state=nan_unless(ok, x),
+        eigenvalues=nan_unless(smooth, values),
+        stable=jnp.all(values.real < -noise) & smooth & isolated,
+        hyperbolic=jnp.all(jnp.abs(values.real) > noise) & smooth & isolated,
+        continuum=jnp.asarray(not isolated),
+        invasion={},
+        ok=ok,
+        states=family.states,
+        _signed=tuple(family.signed.tolist()),
+        tallies=family.names(family.tallies),
+        _places=places,
+    )

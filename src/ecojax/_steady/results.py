@@ -1,0 +1,145 @@
+"""Equilibria as users see them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._models.names import resolve
+from .._structure.tallies import tally_notes
+from .._support.arrays import Complexes, Flag, Floats, Scalar, State, Vector
+from .._support.files import PathLike, write_json
+from .._support.tables import named, show, table
+from .._support.tracing import is_single
+from .stability import characteristic_polynomial, hurwitz_determinants
+
+# A real part of this share of the largest eigenvalue is growth, even if another eigenvalue is neutral.
+_CLEARLY_GROWING = 1e-7
+
+
+class Equilibrium(eqx.Module):
+    """A steady state. `equilibrium["S"]` is one of its densities.
+
+    Attributes:
+        state: The densities, in the order of the model's states. The place of a tally holds 0.
+        eigenvalues: Those of the Jacobian, by decreasing real part. NaN if there is no Jacobian. There is one fewer
+            for each conserved sum and each tally.
+        stable: Whether every eigenvalue has a negative real part, beyond rounding error.
+        hyperbolic: Whether the Jacobian exists and no eigenvalue lies on the imaginary axis.
+        continuum: Whether this is one member of a curve or surface of equilibria with the same conserved totals.
+        invasion: The growth rate of each absent state when it is rare. Only `equilibria` fills it in.
+        ok: Whether the solve succeeded.
+        tallies: The states on which no rate depends, and which are left out.
+    """
+
+    state: State
+    eigenvalues: Complexes
+    stable: Flag
+    hyperbolic: Flag
+    continuum: Flag
+    invasion: dict[str, Scalar]
+    ok: Flag
+    states: tuple[str, ...] = eqx.field(static=True)
+    _signed: tuple[bool, ...] = eqx.field(static=True)
+    tallies: tuple[str, ...] = eqx.field(static=True, default=())
+    # Where in a model's numbers its totals come from, as in `Reference`. With none they are its own.
+    _places: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def __getitem__(self, state: str) -> Floats:
+        return self.state[..., self.states.index(resolve("state", state, self.states))]
+
+    @property
+    def present(self) -> tuple[str, ...]:
+        """The names of the populations that are not zero, and of all signed states."""
+        return tuple(
+            name for name, x, signed in zip(self.states, np.asarray(self.state), self._signed) if signed or x > 0
+        )
+
+    @property
+    def has_jacobian(self) -> Flag:
+        """False where the equations are not differentiable, as at 0/0 in a ratio-dependent response."""
+        return (self.eigenvalues == self.eigenvalues).all(axis=-1)
+
+    @property
+    def polynomial(self) -> Vector:
+        """The coefficients 1, a1, ..., an of the characteristic polynomial."""
+        return characteristic_polynomial(self.eigenvalues)
+
+    @property
+    def hurwitz(self) -> Vector:
+        """The Routh–Hurwitz determinants a1, a1 a2 - a3, and so on."""
+        with np.errstate(invalid="ignore"):
+            return hurwitz_determinants(self.polynomial)
+
+    @property
+    def kind(self) -> str:
+        """In words: "stable focus", "saddle", "non-hyperbolic", "no Jacobian", "continuum", and so on."""
+        values = np.asarray(self.eigenvalues)
+        if not self.has_jacobian:
+            return "no Jacobian"
+        if self.continuum:
+            return "continuum"
+        if not self.hyperbolic:
+            return "non-hyperbolic"
+        if (values.real > 0).any() and (values.real < 0).any():
+            return "saddle-focus" if values.imag.any() else "saddle"
+        return f"{'stable' if self.stable else 'unstable'} {'focus' if values.imag.any() else 'node'}"
+
+    def _densities(self) -> dict[str, Any]:
+        return {name: x for name, x in zip(self.states, self.state) if name not in self.tallies}
+
+    def _row(self) -> list[Any]:
+        values = np.asarray(self.eigenvalues)
+        rates = ", ".join(f"{name} {float(rate) + 0.0:+.4g}" for name, rate in self.invasion.items())
+        grows = (values.real > _CLEARLY_GROWING * np.abs(values).max(initial=0)).any()
+        decided = self.stable or self.hyperbolic or grows or any(rate > 0 for rate in self.invasion.values())
+        first = show(values[:1], 4) if self.has_jacobian else ""
+        return [*self._densities().values(), self.stable if decided else "?", self.kind, first, rates]
+
+    def __repr__(self) -> str:
+        if not is_single(self):
+            return f"Equilibrium of {', '.join(self.states)}, shape {self.state.shape}"
+        rows = [
+            ("state", named(self._densities(), self._densities().values(), 10)),
+            ("kind", self.kind),
+            ("stable", self.stable),
+            ("eigenvalues", self.eigenvalues),
+            ("polynomial", self.polynomial),
+            ("Hurwitz determinants", self.hurwitz),
+            *((f"invasion rate of {name}", rate) for name, rate in self.invasion.items()),
+        ]
+        return "\n".join([table(None, rows), *tally_notes(self.tallies)])
+
+
+class Equilibria(tuple[Equilibrium, ...]):
+    """The result of `equilibria`: a tuple of `Equilibrium`, smallest face first.
+
+    Attributes:
+        exhaustive: False if there were too many faces to search them all.
+        notes: Remarks on conserved totals, on tallies and on the search.
+    """
+
+    states: tuple[str, ...]
+    exhaustive: bool
+    notes: Sequence[str]
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with one row for each equilibrium."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            [[*e.state, bool(e.stable), e.kind] for e in self], columns=[*self.states, "stable", "kind"]
+        )
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The JSON text, which is also written to `path` if that is given."""
+        fields = ("state", "present", "kind", "stable", "eigenvalues", "polynomial", "hurwitz", "invasion")
+        content = [{name: getattr(e, name) for name in fields} for e in self]
+        return write_json("equilibria", 1, {"states": self.states, "equilibria": content, "notes": self.notes}, path)
+
+    def __repr__(self) -> str:
+        if not self:
+            return "\n".join(["No equilibrium was found.", *self.notes])
+        header = (*self[0]._densities(), "stable", "kind", "leading eigenvalue", "invasion rates")
+        return "\n".join([table(header, [e._row() for e in self]), *self.notes])
