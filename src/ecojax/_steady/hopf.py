@@ -6,17 +6,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.kernels import compiled
+from .._models.algebra import require_autonomous
 from .._models.base import Model
 from .._models.family import Family, flatten
-from .._numerics.kernel import compiled
 from .._numerics.linear import eigenpairs
+from .._structure.totals import Reference
+from .._structure.varied import require_effect, vary
+from .._support.arrays import Count, Floats, Scalar, State, Theta, Vector
 from .._support.errors import InputError, NumericalError
-from .._support.tracing import Numeric, concrete, floats, is_traced, raise_on_failure
-from .branches import Atlas
-from .chart import Chart, jacobian
-from .equilibria import enter_face, settle_on
-from .points import MESSAGES, HopfPoint, resolve_point, solve_point
+from .._support.tracing import concrete, floats, is_traced, raise_on_failure
+from .atlas import Atlas
+from .chart import Chart
+from .equilibrium import enter_face, settle_on
+from .field import jacobian
+from .kinds import Kind
+from .points import HopfPoint
+from .solve import MESSAGES, around, resolve_point, solve_point
 from .systems import Setting, first_guess, pair_block
+
+# Without a state, the search covers these factors around the guess in turn.
+_FACTORS = (2.0, 30.0)
 
 
 def hopf(model: Model, parameter: str, near: Any = None, *, state: Any = None) -> HopfPoint:
@@ -29,41 +39,44 @@ def hopf(model: Model, parameter: str, near: Any = None, *, state: Any = None) -
 
     Args:
         model: A model that does not depend on time.
-        parameter: The parameter to solve for.
+        parameter: The parameter to solve for, or an initial value such as "N(0)" that sets a conserved total.
         near: A guess for it. By default, the model's value.
         state: A guess for the equilibrium. Populations that are zero in it stay absent. With it, the call works under
             `jit`, `vmap`, `grad` and `jacfwd`. Without it, all branches within a factor 30 of `near` are searched,
             and the nearest Hopf point is returned; that works under `grad` alone.
     """
     family, theta = flatten(model)
-    family.require_autonomous("hopf")
+    require_autonomous(family, "hopf")
     name, place = family.locate(parameter)
     near = theta[place] if near is None else floats("near", near)
     if np.ndim(near) or not (is_traced(near) or np.isfinite(near)):
         raise InputError(f"near must be one finite value of {name}, not {near}.")
     if state is None:
-        found = _nearest(model, family, theta, name, near)
+        found = _nearest(model, name, near)
         if not is_traced(theta):
             return found
         point, status = resolve_point(found, model)
     else:
-        _, _, chart, u = enter_face(model, state, "hopf")
-        setting, z = _guess(family, theta, place, near, chart, u)
-        point, status = solve_point(model, family, "hopf", (name,), setting, z)
+        varied, chart, u, _ = enter_face(model, state, "hopf", {name: around(near)})
+        require_effect(varied)
+        if place >= family.first_initial:
+            chart = chart._replace(reference=Reference.initial(family))
+        point, status = solve_point(varied, Kind.HOPF, *_guess(varied.family, theta, place, near, chart, u))
     raise_on_failure(point, status, MESSAGES)
     return cast(HopfPoint, point)
 
 
-def _nearest(model: Model, family: Family, theta: Numeric, name: str, near: Numeric) -> HopfPoint:
-    numbers, guess = concrete(theta), concrete(near)
-    if numbers is None or guess is None:
+def _nearest(model: Model, name: str, near: Floats) -> HopfPoint:
+    guess, plain = concrete(near), jax.tree.map(lambda leaf: concrete(leaf) if is_traced(leaf) else leaf, model)
+    if guess is None or concrete(flatten(model)[1]) is None:
         raise InputError(
             "Under jit, vmap or sweep, hopf needs state=. Or call it once outside, and pass the result to ej.refine."
         )
-    for factor in (2.0, 30.0):
-        low, high = sorted((guess / factor, guess * factor)) if guess else (-factor, factor)
-        points = Atlas(model, family, numbers, name, (float(low), float(high)), kinds=("hopf",)).points
-        if points:
+    for factor in _FACTORS:
+        low, high = sorted((float(guess) / factor, float(guess) * factor)) if guess else (-factor, factor)
+        varied = vary(plain, {name: (low, high)})
+        require_effect(varied)
+        if points := Atlas(varied, kinds=(Kind.HOPF,)).points:
             return cast(HopfPoint, min(points, key=lambda p: abs(float(p.value) - guess)))
     raise NumericalError(
         f"No equilibrium has a Hopf point for {name} between {low:g} and {high:g}. "
@@ -72,19 +85,19 @@ def _nearest(model: Model, family: Family, theta: Numeric, name: str, near: Nume
 
 
 @compiled(static=1)
-def _guess(
-    family: Family, theta: Numeric, place: Numeric, near: Numeric, chart: Chart, u: Numeric
-) -> tuple[Setting, Numeric]:
+def _guess(family: Family, theta: Theta, place: Count, near: Scalar, chart: Chart, u: State) -> tuple[Setting, Vector]:
     """Start from the equilibrium at `near`, and its pair of eigenvalues that is closest to the imaginary axis."""
     theta = jnp.where(np.arange(family.size) == place, jax.lax.stop_gradient(near), theta)
-    fixed, totals = jax.lax.stop_gradient(theta), chart.totals
+    fixed, reference = jax.lax.stop_gradient(theta), chart.reference
     chart, settled, ok = settle_on(family, fixed, *jax.lax.stop_gradient((chart, u)))
     u = jnp.where(ok, settled, jax.lax.stop_gradient(u))
     inside = jnp.where(chart.present[:, None] & chart.present[None], jacobian(family, chart, fixed, u), 0.0)
-    values, vectors = eigenpairs(inside)
+    pins = chart.pins(fixed, chart.widths(family, u))
+    values, vectors = eigenpairs(pins.reduced(inside))
+    vectors -= pins.constraint @ vectors
     best = jnp.argmin(jnp.where(values.imag > 0, jnp.abs(values.real / values.imag), jnp.inf))
     # With no complex pair, the two eigenvalues whose sum is smallest may still become one.
-    sums = jnp.where(jnp.triu(jnp.outer(values, values) != 0, 1), jnp.abs(values[:, None] + values[None]), jnp.inf)
+    sums = jnp.where(jnp.triu(values[:, None] * values[None] != 0, 1), jnp.abs(values[:, None] + values[None]), jnp.inf)
     i, j = jnp.unravel_index(jnp.argmin(sums), sums.shape)
     rotates = values[best].imag > 0
     vector = jnp.where(rotates, vectors[:, best], vectors[:, i] + 0.5j * vectors[:, j])
@@ -92,5 +105,5 @@ def _guess(
         chart.present, vector, jnp.sqrt(jnp.abs(jnp.where(rotates, values[best] ** 2, values[i] * values[j])))
     )
     units = jnp.where(near == 0, 1.0, jnp.abs(fixed[place]))
-    setting = Setting(theta, chart._replace(totals=totals), jnp.asarray(place)[None], units[None], (block,))
+    setting = Setting(theta, chart._replace(reference=reference), jnp.asarray(place)[None], units[None], (block,))
     return setting, first_guess(setting, u)

@@ -9,8 +9,9 @@ The unknowns are the coordinates u, the free parameters, and those of one or two
 A Bautin, Bogdanov–Takens or cusp point adds one scalar condition.
 """
 
+import enum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +20,51 @@ import numpy as np
 from .._models.family import Family
 from .._numerics.forms import along, first_lyapunov, left_vector
 from .._numerics.linear import left_null_vector, one_at_a_time, solve
-from .._support.tracing import Numeric, namespace
-from .chart import Chart, action, field
+from .._support.arrays import Complexes, Floats, Integers, Mask, Matrix, Scalar, State, Theta, Vector
+from .._support.tracing import namespace
+from .chart import Chart
+from .field import action, field
+from .kinds import Kind
 
-BLOCKS = {
-    "real": ("real",),
-    "cross": ("cross",),
-    "hopf": ("pair",),
-    "bautin": ("pair",),
-    "bogdanov_takens": ("pair",),
-    "cusp": ("real",),
-    "zero_hopf": ("pair", "real"),
-    "double_hopf": ("pair", "pair"),
+
+class Form(enum.Enum):
+    """The equations of one block."""
+
+    REAL = enum.auto()
+    PAIR = enum.auto()
+    CROSS = enum.auto()
+
+
+class System(enum.Enum):
+    """A defining system."""
+
+    REAL = enum.auto()
+    CROSS = enum.auto()
+    HOPF = enum.auto()
+    BAUTIN = enum.auto()
+    BOGDANOV_TAKENS = enum.auto()
+    CUSP = enum.auto()
+    ZERO_HOPF = enum.auto()
+    DOUBLE_HOPF = enum.auto()
+
+
+FORMS = {
+    System.REAL: (Form.REAL,),
+    System.CROSS: (Form.CROSS,),
+    System.HOPF: (Form.PAIR,),
+    System.BAUTIN: (Form.PAIR,),
+    System.BOGDANOV_TAKENS: (Form.PAIR,),
+    System.CUSP: (Form.REAL,),
+    System.ZERO_HOPF: (Form.PAIR, Form.REAL),
+    System.DOUBLE_HOPF: (Form.PAIR, Form.PAIR),
 }
+
+
+def system_of(kind: Kind, invades: bool) -> System:
+    """The defining system of a kind of point."""
+    if kind is Kind.BRANCH:
+        return System.REAL if invades else System.CROSS
+    return System.REAL if kind is Kind.FOLD else System[kind.name]
 
 
 class Block(NamedTuple):
@@ -40,31 +73,31 @@ class Block(NamedTuple):
     A pair's unknowns are v, w / speed and kappa / size.
     """
 
-    guess: Numeric
-    mask: Numeric
-    basis: Numeric
-    speed: Numeric
-    size: Numeric
+    guess: Vector
+    mask: Mask
+    basis: Matrix
+    speed: Scalar
+    size: Scalar
 
 
 class Setting(NamedTuple):
     """All that a system needs besides its unknowns. Free parameter k is theta[places[k]] + units[k] z."""
 
-    theta: Numeric
+    theta: Theta
     chart: Chart
-    places: Numeric
-    units: Numeric
+    places: Integers
+    units: Vector
     blocks: tuple[Block, ...]
 
 
-def real_block(mask: Numeric, vector: Numeric, cross: bool = False) -> Block:
+def real_block(mask: Mask, vector: State, cross: bool = False) -> Block:
     """The block for a null vector."""
     v = np.where(mask, vector, 0.0)
     v = v / np.linalg.norm(v)
     return Block(np.append(v, 0.0) if cross else v, mask, v[None], np.ones(()), np.ones(()))
 
 
-def pair_block(mask: Numeric, vector: Numeric, omega: Numeric) -> Block:
+def pair_block(mask: Mask, vector: Complexes, omega: Scalar) -> Block:
     """The block for a complex eigenvector of the eigenvalue i omega."""
     xp = namespace(mask, vector, omega)
     q = xp.where(mask, vector, 0.0)
@@ -75,31 +108,30 @@ def pair_block(mask: Numeric, vector: Numeric, omega: Numeric) -> Block:
     return Block(xp.concatenate([v, w, xp.ones(1)]), mask, xp.stack([v, w]), omega * long / short, omega**2)
 
 
-def first_guess(setting: Setting, u: Numeric) -> Numeric:
+def first_guess(setting: Setting, u: State) -> Vector:
     """The unknowns at the coordinates u and the blocks' guesses."""
     xp = namespace(setting, u)
     return xp.concatenate([u, xp.zeros(len(setting.places)), *(block.guess for block in setting.blocks)])
 
 
-def take_apart(family: Family, setting: Setting, z: Numeric) -> tuple[Numeric, Numeric, list[Numeric]]:
+def take_apart(family: Family, setting: Setting, z: Vector) -> tuple[State, Theta, list[Vector]]:
     """The coordinates, the model's numbers and each block's unknowns."""
     edges = np.cumsum([family.n, len(setting.places), *(len(block.guess) for block in setting.blocks)])
-    moved = (z[edges[0] : edges[1]] * setting.units) @ (setting.places[:, None] == np.arange(family.size)[None]).astype(
-        float
-    )
+    is_free = setting.places[:, None] == np.arange(family.size)[None]
+    moved = (z[edges[0] : edges[1]] * setting.units) @ is_free.astype(float)
     return z[: family.n], setting.theta + moved, [z[a:b] for a, b in zip(edges[1:], edges[2:])]
 
 
-def residual(family: Family, system: str, z: Numeric, setting: Setting) -> Numeric:
+def residual(family: Family, system: System, z: Vector, setting: Setting) -> Vector:
     """The equations of a system."""
     n, chart = family.n, setting.chart
     u, theta, unknowns = take_apart(family, setting, z)
     parts = [field(family, chart, theta, u) / chart.rate]
-    for kind, block, y in zip(BLOCKS[system], setting.blocks, unknowns):
+    for form, block, y in zip(FORMS[system], setting.blocks, unknowns):
         v = jnp.where(block.mask, y[:n], 0.0)
-        if kind == "real":
+        if form is Form.REAL:
             parts.append(jnp.where(block.mask, action(family, chart, theta, u, v) / chart.rate, y))
-        elif kind == "pair":
+        elif form is Form.PAIR:
             w = jnp.where(block.mask, y[n:-1], 0.0)
             av, aw = (
                 jax.vmap(lambda d: along(partial(field, family, chart, theta), d)(u))(jnp.stack([v, w])) / block.speed
@@ -113,20 +145,20 @@ def residual(family: Family, system: str, z: Numeric, setting: Setting) -> Numer
             parts[0] += y[-1] * v
             parts += [jnp.where(block.mask, by_u, y[:n]), by_theta[setting.places[:1]] * setting.units[:1]]
         parts.append(block.basis @ (v - block.guess[:n]))
-    if system in ("bautin", "bogdanov_takens", "cusp"):
+    if system in (System.BAUTIN, System.BOGDANOV_TAKENS, System.CUSP):
         parts.append(degeneracy(family, system, z, setting)[None])
     return jnp.concatenate(parts)
 
 
-def degeneracy(family: Family, system: str, z: Numeric, setting: Setting) -> Numeric:
+def degeneracy(family: Family, system: System, z: Vector, setting: Setting) -> Floats:
     """The coefficient that vanishes at a Bautin, Bogdanov–Takens or cusp point."""
     u, theta, (y, *_) = take_apart(family, setting, z)
-    if system == "bogdanov_takens":
+    if system is System.BOGDANOV_TAKENS:
         return y[-1]
-    if system == "bautin":
+    if system is System.BAUTIN:
         return oscillation(family, z, setting).l1
 
-    def rates(point: Numeric) -> Numeric:
+    def rates(point: State) -> State:
         return field(family, setting.chart, theta, point) / setting.chart.rate
 
     # Bordering with the left null vector keeps the coefficient finite at a Bogdanov–Takens point.
@@ -140,14 +172,14 @@ def degeneracy(family: Family, system: str, z: Numeric, setting: Setting) -> Num
 class Oscillation(NamedTuple):
     """The critical eigenvalue i omega in chart coordinates: A q = i omega q, p A = i omega p and p q = 1."""
 
-    omega: Numeric
-    q: Numeric
-    p: Numeric
-    l1: Numeric
-    matrix: Numeric
+    omega: jax.Array
+    q: Complexes
+    p: Complexes
+    l1: Floats
+    matrix: jax.Array
 
 
-def oscillation(family: Family, z: Numeric, setting: Setting) -> Oscillation:
+def oscillation(family: Family, z: Vector, setting: Setting) -> Oscillation:
     """The normal form of the first block, a pair, with q of unit length in the chart."""
     u, theta, (y, *_) = take_apart(family, setting, z)
     block, n = setting.blocks[0], family.n
@@ -155,7 +187,7 @@ def oscillation(family: Family, z: Numeric, setting: Setting) -> Oscillation:
     q = y[n:-1] * block.speed / omega + 1j * y[:n]
     q = q / jnp.sqrt(jnp.sum(q.real**2 + q.imag**2))
 
-    def rates(point: Numeric) -> Any:
+    def rates(point: State) -> State:
         return field(family, setting.chart, theta, point)
 
     matrix = jax.jacfwd(rates)(u)

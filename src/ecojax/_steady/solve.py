@@ -1,0 +1,182 @@
+"""Solving for a special point of an equilibrium, under any transformation."""
+
+import enum
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._compilation.kernels import compiled
+from .._models.base import Model
+from .._models.family import Family, model_at
+from .._numerics.forms import along
+from .._numerics.linear import left_null_vector, solve
+from .._numerics.newton import root
+from .._structure.varied import Varied, vary
+from .._support.arrays import Count, Flag, Scalar, Theta, Vector
+from .._support.errors import InputError
+from .._support.tracing import concrete, namespace, nan_unless, on_host
+from .checks import confirms, is_equilibrium
+from .equilibrium import eigenvalues_at
+from .field import field, jacobian
+from .kinds import Kind
+from .points import HopfPoint, Point
+from .systems import FORMS, Form, Setting, System, oscillation, residual, system_of, take_apart
+
+# All of these are relative to the scales of a setting. Below them: a pair has no frequency; two branches do cross;
+# the eigenvalues do not move with the parameter; and l1 has no sign.
+_NO_FREQUENCY, _CROSSING, _NOT_MOVING, _NO_SIGN = 1e-9, 1e-8, 1e-11, 1e-13
+
+
+class Status(enum.IntEnum):
+    """How a solve ended."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NEUTRAL_SADDLE = 2
+    DEGENERATE = 3
+
+
+MESSAGES: dict[int, str] = {
+    Status.NOT_CONVERGED: (
+        "Newton's method found no such point nearby on this face. Start closer, or look with ej.diagram."
+    ),
+    Status.NEUTRAL_SADDLE: (
+        "The point nearby is a neutral saddle, with real eigenvalues of opposite sign, and not a Hopf point."
+    ),
+    Status.DEGENERATE: (
+        "The point is degenerate in this model: the branches no longer cross, or the eigenvalues do not move."
+    ),
+}
+
+
+class Anchor(NamedTuple):
+    """What solving for a point again starts from."""
+
+    setting: Setting
+    z: Vector
+
+
+class _HopfDetails(NamedTuple):
+    direction: Scalar
+    omega: Scalar
+    transversality: Scalar
+    l1: Scalar
+    cycle_stable: Flag
+
+
+def solve_point(
+    varied: Varied, kind: Kind, setting: Setting, z: Vector, invaders: tuple[str, ...] = ()
+) -> tuple[Point, Count]:
+    """The special point in the free names near the unknowns z, and a status."""
+    family, names = varied.family, varied.names
+    status, ok, theta, state, anchor, (direction, *rest) = _solve(family, system_of(kind, bool(invaders)), setting, z)
+    cls = HopfPoint if kind is Kind.HOPF else Point
+    model = model_at(varied.model, family, theta, names)
+    return cls(kind.value, names, invaders, state, model, direction, ok, anchor, *rest), status
+
+
+def is_confirmed(family: Family, point: Point) -> bool:
+    """Whether the model's own Jacobian has the critical eigenvalue at a point."""
+    setting = on_host(point._anchor).setting
+    critical = 1j * float(point.omega) if isinstance(point, HopfPoint) else 0.0
+    has_one = isinstance(point, HopfPoint) or Form.REAL in FORMS[system_of(Kind(point.kind), bool(point.invaders))]
+    return confirms(family, setting.chart, setting.theta, np.asarray(point.state), [critical] * has_one)
+
+
+def around(value: Scalar) -> tuple[float, float]:
+    """A range for a parameter that is to be solved for, within which its structure is read."""
+    known = concrete(value)
+    centre = float(known) if known is not None and np.isfinite(known) and known else 1.0
+    return min(centre / 2, centre), max(centre / 2, centre)
+
+
+def carried_over(point: Point, model: Model, known: Theta) -> tuple[Varied, Theta]:
+    """Another model with a point's names free, and its numbers with the values of those from `known`.
+
+    A model with no initial state takes that from `known` too, since it may set the totals.
+    """
+    if model.states != point.model.states or list(model.parameters) != list(point.model.parameters):
+        raise InputError(
+            "The point belongs to a model with other states or parameters. "
+            "Make the new model with point.model.replace(...)."
+        )
+    varied = vary(model, {name: around(value) for name, value in point.values.items()})
+    places = np.arange(varied.family.size)
+    kept = np.isin(places, varied.places) | (places >= varied.family.first_initial) & (model.initial is None)
+    return varied, namespace(known, varied.theta).where(kept, known, varied.theta)
+
+
+def resolve_point(point: Point, model: Model) -> tuple[Any, Count]:
+    """The same point of an equilibrium in a nearby model, and a status."""
+    setting, z = on_host(point._anchor)
+    varied, theta = carried_over(point, model, setting.theta)
+    return solve_point(varied, Kind(point.kind), setting._replace(theta=theta), z, point.invaders)
+
+
+@compiled(static=2)
+def _solve(family: Family, system: System, setting: Setting, z: jax.Array) -> tuple[Any, ...]:
+    z, converged = root(partial(residual, family, system), z, setting)
+    u, theta, unknowns = take_apart(family, setting, z)
+    pairs = [y for form, y in zip(FORMS[system], unknowns) if form is Form.PAIR]
+    oscillates = jnp.array([y[-1] > _NO_FREQUENCY for y in pairs], bool).all() | (system is System.BOGDANOV_TAKENS)
+    details: tuple[Any, ...] = (jnp.zeros(()),)
+    regular = jnp.asarray(True)
+    if system is System.HOPF:
+        details = hopf = _hopf_details(family, setting, z)
+        speed = jnp.abs(hopf.transversality) * setting.units[0]
+        regular = jnp.isfinite(speed) & (speed > _NOT_MOVING * hopf.omega)
+    elif system is System.REAL:
+        details = (_direction(family, setting, z),)
+    elif system is System.CROSS:
+        regular = jnp.abs(unknowns[0][-1]) < _CROSSING
+    failures = [~(converged & is_equilibrium(family, setting.chart, theta, u)), ~oscillates, ~regular]
+    status = jnp.select(failures, [Status.NOT_CONVERGED, Status.NEUTRAL_SADDLE, Status.DEGENERATE], Status.OK)
+    ok = status == Status.OK
+    is_free = jnp.any(setting.places[:, None] == np.arange(family.size)[None], axis=0)
+    anchor = Anchor(setting._replace(theta=theta), z.at[family.n : family.n + len(setting.places)].set(0.0))
+    state, details = nan_unless(ok, (setting.chart.state(family, u), tuple(details)))
+    details = tuple(detail & ok if detail.dtype == bool else detail for detail in details)
+    return status, ok, jnp.where(is_free, nan_unless(ok, theta), theta), state, jax.lax.stop_gradient(anchor), details
+
+
+def _hopf_details(family: Family, setting: Setting, z: jax.Array) -> _HopfDetails:
+    chart, n = setting.chart, family.n
+    u, theta, _ = take_apart(family, setting, z)
+    omega, q, p, l1, matrix = oscillation(family, z, setting)
+
+    def rates(both: Vector) -> Vector:
+        return field(family, chart, both[n:], both[:n])
+
+    # d lambda/dp = p (dA/dp) q, with A differentiated along the branch of equilibria.
+    both, push = jnp.concatenate([u, theta]), (np.arange(family.size) == setting.places[0]).astype(float)
+    drift = -solve(matrix, along(rates, jnp.concatenate([jnp.zeros(n), push]))(both))
+    parts = jnp.concatenate([jnp.stack([q.real, q.imag]), jnp.zeros((2, family.size))], axis=1)
+    real, imaginary = jax.vmap(lambda v: along(along(rates, v), jnp.concatenate([drift, push]))(both))(parts)
+    transversality = p.real @ real - p.imag @ imaginary
+    # The critical pair is moved into the left half-plane, so that only the others are judged.
+    others = (
+        jnp.nan_to_num(jacobian(family, chart, theta, u), posinf=0.0, neginf=0.0)
+        - 2 * omega * (q[:, None] * p[None]).real
+    )
+    rest_is_stable = jnp.all(eigenvalues_at(family, *jax.lax.stop_gradient((chart, theta, u, others))).real < 0)
+    decided = jnp.abs(l1) > _NO_SIGN
+    length = jnp.sum(chart.widths(family, u) ** 2 * (q.real**2 + q.imag**2))
+    direction = -jnp.sign(l1 * transversality) * decided
+    return _HopfDetails(direction, omega, transversality, l1 / length, decided & (l1 < 0) & rest_is_stable)
+
+
+def _direction(family: Family, setting: Setting, z: jax.Array) -> jax.Array:
+    """The side of a fold on which its equilibria exist, or of a threshold on which the invader grows."""
+    setting, z = jax.lax.stop_gradient((setting, z))
+    n = family.n
+    slopes = jax.jacfwd(partial(residual, family, System.REAL))(z, setting)
+    # Shifting the eigenvalue from zero moves the state along v to first order, and an invasion threshold with it.
+    v = z[n + 1 :]
+    change = solve(slopes, jnp.concatenate([jnp.zeros(n), v, jnp.zeros(1)]))
+    left = left_null_vector(slopes[:n, :n])
+    bend = left @ (slopes[n : 2 * n, :n] @ v)
+    is_fold = jnp.any(setting.blocks[0].mask & setting.chart.present)
+    return jnp.sign(jnp.where(is_fold, -bend * (left @ slopes[:n, n]), change[n]))
