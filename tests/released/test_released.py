@@ -14,6 +14,8 @@ NOW = calls.interface()
 
 
 def assert_still_accepts(old, new):
+    required = {name for name, _, default in old if default is None}
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
     by_position = [argument for argument in old if argument[1].startswith("POSITIONAL")]
     assert new[: len(by_position)] == by_position
     assert all(argument in new for argument in old)

@@ -1,4 +1,4 @@
-"""The commands about one model's dynamics: simulate, equilibria, hopf, diagram, curve and cycle."""
+"""The commands about one model's dynamics: simulate, equilibria, r0, hopf, diagram, curve and cycle."""
 
 import argparse
 from typing import Any
@@ -7,9 +7,12 @@ import numpy as np
 
 import ecojax as ej
 
+from .._models.family import split as split_model
+from .._models.family import value_of
+from .._steady.kinds import OF_EQUILIBRIA
 from .._support.errors import interval, positive_number, whole_number
 from .._support.progress import waiting
-from .options import MOST_VALUES, command, deliver, load, pairs, span, state
+from .options import MOST_VALUES, command, deliver, load, pairs, several, span, split, state
 
 _STATE = "as 1,2,3 or S=1,I=2"
 
@@ -25,6 +28,14 @@ def add_commands(commands: Any) -> None:
 
     sub = command(commands, "equilibria", equilibria, "plot", "json", "csv")
     sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
+
+    sub = command(commands, "r0", r0, "json")
+    sub.add_argument(
+        "states", nargs="*", metavar="STATE", help="the infected states; by default those of the model file"
+    )
+    several(sub, "--infected", "STATES", "the same as a flag, as E,I")
+    sub.add_argument("--state", metavar="STATE", help=f"a guess for the disease-free equilibrium, {_STATE}")
+    several(sub, "--new-infections", "STATE=EXPRESSION", "the rate of new infections into a state")
 
     sub = command(commands, "hopf", hopf, "json")
     sub.add_argument("parameter", metavar="PARAMETER")
@@ -71,6 +82,13 @@ def equilibria(options: argparse.Namespace) -> None:
     deliver(ej.equilibria(model, start=state(options.start, model)), options, lambda: ej.phase_portrait(model))
 
 
+def r0(options: argparse.Namespace) -> None:
+    """Give the basic reproduction number, with F, V and the terms taken for new infections."""
+    model, infected = load(options), split([*options.states, *options.infected])
+    given = pairs(options.new_infections) or None
+    deliver(ej.next_generation(model, infected or None, state(options.state, model), new_infections=given), options)
+
+
 def hopf(options: argparse.Namespace) -> None:
     """Solve for a Hopf point in one parameter."""
     model = load(options)
@@ -102,17 +120,18 @@ def diagram(options: argparse.Namespace) -> None:
 
 def nearest_point(model: ej.Model, name: str, limits: tuple[float, float], kind: str, near: float | None) -> ej.Point:
     """The point of a kind in a range that is nearest to a value, by default the model's."""
-    found = ej.diagram(model, name, limits, cycles=kind not in ("hopf", "fold", "branch"))
+    found = ej.diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA)
     points = [p for p in found.points if p.kind == kind]
     if not points:
         raise ej.NumericalError(f"There is no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}.")
-    return min(points, key=lambda p: abs(p.value - (model.parameters[found.parameter] if near is None else near)))
+    return min(points, key=lambda p: np.abs(p.value - (value_of(model, found.parameter) if near is None else near)))
 
 
 def curve(options: argparse.Namespace) -> None:
     """Follow a Hopf, fold or invasion point in two parameters."""
     model, ranges = load(options), _ranges(options.ranges)
-    model.replace(dict.fromkeys(ranges, 1.0))
+    for name in ranges:
+        split_model(model)[0].locate(name)
     deliver(ej.curve(nearest_point(model, *next(iter(ranges.items())), options.kind, options.near), ranges), options)
 
 

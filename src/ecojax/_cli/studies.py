@@ -15,7 +15,7 @@ from .._models.equations import parse_for, scope_of
 from .._models.expression import evaluate
 from .._support.errors import positive_number
 from .._support.files import save_figure, write_json
-from .._support.tables import table
+from .._support.tables import named, table
 from .dynamics import nearest_point
 from .options import command, deliver, load, pairs, several, spaced, span, split, state, write_csv
 
@@ -79,6 +79,7 @@ def sweep(options: argparse.Namespace) -> None:
     print(
         table((f"of {found['kind'].size} points", "share"), [(label, f"{share:.1%}") for label, share in rows if share])
     )
+    print(found.attrs.get("notes", ""), end="\n" * ("notes" in found.attrs))
     if options.netcdf:
         write_dataset(found, options.netcdf)
     if options.json:
@@ -113,26 +114,18 @@ def _quantity(model: ej.Model, options: argparse.Namespace, ts: np.ndarray) -> C
     tree = parse_for(model, options.trajectory or options.equilibrium or "0", "the expression")
     if options.trajectory:
         return lambda m: evaluate(tree, scope_of(m, ts, ej.simulate(m, None, ts).ys.T), m.states)
-    infected = split([options.r0]) if options.r0 else []
-    found = [e for e in ej.equilibria(model) if not set(infected) & set(e.present)]
-    if not found:
+    if options.r0:
+        infected = split([options.r0])
+        generation = ej.next_generation(model, infected)
+        print(f"The equilibrium: {named(model.states, generation.state)}")
+        return lambda m: ej.reproduction_number(m, infected, generation.state)
+    if not (found := ej.equilibria(model)):
         raise ej.NumericalError("The model has no such equilibrium.")
-    chosen = max(
-        found,
-        key=lambda e: (
-            (len(e.present), e.stable)
-            if not e.continuum or not infected
-            else (-abs(len(e.present) - 1), float(e.state[0]))
-        ),
-    )
-    print(f"The equilibrium: {', '.join(f'{name} = {value:.6g}' for name, value in zip(model.states, chosen.state))}")
-    if infected:
-        return lambda m: ej.reproduction_number(m, infected, chosen)
-    return lambda m: (
-        ej.refine(chosen, m).eigenvalues[0].real
-        if options.eigenvalue
-        else evaluate(tree, scope_of(m, 0.0, ej.refine(chosen, m).state), m.states)
-    )
+    chosen = max(found, key=lambda e: (len(e.present), e.stable))
+    print(f"The equilibrium: {named(model.states, chosen.state)}")
+    if options.eigenvalue:
+        return lambda m: ej.refine(chosen, m).eigenvalues[0].real
+    return lambda m: evaluate(tree, scope_of(m, 0.0, ej.refine(chosen, m).state), m.states)
 
 
 def sensitivity(options: argparse.Namespace) -> None:

@@ -1,142 +1,220 @@
-"""The basic reproduction number."""
+"""The next-generation matrix and the basic reproduction number."""
 
+import enum
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._models.algebra import gains, is_written_by_terms
-from .._models.base import Model
-from .._models.equations import parse_for, scope_of
+from .._compilation.kernels import compiled
+from .._graph.nodes import Node
+from .._graph.program import Program
+from .._graph.terms import TooManyTermsError, as_text
+from .._models.algebra import require_autonomous
+from .._models.base import Model, check_model
+from .._models.equations import infected_in, parse_for, scope_of
 from .._models.expression import evaluate
-from .._models.family import Family, flatten
+from .._models.family import Family
+from .._models.graph import germs_on_face
 from .._models.names import resolve
-from .._numerics.kernel import compiled
-from .._numerics.linear import eigenpairs, solve
-from .._numerics.newton import root
+from .._structure.infections import new_infections as recognised
+from .._structure.laws import Laws
+from .._structure.varied import Varied, vary
+from .._support.arrays import Count, Flag, Floats, Matrix, State, Theta
 from .._support.errors import InputError
-from .._support.tables import listing, named
-from .._support.tracing import Numeric, concrete, nan_unless, raise_on_failure
-from .chart import FLOOR, TRACE, Chart
-from .equilibria import NO_EQUILIBRIUM, describe, enter_face, settle_on
-from .search import survey
+from .._support.tables import listing
+from .._support.tracing import concrete, is_traced, namespace, nan_unless, raise_on_failure
+from .chart import Chart
+from .checks import confirms, examine, examine_many
+from .disease_free import disease_free, healthy_face
+from .equilibrium import NO_EQUILIBRIUM, enter_face, settle_on
+from .generation_matrices import Matrices, matrices_at, matrices_program, spectral_radius
+from .generation_result import NextGeneration
 
-_MESSAGES = {
-    1: NO_EQUILIBRIUM,
-    2: (
-        "The infected states do not die out without new infections, or no new infections were recognised. "
-        "Name them with new_infections=."
+# F - V must be the model's own Jacobian to this share of their entries.
+_AGREEMENT = 1e-7
+_ARBITRARY = "The population's size is taken as 1. If R0 depends on it, give the model an initial state."
+
+
+class Status(enum.IntEnum):
+    """How the computation ended."""
+
+    OK = 0
+    NO_EQUILIBRIUM = 1
+    NO_DECAY = 2
+    DISAGREES = 3
+
+
+_MESSAGES: dict[int, str] = {
+    Status.NO_EQUILIBRIUM: NO_EQUILIBRIUM,
+    Status.NO_DECAY: (
+        "The infected states do not die out without the terms that were taken for new infections. "
+        "Name those with new_infections=."
     ),
+    Status.DISAGREES: "F - V is not the model's own Jacobian at the disease-free state, so R0 cannot be trusted.",
 }
 
 
-def reproduction_number(
-    model: Model, infected: str | Sequence[str], state: Any = None, *, new_infections: Mapping[str, str] | None = None
-) -> Numeric:
-    """R0, the spectral radius of the next-generation matrix F V⁻¹, at a disease-free equilibrium.
+def next_generation(
+    model: Model,
+    infected: str | Sequence[str] | None = None,
+    state: Any = None,
+    *,
+    new_infections: Mapping[str, str] | None = None,
+) -> NextGeneration:
+    """The matrices F and V of van den Driessche and Watmough, R0, and the terms that were taken for new infections.
 
-    The Jacobian of the infected states is F - V. By default F comes from the terms with a plus sign, except those that
-    move infection from one infected state to another without any susceptible.
+    A term with a plus sign is a new infection, unless it only moves infection on, as progression and shedding do.
 
     >>> import ecojax as ej
-    >>> print(f"{ej.reproduction_number(ej.models.SIR(beta=0.5, gamma=0.2, mu=0.05), 'I'):.4f}")
-    2.0000
+    >>> found = ej.next_generation(ej.models.SIR(beta=0.5, gamma=0.2, mu=0.05), "I")
+    >>> print(f"{found.F[0, 0]:.2f} {found.V[0, 0]:.2f} {found.R0:.2f} {found.terms}")
+    0.50 0.25 2.00 {'I': 'beta*S*I/(S + I + R)'}
 
     Args:
         model: A model that does not depend on time.
-        infected: The state, or the states, that carry infection.
+        infected: The state, or the states, that carry infection. By default those that the model's text declares.
         state: A guess for the disease-free equilibrium, or an `Equilibrium`. With it, the call works under `jit` and
             `vmap` as well as `grad`. By default it is the equilibrium that is stable without the disease.
         new_infections: The rate of new infections into each state, as in `{"E": "beta*S*I/N"}`.
     """
-    family, theta = flatten(model)
-    family.require_autonomous("reproduction_number")
-    sick = np.isin(
-        family.states,
-        [resolve("state", name, family.states) for name in ([infected] if isinstance(infected, str) else infected)],
-    )
-    if not sick.any() or (sick & family.signed).any():
-        raise InputError("infected must name at least one state, and only populations.")
-    terms = (
-        None
-        if new_infections is None
-        else tuple(
-            (
-                family.states.index(resolve("state", k, family.names(sick))),
-                parse_for(model, text, f"the new infections of {k}"),
-            )
-            for k, text in new_infections.items()
-        )
-    )
-    if terms is None and not is_written_by_terms(family):
-        raise InputError(
-            "This model computes its rates as an array, so its terms cannot be told apart. "
-            "Name them with new_infections=."
-        )
-    _, _, chart, u = enter_face(
-        model, _disease_free(model, family, theta, sick) if state is None else state, "reproduction_number"
-    )
-    if (present := concrete(chart.present)) is not None and (present & sick).any():
-        raise InputError(f"state must be free of disease, but it has {listing(family.names(present & sick))}.")
-    value, status = _radius(family, tuple(sick.tolist()), terms, theta, chart, u)
-    raise_on_failure(value, status, _MESSAGES)
-    return value
+    check_model(model)
+    varied = vary(model)
+    family = varied.family
+    require_autonomous(family, "R0")
+    order = _infected_states(varied, infected)
+    sick = np.isin(np.arange(family.n), order)
+    notes: list[str] = []
+    face_laws, arbitrary = None, False
+    if state is None:
+        chart, x, notes, arbitrary = disease_free(varied, sick)
+        u = chart.coordinates(family, x)
+    else:
+        if concrete(varied.theta) is not None:
+            healthy_face(varied.structure, sick)
+        _, chart, u, face_laws = enter_face(model, state, "R0")
+        if (present := concrete(chart.present)) is not None and (present & sick).any():
+            raise InputError(f"state must be free of disease, but it has {listing(family.names(present & sick))}.")
+    terms = _terms(varied, sick, new_infections)
+    program = matrices_program(varied, order, terms)
+    if state is None and not is_traced(varied.theta):
+        found, status = _plain(family, order, program, np.asarray(varied.theta), chart, x)
+    else:
+        found, status = _traced(family, order, program, varied.theta, chart, u, face_laws)
+    raise_on_failure(found, status, _MESSAGES)
+    notes += [_ARBITRARY] * arbitrary + varied.structure.notes
+    return replace(found, _terms=_in_words(varied, terms, found), notes=tuple(notes))
 
 
-def _disease_free(model: Model, family: Family, theta: Numeric, sick: np.ndarray) -> np.ndarray:
-    numbers = concrete(theta)
-    if numbers is None:
-        raise InputError(
-            "Under jit, vmap or sweep, reproduction_number needs state=, a guess for the disease-free equilibrium."
-        )
-    found = survey(model, family, numbers[None])
-    free = [describe(family, numbers, found, r) for r in found.roots if not r.x[sick].any() and r.x.any()]
-    free = [
-        e for e in free if not any(rate > 0 for name, rate in e.invasion.items() if name not in family.names(sick))
-    ] or free
-    if any(e.continuum for e in free) and model.initial is not None:
-        # Without births, immune hosts are an equilibrium too. R0 is meant for the population as it starts.
-        free = [e for e in free if not e.state[concrete(model.initial) == 0].any()] or free
-    if len(free) != 1:
-        choices = "; ".join(named(family.states, e.state) for e in free)
-        raise InputError(
-            f"There are {len(free)} disease-free equilibria to choose from{': ' * bool(free)}{choices}. "
-            "Pass one as state=."
-        )
-    return free[0].state
+def reproduction_number(
+    model: Model,
+    infected: str | Sequence[str] | None = None,
+    state: Any = None,
+    *,
+    new_infections: Mapping[str, str] | None = None,
+) -> Floats:
+    """R0, the spectral radius of the next-generation matrix F V⁻¹. The arguments are those of `next_generation`.
+
+    >>> import ecojax as ej
+    >>> print(f"{ej.reproduction_number(ej.models.SIR(beta=0.5, gamma=0.2, mu=0.05), 'I'):.4f}")
+    2.0000
+    """
+    found = next_generation(model, infected, state, new_infections=new_infections)
+    if _ARBITRARY in found.notes:
+        warnings.warn(_ARBITRARY, stacklevel=2)
+    return found.R0
+
+
+def _infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tuple[int, ...]:
+    family = varied.family
+    names = infected_in(varied.model) if infected is None else [infected] if isinstance(infected, str) else infected
+    order = tuple(dict.fromkeys(family.states.index(resolve("state", name, family.states)) for name in names))
+    if not order or family.signed[list(order)].any():
+        raise InputError('infected must name at least one state, and only populations, as in ["E", "I"].')
+    # Nothing depends on a tally, so it changes no generation.
+    if not (kept := tuple(k for k in order if not family.tallies[k])):
+        raise InputError(f"No rate depends on {listing(names)}. Name the states that pass infection on.")
+    return kept
+
+
+def _terms(varied: Varied, sick: np.ndarray, given: Mapping[str, str] | None) -> list[tuple[int, Node]]:
+    """The terms of new infections, each with its state."""
+    family, model = varied.family, varied.model
+    if given is None:
+        try:
+            found = recognised(varied.structure, sick)
+        except TooManyTermsError:
+            raise InputError("The rates have too many terms to tell apart. Name them with new_infections=.") from None
+        if not found:
+            raise InputError("No term was recognised as a new infection. Name them with new_infections=.")
+        return found
+    if not isinstance(given, Mapping) or not given:
+        raise InputError('new_infections must give a rate for some infected states, as in {"E": "beta*S*I/N"}.')
+    rows = [family.states.index(resolve("state", name, family.names(sick))) for name in given]
+    trees = [parse_for(model, text, f"the new infections of {name}") for name, text in given.items()]
+    traced = family.trace(lambda m, t, x: jnp.stack([evaluate(tree, scope_of(m, t, x), m.states) for tree in trees]))
+    return list(zip(rows, family.read(traced).outputs))
+
+
+def _judged(
+    family: Family, order: tuple[int, ...], chart: Chart, x: State, matrices: Matrices, slopes: Matrix, rests: Flag
+) -> tuple[NextGeneration, Count]:
+    """The result and its status, given the model's own Jacobian. On a singular boundary that cannot be compared."""
+    xp, (new, rest) = namespace(matrices, x), matrices
+    radius, decays = spectral_radius(matrices)
+    agrees: Flag = True
+    if not chart.singular:
+        sizes = xp.abs(new) + xp.abs(rest) + xp.abs(rest).max() * np.finfo(float).eps
+        agrees = xp.all(xp.abs(new - rest - slopes[np.ix_(order, order)]) <= _AGREEMENT * sizes)
+    failures = [xp.logical_not(passed) for passed in (rests, decays, agrees)]
+    status = xp.select(failures, [Status.NO_EQUILIBRIUM, Status.NO_DECAY, Status.DISAGREES], Status.OK)
+    if xp is not np:
+        new, rest, radius, x = nan_unless(status == Status.OK, (new, rest, radius, x))
+    infected = tuple(family.states[k] for k in order)
+    return NextGeneration(new, rest, radius, x, status == Status.OK, family.states, infected), status
+
+
+def _plain(
+    family: Family, order: tuple[int, ...], program: Program, theta: np.ndarray, chart: Chart, x: np.ndarray
+) -> tuple[NextGeneration, Count]:
+    slopes = examine_many(family, theta, x[None], np.asarray(chart.scale)).slopes[0]
+    matrices = matrices_at(family, order, program, theta, chart, x)
+    found, status = _judged(family, order, chart, x, matrices, slopes, confirms(family, chart, theta, x, []))
+    return jax.device_put(found), status
 
 
 @compiled(static=3)
-def _radius(
-    family: Family, mask: tuple[bool, ...], terms: Any, theta: Numeric, chart: Chart, u: Numeric
-) -> tuple[Numeric, Numeric]:
-    sick, (chart, u, ok) = np.array(mask), settle_on(family, theta, chart, u)
-    x = jnp.where(sick, TRACE, jnp.where(chart.present, chart.state(family, u), FLOOR))
+def _traced(
+    family: Family,
+    order: tuple[int, ...],
+    program: Program,
+    theta: Theta,
+    chart: Chart,
+    u: State,
+    face_laws: Laws | None,
+) -> tuple[NextGeneration, Count]:
+    chart, u, rests = settle_on(family, theta, chart, u, face_laws)
+    x = chart.state(family, u)
+    matrices, slopes = (
+        matrices_at(family, order, program, theta, chart, x),
+        examine(family, theta, x, chart.scale).slopes,
+    )
+    return _judged(family, order, chart, x, matrices, slopes, rests & ~jnp.any(chart.present[np.array(order)]))
 
-    def block(rates: Any, point: Numeric) -> Numeric:
-        return jax.jacfwd(rates)(point)[np.ix_(sick, sick)]
 
-    def written(point: Numeric) -> Numeric:
-        if terms is None:
-            return gains(family, family.unpack(theta), point)
-        scope = scope_of(family.model(theta), 0.0, point)
-        return jnp.stack([evaluate(dict(terms)[k], scope) if k in dict(terms) else 0.0 for k in range(family.n)])
-
-    new = block(written, x)
-    if terms is None:
-        new -= (1 - np.eye(sick.sum())) * block(written, jnp.where(sick, TRACE, FLOOR))
-    rest = new - block(lambda point: family.rates(theta, point), x)
-    generation = solve(rest, new)
-    values, vectors = eigenpairs(generation)
-    leading = jnp.argmax(values.real)
-    guess, size = vectors[:, leading].real, values[leading].real
-
-    def eigenpair(z: Numeric, args: Any) -> Numeric:
-        return jnp.append(args[0] @ z[:-1] - z[-1] * z[:-1], args[1] @ z[:-1] - 1)
-
-    z, simple = root(eigenpair, jnp.append(guess, 1.0), (generation / size, guess))
-    decays = jnp.all(eigenpairs(rest)[0].real > 0)
-    status = jnp.select([~ok | jnp.any(chart.present & sick), ~decays], [1, 2], 0)
-    return nan_unless(status == 0, jnp.where(simple, z[-1], 1.0) * size), status
+def _in_words(varied: Varied, terms: Sequence[tuple[int, Node]], found: NextGeneration) -> tuple[tuple[str, str], ...]:
+    """The terms for each state as text. Where the numbers are known, those that are losses there are left out."""
+    family, theta, x = varied.family, concrete(varied.theta), concrete(found.state)
+    if theta is not None and x is not None and terms:
+        invaders = np.isin(family.states, found.infected) * 1.0
+        germ = germs_on_face(family, Program([term for _, term in terms]), theta, x, invaders)
+        terms = [pair for pair, coefficient in zip(terms, np.asarray(germ.coefficient)) if coefficient > 0]
+    texts = {
+        name: " + ".join(as_text(term, family.states, family.parameter_names) for row, term in terms if row == index)
+        for name, index in zip(found.infected, map(family.states.index, found.infected))
+    }
+    return tuple((name, text.replace("+ -", "- ")) for name, text in texts.items() if text)
