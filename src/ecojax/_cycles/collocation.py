@@ -16,38 +16,59 @@ from scipy.sparse.linalg import splu
 
 from .._integration.coordinates import offsets
 from .._models.family import Family
-from .._numerics.kernel import evaluate_many
 from .._numerics.linear import inverse
-from .._numerics.newton import has_converged
-from .._steady.chart import Chart, field, jacobian
-from .._support.tracing import Numeric, choose, is_traced, namespace, while_loop
+from .._numerics.newton import Stopping, iterate
+from .._steady.chart import Chart
+from .._steady.field import field
+from .._steady.field import linearise as linearise_field
+from .._steady.limits import across
+from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Theta, Vector
+from .._support.tracing import choose, is_traced, namespace
 from .mesh import DEGREE, DIFFERENTIATE, INTEGRATE, Orbit, remeshed, starts, with_starts
+
+# The mesh is adapted once Newton's steps are this small.
+_NEAR = 1e-2
+# One step changes the logarithm of the period by at most this.
+_PERIOD_STEP = 0.3
+# An orbit that has shrunk to this share of its guess has collapsed onto an equilibrium.
+_COLLAPSED = 0.2
+# Within one interval a perturbation may grow by this many e-foldings, or turn by this many radians.
+_GROWTH_IN_AN_INTERVAL = 2.5
 
 
 class System(NamedTuple):
     """A model on one face. `forcing` is the period of its forcing, or zero if it has none."""
 
     chart: Chart
-    theta: Numeric
-    push: Numeric
-    forcing: Numeric
+    theta: Theta
+    push: Theta
+    forcing: Scalar
 
 
-def _lifted(family: Family, u: Numeric) -> Numeric:
-    return u + offsets(jnp.where(family.signed, 0.0, u))
+def _lifted(family: Family, u: State) -> State:
+    return u + offsets(namespace(u).where(family.signed, 0.0, u))
 
 
-def _at_node(family: Family, system: System, u: Numeric, t: Numeric) -> tuple[Numeric, ...]:
-    u, n = _lifted(family, u), family.n
+def _at_node(family: Family, system: System, u: State, t: Scalar) -> tuple[Floats, ...]:
+    """In JAX: the field, its slopes in u and along the push, and the Jacobian's block across the face."""
+    u, n, chart = _lifted(family, u), family.n, system.chart
 
-    def rates(z: Numeric) -> Numeric:
-        return field(family, system.chart, system.theta + z[n] * system.push, z[:n], t)
+    def rates(z: Vector) -> State:
+        return field(family, chart, system.theta + z[n] * system.push, z[:n], t)
 
     z = jnp.append(u, 0.0)
     slopes = jax.jacfwd(rates)(z)
-    absent = ~system.chart.present
-    across = jnp.where(absent[:, None] & absent[None], jacobian(family, system.chart, system.theta, u, t), 0.0)
-    return rates(z), slopes[:, :n], slopes[:, n], across
+    return rates(z), slopes[:, :n], slopes[:, n], across(family, chart, system.theta, chart.state(family, u), t)
+
+
+def _at_nodes(family: Family, system: System, us: State, ts: Vector) -> tuple[Floats, ...]:
+    """The same in NumPy, for each row of us."""
+    chart, theta, places = system.chart, np.asarray(system.theta), np.flatnonzero(system.push)
+    us = np.asarray(_lifted(family, us))
+    value, by_u, by_theta, _ = linearise_field(family, chart, theta, us, tuple(places.tolist()), ts)
+    has_absent = (~chart.present & ~family.tallies).any()
+    outside = across(family, chart, theta, chart.state(family, us), ts) if has_absent else np.zeros(by_u.shape)
+    return value, by_u, by_theta @ system.push[places], outside
 
 
 class Linearised(NamedTuple):
@@ -57,23 +78,23 @@ class Linearised(NamedTuple):
     `across` is the Jacobian's block of the absent states.
     """
 
-    rates: Numeric
-    slopes: Numeric
-    residual: Numeric
-    inverse: Numeric
-    response: Numeric
-    across: Numeric
+    rates: Floats
+    slopes: Floats
+    residual: Floats
+    inverse: Floats
+    response: Floats
+    across: Floats
 
 
-def _defect(orbit: Orbit, rates: Numeric) -> Numeric:
+def _defect(orbit: Orbit, rates: Floats) -> Floats:
     return orbit.u - starts(orbit.u)[:, None] - _spans(orbit) * (INTEGRATE @ rates)
 
 
-def _spans(orbit: Orbit) -> Numeric:
+def _spans(orbit: Orbit) -> Floats:
     return (namespace(orbit).exp(orbit.log_period) * orbit.widths)[:, None, None]
 
 
-def residual(family: Family, system: System, orbit: Orbit) -> Numeric:
+def residual(family: Family, system: System, orbit: Orbit) -> Floats:
     """The collocation equations alone, in JAX."""
     times = jnp.exp(orbit.log_period) * orbit.phases
     rates = jax.vmap(jax.vmap(lambda u, t: field(family, system.chart, system.theta, _lifted(family, u), t)))(
@@ -82,7 +103,7 @@ def residual(family: Family, system: System, orbit: Orbit) -> Numeric:
     return _defect(orbit, rates).ravel()
 
 
-def local_matrices(spans: Numeric, slopes: Numeric) -> Numeric:
+def local_matrices(spans: Floats, slopes: Floats) -> Floats:
     """The matrix of the collocation equations of dv/dt = slopes v on each interval."""
     size = DEGREE * slopes.shape[-1]
     coupling = INTEGRATE[None, :, None, :, None] * slopes.swapaxes(1, 2)[:, None]
@@ -94,11 +115,11 @@ def linearise(family: Family, system: System, orbit: Orbit) -> Linearised:
     xp, (count, _, n) = namespace(system, orbit), orbit.u.shape
     points = (orbit.u.reshape(-1, n), (xp.exp(orbit.log_period) * orbit.phases).ravel())
     found = (
-        evaluate_many(_at_node, (family,), system, *points)
+        _at_nodes(family, system, *points)
         if xp is np
         else jax.vmap(lambda u, t: _at_node(family, system, u, t))(*points)
     )
-    rates, slopes, pushed, across = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
+    rates, slopes, pushed, outside = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
     spans = _spans(orbit)
     inverses = inverse(local_matrices(spans, slopes))
     columns = [
@@ -106,7 +127,7 @@ def linearise(family: Family, system: System, orbit: Orbit) -> Linearised:
         *((spans * (INTEGRATE @ v)).reshape(count, -1, 1) for v in (rates, pushed)),
     ]
     return Linearised(
-        rates, slopes, _defect(orbit, rates).ravel(), inverses, inverses @ xp.concatenate(columns, axis=2), across
+        rates, slopes, _defect(orbit, rates).ravel(), inverses, inverses @ xp.concatenate(columns, axis=2), outside
     )
 
 
@@ -119,11 +140,11 @@ def least_intervals(orbit: Orbit, linear: Linearised) -> np.ndarray:
     return (
         _spans(orbit).ravel()
         * np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0).max(axis=1)
-        / 2.5
+        / _GROWTH_IN_AN_INTERVAL
     )
 
 
-def solve(linear: Linearised, rows: Numeric, right: Numeric) -> Numeric:
+def solve(linear: Linearised, rows: Matrix, right: Matrix) -> Matrix:
     """Solve the linearised equations, bordered by two `rows`, for each column of `right`."""
     xp, (count, _, n) = namespace(linear, rows, right), linear.rates.shape
     size, response = count * n, linear.response
@@ -150,7 +171,7 @@ def solve(linear: Linearised, rows: Numeric, right: Numeric) -> Numeric:
     return xp.concatenate([(own + response @ ends[columns]).reshape(count * DEGREE * n, -1), ends[-2:]])
 
 
-def phase_row(system: System, orbit: Orbit) -> Numeric:
+def phase_row(system: System, orbit: Orbit) -> Floats:
     """Forbids sliding along the orbit. Forcing fixes the phase already, and the row then fixes the period."""
     xp = namespace(system, orbit)
     along = (orbit.weights * (DIFFERENTIATE @ with_starts(orbit.u)) / orbit.widths[:, None, None]).ravel()
@@ -160,13 +181,13 @@ def phase_row(system: System, orbit: Orbit) -> Numeric:
     )
 
 
-def as_vector(orbit: Orbit, p: Numeric = 0.0) -> Numeric:
+def as_vector(orbit: Orbit, p: Scalar = 0.0) -> Vector:
     """The unknowns z."""
     xp = namespace(orbit, p)
     return xp.concatenate([orbit.u.ravel(), xp.stack([xp.asarray(orbit.log_period), xp.asarray(p, dtype=float)])])
 
 
-def as_orbit(z: Numeric, widths: Numeric) -> Orbit:
+def as_orbit(z: Vector, widths: Vector) -> Orbit:
     """The orbit in the unknowns z."""
     return Orbit(z[:-2].reshape(len(widths), DEGREE, -1), widths, z[-2])
 
@@ -176,33 +197,22 @@ def fixed_parameter(orbit: Orbit) -> np.ndarray:
     return np.eye(1, orbit.u.size + 2, orbit.u.size + 1)[0]
 
 
-def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2) -> tuple[Orbit, Numeric]:
+def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2) -> tuple[Orbit, Flag]:
     """Damped Newton iteration at fixed parameters, which adapts the mesh on the way."""
     xp = namespace(system, guess)
 
-    def keep_going(state: Any) -> Numeric:
-        _, size, previous, adapted, count = state
-        return ~(has_converged(size, previous) & (adapted > adaptations)) & xp.isfinite(size) & (count < 30)
-
-    def improve(state: Any) -> Any:
-        orbit, last, _, adapted, count = state
-        adapt = (last < 1e-2) & (adapted < adaptations)
+    def step(state: tuple[Orbit, Any, Any]) -> tuple[tuple[Orbit, Any, Any], Scalar]:
+        orbit, last, near = state
+        adapt = (last < _NEAR) & (near < adaptations)
         orbit = choose(adapt, remeshed(orbit), orbit) if is_traced(adapt) or adapt else orbit
         linear = linearise(family, system, orbit)
         rows = xp.stack([phase_row(system, orbit), fixed_parameter(orbit)])
-        step = solve(linear, rows, xp.concatenate([linear.residual, xp.zeros(2)])[:, None])[:, 0]
-        size = xp.abs(step).max()
-        damping = xp.minimum(1.0, xp.minimum((1 + 0.5 * orbit.amplitude) / size, 0.3 / xp.abs(step[-2])))
-        return as_orbit(as_vector(orbit) - damping * step, orbit.widths), size, last, adapted + (last < 1e-2), count + 1
+        change = solve(linear, rows, xp.concatenate([linear.residual, xp.zeros(2)])[:, None])[:, 0]
+        size, near = xp.abs(change).max(), near + (last < _NEAR)
+        damping = xp.minimum(1.0, xp.minimum((1 + 0.5 * orbit.amplitude) / size, _PERIOD_STEP / xp.abs(change[-2])))
+        moved = as_orbit(as_vector(orbit) - damping * change, orbit.widths)
+        # A small step does not end the iteration before the mesh is final.
+        return (moved, size, near), xp.where(near > adaptations, size, xp.maximum(size, 1.0))
 
-    with np.errstate(all="ignore"):
-        try:
-            orbit, size, previous, *_ = while_loop(
-                keep_going, improve, (guess, xp.ones(()), xp.ones(()), xp.zeros((), int), xp.zeros((), int)), xp
-            )
-        except np.linalg.LinAlgError:
-            return guess, np.False_
-    # Any equilibrium solves the equations too.
-    return orbit, has_converged(size, previous) & (
-        (system.forcing > 0) | (orbit.amplitude > 0.2 * guess.amplitude + 1e-7)
-    )
+    (orbit, *_), converged = iterate(step, (guess, xp.ones(()), xp.zeros((), int)), Stopping(30), xp)
+    return orbit, converged & ((system.forcing > 0) | (orbit.amplitude > _COLLAPSED * guess.amplitude + 1e-7))

@@ -1,29 +1,33 @@
 """The stability of a periodic orbit: multipliers inside its face, and invasion across it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._models.family import Family
 from .._numerics.linear import eigenvalues, inverse
-from .._steady.structure import can_invade_in_groups
-from .._support.tracing import Numeric, is_traced, namespace
+from .._structure.structure import can_invade_in_groups
+from .._support.arrays import Floats, Matrix
+from .._support.tracing import is_traced, namespace
 from .collocation import Linearised, System, local_matrices
 from .mesh import DEGREE, Orbit, starts
 
+# Multipliers are capped at e to this power, so that their products stay finite.
+_LARGEST_LOG = 300.0
 
-def _normalised(matrices: Numeric, same: Numeric) -> tuple[Numeric, Numeric]:
+
+def _normalised(matrices: Matrix, same: Matrix) -> tuple[Floats, Floats]:
     """Matrices that are block diagonal by `same`, each block of size 1, and each row's logarithmic scale."""
     xp = namespace(matrices, same)
     size = xp.abs(matrices).sum(axis=-1) @ same + 1e-300
     return matrices / size[..., None], xp.log(size)
 
 
-def _product(matrices: Numeric, same: Numeric) -> tuple[Numeric, Numeric]:
+def _product(matrices: Matrix, same: Matrix) -> tuple[Floats, Floats]:
     """The product of a sequence of matrices, last first, as in `_normalised`."""
 
-    def multiply(state: tuple[Numeric, Numeric], matrix: Numeric) -> tuple[tuple[Numeric, Numeric], None]:
+    def multiply(state: Any, matrix: Matrix) -> tuple[Any, None]:
         total, scale = _normalised(matrix @ state[0], same)
         return (total, state[1] + scale), None
 
@@ -37,10 +41,10 @@ def _product(matrices: Numeric, same: Numeric) -> tuple[Numeric, Numeric]:
     return matrices[0], logs
 
 
-def _log_radius(matrices: Numeric, same: Numeric, squarings: int) -> Numeric:
+def _log_radius(matrices: Matrix, same: Matrix, squarings: int) -> Floats:
     """For each row, the logarithm of its block's spectral radius, by repeated squaring."""
 
-    def square(state: tuple[Numeric, Numeric], weight: Numeric) -> tuple[tuple[Numeric, Numeric], None]:
+    def square(state: Any, weight: Floats) -> tuple[Any, None]:
         power, scale = _normalised(state[0], same)
         return (power @ power, state[1] + weight * scale), None
 
@@ -58,8 +62,8 @@ class Monodromy(NamedTuple):
     Removing that direction at every mesh point keeps the other multipliers accurate however the speed varies.
     """
 
-    matrix: Numeric
-    trivial: Numeric
+    matrix: Matrix
+    trivial: Floats
 
 
 def monodromy(family: Family, system: System, orbit: Orbit, linear: Linearised) -> Monodromy:
@@ -70,22 +74,24 @@ def monodromy(family: Family, system: System, orbit: Orbit, linear: Linearised) 
     ends = xp.where(system.forcing > 0, 0.0, ends / xp.sqrt((ends**2).sum(axis=1, keepdims=True) + 1e-300))
     stretch = xp.einsum("ki,kij,kj->k", ends, transfer, starts(ends[:, None]))
     matrix, logs = _product(transfer - ends[:, :, None] * (ends[:, None, :] @ transfer), np.ones((n, n)))
-    matrix = matrix * xp.exp(xp.clip(logs[0], -300, 300))
-    if len(chart.laws):
-        across = chart.laws * (chart.widths(family, orbit.u[-1, -1]) * chart.present)[None]
-        matrix = matrix - matrix @ across.T @ inverse(across @ across.T + xp.diag(~across.any(axis=1) * 1.0)) @ across
+    matrix = matrix * xp.exp(xp.clip(logs[0], -_LARGEST_LOG, _LARGEST_LOG))
+    if chart.laws.number:
+        matrix = matrix - matrix @ chart.pins(system.theta, chart.widths(family, orbit.u[-1, -1])).constraint
     return Monodromy(matrix, xp.where(system.forcing > 0, 1.0, xp.prod(stretch)))
 
 
-def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -> tuple[Numeric, Numeric]:
+def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -> tuple[Floats, Floats]:
     """Each absent state's long-run growth rate when rare, and the map over one period across the face."""
     xp, n, across = namespace(system, orbit, linear), family.n, linear.across
-    period, absent = xp.exp(orbit.log_period), ~system.chart.present
+    period, absent = xp.exp(orbit.log_period), ~system.chart.present & ~family.tallies
     diagonal = xp.einsum("kjii->kji", across)
+    # An invader whose rate vanishes too slowly has an infinite slope, and is treated apart from the others.
+    steep = xp.where(xp.isinf(diagonal), diagonal, 0.0).sum(axis=(0, 1))
+    across, diagonal = (xp.where(xp.isinf(v), 0.0, v) for v in (across, diagonal))
     if not can_invade_in_groups(family):
-        rates = orbit.mean(diagonal)
-        return rates, xp.diag(absent * xp.exp(xp.clip(rates * period, -300, 300)))
-    reach = (xp.abs(across) > 1e-15).any(axis=(0, 1)) | np.eye(n, dtype=bool)
+        rates = orbit.mean(diagonal) + steep
+        return rates, xp.diag(absent * xp.exp(xp.clip(rates * period, -_LARGEST_LOG, _LARGEST_LOG)))
+    reach = (across != 0).any(axis=(0, 1)) | np.eye(n, dtype=bool)
     for _ in range(n.bit_length()):
         reach = (reach * 1.0) @ (reach * 1.0) > 0
     same = (reach & reach.T) * 1.0
@@ -97,13 +103,12 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -
     local = local_matrices((period * orbit.widths)[:, None, None], across - shift[..., None] * np.eye(n)[None, None])
     transfer = (inverse(local)[:, -n:] @ np.tile(np.eye(n), (DEGREE, 1))) * same[None]
     matrix, logs = _product(transfer, same)
-    logs = logs + period * orbit.mean(shift)
-    return absent * (logs + _log_radius(matrix, same, 45)) / period, (absent * xp.exp(xp.clip(logs, -300, 300)))[
-        :, None
-    ] * matrix
+    logs = logs + period * orbit.mean(shift) + xp.where(same > 0, steep[None], 0.0).sum(axis=1)
+    rates = xp.where(absent, logs + _log_radius(matrix, same, 45), 0.0) / period
+    return rates, (absent * xp.exp(xp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)))[:, None] * matrix
 
 
-def by_modulus(matrix: Numeric) -> Numeric:
+def by_modulus(matrix: Matrix) -> Floats:
     """The eigenvalues, largest first."""
     xp = namespace(matrix)
     values = eigenvalues(matrix)

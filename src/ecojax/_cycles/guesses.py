@@ -4,9 +4,11 @@ import numpy as np
 
 from .._integration.coordinates import Start, leave
 from .._models.family import Family
-from .._steady.chart import FLOOR, Chart
+from .._steady.chart import Chart
 from .._steady.points import HopfPoint
-from .._support.tracing import Numeric, choose, namespace, on_host, while_loop
+from .._structure.totals import Reference
+from .._support.arrays import Count, Floats, Mask, Scalar, State, Theta, Vector
+from .._support.tracing import choose, namespace, on_host, while_loop
 from .collocation import System
 from .mesh import DEGREE, Orbit, even_mesh, phases, shares_needed
 from .orbit import Solved
@@ -18,19 +20,22 @@ _MOST_MULTIPLE = 16
 
 def from_trajectory(
     family: Family,
-    theta: Numeric,
+    theta: Theta,
     start: Start,
-    present: Numeric,
-    period: Numeric,
-    laws: np.ndarray,
-    forcing: Numeric = 0.0,
+    present: Mask,
+    period: Scalar,
+    template: Chart,
+    forcing: Scalar = 0.0,
     count: int = INTERVALS,
 ) -> Solved:
-    """One period of the trajectory from `start`, on a mesh that suits it, and without the species that are dying."""
+    """One period of the trajectory from `start`, on a mesh that suits it, and without the species that are dying.
+
+    The `template` gives the orbit's chart its conserved sums and the kind of its boundary.
+    """
     xp = namespace(theta, start, period)
     logs = start.log & present
 
-    def resample(state: tuple[Numeric, ...]) -> tuple[Numeric, ...]:
+    def resample(state: tuple[Vector, Floats, State, Count]) -> tuple[Vector, Floats, State, Count]:
         widths, _, _, rounds = state
         ys = on_host(sample_path(family, theta, start, period * phases(widths).ravel())).reshape(count, DEGREE, -1)
         scale = xp.abs(ys).max(axis=(0, 1)) + 1e-300
@@ -50,18 +55,18 @@ def from_trajectory(
     )
     with np.errstate(all="ignore"):
         widths, u, scale, _ = while_loop(lambda state: state[3] < 4, resample, first, xp)
-    x = leave(start.y, start.log)
-    chart = Chart(
-        logs | family.signed, xp.where(family.signed, scale, 1.0), np.full(family.n, FLOOR), laws, laws @ x, 5 / period
+    chart = template._replace(
+        present=logs | family.signed,
+        scale=xp.where(family.signed, scale, 1.0),
+        reference=Reference.fixed(leave(start.y, start.log)),
+        rate=5 / period,
     )
     return Solved(
         System(chart, theta, np.zeros(family.size), xp.asarray(forcing, dtype=float)), Orbit(u, widths, xp.log(period))
     )
 
 
-def after_forcing(
-    family: Family, theta: Numeric, start: Start, forcing: Numeric
-) -> tuple[Start, Numeric, Numeric, Numeric]:
+def after_forcing(family: Family, theta: Theta, start: Start, forcing: Scalar) -> tuple[Start, Floats, Floats, Floats]:
     """The state after several hundred seasons, who persists, the seasons in one period, and how well that closes."""
     xp = namespace(theta, start, forcing)
     ys = on_host(sample_path(family, theta, start, forcing * np.arange(1, INTERVALS * DEGREE + 1)))
@@ -72,7 +77,7 @@ def after_forcing(
     return start._replace(y=ys[-1]), ~dies, seasons + 1, gaps.min()
 
 
-def from_hopf(family: Family, point: HopfPoint, count: int) -> tuple[Solved, Numeric, Numeric]:
+def from_hopf(family: Family, point: HopfPoint, count: int) -> tuple[Solved, Floats, Floats]:
     """The equilibrium as an orbit, the shape of the cycle at unit amplitude, and dp / d(amplitude²)."""
     setting, z = on_host(point._anchor)
     xp, n, block = namespace(point), family.n, setting.blocks[0]

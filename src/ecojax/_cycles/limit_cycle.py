@@ -1,20 +1,28 @@
 """Converging to a periodic orbit."""
 
+import enum
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.kernels import compiled
+from .._models import algebra
 from .._models.base import Model, starting_state
-from .._models.family import Family, flatten
-from .._numerics.kernel import compiled
+from .._models.family import Family
+from .._models.graph import values_on_face
 from .._numerics.newton import implicit
-from .._steady.points import HopfPoint, Point, resolve_point
-from .._steady.structure import conservation_laws, generic_values, sample
+from .._steady.chart import Chart, chart_on
+from .._steady.points import HopfPoint, Point
+from .._steady.solve import resolve_point
+from .._structure.totals import Reference
+from .._structure.varied import Varied, vary
+from .._support.arrays import Count, Elementwise, Flag, Floats, Scalar, State, Theta, Vector
 from .._support.errors import InputError, positive_number, whole_number
-from .._support.tracing import Numeric, choose, is_traced, namespace, nan_unless, on_host, raise_on_failure, while_loop
+from .._support.tracing import choose, is_traced, namespace, nan_unless, on_host, raise_on_failure, while_loop
+from .checks import follows_the_rates
 from .collocation import (
     System,
     as_orbit,
@@ -30,25 +38,61 @@ from .collocation import (
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
 from .mesh import Orbit, interpolate, remeshed, shares_needed
 from .orbit import LimitCycle, Solved, describe
-from .settle import CYCLE, EQUILIBRIUM, FAILED, begin, settle
+from .settle import Outcome, begin, settle
 
 MOST_INTERVALS = 2000
-_AT_REST, _NOT_PERIODIC, _BLOWS_UP, _NOT_CONVERGED, _WRONG_SIDE, _INACCURATE = range(1, 7)
-MESSAGES = {
-    _AT_REST: "The state settles on an equilibrium, not on a cycle. ej.equilibria(model) lists them.",
-    _NOT_PERIODIC: (
+# The multipliers are trusted if the trivial one is this close to 1.
+TRUSTED_ERROR = 1e-5
+
+
+class Status(enum.IntEnum):
+    """How the search for an orbit ended."""
+
+    OK = 0
+    AT_REST = 1
+    NOT_PERIODIC = 2
+    BLOWS_UP = 3
+    NOT_CONVERGED = 4
+    WRONG_SIDE = 5
+    INACCURATE = 6
+    DISAGREES = 7
+
+
+class Source(enum.Enum):
+    """What a first guess comes from: a `FromState`, a Hopf point, or a solved orbit."""
+
+    STATE = enum.auto()
+    HOPF = enum.auto()
+    ORBIT = enum.auto()
+
+
+class FromState(NamedTuple):
+    """An initial state, a guess for the period if there is one, and a chart that suits any face."""
+
+    x: State
+    period: Scalar | None
+    template: Chart
+
+
+MESSAGES: dict[int, str] = {
+    Status.DISAGREES: (
+        "The orbit that was found does not follow the model's own rates: the model has other faces or conserved sums "
+        "than the one that x0 came from. Start from a state."
+    ),
+    Status.AT_REST: "The state settles on an equilibrium, not on a cycle. ej.equilibria(model) lists them.",
+    Status.NOT_PERIODIC: (
         "The state settles on nothing periodic. "
         "It may be chaotic (see ej.lyapunov) or quasi-periodic, or it converges too slowly for max_steps."
     ),
-    _BLOWS_UP: "The trajectory from this state cannot be followed: it blows up, or its rates stop being finite.",
-    _NOT_CONVERGED: (
+    Status.BLOWS_UP: "The trajectory from this state cannot be followed: it blows up, or its rates stop being finite.",
+    Status.NOT_CONVERGED: (
         "Newton's method found no periodic orbit from this start. "
         "If its branch folds on the way, use ej.diagram(...).cycles_at(value)."
     ),
-    _WRONG_SIDE: (
+    Status.WRONG_SIDE: (
         "The model is not on the side of the Hopf point where its cycle appears. Move the parameter to that side."
     ),
-    _INACCURATE: "The orbit is not resolved: its trivial multiplier is far from 1. Raise intervals.",
+    Status.INACCURATE: "The orbit is not resolved: its trivial multiplier is far from 1. Raise intervals.",
 }
 
 
@@ -78,77 +122,82 @@ def limit_cycle(
             the size of x0's mesh.
         max_steps: The most solver steps to wait for a state to settle.
     """
-    family, theta = flatten(model)
+    varied = vary(model)
+    family, theta = varied.family, varied.theta
     intervals = None if intervals is None else whole_number("intervals", intervals, 4, MOST_INTERVALS)
     period, forcing = (
         v if v is None or is_traced(v) else positive_number(k, v)
         for k, v in (("period", period), ("forcing_period", forcing_period))
     )
-    forced = not family.autonomous
+    forced = not algebra.is_autonomous(family)
     _check_forcing(family, theta, forcing)
     if (
         isinstance(x0, Point | LimitCycle)
         and (x0.states if isinstance(x0, LimitCycle) else x0.model.states) != family.states
     ):
         raise InputError("x0 belongs to a model with other states.")
-    if isinstance(x0, HopfPoint):
-        x0 = (resolve_point(x0, model)[0], "hopf")
-    elif isinstance(x0, LimitCycle) or isinstance(x0, Point) and isinstance(x0._anchor, Solved):
-        x0 = (on_host(x0._solved if isinstance(x0, LimitCycle) else x0._anchor), "orbit")
-    elif isinstance(x0, Point):
-        raise InputError(f"x0 must be a state, a Hopf point or a cycle, not a point of the kind {x0.kind}.")
-    else:
-        x0 = ((starting_state(model, x0), period, conservation_laws(family, generic_values(family, theta))), "state")
-    run = _traced if is_traced(theta, x0[0], forcing) else _plain
-    cycle, status = run(
-        family,
-        x0[1],
-        intervals,
-        forced,
-        theta,
-        x0[0],
-        forcing or 0.0 if not is_traced(forcing) else forcing,
-        float(whole_number("max_steps", max_steps)),
-    )
+    source, start = _source(varied, x0, period)
+    if source is not Source.STATE and model.initial is None:
+        # The totals may come from an initial state, and are then those of x0's own model.
+        known = start.system.theta if source is Source.ORBIT else start._anchor.setting.theta
+        theta = namespace(known, theta).where(np.arange(family.size) < family.first_initial, theta, known)
+    run = _traced if is_traced(theta, start, forcing) else _plain
+    most_steps = float(whole_number("max_steps", max_steps))
+    cycle, status = run(family, source, intervals, forced, theta, start, forcing if forced else 0.0, most_steps)
     raise_on_failure(cycle, status, MESSAGES)
     return cycle
 
 
-def _check_forcing(family: Family, theta: Numeric, forcing: Numeric) -> None:
-    if family.autonomous != (forcing is None):
+def _source(varied: Varied, x0: Any, period: Scalar | None) -> tuple[Source, Any]:
+    if isinstance(x0, HopfPoint):
+        return Source.HOPF, resolve_point(x0, varied.model)[0]
+    if isinstance(x0, LimitCycle) or isinstance(x0, Point) and isinstance(x0._anchor, Solved):
+        return Source.ORBIT, on_host(x0._solved if isinstance(x0, LimitCycle) else x0._anchor)
+    if isinstance(x0, Point):
+        raise InputError(f"x0 must be a state, a Hopf point or a cycle, not a point of the kind {x0.kind}.")
+    family = varied.family
+    # Any species may die out on the way, so the boundary is that of the smallest face.
+    template = chart_on(varied.structure, family.signed, np.ones(family.n), Reference.fixed(np.zeros(family.n)))
+    return Source.STATE, FromState(starting_state(varied.model, x0) * varied.structure.interior, period, template)
+
+
+def _check_forcing(family: Family, theta: Theta, forcing: Scalar | None) -> None:
+    autonomous = algebra.is_autonomous(family)
+    if autonomous != (forcing is None):
         raise InputError(
             "These equations do not depend on the time t, so leave out forcing_period."
-            if family.autonomous
+            if autonomous
             else "These equations depend on the time t. Give the period of that forcing as forcing_period=."
         )
     if forcing is not None and not is_traced(theta, forcing):
         times, xs = forcing * np.array([0.137, 0.419, 0.773]), np.linspace(0.6, 1.4, 3 * family.n).reshape(3, -1)
-        now, later = (sample(family, theta, xs, slopes=False, times=t)[0] for t in (times, times + forcing))
+        program = algebra.program_for(family, algebra.rates)
+        now, later = (values_on_face(family, program, theta, xs, t) for t in (times, times + forcing))
         if not np.allclose(now, later, rtol=1e-5, atol=0, equal_nan=True):
             raise InputError(f"The equations do not repeat after forcing_period = {forcing:g}.")
 
 
 def _guess(
     family: Family,
-    source: str,
+    source: Source,
     count: int | None,
     forced: bool,
-    theta: Numeric,
+    theta: Theta,
     start: Any,
-    forcing: Numeric,
-    most_steps: Numeric,
-) -> tuple[Solved, Numeric, Numeric, Numeric]:
+    forcing: Scalar,
+    most_steps: Scalar,
+) -> tuple[Solved, Elementwise, Count, Flag]:
     """An orbit, for theta or for other values; the shape in which it grows on the way to theta; a status; and whether
     only a stable orbit would be the one that was asked for."""
     xp = namespace(theta, start)
     fine, anything = xp.zeros((), int), xp.asarray(False)
-    if source == "orbit":
+    if source is Source.ORBIT:
         return start._replace(orbit=remeshed(start.orbit, count)) if count else start, 0.0, fine, anything
-    if source == "hopf":
+    if source is Source.HOPF:
         solved, shape, bend = from_hopf(family, start, count or INTERVALS)
         square = (theta - solved.system.theta)[start._anchor.setting.places[0]] / bend
-        return solved, xp.sqrt(xp.abs(square)) * shape, xp.where(square > 0, 0, _WRONG_SIDE), anything
-    x0, period, laws = start
+        return solved, xp.sqrt(xp.abs(square)) * shape, xp.where(square > 0, 0, Status.WRONG_SIDE), anything
+    x0, period, template = start
     if period is not None or forced:
         here = on_host(begin(family, theta, x0))
         present, status = here.log, fine
@@ -156,32 +205,34 @@ def _guess(
             here, present, seasons, gap = after_forcing(family, theta, here, forcing)
             period, status = (
                 seasons * forcing,
-                xp.where(gap < 0.05, 0, xp.where(xp.isnan(gap), _BLOWS_UP, _NOT_PERIODIC)),
+                xp.where(gap < 0.05, 0, xp.where(xp.isnan(gap), Status.BLOWS_UP, Status.NOT_PERIODIC)),
             )
             anything = gap > 1e-6
         elif forced:
             period = forcing * xp.maximum(xp.round(period / forcing), 1)
     else:
-        seen = settle(family, theta, x0, most_steps)
+        seen = settle(family, template.laws, theta, x0, most_steps)
         here, present, period, anything = (
             seen.start._replace(y=seen.origin),
             seen.persists,
             seen.period,
-            seen.kind != CYCLE,
+            seen.kind != Outcome.CYCLE,
         )
         status = xp.select(
-            [seen.kind == EQUILIBRIUM, seen.kind == FAILED, ~(seen.gap < 1e-3)], [_AT_REST, _BLOWS_UP, _NOT_PERIODIC], 0
+            [seen.kind == Outcome.EQUILIBRIUM, seen.kind == Outcome.FAILED, ~(seen.gap < 1e-3)],
+            [Status.AT_REST, Status.BLOWS_UP, Status.NOT_PERIODIC],
+            0,
         )
     period = xp.where(status == 0, period, 1e-300)
     return (
-        from_trajectory(family, theta, here, present, period, laws, forcing, count or INTERVALS),
+        from_trajectory(family, theta, here, present, period, template, forcing, count or INTERVALS),
         0.0,
         status,
         anything,
     )
 
 
-def _follow(family: Family, solved: Solved, shape: Numeric, theta: Numeric, wanted: Numeric) -> tuple[Solved, Numeric]:
+def _follow(family: Family, solved: Solved, shape: Elementwise, theta: Theta, wanted: Flag) -> tuple[Solved, Flag]:
     """Move the parameters to theta in steps. They move as s², so that a cycle from a Hopf point grows as s."""
     xp, (system, orbit) = namespace(solved, theta), solved
     growing = xp.abs(shape).max()
@@ -212,7 +263,7 @@ def _follow(family: Family, solved: Solved, shape: Numeric, theta: Numeric, want
 def shortest(system: System, orbit: Orbit) -> Orbit:
     """An orbit that goes round several times, cut to one."""
     for k in range(16, 1, -1):
-        if system.forcing and round(np.exp(orbit.log_period) / system.forcing) % k:
+        if system.forcing and np.round(np.exp(orbit.log_period) / system.forcing) % k:
             continue
         if (
             np.abs(interpolate(orbit.u, orbit.widths, (orbit.phases[:, -1] + 1 / k) % 1) - orbit.u[:, -1]).max()
@@ -239,13 +290,13 @@ def polish(family: Family, solved: Solved) -> tuple[Solved, bool]:
 
 
 def _plain(
-    family: Family, source: str, count: int | None, forced: bool, theta: Numeric, *rest: Any
-) -> tuple[Any, Numeric]:
+    family: Family, source: Source, count: int | None, forced: bool, theta: Theta, *rest: Any
+) -> tuple[Any, Count]:
     with np.errstate(all="ignore"):
         solved, shape, status, must_be_stable = _guess(family, source, count, forced, theta, *rest)
         if status or not np.isfinite(solved.orbit.u).all():
-            return None, status or _BLOWS_UP
-        if source == "state":
+            return None, status or Status.BLOWS_UP
+        if source is Source.STATE:
             # In a conservative system every orbit is periodic, and the trajectory itself is the answer.
             cycle = describe(family, solved, forced)
             closes = np.abs(linearise(family, *solved).residual).max() < 1e-7
@@ -254,52 +305,58 @@ def _plain(
         else:
             solved, ok = _follow(family, solved, shape, theta, True)
             if not ok:
-                return None, _NOT_CONVERGED
+                return None, Status.NOT_CONVERGED
         solved, ok = polish(family, solved)
         if not ok:
-            return None, _NOT_PERIODIC if must_be_stable else _NOT_CONVERGED
+            return None, Status.NOT_PERIODIC if must_be_stable else Status.NOT_CONVERGED
         cycle = describe(family, solved, forced)
-    return _finish(cycle, cycle.stable), _verdict(cycle, must_be_stable)
+    return _finish(cycle, cycle.stable), _verdict(family, cycle, must_be_stable)
 
 
-def _finish(cycle: LimitCycle, stable: Numeric) -> LimitCycle:
+def _finish(cycle: LimitCycle, stable: Flag) -> LimitCycle:
     return jax.device_put(replace(cycle, stable=stable))
 
 
-def _verdict(cycle: LimitCycle, must_be_stable: Numeric) -> Numeric:
-    xp = namespace(cycle)
-    return xp.select([must_be_stable & ~cycle._attracts, ~(cycle.error < 1e-5)], [_NOT_PERIODIC, _INACCURATE], 0)
+def _verdict(family: Family, cycle: LimitCycle, must_be_stable: Flag) -> Count:
+    failures = {
+        Status.NOT_PERIODIC: must_be_stable & ~cycle._attracts,
+        Status.INACCURATE: ~(cycle.error < TRUSTED_ERROR),
+        Status.DISAGREES: ~follows_the_rates(family, cycle._solved),
+    }
+    return namespace(cycle).select(list(failures.values()), list(failures), Status.OK)
 
 
 @compiled(static=4)
 def _traced(
     family: Family,
-    source: str,
+    source: Source,
     count: int | None,
     forced: bool,
-    theta: Numeric,
+    theta: Theta,
     start: Any,
-    forcing: Numeric,
-    most_steps: Numeric,
-) -> tuple[LimitCycle, Numeric]:
+    forcing: Scalar,
+    most_steps: Scalar,
+) -> tuple[LimitCycle, Count]:
     fixed = jax.lax.stop_gradient((theta, start, forcing, most_steps))
     solved, shape, status, must_be_stable = _guess(family, source, count, forced, *fixed)
     (system, orbit), ok = _follow(family, solved, jnp.asarray(shape), fixed[0], status == 0)
-    chart = system.chart._replace(totals=start[2] @ start[0]) if source == "state" else system.chart
+    chart = system.chart._replace(reference=Reference.fixed(start.x)) if source is Source.STATE else system.chart
     system = system._replace(chart=chart, theta=theta, forcing=forcing + jnp.zeros(()))
     seasons = jnp.round(jnp.exp(orbit.log_period) / fixed[2]) if forced else None
     rows = jnp.stack([phase_row(jax.lax.stop_gradient(system), orbit), fixed_parameter(orbit)])
 
-    def equations(z: Numeric, args: Any) -> Numeric:
+    def equations(z: Vector, args: Any) -> Floats:
         own, widths, border, turns = args
         closing = border @ z - (0.0 if turns is None else jnp.stack([jnp.log(turns * own.forcing), 0.0]))
         return jnp.concatenate([residual(family, own, as_orbit(z, widths)), closing])
 
-    def newton(z: Numeric, args: Any, right: Numeric) -> Numeric:
+    def newton(z: Vector, args: Any, right: Floats) -> Floats:
         return solve(linearise(family, args[0], as_orbit(z, args[1])), args[2], right[:, None])[:, 0]
 
     z = implicit(equations, newton, as_vector(orbit), (system, orbit.widths, rows, seasons))
     cycle = describe(family, Solved(system, as_orbit(z, orbit.widths)), forced)
     isolated = jnp.all(jnp.abs(cycle.multipliers[(not forced) :] - 1) > 1e-7)
-    status = jnp.select([status != 0, ~ok | ~isolated], [status, _NOT_CONVERGED], _verdict(cycle, must_be_stable))
+    status = jnp.select(
+        [status != 0, ~ok | ~isolated], [status, Status.NOT_CONVERGED], _verdict(family, cycle, must_be_stable)
+    )
     return replace(nan_unless(status == 0, cycle), ok=status == 0, stable=cycle.stable & (status == 0)), status

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.kernels import compiled
 from .._integration.coordinates import Arguments, LogField, enter, leave
 from .._integration.flow import OK, Method, accuracy_for, integrate
 from .._integration.simulate import MESSAGES
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
-from .._numerics.kernel import compiled
+from .._support.arrays import Flag, Floats, Scalar, State, Vector
 from .._support.errors import InputError, positive_number
 from .._support.tables import table
-from .._support.tracing import Numeric, is_single, is_traced, nan_unless, raise_on_failure
+from .._support.tracing import is_single, is_traced, nan_unless, raise_on_failure
 
 _BLOCKS = 20
 
@@ -30,9 +31,9 @@ class Spectrum(eqx.Module):
         ok: Whether the integration succeeded.
     """
 
-    exponents: Numeric
-    stderr: Numeric
-    ok: Numeric
+    exponents: Vector
+    stderr: Vector
+    ok: Flag
 
     def __repr__(self) -> str:
         if not is_single(self):
@@ -70,10 +71,10 @@ class _Frame:
 
     base: LogField
 
-    def context(self, y: Numeric, args: Arguments) -> Any:
+    def context(self, y: State, args: Arguments) -> Any:
         return self.base.context(y[: self.base.family.n], args._replace(fixed=args.fixed[0]))
 
-    def __call__(self, t: Numeric, y: Numeric, args: Arguments, context: Any) -> Numeric:
+    def __call__(self, t: Scalar, y: State, args: Arguments, context: Any) -> Floats:
         family, (log, units) = self.base.family, args.fixed
         n, (*leaves, origin) = family.n, args.numbers
         frame = y[n:-n].reshape(n, n)
@@ -94,7 +95,7 @@ class _Frame:
 
 
 @compiled(static=1)
-def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Numeric]:
+def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Floats]:
     leaves, x0, duration, transient, rtol = jax.lax.stop_gradient(numbers)
     n, start = family.n, enter(family, leaves, x0, jnp.zeros(()), duration)
     accuracy = accuracy_for(start, rtol, max_steps=1e7)
@@ -104,7 +105,7 @@ def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Numeric]:
     )
     units = jnp.where(x0 != 0, jnp.abs(x0), jnp.max(jnp.abs(x0)) + jnp.all(x0 == 0))
 
-    def stretch(carry: Any, span: Numeric) -> tuple[Any, Numeric]:
+    def stretch(carry: Any, span: Floats) -> tuple[Any, Floats]:
         t, y, frame, status = carry
         whole = jnp.concatenate([y, frame.ravel(), jnp.zeros(n)])
         (whole,), new = integrate(

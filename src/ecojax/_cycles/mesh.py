@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._support.tracing import Numeric, namespace
+from .._support.arrays import Floats, Scalar, Vector
+from .._support.tracing import namespace
 
 DEGREE = 7
 NODES = (np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real) + 1) / 2
@@ -27,46 +28,46 @@ _GRID = (np.arange(12) + 0.5) / 6 - 1
 class Orbit(NamedTuple):
     """Coordinates as (interval, node, state), the widths of the intervals, and the logarithm of the period."""
 
-    u: Numeric
-    widths: Numeric
-    log_period: Numeric
+    u: Floats
+    widths: Vector
+    log_period: Scalar
 
     @property
-    def phases(self) -> Numeric:
+    def phases(self) -> Floats:
         """The place of each node in [0, 1]."""
         return phases(self.widths)
 
     @property
-    def weights(self) -> Numeric:
+    def weights(self) -> Floats:
         """The share of the period that each node stands for, as (interval, node, 1)."""
         return self.widths[:, None, None] * WEIGHTS[None, :, None]
 
-    def mean(self, values: Numeric) -> Numeric:
+    def mean(self, values: Floats) -> Floats:
         """The time average of values at the nodes."""
         return (self.weights * values).sum(axis=(0, 1))
 
     @property
-    def amplitude(self) -> Numeric:
+    def amplitude(self) -> Floats:
         """The root-mean-square distance from the mean."""
         return self.mean((self.u - self.mean(self.u)[None, None]) ** 2).sum() ** 0.5
 
 
-def phases(widths: Numeric) -> Numeric:
+def phases(widths: Vector) -> Floats:
     """The nodes of a mesh."""
     return widths.cumsum()[:, None] + widths[:, None] * (NODES - 1)[None]
 
 
-def starts(u: Numeric) -> Numeric:
+def starts(u: Floats) -> Floats:
     """The first point of each interval, which is the last node of the one before."""
     return namespace(u).roll(u[:, -1], 1, axis=0)
 
 
-def with_starts(u: Numeric) -> Numeric:
+def with_starts(u: Floats) -> Floats:
     """Each interval's start and nodes."""
     return namespace(u).concatenate([starts(u)[:, None], u], axis=1)
 
 
-def interpolate(u: Numeric, widths: Numeric, where: Numeric) -> Numeric:
+def interpolate(u: Floats, widths: Vector, where: Floats) -> Floats:
     """The values at some phases in [0, 1]."""
     xp = namespace(u, widths, where)
     edges = widths.cumsum()
@@ -79,7 +80,7 @@ def interpolate(u: Numeric, widths: Numeric, where: Numeric) -> Numeric:
     )
 
 
-def shares_needed(u: Numeric, target: float = 1e-6, closed: bool = True) -> Numeric:
+def shares_needed(u: Floats, target: float = 1e-6, closed: bool = True) -> Floats:
     """Into how many parts to cut each interval, so that the highest terms fall to `target`. The error is far less."""
     xp = namespace(u)
     top = xp.abs(_FIT[-2:] @ with_starts(u)).max(axis=2) / 2.0 ** (DEGREE - 1)
@@ -87,7 +88,7 @@ def shares_needed(u: Numeric, target: float = 1e-6, closed: bool = True) -> Nume
     return shares if closed else xp.concatenate([shares[1:2], shares[1:]])
 
 
-def even_mesh(shares: Numeric, widths: Numeric, count: int) -> Numeric:
+def even_mesh(shares: Vector, widths: Vector, count: int) -> Floats:
     """A mesh of `count` intervals, of which each old one gets its share."""
     xp = namespace(shares, widths)
     density = xp.log(shares / widths)
@@ -102,13 +103,13 @@ def even_mesh(shares: Numeric, widths: Numeric, count: int) -> Numeric:
     return xp.diff(edges) / edges[-1]
 
 
-def remeshed(orbit: Orbit, count: int | None = None, shares: Numeric = None) -> Orbit:
+def remeshed(orbit: Orbit, count: int | None = None, shares: Vector | None = None) -> Orbit:
     """The same curve on a mesh that spreads the error evenly."""
     widths = even_mesh(shares_needed(orbit.u) if shares is None else shares, orbit.widths, count or len(orbit.widths))
     return Orbit(interpolate(orbit.u, orbit.widths, phases(widths)), widths, orbit.log_period)
 
 
-def largest(u: Numeric) -> Numeric:
+def largest(u: Floats) -> Floats:
     """The true maximum of each coordinate, between the nodes too."""
     xp, n = namespace(u), u.shape[2]
     coefficients = _FIT @ with_starts(u)

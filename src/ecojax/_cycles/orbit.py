@@ -8,9 +8,11 @@ import numpy as np
 
 from .._models.family import Family
 from .._models.names import resolve
+from .._structure.tallies import tally_notes
+from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.files import PathLike, write_json
 from .._support.tables import listing, show, table
-from .._support.tracing import Numeric, is_single, is_traced, namespace
+from .._support.tracing import is_single, is_traced, namespace
 from .collocation import System, linearise
 from .floquet import by_modulus, invasion, monodromy
 from .mesh import Orbit, largest
@@ -31,33 +33,35 @@ class LimitCycle(eqx.Module):
         ts, ys: The orbit over one period, at times that crowd where it changes fast.
         minimum, maximum, mean: The extrema and the time average of each state.
         multipliers: The Floquet multipliers: the trivial one, and then the others by decreasing modulus, those across
-            the face included. A forced orbit has no trivial one. Each conserved total is left out.
+            the face included. A forced orbit has no trivial one. Each conserved total and each tally is left out.
         invasion_rates: For each absent state its long-run growth rate when rare, and zero for the others.
         stable: Whether every nontrivial multiplier is inside the unit circle, so nothing can invade either.
         error: The trivial multiplier's distance from 1, which checks the computation.
         ok: Whether the solve succeeded. If not, the numbers are NaN.
+        tallies: The states on which no rate depends. They are left out, and their places hold 0.
     """
 
-    period: Numeric
-    ts: Numeric
-    ys: Numeric
-    minimum: Numeric
-    maximum: Numeric
-    mean: Numeric
-    multipliers: Numeric
-    invasion_rates: Numeric
-    stable: Numeric
-    error: Numeric
-    ok: Numeric
+    period: Scalar
+    ts: Vector
+    ys: Matrix
+    minimum: State
+    maximum: State
+    mean: State
+    multipliers: Complexes
+    invasion_rates: State
+    stable: Flag
+    error: Scalar
+    ok: Flag
     states: tuple[str, ...] = eqx.field(static=True)
     _solved: Solved
-    _attracts: Numeric  # stable inside its face
+    _attracts: Flag  # stable inside its face
+    tallies: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def __getitem__(self, state: str) -> Numeric:
+    def __getitem__(self, state: str) -> Floats:
         return self.ys[..., self.states.index(resolve("state", state, self.states))]
 
     @property
-    def state(self) -> Numeric:
+    def state(self) -> Floats:
         """The first point of the orbit."""
         return self.ys[..., 0, :]
 
@@ -67,11 +71,10 @@ class LimitCycle(eqx.Module):
         return tuple(name for name, there in zip(self.states, np.asarray(self._solved.system.chart.present)) if there)
 
     @property
-    def invasion(self) -> dict[str, Numeric]:
+    def invasion(self) -> dict[str, Floats]:
         """The growth rate of each absent state, by name."""
-        return {
-            name: rate for name, rate in zip(self.states, np.asarray(self.invasion_rates)) if name not in self.present
-        }
+        rates = zip(self.states, np.asarray(self.invasion_rates))
+        return {name: rate for name, rate in rates if name not in (*self.present, *self.tallies)}
 
     def to_dataframe(self) -> Any:
         """A pandas table of the orbit."""
@@ -100,7 +103,8 @@ class LimitCycle(eqx.Module):
         """Draw each state over one period, and return the axes."""
         from .._plotting.series import plot_series
 
-        return plot_series(self.ts, self.ys, self.states, ax, log)
+        shown = [k for k, name in enumerate(self.states) if name not in self.tallies]
+        return plot_series(self.ts, np.asarray(self.ys)[:, shown], tuple(self.states[k] for k in shown), ax, log)
 
     def __repr__(self) -> str:
         if not is_single(self):
@@ -112,11 +116,10 @@ class LimitCycle(eqx.Module):
         rows = zip(
             self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states)
         )
-        body = table(("state", "minimum", "maximum", "mean", "invasion rate" if self.invasion else ""), rows)
-        return (
-            f"{head}\n{body}\nmultipliers: {show(self.multipliers)}\nerror of the trivial multiplier: "
-            f"{show(self.error, 2)}"
-        )
+        header = ("state", "minimum", "maximum", "mean", "invasion rate" if self.invasion else "")
+        lines = [head, table(header, [row for row in rows if row[0] not in self.tallies])]
+        lines += [f"multipliers: {show(self.multipliers)}", f"error of the trivial multiplier: {show(self.error, 2)}"]
+        return "\n".join(lines + tally_notes(self.tallies))
 
 
 def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle:
@@ -126,10 +129,10 @@ def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle
     linear = linearise(family, system, orbit)
     inner, trivial = monodromy(family, system, orbit, linear)
     rates, outer = invasion(family, system, orbit, linear)
-    others = by_modulus(inner + outer)[: family.n - len(chart.laws) - (not forced)]
+    others = by_modulus(inner + outer)[: family.n - chart.laws.number - family.tallies.sum() - (not forced)]
     period = xp.exp(orbit.log_period)
 
-    def densities(u: Numeric) -> Numeric:
+    def densities(u: Floats) -> Floats:
         return jax.vmap(lambda v: chart.state(family, v))(u) if is_traced(solved) else chart.state(family, u)
 
     ys = densities(orbit.u.reshape(-1, family.n))
@@ -147,6 +150,7 @@ def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle
         error=xp.abs(trivial - 1),
         ok=xp.asarray(True),
         states=family.states,
+        tallies=family.names(family.tallies),
         _solved=jax.lax.stop_gradient(solved) if is_traced(solved) else solved,
         _attracts=xp.abs(by_modulus(inner)[0]) < 1,
     )

@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.kernels import compiled
+from .._graph.adapter import Traced
 from .._integration.coordinates import Arguments, LogField, enter, leave
 from .._integration.flow import Method, accuracy_for, flow
 from .._integration.march import Marcher
 from .._models.base import Model, starting_state
-from .._models.equations import parse_for, scope_of
-from .._models.expression import Node, evaluate
 from .._models.family import Family, split
 from .._models.names import resolve
-from .._numerics.kernel import compiled
+from .._models.quantities import quantity
+from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.errors import InputError, whole_number
 from .._support.tables import ends, table
-from .._support.tracing import Numeric, floats, is_single, nan_unless, raise_on_failure
+from .._support.tracing import floats, is_single, nan_unless, raise_on_failure
 
 _MESSAGES = {
     1: (
@@ -38,12 +39,12 @@ class Section(eqx.Module):
         ok: Whether all were found. If not, the numbers are NaN.
     """
 
-    ts: Numeric
-    ys: Numeric
-    ok: Numeric
+    ts: Vector
+    ys: Matrix
+    ok: Flag
     states: tuple[str, ...] = eqx.field(static=True)
 
-    def __getitem__(self, state: str) -> Numeric:
+    def __getitem__(self, state: str) -> Floats:
         return self.ys[..., self.states.index(resolve("state", state, self.states))]
 
     def plot(self, ax: Any = None, *, state: str | None = None) -> Any:
@@ -70,10 +71,10 @@ class Return(eqx.Module):
         ok: Whether the trajectory returned.
     """
 
-    state: Numeric
-    time: Numeric
-    jacobian: Numeric
-    ok: Numeric
+    state: State
+    time: Scalar
+    jacobian: Matrix
+    ok: Flag
 
     def __repr__(self) -> str:
         if not is_single(self):
@@ -124,7 +125,7 @@ def poincare(
         ((section, level),) = section.items()
     if not (callable(section) or isinstance(section, str)):
         raise InputError('section must be one expression with its value, as in {"S": 10}, or a function of the state.')
-    surface = section if callable(section) else parse_for(model, section, "the section")
+    surface = quantity(model, family, section, "the section")
     numbers = (
         floats("The value of the section", level),
         float(direction),
@@ -148,7 +149,7 @@ def return_map(
 ) -> Return:
     """The next crossing of a section from the state x, with its derivative. The arguments are those of `poincare`."""
 
-    def next_state(start: Numeric) -> tuple[Numeric, Section]:
+    def next_state(start: Floats) -> tuple[Floats, Section]:
         crossing = poincare(model, start, section, direction=direction, max_steps=max_steps)
         return crossing.ys[0], crossing
 
@@ -160,14 +161,14 @@ def return_map(
 @compiled(static=3)
 def _crossings(
     family: Family,
-    surface: Any,
+    surface: Traced,
     count: int,
     leaves: Any,
-    x0: Numeric,
-    level: Numeric,
-    direction: Numeric,
-    transient: Numeric,
-    most_steps: Numeric,
+    x0: State,
+    level: Scalar,
+    direction: Scalar,
+    transient: Scalar,
+    most_steps: Scalar,
 ) -> Section:
     start = enter(family, leaves, x0, jnp.zeros(()), jnp.ones(()))
     marcher = Marcher(
@@ -177,32 +178,28 @@ def _crossings(
         accuracy_for(start, 1e-11, max_steps=2 * most_steps),
     )
 
-    def height(numbers: Any, t: Numeric, y: Numeric) -> Numeric:
-        x = leave(y, start.log)
-        return direction * (
-            (evaluate(surface, scope_of(family.build(numbers[0]), t, x)) if isinstance(surface, Node) else surface(x))
-            - numbers[1]
-        )
+    def height(numbers: Any, t: Scalar, y: State) -> Floats:
+        return direction * (surface(numbers[0], t, leave(y, start.log)) - numbers[1])
 
     numbers, y0, args = jax.lax.stop_gradient(((leaves, level), start.y, marcher.args))
     scout = marcher._replace(args=args)
 
-    def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
+    def event(t: Scalar, y: State, slope: State) -> Floats:
         return height(numbers, t, y)
 
     march = scout.run(
         scout.start(0.0, y0),
         event,
         count,
-        lambda m: (m.count < count) & (m.steps < most_steps) & (m.place.t < 1e30),
+        lambda m: (m.crossings < count) & (m.steps < most_steps) & (m.place.t < 1e30),
         armed=lambda m: m.place.t >= transient,
     )
-    found = march.count >= count
+    found = march.crossings >= count
     ts, crossings = scout.locate(march, event, 5)
     ts = jnp.where(found, ts, 0.0)
     ys, status = flow(marcher.field, Method(), start.y, marcher.args, ts, marcher.accuracy)
 
-    def land(t: Numeric, y: Numeric) -> tuple[Numeric, Numeric]:
+    def land(t: Scalar, y: State) -> tuple[Floats, Floats]:
         # Two Newton steps along the trajectory's Taylor polynomial give the crossing its first two derivatives.
         slope, bend = jax.jvp(marcher.slope, (t, y), (jnp.ones(()), marcher.slope(t, y)))
         shift = jnp.zeros(())

@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.kernels import compiled
 from .._models.base import Model
-from .._models.family import Family, flatten
-from .._numerics.kernel import compiled
+from .._models.family import Family
 from .._numerics.newton import root
-from .._steady.points import Point, model_at, same_structure
-from .._support.tracing import Numeric, nan_unless
+from .._steady.kinds import Kind
+from .._steady.points import Point
+from .._steady.solve import carried_over
+from .._support.arrays import Floats, Scalar, Theta, Vector
+from .._support.tracing import nan_unless
+from .checks import follows_the_rates
 from .collocation import as_orbit, as_vector, linearise, phase_row, residual, solve
 from .floquet import invasion, monodromy
 from .orbit import LimitCycle, Solved, describe
@@ -28,7 +32,7 @@ class CyclePoint(Point):
     cycle: LimitCycle
 
     @property
-    def period(self) -> Numeric:
+    def period(self) -> Scalar:
         """The period of the cycle."""
         return self.cycle.period
 
@@ -44,18 +48,18 @@ class CyclePoint(Point):
         return {name: getattr(self.cycle, name) for name in ("period", "minimum", "maximum", "multipliers")}
 
 
-def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Numeric]:
+def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Floats]:
     """The same point in a nearby model, and a status."""
-    family, theta = flatten(model)
-    same_structure(point, model)
+    varied, theta = carried_over(point, model, point._anchor.system.theta)
+    family = varied.family
     invader = family.states.index(point.invaders[0]) if point.invaders else None
-    theta, cycle = _solve(family, point.kind, invader, family.locate(point.parameter)[1], theta, point._anchor)
+    theta, cycle = _solve(family, Kind(point.kind), invader, theta, point._anchor)
     found = CyclePoint(
         point.kind,
         point.parameters,
         point.invaders,
         cycle.state,
-        model_at(model, family, theta),
+        varied.model_at(theta),
         point.direction,
         cycle.ok,
         cycle._solved,
@@ -64,53 +68,53 @@ def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Nu
     return found, ~cycle.ok
 
 
-def _test(family: Family, kind: str, invader: int | None, solved: Solved) -> Numeric:
+def _test(family: Family, kind: Kind, invader: int | None, solved: Solved) -> Scalar:
     """A number that vanishes at a point of this kind."""
-    if kind == "homoclinic":
+    if kind is Kind.HOMOCLINIC:
         return solved.orbit.log_period
     linear = linearise(family, *solved)
     if invader is not None:
         return invasion(family, *solved, linear)[0][invader] * jnp.exp(solved.orbit.log_period)
     matrix = monodromy(family, *solved, linear).matrix
-    if kind == "torus":
+    if kind is Kind.TORUS:
         # The eigenvalues of the second compound matrix are the products of two multipliers.
         i, j = np.array(list(combinations(range(family.n), 2))).T
         matrix = matrix[np.ix_(i, i)] * matrix[np.ix_(j, j)] - matrix[np.ix_(i, j)] * matrix[np.ix_(j, i)]
-    return jnp.linalg.det(jnp.eye(len(matrix)) + (matrix if kind == "period_doubling" else -matrix))
+    return jnp.linalg.det(jnp.eye(len(matrix)) + (matrix if kind is Kind.PERIOD_DOUBLING else -matrix))
 
 
 @compiled(static=3)
-def _solve(
-    family: Family, kind: str, invader: int | None, place: Numeric, theta: Numeric, known: Solved
-) -> tuple[Numeric, LimitCycle]:
-    known, free = jax.lax.stop_gradient(known), np.arange(family.size) == place
-    system = known.system._replace(theta=jnp.where(free, known.system.theta, theta))
+def _solve(family: Family, kind: Kind, invader: int | None, theta: Theta, known: Solved) -> tuple[Floats, LimitCycle]:
+    known = jax.lax.stop_gradient(known)
+    system, free = known.system._replace(theta=theta), known.system.push != 0
 
-    def unpack(z: Numeric, args: Any) -> Solved:
+    def unpack(z: Vector, args: Any) -> Solved:
         return Solved(args[0]._replace(theta=args[0].theta + z[-1] * args[0].push), as_orbit(z, args[1].widths))
 
-    def closing(z: Numeric, args: Any) -> Numeric:
+    def closing(z: Vector, args: Any) -> Floats:
         phase = phase_row(*args) @ (z - as_vector(args[1]))
         return jnp.stack(
             [
                 phase,
-                _test(family, kind, invader, unpack(z, args)) - (args[1].log_period if kind == "homoclinic" else 0.0),
+                _test(family, kind, invader, unpack(z, args))
+                - (args[1].log_period if kind is Kind.HOMOCLINIC else 0.0),
             ]
         )
 
-    def equations(z: Numeric, args: Any) -> Numeric:
+    def equations(z: Vector, args: Any) -> Floats:
         return jnp.concatenate([residual(family, *unpack(z, args)), closing(z, args)])
 
-    def newton(z: Numeric, args: Any, right: Numeric) -> Numeric:
+    def newton(z: Vector, args: Any, right: Floats) -> Floats:
         rows = jnp.stack([phase_row(*args), jax.grad(lambda v: closing(v, args)[1])(z)])
         return solve(linearise(family, *unpack(z, args)), rows, right[:, None])[:, 0]
 
     args = (system, known.orbit)
-    z, ok = root(equations, as_vector(known.orbit), args, newton, cap=2.0, max_steps=30)
+    z, ok = root(equations, as_vector(known.orbit), args, newton, cap=2.0, most_steps=30)
     solved = unpack(z, args)
     cycle = describe(family, solved)
-    ok &= (solved.orbit.amplitude > 1e-5) & ((cycle.error < 1e-4) | (kind == "homoclinic"))
-    if kind == "torus":
+    ok &= (solved.orbit.amplitude > 1e-5) & ((cycle.error < 1e-4) | (kind is Kind.HOMOCLINIC))
+    ok &= follows_the_rates(family, solved)
+    if kind is Kind.TORUS:
         ok &= jnp.any((cycle.multipliers.imag != 0) & (jnp.abs(jnp.abs(cycle.multipliers) - 1) < 1e-5))
     return jnp.where(free, nan_unless(ok, solved.system.theta), theta), replace(
         nan_unless(ok, cycle), ok=ok, stable=cycle.stable & ok

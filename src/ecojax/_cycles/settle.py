@@ -4,25 +4,40 @@ Recurrence is judged on the per-capita rates. Unlike the logarithms, they repeat
 logarithm's drift over one period then tells a decline from a deep trough.
 """
 
+import enum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._integration.coordinates import Arguments, LogField, Start, enter, leave, offsets
+from .._compilation.kernels import compiled
+from .._integration.coordinates import Arguments, LogField, Start, enter
 from .._integration.flow import Method, accuracy_for, integrate
 from .._integration.march import March, Marcher, Place
 from .._models.family import Family
-from .._numerics.kernel import compiled
-from .._numerics.linear import eigenvalues, solve
-from .._steady.chart import typical_rate
-from .._support.tracing import Numeric, choose, namespace, on_host, while_loop
+from .._structure.laws import Laws
+from .._support.arrays import Count, Floats, Mask, Scalar, State, Theta, Vector
+from .._support.tracing import choose, namespace, on_host, while_loop
+from .rest import judge_rest
 
-UNRESOLVED, EQUILIBRIUM, CYCLE, IRREGULAR, FAILED = range(5)
 RETURNS = 16  # the most turns that one period may have
+# An orbit has closed when its per-capita rates return to this share of their range.
 _CLOSED = 1e-6
+# A step spans at most this many of the fastest time scales at the start of its window.
+_LONGEST_STEP = 100.0
+# A logarithm above this is about to overflow.
+_OVERFLOWING = 690.0
+
+
+class Outcome(enum.IntEnum):
+    """What a trajectory does in the long run. Stores hold these numbers."""
+
+    UNRESOLVED = 0
+    EQUILIBRIUM = 1
+    CYCLE = 2
+    IRREGULAR = 3
+    FAILED = 4
 
 
 class Sighting(NamedTuple):
@@ -33,28 +48,28 @@ class Sighting(NamedTuple):
     """
 
     start: Start
-    kind: Numeric
-    persists: Numeric
-    low: Numeric
-    high: Numeric
-    period: Numeric
-    gap: Numeric
-    turns: Numeric
-    origin: Numeric
+    kind: Count
+    persists: Mask
+    low: Floats
+    high: Floats
+    period: Scalar
+    gap: Scalar
+    turns: Count
+    origin: State
 
 
-def window_length(number: Numeric) -> Numeric:
+def window_length(number: Scalar) -> Scalar:
     """The number of steps in each successive window."""
     return 300 * 1.25**number
 
 
 @compiled(static=1)
-def begin(family: Family, theta: Numeric, x0: Numeric) -> Start:
+def begin(family: Family, theta: Theta, x0: State) -> Start:
     """The coordinates of an initial state."""
-    return enter(family, family.unpack(theta), x0, jnp.zeros(()), jnp.ones(()))
+    return enter(family, family.unpack(theta), jnp.where(family.tallies, 0.0, x0), jnp.zeros(()), jnp.ones(()))
 
 
-def marcher_for(family: Family, unroll: bool, theta: Numeric, start: Start, rtol: Numeric) -> Marcher:
+def marcher_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: Scalar) -> Marcher:
     """The model in the coordinates of `start`."""
     return Marcher(
         LogField(family),
@@ -65,7 +80,7 @@ def marcher_for(family: Family, unroll: bool, theta: Numeric, start: Start, rtol
 
 
 @compiled(static=1)
-def sample_path(family: Family, theta: Numeric, start: Start, ts: Numeric) -> Numeric:
+def sample_path(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
     """The coordinates at the times ts, or NaN."""
     field, _, args, accuracy = marcher_for(family, False, theta, start, 1e-10)
     ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
@@ -75,15 +90,17 @@ def sample_path(family: Family, theta: Numeric, start: Start, ts: Numeric) -> Nu
 class _Record(NamedTuple):
     """Bounds in each half of the window, bounds of the slopes, and the place where they change fastest."""
 
-    low: Numeric
-    high: Numeric
-    slopes: Numeric
-    score: Numeric
-    anchor: Numeric
+    low: Floats
+    high: Floats
+    slopes: Floats
+    score: Scalar
+    anchor: State
 
 
 @compiled(static=2)
-def observe(family: Family, unroll: bool, theta: Numeric, start: Start, steps: Numeric, rtol: Numeric) -> Sighting:
+def observe(
+    family: Family, unroll: bool, laws: Laws, theta: Theta, start: Start, steps: Scalar, rtol: Scalar
+) -> Sighting:
     """Take some steps from `start`, and judge them."""
     marcher = marcher_for(family, unroll, theta, start, rtol)
     units = jnp.where(start.log, 1.0, start.scale)
@@ -92,9 +109,11 @@ def observe(family: Family, unroll: bool, theta: Numeric, start: Start, steps: N
     normal = slopes @ first.slope / units**2
     # With constant rates the error estimate is zero, and nothing else would bound the step.
     fastest = jnp.maximum(jnp.max(jnp.abs(first.slope) * start.log), jnp.sqrt(jnp.max(jnp.abs(slopes * slopes.T))))
-    marcher = marcher._replace(accuracy=marcher.accuracy._replace(max_step=100 / jnp.where(fastest > 0, fastest, 1.0)))
+    marcher = marcher._replace(
+        accuracy=marcher.accuracy._replace(max_step=_LONGEST_STEP / jnp.where(fastest > 0, fastest, 1.0))
+    )
 
-    def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
+    def event(t: Scalar, y: State, slope: State) -> Floats:
         return jnp.sum((slope - first.slope) * normal)
 
     def watch(record: _Record, march: March, new: Place) -> _Record:
@@ -132,26 +151,28 @@ def observe(family: Family, unroll: bool, theta: Numeric, start: Start, steps: N
     record = march.memo
     low, high = record.low.min(axis=0), record.high.max(axis=0)
     cycles, lives, period, gap = _judge_returns(marcher, march, marcher.locate(march, event), first, start, units)
-    rests, level, stays = _judge_rest(family, theta, start, march.place.y, record)
-    failed = ~march.alive | jnp.any(start.log & (high > 690)) | jnp.any(~start.log & ~family.signed & (low < 0))
-    kind = jnp.select([failed, rests, cycles], [FAILED, EQUILIBRIUM, CYCLE], UNRESOLVED)
+    rests, level, stays = judge_rest(family, laws, theta, start, march.place.y, record.low, record.high)
+    failed = (
+        ~march.alive | jnp.any(start.log & (high > _OVERFLOWING)) | jnp.any(~start.log & ~family.signed & (low < 0))
+    )
+    kind = jnp.select([failed, rests, cycles], [Outcome.FAILED, Outcome.EQUILIBRIUM, Outcome.CYCLE], Outcome.UNRESOLVED)
     # A signed state takes the size of its own swings.
     swing = jnp.maximum(jnp.abs(record.low[1]), jnp.abs(record.high[1]))
     following = Start(record.anchor, start.log, jnp.where(start.log, 1.0, jnp.maximum(swing, start.scale)))
     low, high, persists = choose(rests, (level, level, stays), (low, high, lives))
     return Sighting(
-        following, kind, persists & (start.log | family.signed), low, high, period, gap, march.count, start.y
+        following, kind, persists & (start.log | family.signed), low, high, period, gap, march.crossings, start.y
     )
 
 
 def _judge_returns(
-    marcher: Marcher, march: March, returns: tuple[Numeric, Numeric], first: Place, start: Start, units: Numeric
-) -> tuple[Numeric, ...]:
+    marcher: Marcher, march: March, returns: tuple[Floats, Floats], first: Place, start: Start, units: State
+) -> tuple[Floats, ...]:
     """Whether the orbit closes, who persists on it, its period, and the miss."""
     ts, ys = returns
     spread = jnp.max(march.memo.slopes / units)
     gaps = jnp.max(jnp.abs(jax.vmap(marcher.slope)(ts, ys) - first.slope[None]) / units[None], axis=1) / spread
-    gaps = jnp.where((jnp.arange(RETURNS) < march.count) & (spread * ts > 1e-3), gaps, jnp.inf)
+    gaps = jnp.where((jnp.arange(RETURNS) < march.crossings) & (spread * ts > 1e-3), gaps, jnp.inf)
     best = jnp.argmin(gaps)
     # An orbit that converges from alternate sides closes better after two periods than after one.
     shortest = jnp.argmax(gaps <= jnp.maximum(3 * gaps[best], jnp.minimum(300 * gaps[best], 3e-4)))
@@ -164,65 +185,35 @@ def _judge_returns(
     return (gaps[best] < _CLOSED) & jnp.all(steady | dies), ~dies, ts[shortest], gaps[best]
 
 
-def _judge_rest(family: Family, theta: Numeric, start: Start, y: Numeric, record: _Record) -> tuple[Numeric, ...]:
-    """Whether the trajectory is closing in on a stable equilibrium, that equilibrium, and who is present at it."""
-    live = start.log | family.signed
-    x = leave(y + offsets(jnp.where(start.log, y, 0.0)), start.log)
-    widths, eye = jnp.where(start.log, x, start.scale), jnp.eye(family.n)
-
-    def linearise(d: Numeric) -> tuple[Numeric, Numeric]:
-        # Newton's method runs on the densities and not their logarithms, so that it can reach zero.
-        d = jnp.where(start.log & (jnp.abs(1 + d) < 1e-12), 1e-12 - 1, d)
-
-        def rates(e: Numeric) -> Numeric:
-            return jnp.where(live, family.rates(theta, x + jnp.where(live, widths * e, 0.0)) / widths, 0.0)
-
-        return rates(d), jax.jacfwd(rates)(d)
-
-    def improve(_: Numeric, state: tuple[Numeric, ...]) -> tuple[Numeric, ...]:
-        value, matrix = linearise(state[0])
-        rows = jnp.max(jnp.abs(matrix), axis=1) + 1e-300
-        scaled = matrix / rows[:, None]
-        step = solve(scaled.T @ scaled + 1e-13 * eye, scaled.T @ (value / rows))
-        return state[0] - step, jnp.max(jnp.abs(value / rows)), matrix
-
-    d, misfit, matrix = lax.fori_loop(0, 10, improve, (jnp.zeros(family.n), jnp.zeros(()), eye))
-    dies = start.log & (jnp.abs(1 + d) < 1e-6)
-    level = jnp.where(start.log, y + jnp.log(jnp.where(dies, 1.0, 1 + d)), y + widths * d * live)
-    distance = (
-        jnp.maximum(jnp.abs(record.low - level[None]), jnp.abs(record.high - level[None]))
-        / jnp.where(start.log, 1.0, start.scale)[None]
-    )
-    early, late = jnp.max(jnp.where(dies[None], 0.0, distance), axis=1)
-    rate = typical_rate(matrix)
-    growth = jnp.max(eigenvalues(matrix - rate * jnp.diag(~live * 1.0)).real) / rate
-    closing = ((growth < 1e-8) & (late < 1e-6)) | ((growth < -1e-8) & (late < 0.05) & (late < 0.98 * early))
-    return (misfit < 1e-9) & closing & jnp.all(~dies | (record.high[1] < record.high[0])), level, ~dies
-
-
 def settle(
-    family: Family, theta: Numeric, x0: Numeric, most_steps: Numeric, close_enough: float = 0.0, rtol: float = 1e-9
+    family: Family,
+    laws: Laws,
+    theta: Theta,
+    x0: State,
+    most_steps: Scalar,
+    close_enough: float = 0.0,
+    rtol: float = 1e-9,
 ) -> Sighting:
     """Watch one trajectory until it settles, returns within `close_enough`, or has used its steps."""
     xp = namespace(theta, x0)
     start = on_host(begin(family, theta, x0))
     nothing = xp.zeros(family.n)
 
-    def keep_going(state: Any) -> Numeric:
+    def keep_going(state: Any) -> Floats:
         sighting, _, used = state
-        return (sighting.kind == UNRESOLVED) & (used < most_steps) & ~(sighting.gap < close_enough)
+        return (sighting.kind == Outcome.UNRESOLVED) & (used < most_steps) & ~(sighting.gap < close_enough)
 
     def watch(state: Any) -> Any:
         sighting, number, used = state
         return (
-            on_host(observe(family, False, theta, sighting.start, window_length(number), rtol)),
+            on_host(observe(family, False, laws, theta, sighting.start, window_length(number), rtol)),
             number + 1,
             used + window_length(number),
         )
 
     blank = Sighting(
         start,
-        xp.asarray(UNRESOLVED, dtype=int),
+        xp.asarray(Outcome.UNRESOLVED, dtype=int),
         nothing > 0,
         nothing,
         nothing,
