@@ -7,8 +7,12 @@ import numpy as np
 
 from .._models.names import resolve
 from .._numerics.continuation import Sample
-from .._steady.branches import Track
+from .._numerics.tracks import Track
+from .._steady.branch_problem import VERTICAL
 from .._support.tables import listing, show, table
+
+# A sample this close to an end of the range, in the parameter's coordinate, gets that end's exact value.
+_AT_THE_END = 1e-11
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +36,11 @@ class Branch:
 
     def __getitem__(self, state: str) -> np.ndarray:
         return self.states[:, self.names.index(resolve("state", state, self.names))]
+
+    @property
+    def vertical(self) -> bool:
+        """Whether this is a line of equilibria at one value of the parameter, as in competitive exclusion."""
+        return bool(np.ptp(self.values) <= VERTICAL * np.abs(self.values).max() and np.ptp(self.states, axis=0).any())
 
     def _columns(self) -> dict[str, Any]:
         return dict(zip(self.names, self.states.T))
@@ -72,7 +81,7 @@ class CycleBranch:
 
 def summary(branch: Branch | CycleBranch) -> list[str]:
     """A branch in a few words."""
-    subject = "cycles" if isinstance(branch, CycleBranch) else "equilibria"
+    subject = "cycles" if isinstance(branch, CycleBranch) else "neutral equilibria" if branch.vertical else "equilibria"
     ends = [f"at {show(v)}: {why}" for v, why in zip(branch.values[[0, -1]], branch.ends)]
     return [f"{subject} of {listing(branch.present)}", *ends]
 
@@ -81,11 +90,8 @@ def pieces(track: Track) -> list[tuple[list[Sample], np.ndarray, bool]]:
     """A track cut at its special points: the samples of each piece, their parameter values, and its stability."""
     samples, axis = track.samples, track.problem.axis
     values = axis.value(np.array([s.z[-1] for s in samples]))
-    values = np.where(
-        np.abs(values - axis.low) < 1e-11 * axis.speed(0.0),
-        axis.low,
-        np.where(np.abs(values - axis.high) < 1e-11 * axis.speed(axis.length), axis.high, values),
-    )
+    for end, q in ((axis.low, 0.0), (axis.high, axis.length)):
+        values[np.abs(values - end) < _AT_THE_END * axis.speed(q)] = end
     cuts = {0, len(samples) - 1}
     for mark, point in track.marks:
         k = next(k for k, s in enumerate(samples) if s is mark or s.z is mark.z)
@@ -119,7 +125,7 @@ def branch_of(track: Track) -> Branch:
     return Branch(
         values,
         chart.state(family, np.array([s.z[:-1] for s in samples])),
-        stable,
+        stable & (np.ptp([s.z[-1] for s in samples]) >= VERTICAL),
         family.names(chart.present),
         track.ends,
         family.states,

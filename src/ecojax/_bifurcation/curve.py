@@ -8,23 +8,26 @@ import numpy as np
 
 from .._cycles.points import CyclePoint
 from .._models.base import Model
-from .._models.family import flatten_plain
 from .._models.names import resolve
-from .._numerics.axis import Axis
-from .._numerics.continuation import STALLED, Path, Sample, correct
-from .._numerics.events import Event
-from .._numerics.kernel import evaluate
-from .._steady.branches import Track, both_ways, boundary_end, critical_block, events_of, invasion_setting
-from .._steady.chart import linearise
-from .._steady.points import Point, solve_point, system_of
-from .._steady.structure import invader_groups
-from .._steady.systems import Setting, first_guess, pair_block
+from .._numerics.continuation import correct
+from .._numerics.tracks import Track, both_ways
+from .._steady.checks import all_rest
+from .._steady.kinds import Kind
+from .._steady.points import Point
+from .._steady.systems import Setting, system_of
+from .._structure.totals import Reference
+from .._structure.varied import Varied, for_search, require_effect
 from .._support.errors import InputError, NumericalError, interval
 from .._support.files import PathLike, write_json
 from .._support.tables import listing, named, table
 from .._support.tracing import is_single, on_host
+from .curve_points import points_on
 from .curve_problem import CurveProblem
 from .diagram import points_frame
+
+# Samples beyond a Bogdanov–Takens point, where omega² is below this share of its scale, are neutral saddles.
+_PAST_THE_END = -1e-6
+_TWO_RANGES = 'curve needs one point and two parameters with their ranges, as in {"a": (0, 1), "b": (1, 5)}.'
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,151 +129,64 @@ def curve(point: Point, ranges: Mapping[str, Any]) -> Curve:
         raise InputError(
             "curve follows a Hopf, fold or branch point of an equilibrium, from ej.hopf or a diagram's points."
         )
-    family, theta = flatten_plain(point.model, "curve")
-    if not (
-        is_single(point)
-        and isinstance(ranges, Mapping)
-        and len({family.locate(name) for name in ranges}) == len(ranges) == 2
-    ):
-        raise InputError(
-            'curve needs one point and two parameters with their ranges, as in {"a": (0, 1), "b": (1, 5)}.'
-        )
-    names, places = zip(*map(family.locate, ranges))
-    first, second = (Axis.over(*interval(name, limits)) for name, limits in zip(names, ranges.values()))
-    for name, axis, value in zip(names, (first, second), theta[list(places)]):
+    if not (is_single(point) and isinstance(ranges, Mapping) and len(ranges) == 2):
+        raise InputError(_TWO_RANGES)
+    varied = for_search(point.model, "curve", {name: interval(name, limits) for name, limits in ranges.items()})
+    if len(set(varied.names)) < 2:
+        raise InputError(_TWO_RANGES)
+    require_effect(varied)
+    n, values = varied.family.n, varied.theta[list(varied.places)]
+    for name, axis, value in zip(varied.names, varied.axes, values):
         if not axis.low <= value <= axis.high:
             raise InputError(f"The point has {name} = {value:g}, outside the range {axis.low:g} to {axis.high:g}.")
     setting, z = on_host(point._anchor)
-    n, setting = family.n, setting._replace(places=np.array(places))
-    problem = CurveProblem(
-        family,
-        system_of(point.kind, point.invaders),
-        setting,
-        (first, second),
-        invader_groups(family, theta, setting.chart.present),
-    )
-    z = np.concatenate([z[:n], [first.coordinate(theta[places[0]]), second.coordinate(theta[places[1]])], z[n + 1 :]])
+    problem = CurveProblem(varied, system_of(Kind(point.kind), bool(point.invaders)), _widened(varied, setting))
+    z = np.concatenate([z[:n], [axis.coordinate(value) for axis, value in zip(varied.axes, values)], z[n + 1 :]])
     normal = np.linalg.svd(problem.linearise(z, setting.blocks[0])[1])[2][-1]
     seed = correct(problem, z, setting.blocks[0], normal * np.sign(normal[n + 1] or normal[n]))
     if seed is None:
-        raise NumericalError(f"The point does not lie on a regular curve in {listing(names)}.")
-    return _collect(point, names, Track(problem, both_ways(problem, seed)))
+        raise NumericalError(f"The point does not lie on a regular curve in {listing(varied.names)}.")
+    return _collect(point, Track(problem, both_ways(problem, seed)))
 
 
-def _collect(start: Point, names: tuple[str, ...], track: Track) -> Curve:
-    problem, family, n = track.problem, track.problem.family, track.problem.family.n
-    candidates = [(e.sample, *_classify(problem, e)) for e in events_of(track.paths)] + [
-        _on_face(problem, path) for path in track.paths
-    ]
-    samples = [s for s in track.samples if s.data.kappa > -1e-6 * s.frame.size]
-    points: list[tuple[Sample, Point]] = []
-    notes = []
-    for sample, kind, setting, invaders in candidates:
-        if setting is None:
-            continue
-        point, status = solve_point(
-            start.model,
-            family,
-            kind,
-            names,
-            setting,
-            first_guess(setting, sample.z[:n] * setting.chart.present),
-            invaders,
-        )
-        moved = np.array([float(v) for v in point.values.values()])
-        if int(status) or not (np.abs(moved - setting.theta[setting.places]) < 1e-3 * setting.units).all():
-            # l1 passes through infinity where another eigenvalue is zero.
-            if kind != "bautin" and "orthant" not in "".join(p.end for p in track.paths if p.samples[-1] is sample):
-                notes.append(
-                    f"The curve is degenerate near {named(names, setting.theta[setting.places])}, in a way that "
-                    "could not be classified."
-                )
-        elif not any(
-            p.kind == kind and (np.abs(moved - list(p.values.values())) < 1e-7 * setting.units).all() for _, p in points
-        ):
-            points.append((sample, point))
-    order = {id(s): k for k, s in enumerate(track.samples)}
-    zs, hopf = np.array([s.z for s in samples]), start.kind == "hopf"
-    return Curve(
-        start.kind,
-        start.invaders,
-        start.model,
-        {name: axis.value(q) for name, axis, q in zip(names, problem.axes, zs[:, n : n + 2].T)},
-        problem.setting.chart.state(family, zs[:, :n]),
-        np.sqrt(np.maximum([s.data.kappa for s in samples], 0)) if hopf else None,
-        np.array([s.margins[0] < 0 for s in samples]) if hopf else None,
-        tuple(p for s, p in sorted(points, key=lambda pair: order[id(pair[0])])),
-        track.ends,
-        tuple(notes),
-    )
-
-
-def _double_zero_block(matrix: np.ndarray, mask: np.ndarray) -> Any:
-    """The block for a Jordan pair at zero."""
-    inner = matrix[mask][:, mask]
-    plane = np.linalg.svd(inner @ inner)[2][-2:]
-    left, speeds, right = np.linalg.svd(plane @ inner @ plane.T)
-    vector = np.zeros(len(mask), dtype=complex)
-    vector[mask] = (left[:, 0] + 1e-3j * right[0]) @ plane
-    block = pair_block(mask, vector, 1e-3 * speeds[0])
-    return block._replace(guess=np.append(block.guess[:-1], 0.0), size=block.speed**2)
-
-
-def _classify(problem: CurveProblem, event: Event) -> tuple[str, Setting | None, tuple[str, ...]]:
-    """The kind of an event, its defining system, and any invaders."""
-    sample, family, n = event.sample, problem.family, problem.family.n
-    setting, (matrix, others, _) = problem.at(sample.z, sample.frame)[1], sample.data
-    chart, own, index = setting.chart, sample.frame._replace(guess=sample.z[n + 2 :]), event.index - 2
-    hopf, invaders = problem.system == "hopf", family.names(own.mask) if problem.invades else ()
+def _widened(varied: Varied, setting: Setting) -> Setting:
+    """A point's setting with both names free, provided that they keep the structure that it rests on."""
+    chart, structure, family = setting.chart, varied.structure, varied.family
     if (
-        problem.system == "cross"
-        or sample.data.kappa < -1e-4 * sample.frame.size
-        or 0 <= index < len(others)
-        and others[index].imag < -1e-4 * chart.rate
+        structure.laws.number != chart.laws.number
+        or (structure.closure(np.asarray(chart.present)) != chart.present).any()
     ):
-        return "", None, ()
-    if event.index == 0:
-        kind, blocks = "bautin" if hopf else "cusp", [own]
-    elif event.index == 1:
-        kind, blocks = "bogdanov_takens", [own]
-    elif index >= len(others):
-        group = problem.groups[index - len(others)]
-        if not hopf:
-            return "", None, ()
-        chart, block = invasion_setting(chart, matrix, group)
-        kind, blocks, invaders = "zero_hopf", [own, block], family.names(group)
-    elif hopf:
-        kind, blocks = (
-            "double_hopf" if others[index].imag else "zero_hopf",
-            [own, critical_block(chart, matrix, others[index])],
+        raise InputError(
+            f"The point rests on a conserved sum, or on an absent state, that does not last while "
+            f"{listing(varied.names)} vary. Start from a point where the model has its general structure."
         )
-    elif abs(others[index].imag) > 1e-4 * chart.rate:
-        kind, blocks = "zero_hopf", [critical_block(chart, matrix, others[index]), own]
-    elif problem.invades:
-        return "", None, ()
-    else:
-        kind, blocks = "bogdanov_takens", [_double_zero_block(matrix, chart.present)]
-    return kind, setting._replace(chart=chart, blocks=tuple(blocks)), invaders
+    if max(varied.places) >= family.first_initial:
+        weights, own = structure.laws.weights(varied.theta), Reference.initial(family)
+        if not np.allclose(weights @ chart.reference.state(varied.theta), weights @ own.state(varied.theta), atol=0):
+            raise InputError("The point's totals are not those of its model's initial state, so that cannot be varied.")
+        chart = chart._replace(reference=own)
+    return setting._replace(places=np.array(varied.places), chart=chart._replace(laws=structure.laws))
 
 
-def _on_face(problem: CurveProblem, path: Path) -> tuple[Sample, str, Setting | None, tuple[str, ...]]:
-    """Where a Hopf curve runs into a face on which the oscillation goes on, it meets an invasion threshold."""
-    last, family, n = path.samples[-1], problem.family, problem.family.n
-    heading = last.tangent[:n] / (np.abs(last.tangent[:n]).max() + 1e-300)
-    if path.end == STALLED and np.abs(last.tangent[n : n + 2]).max() < 1e-3:
-        path.end = boundary_end(family, problem.setting.chart, heading)
-    if problem.system != "hopf" or "orthant" not in path.end:
-        return last, "", None, ()
-    setting, fading = problem.at(last.z, last.frame)[1], (heading < -0.05) & ~family.signed
-    chart = setting.chart._replace(present=setting.chart.present & ~fading)
-    matrix = evaluate(linearise, (family,), chart, setting.theta, last.z[:n] * chart.present)[3]
-    omega = np.sqrt(last.data.kappa)
-    if not np.isfinite(matrix).all() or np.abs(np.linalg.eigvals(matrix) - 1j * omega).min() > 0.01 * omega:
-        return last, "", None, ()
-    group = max(
-        (g for g in invader_groups(family, setting.theta, chart.present) if (g & fading).any()),
-        key=lambda g: np.linalg.eigvals(matrix[g][:, g]).real.max(),
+def _collect(start: Point, track: Track[CurveProblem]) -> Curve:
+    problem, varied = track.problem, track.problem.varied
+    family, chart, n = varied.family, problem.setting.chart, varied.family.n
+    points, notes = points_on(track)
+    samples = [s for s in track.samples if s.data.kappa > _PAST_THE_END * s.frame.size]
+    zs = np.array([s.z for s in samples])
+    values = np.column_stack([axis.value(q) for axis, q in zip(varied.axes, zs[:, n : n + 2].T)])
+    states = np.asarray(chart.state(family, zs[:, :n]))
+    if not all_rest(family, chart, varied.theta_with(values), states):
+        raise NumericalError("The model's own rates disagree with the curve that was followed.")
+    return Curve(
+        kind=start.kind,
+        invaders=start.invaders,
+        model=start.model,
+        values=dict(zip(varied.names, values.T)),
+        states=states,
+        omega=np.sqrt(np.maximum([s.data.kappa for s in samples], 0)) if problem.is_hopf else None,
+        supercritical=np.array([s.margins[0] < 0 for s in samples]) if problem.is_hopf else None,
+        points=points,
+        ends=track.ends,
+        notes=notes,
     )
-    pair = critical_block(chart, matrix, 1j * omega)
-    chart, block = invasion_setting(chart, matrix, group)
-    return last, "zero_hopf", setting._replace(chart=chart, blocks=(pair, block)), family.names(group)

@@ -1,5 +1,6 @@
 """A Hopf, fold or branch point in two parameters, as a continuation problem."""
 
+import enum
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,32 +8,45 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._compilation.kernels import evaluate
 from .._models.family import Family
-from .._numerics.axis import Axis
-from .._numerics.continuation import Problem, Sample
-from .._numerics.kernel import evaluate
-from .._steady.branches import boundary_end, critical_block
-from .._steady.chart import linearise
-from .._steady.stability import group_rate, inner_eigenvalues
-from .._steady.systems import Setting, degeneracy, real_block, residual
-from .._support.tracing import Numeric
+from .._numerics.continuation import End, Problem, Sample
+from .._steady.branch_problem import LEAST_RATE, Stability, critical_block, stability_at
+from .._steady.field import linearise
+from .._steady.kinds import escape
+from .._steady.stability import leading
+from .._steady.systems import Block, Setting, System, degeneracy, real_block, residual
+from .._structure.varied import Varied
+from .._support.arrays import Floats, Matrix, Vector
 
-AT_DOUBLE_ZERO = "reached a Bogdanov–Takens point"
+# The parameters stand still if they have less than this share of the tangent.
+_STILL = 1e-7
+# A curve is followed while its coordinates stay within this.
+_FURTHEST = 65.0
+# Two branches no longer cross once the unfolding term is this large.
+_APART = 1e-8
 
 
-def _equations(family: Family, system: str, z: Numeric, setting: Setting) -> tuple[Numeric, Numeric]:
+class CurveEnd(enum.Enum):
+    """The reasons why a curve in two parameters ends, besides those of any curve."""
+
+    DOUBLE_ZERO = "reached a Bogdanov–Takens point"
+    NO_CROSSING = "the branches no longer cross"
+
+
+def _equations(family: Family, system: System, z: Vector, setting: Setting) -> tuple[Vector, Matrix]:
     equations = partial(residual, family, system)
     return equations(z, setting), jax.jacfwd(equations)(z, setting)
 
 
-def _coefficient(family: Family, system: str, z: Numeric, setting: Setting) -> tuple[Numeric]:
+def _coefficient(family: Family, system: System, z: Vector, setting: Setting) -> tuple[Floats]:
     return (degeneracy(family, system, z, setting),)
 
 
-class Spectrum(NamedTuple):
-    """The Jacobian at a sample, its eigenvalues in the face besides the critical ones, and omega² on a Hopf curve."""
+class Measured(NamedTuple):
+    """The stability at a sample, its eigenvalues in the face besides the critical ones, and omega² on a Hopf curve."""
 
-    matrix: np.ndarray
+    stability: Stability
     others: np.ndarray
     kappa: float
 
@@ -46,22 +60,20 @@ class CurveProblem(Problem):
 
     noise = 1e-10
 
-    def __init__(
-        self, family: Family, system: str, setting: Setting, axes: tuple[Axis, Axis], groups: list[np.ndarray]
-    ) -> None:
-        self.family, self.system, self.setting, self.axes = family, system, setting, axes
-        self.invades = not (setting.blocks[0].mask & setting.chart.present).any()
-        self.groups = [g for g in groups if not (g & setting.blocks[0].mask).any()]
-        self.limits = {family.n + k: (0.0, axis.length) for k, axis in enumerate(axes)}
+    def __init__(self, varied: Varied, system: System, setting: Setting) -> None:
+        self.varied, self.family, self.system, self.setting = varied, varied.family, system, setting
+        mask, present = np.asarray(setting.blocks[0].mask), np.asarray(setting.chart.present)
+        self.invades, self.is_hopf = not (mask & present).any(), system is System.HOPF
+        self.groups = [group for group in varied.structure.groups(present) if not (group & mask).any()]
+        self.limits = {self.family.n + k: (0.0, axis.length) for k, axis in enumerate(varied.axes)}
 
-    def at(self, z: np.ndarray, block: Any) -> tuple[np.ndarray, Setting]:
+    def at(self, z: np.ndarray, block: Block) -> tuple[np.ndarray, Setting]:
         """The defining system's unknowns and setting at z."""
-        n, theta = self.family.n, self.setting.theta.copy()
-        theta[self.setting.places] = [axis.value(q) for axis, q in zip(self.axes, z[n:])]
-        units = np.array([axis.speed(q) for axis, q in zip(self.axes, z[n:])])
-        return np.concatenate([z[:n], np.zeros(2), z[n + 2 :]]), self.setting._replace(
-            theta=theta, units=units, blocks=(block,)
+        n, qs = self.family.n, z[self.family.n : self.family.n + 2]
+        setting = self.setting._replace(
+            theta=self.varied.theta_at(*qs), units=self.varied.speeds_at(*qs), blocks=(block,)
         )
+        return np.concatenate([z[:n], np.zeros(2), z[n + 2 :]]), setting
 
     def linearise(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
         value, slopes = evaluate(_equations, (self.family, self.system), *self.at(z, frame))
@@ -69,33 +81,27 @@ class CurveProblem(Problem):
 
     def measure(self, sample: Sample) -> None:
         z, setting = self.at(sample.z, sample.frame)
-        matrix = np.nan_to_num(evaluate(linearise, (self.family,), setting.chart, setting.theta, z[: self.family.n])[3])
-        others = inner_eigenvalues(setting.chart, matrix)
-        rates = [group_rate(matrix, g) for g in self.groups]
-        size = np.abs(others).max(initial=0) + np.abs(rates).max(initial=0) + 1e-3 * setting.chart.rate
-        kappa = z[-1] * sample.frame.size if self.system == "hopf" else size**2
-        for critical in (
-            np.sqrt(-kappa + 0j) * np.array([1, -1]) if self.system == "hopf" else [0.0] * (not self.invades)
-        ):
-            others = np.delete(others, np.argmin(np.abs(others - critical)))
+        family, chart, theta, u = self.family, setting.chart, np.asarray(setting.theta), z[: self.family.n]
+        stability = stability_at(family, chart, theta, u, self.groups, linearise(family, chart, theta, u))
+        others, rates = stability.modes.values, np.array([leading(block)[0] for block in stability.blocks])
+        fastest = np.abs(rates[np.isfinite(rates)]).max(initial=0)
+        size = np.abs(others).max(initial=0) + fastest + LEAST_RATE * chart.rate
+        kappa = z[-1] * sample.frame.size if self.is_hopf else size**2
+        critical = np.sqrt(-kappa + 0j) * np.array([1, -1]) if self.is_hopf else [0.0] * (not self.invades)
+        for value in critical:
+            others = np.delete(others, np.argmin(np.abs(others - value)))
         coefficient = 1.0
-        if not self.invades and self.system != "cross":
-            coefficient = (
-                float(
-                    evaluate(_coefficient, (self.family, "bautin" if self.system == "hopf" else "cusp"), z, setting)[0]
-                )
-                if kappa > 0
-                else 0.0
-            )
-        sample.margins = np.concatenate(
-            [[np.tanh(np.nan_to_num(coefficient)), kappa / size**2], others.real / size, np.array(rates) / size]
-        )
-        sample.data = Spectrum(matrix, others, kappa)
+        if not self.invades and self.system is not System.CROSS:
+            degenerate = System.BAUTIN if self.is_hopf else System.CUSP
+            coefficient = float(evaluate(_coefficient, (family, degenerate), z, setting)[0]) if kappa > 0 else 0.0
+        own = [np.tanh(np.nan_to_num(coefficient)), kappa / size**2]
+        sample.margins = np.concatenate([own, others.real / size, np.clip(rates / size, -1, 1)])
+        sample.data = Measured(stability, others, kappa)
 
     def rebase(self, sample: Sample) -> Sample:
-        n, old, facts = self.family.n, sample.frame, sample.data
-        if self.system == "hopf":
-            block = critical_block(self.setting.chart, facts.matrix, 1j * np.sqrt(abs(facts.kappa)))
+        n, old, measured = self.family.n, sample.frame, sample.data
+        if self.is_hopf:
+            block = critical_block(self.setting.chart, measured.stability.local, 1j * np.sqrt(abs(measured.kappa)))
             if len(block.guess) != len(old.guess):
                 return sample
             # Near a double zero, kappa must be able to pass through zero in a few steps.
@@ -107,13 +113,13 @@ class CurveProblem(Problem):
             )
         else:
             vector = sample.z[n + 2 : 2 * n + 2]
-            block = real_block(old.mask, vector, self.system == "cross")
+            block = real_block(old.mask, vector, self.system is System.CROSS)
         z = np.concatenate([sample.z[: n + 2], block.guess])
         try:
             tangent = self.newton(z, block, np.concatenate([sample.tangent[: n + 2], 0 * block.guess]))[1]
         except np.linalg.LinAlgError:
             return sample
-        return Sample(z, tangent / np.linalg.norm(tangent), block, sample.margins, facts)
+        return Sample(z, tangent / np.linalg.norm(tangent), block, sample.margins, measured)
 
     def longest_step(self, sample: Sample) -> float:
         speed = np.abs(sample.tangent[self.family.n : self.family.n + 2]).max()
@@ -122,13 +128,13 @@ class CurveProblem(Problem):
     def signature(self, sample: Sample) -> np.ndarray:
         return sample.z[: self.family.n + 2]
 
-    def stop(self, samples: Sequence[Sample]) -> str | None:
-        n = self.family.n
-        before, last = samples[-2:]
+    def stop(self, samples: Sequence[Sample]) -> End | None:
+        n, last = self.family.n, samples[-1]
         if last.data.kappa < 0:
-            return AT_DOUBLE_ZERO
-        if self.system == "cross" and abs(last.z[-1]) > 1e-8:
-            return "the branches no longer cross"
-        if max(np.abs(s.tangent[n : n + 2]).max() for s in (before, last)) < 1e-7 or np.abs(last.z[:n]).max() > 65:
-            return boundary_end(self.family, self.setting.chart, last.tangent[:n] / np.abs(last.tangent[:n]).max())
+            return End(CurveEnd.DOUBLE_ZERO)
+        if self.system is System.CROSS and abs(last.z[-1]) > _APART:
+            return End(CurveEnd.NO_CROSSING)
+        is_still = max(np.abs(sample.tangent[n : n + 2]).max() for sample in samples[-2:]) < _STILL
+        if is_still or np.abs(last.z[:n]).max() > _FURTHEST:
+            return escape(self.family, last.tangent[:n] / np.abs(last.tangent[:n]).max())
         return None

@@ -1,5 +1,6 @@
 """A branch of cycles as a continuation problem."""
 
+import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,39 +10,53 @@ from .._cycles.collocation import System, as_orbit, least_intervals, linearise, 
 from .._cycles.floquet import by_modulus, invasion, monodromy
 from .._cycles.mesh import Orbit, interpolate, largest, remeshed, shares_needed, starts
 from .._cycles.orbit import Solved
-from .._models.family import Family
-from .._numerics.axis import Axis
-from .._numerics.continuation import Problem, Sample
-from .._steady.chart import FLOOR, Chart
-from .._steady.structure import sample as sample_rates
-from .._support.tables import listing
+from .._models import algebra
+from .._models.graph import values_on_face
+from .._numerics.continuation import End, Problem, Sample
+from .._steady.chart import Chart
+from .._steady.kinds import MOVING, Escape
+from .._structure.varied import Varied
+from .._support.arrays import Complexes, Scalar, State, Vector
 
-AT_HOPF = "shrank to a Hopf point"
-HALVED = "joined the cycle of half its period"
-LONG = "the period grew without bound"
-INACCURATE = "the multipliers can no longer be trusted"
-VERTICAL = "the cycle changes while the parameter stands still to rounding error, as in a canard explosion"
 _MOST_INTERVALS = 400
 _MESH_ERROR = 1e-6
+# A cycle of this amplitude has shrunk to a point, and one whose halves differ this little has half the period.
+_VANISHED = 4e-3
+# The parameter stands still if it has less than the first share of the tangent, and to rounding error at the second.
+_STILL, _FROZEN = 1e-8, 1e-11
+# A branch is given up when its period has grown by this factor, a logarithm passes the next, or its error the last.
+_PERIOD_GROWTH, _HIGHEST, _UNTRUSTED = 100.0, 60.0, 1e-3
+
+
+class CycleEnd(enum.Enum):
+    """The reasons why a branch of cycles ends, besides those of any curve."""
+
+    AT_HOPF = "shrank to a Hopf point"
+    HALVED = "joined the cycle of half its period"
+    AT_LOOP = "ended at a homoclinic or heteroclinic loop"
+    LONG = "the period grew without bound"
+    UNBOUNDED = "the cycle grew without bound"
+    INACCURATE = "the multipliers can no longer be trusted"
+    VERTICAL = "the cycle changes while the parameter stands still to rounding error, as in a canard explosion"
 
 
 class Frame(NamedTuple):
     """A mesh, and the factors that turn (u, log T, parameter) into z, whose length is a mean over the cycle."""
 
-    widths: np.ndarray
+    widths: Vector
     factors: np.ndarray
 
 
-class Facts(NamedTuple):
+class Measured(NamedTuple):
     """What is measured on each cycle. The multipliers are the nontrivial ones inside the face."""
 
     orbit: Orbit
-    multipliers: np.ndarray
+    multipliers: Complexes
     rates: np.ndarray
-    error: float
-    low: np.ndarray
-    high: np.ndarray
-    asymmetry: float
+    error: Scalar
+    low: State
+    high: State
+    asymmetry: Scalar
     least: np.ndarray
 
 
@@ -63,26 +78,16 @@ class CycleProblem(Problem):
     tolerance = 2e-6  # the error after such a step is about its square
     noise = 1e-8
 
-    def __init__(
-        self,
-        family: Family,
-        theta: np.ndarray,
-        place: int,
-        axis: Axis,
-        chart: Chart,
-        groups: list[np.ndarray],
-        depth: int = 0,
-    ) -> None:
-        self.family, self.base, self.place, self.axis, self.chart = family, theta, place, axis, chart
-        self.groups, self.depth = groups, depth
-        self.limits = {-1: (0.0, axis.length)}
+    def __init__(self, varied: Varied, chart: Chart, depth: int = 0) -> None:
+        self.varied, self.family, self.depth, (self.axis,) = varied, varied.family, depth, varied.axes
+        self.chart = chart.on(varied.structure, chart.present)
+        self.groups = varied.structure.groups(np.asarray(chart.present))
+        self.limits = {-1: (0.0, self.axis.length)}
 
     def system(self, q: float) -> System:
         """The model at the parameter's coordinate q."""
-        free = np.arange(self.family.size) == self.place
-        return System(
-            self.chart, np.where(free, self.axis.value(q), self.base), free * self.axis.speed(q), np.zeros(())
-        )
+        push = np.isin(np.arange(self.family.size), self.varied.places) * self.axis.speed(q)
+        return System(self.chart, self.varied.theta_at(q), push, np.zeros(()))
 
     def solved(self, sample: Sample) -> Solved:
         """The cycle of a sample."""
@@ -103,22 +108,23 @@ class CycleProblem(Problem):
         linear = linearise(self.family, system, orbit)
         with np.errstate(all="ignore"):
             matrix, trivial = monodromy(self.family, system, orbit, linear)
-            multipliers = by_modulus(matrix)[: self.chart.present.sum() - len(self.chart.laws) - 1]
+            multipliers = by_modulus(matrix)[: self.chart.present.sum() - self.chart.laws.number - 1]
             rates = invasion(self.family, system, orbit, linear)[0] if self.groups else np.zeros(0)
             rates = np.array([rates[group].max() for group in self.groups])
             # Below 1e-13 of the largest multiplier, the others are rounding error.
             logs = np.log(np.abs(multipliers) * (np.abs(multipliers) > 1e-13 * np.abs(multipliers).max(initial=0)))
-        sample.margins = np.arcsinh(np.concatenate([np.maximum(logs, -8), rates * np.exp(orbit.log_period)]))
+        growth = np.nan_to_num(rates * np.exp(orbit.log_period))
+        sample.margins = np.arcsinh(np.concatenate([np.maximum(logs, -8), growth]))
         asymmetry = (
             orbit._replace(u=interpolate(orbit.u, orbit.widths, (orbit.phases + 0.5) % 1) - orbit.u).amplitude
             if self.depth
             else np.inf
         )
-        sample.data = Facts(
+        sample.data = Measured(
             orbit,
             multipliers,
             rates,
-            abs(trivial - 1),
+            np.abs(trivial - 1),
             -largest(-orbit.u),
             largest(orbit.u),
             asymmetry,
@@ -157,36 +163,32 @@ class CycleProblem(Problem):
     def signature(self, sample: Sample) -> np.ndarray:
         return np.concatenate([sample.z[-2:], np.arcsinh(sample.data.high), np.arcsinh(sample.data.low)])
 
-    def stop(self, samples: Sequence[Sample]) -> str | None:
+    def stop(self, samples: Sequence[Sample]) -> End | None:
         before, last = samples[-2:]
-        facts, creep = last.data, np.abs([s.tangent[-1] for s in samples[-8:]])
-        if facts.orbit.amplitude < min(4e-3, before.data.orbit.amplitude):
-            return AT_HOPF
-        if facts.asymmetry < min(4e-3, before.data.asymmetry):
-            return HALVED
-        fading = self.fading(last)
-        if fading.any() and creep[-2:].max() < 1e-8:
-            return f"reached the edge of the orthant, where {listing(self.family.names(fading))} = 0"
-        if (
-            last.z[-2] - min(s.z[-2] for s in samples) > np.log(100)
-            or creep[-2:].max() < 1e-8 * last.tangent[-2]
-            and self.lingers_at_a_saddle(last)
-        ):
-            return LONG
-        if facts.high.max() > 60:
-            return "the cycle grew without bound"
-        if min(s.data.error for s in samples[-5:]) > 1e-3:
-            return INACCURATE
-        return VERTICAL if len(samples) > 30 and np.abs([s.tangent[-1] for s in samples[-30:]]).max() < 1e-11 else None
+        cycle, creep = last.data, max(abs(before.tangent[-1]), abs(last.tangent[-1]))
+        if cycle.orbit.amplitude < min(_VANISHED, before.data.orbit.amplitude):
+            return End(CycleEnd.AT_HOPF)
+        if cycle.asymmetry < min(_VANISHED, before.data.asymmetry):
+            return End(CycleEnd.HALVED)
+        if (fading := self.fading(last)).any() and creep < _STILL:
+            return End(Escape.FACE, self.family.names(fading))
+        has_grown = last.z[-2] - min(s.z[-2] for s in samples) > np.log(_PERIOD_GROWTH)
+        if has_grown or creep < _STILL * last.tangent[-2] and self.lingers_at_a_saddle(last):
+            return End(CycleEnd.LONG)
+        if cycle.high.max() > _HIGHEST:
+            return End(CycleEnd.UNBOUNDED)
+        if min(s.data.error for s in samples[-5:]) > _UNTRUSTED:
+            return End(CycleEnd.INACCURATE)
+        is_frozen = len(samples) > 30 and np.abs([s.tangent[-1] for s in samples[-30:]]).max() < _FROZEN
+        return End(CycleEnd.VERTICAL) if is_frozen else None
 
     def lingers_at_a_saddle(self, at: Sample) -> bool:
         """Whether an equilibrium that is a saddle lies at the cycle's slowest point."""
         system, orbit = self.solved(at)
         xs, inside = self.chart.state(self.family, starts(orbit.u)), self.chart.present
-        size = np.ptp(xs, axis=0)[inside] + FLOOR
-        rates, slopes = sample_rates(
-            self.family, system.theta, np.maximum(xs, np.where(self.family.signed, -np.inf, FLOOR))
-        )
+        size = np.ptp(xs, axis=0)[inside] + np.finfo(float).tiny
+        linear = algebra.with_slopes(self.family, algebra.rates)
+        rates, slopes = linear.apart(values_on_face(self.family, linear.program, system.theta, xs))
         slowest = np.argmin(np.abs(rates[:, inside] / size).max(axis=1))
         matrix = slopes[slowest][np.ix_(inside, inside)]
         if not np.isfinite(matrix).all():
@@ -198,7 +200,7 @@ class CycleProblem(Problem):
         """The populations that the tangent lowers all along the cycle, while it leaves the period as it is."""
         heading = (sample.tangent / sample.frame.factors)[:-2].reshape(-1, self.family.n)
         return (
-            (heading.max(axis=0) < -0.05)
+            (heading.max(axis=0) < -MOVING)
             & (np.ptp(heading, axis=0) < -0.5 * heading.max(axis=0))
             & ~self.family.signed
             & (abs(sample.tangent[-2]) < 1e-3)

@@ -1,41 +1,31 @@
 """The bifurcation diagram in one parameter."""
 
-from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._cycles.limit_cycle import polish
 from .._cycles.orbit import LimitCycle, describe
-from .._models.base import Model, starting_state
-from .._models.family import flatten_plain
-from .._steady.branches import Atlas, Track
+from .._models.base import Model, check_model, starting_state
+from .._models.names import find, initial_names
+from .._numerics.continuation import Stop
+from .._numerics.tracks import Track
+from .._steady.atlas import Atlas
+from .._steady.kinds import Escape
 from .._steady.points import Point
+from .._structure.varied import for_search, require_effect
 from .._support.errors import InputError, interval, whole_number
 from .._support.files import PathLike, write_json
 from .._support.progress import progress_bar
-from .._support.tables import listing, show, table
-from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, pieces, summary
-from .cycle_atlas import CycleAtlas, crossings
+from .._support.tables import show, table
+from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary
+from .cycle_atlas import CycleAtlas
+from .cycle_problem import CycleEnd
+from .intervals import Interval, explained, stable_intervals
 
-_NUMBERS = ("no", "one", "two", "three", "four", "five")
-_USUAL_ENDS = ("reached the", "began at", "shrank to", "closed on", "joined the", "ended at")
-
-
-class Interval(NamedTuple):
-    """A stretch of the parameter over which the same things are stable.
-
-    Attributes:
-        low, high: Its ends.
-        attractors: For each stable state, "equilibrium" or "cycle" and the states that are present.
-        description: The same in words.
-    """
-
-    low: float
-    high: float
-    attractors: tuple[tuple[str, tuple[str, ...]], ...]
-    description: str
+# A branch that ends for any other reason gets a note.
+_USUAL_ENDS = (Stop.EDGE, Stop.CLOSED, Escape.FACE, CycleEnd.AT_HOPF, CycleEnd.HALVED, CycleEnd.AT_LOOP)
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,9 +37,9 @@ class Diagram:
         points: The special points, in order of the parameter.
         branches: The branches of equilibria.
         cycle_branches: The branches of cycles.
-        intervals: What is stable between the points.
+        intervals: What is stable between the points, and any holes.
         exhaustive: False if there were too many faces to search them all.
-        notes: Remarks on the search, and on branches that ended early.
+        notes: Remarks on the structure and the search, and on branches that are vertical or ended early.
     """
 
     model: Model
@@ -75,7 +65,7 @@ class Diagram:
         for track in self._cycles:
             problem = track.problem
             q = problem.axis.coordinate(value)
-            for sample in crossings(track, q, 1e-9):
+            for sample in track.crossings(q, 1e-9):
                 near = problem.solved(sample)
                 theta = np.where(near.system.push != 0, value, near.system.theta)
                 solved, ok = polish(problem.family, near._replace(system=near.system._replace(theta=theta)))
@@ -174,7 +164,7 @@ def diagram(
 
     Args:
         model: A model that does not depend on time.
-        parameter: The parameter to vary.
+        parameter: The parameter to vary, or an initial value such as "N(0)" that sets a conserved total.
         range: Its lowest and highest value.
         cycles: Whether to follow cycles too.
         start: A state to search from as well, at the model's own value of the parameter. It sets any conserved total.
@@ -182,91 +172,43 @@ def diagram(
         effort: A multiple of the usual number of searches for disconnected branches.
         progress: Whether to show progress. By default it shows on a terminal, after two seconds.
     """
-    family, theta = flatten_plain(model, "diagram")
-    name = family.locate(parameter)[0]
-    limits, doublings = interval(name, range), whole_number("doublings", doublings, 0, 6)
+    check_model(model)
+    limits, doublings = interval(str(parameter), range), whole_number("doublings", doublings, 0, 6)
     start = None if start is None else np.asarray(starting_state(model, start, "start"))
-    atlas = Atlas(model, family, theta, name, limits, start, whole_number("effort", effort, 1, 100))
-    tracks, points, orbits = [t for t in atlas.tracks if len(t.samples) > 1], list(atlas.points), None
+    if start is not None and find(parameter, initial_names(model.states)):
+        model, start = model.replace(initial=start), None
+    varied = for_search(model, "diagram", {parameter: limits})
+    require_effect(varied)
+    atlas = Atlas(varied, start, whole_number("effort", effort, 1, 100))
+    atlas.audit()
+    points: list[Point] = list(atlas.points)
+    orbits: list[Track] = []
     if cycles:
         with progress_bar(progress, "Following cycles", unit="steps") as bar:
-            found = CycleAtlas(atlas, doublings, start, bar.update)
-        orbits = [t for t in found.tracks if len(t.samples) > 1]
-        points += found.points
-    branches, cycle_branches = tuple(map(branch_of, tracks)), tuple(map(cycle_branch_of, orbits or []))
-    every: list[Any] = [*branches, *cycle_branches]
-    early = [
-        f"The branch of {summary(b)[0]} ends {end}."
-        for b in every
-        for end, why in zip(summary(b)[1:], b.ends)
-        if not why.startswith(_USUAL_ENDS)
-    ]
-    points = sorted((p for p in points if limits[0] <= p.value <= limits[1]), key=lambda p: float(p.value))
-    stretches = _intervals(limits, atlas, tracks, orbits)
+            found = CycleAtlas(atlas, doublings, bar.update)
+            found.look_in(
+                [stretch[:2] for stretch in stable_intervals(atlas, found.followed) if not stretch.attractors]
+            )
+        orbits, points = found.followed, points + found.points
+    tracks = [track for track in (*atlas.tracks, *atlas.vertical) if len(track.samples) > 1]
+    branches, cycle_branches = tuple(map(branch_of, tracks)), tuple(map(cycle_branch_of, orbits))
+    early = [note for pair in zip([*tracks, *orbits], [*branches, *cycle_branches]) for note in _early_ends(*pair)]
+    stretches = [s if s.attractors else explained(atlas, s, cycles) for s in stable_intervals(atlas, orbits)]
     return Diagram(
-        model,
-        name,
-        limits,
-        tuple(points),
-        branches,
-        cycle_branches,
-        stretches,
-        atlas.survey.faces.exhaustive,
-        (*atlas.notes, *early),
-        orbits,
+        model=model,
+        parameter=varied.names[0],
+        range=limits,
+        points=tuple(sorted((p for p in points if limits[0] <= p.value <= limits[1]), key=lambda p: float(p.value))),
+        branches=branches,
+        cycle_branches=cycle_branches,
+        intervals=tuple(stretches),
+        exhaustive=atlas.search.faces.exhaustive,
+        notes=(*atlas.notes, *early),
+        _cycles=orbits if cycles else None,
     )
 
 
-def _intervals(
-    limits: tuple[float, float], atlas: Atlas, tracks: list[Track], orbits: list[Track] | None
-) -> tuple[Interval, ...]:
-    stable = [
-        (run.min(), run.max(), (kind, atlas.family.names(track.problem.chart.present)))
-        for kind, group in (("equilibrium", tracks), ("cycle", orbits or []))
-        for track in group
-        for _, values, attracts in pieces(track)
-        for run in _monotone(values)
-        if attracts and (kind != "cycle" or np.ptp(atlas.axis.coordinate(run)) > 1e-6)
-    ]
-    # A branch that runs into a face stops just short of the point where it arrives.
-    marks = np.array(
-        [*limits, *(float(p.value) for t in [*tracks, *(orbits or [])] for _, p in t.marks if p is not None)]
-    )
-
-    def snap(value: float) -> float:
-        nearest = marks[np.argmin(np.abs(marks - value))]
-        return float(nearest if abs(atlas.axis.coordinate(nearest) - atlas.axis.coordinate(value)) < 1e-6 else value)
-
-    stable = [(snap(low), snap(high), what) for low, high, what in stable]
-    edges = sorted({*limits, *(min(max(v, limits[0]), limits[1]) for low, high, _ in stable for v in (low, high))})
-    found: list[Interval] = []
-    for low, high in zip(edges, edges[1:]):
-        attractors = tuple(sorted((what for a, b, what in stable if a < (low + high) / 2 < b), reverse=True))
-        if found and (found[-1].attractors == attractors or high - low < 1e-11 * abs(high)):
-            found[-1] = found[-1]._replace(high=high)
-        else:
-            found.append(Interval(low, high, attractors, _in_words(attractors, orbits is not None)))
-    return tuple(found)
-
-
-def _monotone(values: np.ndarray) -> list[np.ndarray]:
-    """A piece cut wherever it turns back, as the side branch of a pitchfork does."""
-    values = values[np.append(True, np.diff(values) != 0)]
-    turns = [0, *(np.flatnonzero(np.diff(np.sign(np.diff(values)))) + 1), len(values) - 1]
-    return [values[a : b + 1] for a, b in zip(turns, turns[1:])]
-
-
-def _in_words(attractors: tuple[tuple[str, tuple[str, ...]], ...], with_cycles: bool) -> str:
-    if not attractors:
-        return "no equilibrium, and no cycle that was found" if with_cycles else "no equilibrium"
-    plural = {"equilibrium": "equilibria", "cycle": "cycles"}
-    parts = [
-        f"{f'the {kind}' if count == 1 else f'{count} {plural[kind]}'} of {listing(present)}"
-        if present
-        else "extinction"
-        for (kind, present), count in Counter(attractors).items()
-    ]
-    if len(attractors) == 1:
-        return parts[0]
-    number = _NUMBERS[len(attractors)] if len(attractors) < len(_NUMBERS) else len(attractors)
-    return f"{number} stable states coexist{' (bistable)' * (len(attractors) == 2)}: {'; '.join(parts)}"
+def _early_ends(track: Track, branch: Any) -> list[str]:
+    subject, *ends = summary(branch)
+    reasons = [Stop.EDGE if track.origin is not None else track.paths[-1].end.reason, track.paths[0].end.reason]
+    return [f"The branch of {subject} ends {end}." for end, reason in zip(ends, reasons) if reason not in _USUAL_ENDS]

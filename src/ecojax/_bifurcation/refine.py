@@ -6,8 +6,10 @@ from .._cycles.limit_cycle import limit_cycle
 from .._cycles.orbit import LimitCycle
 from .._cycles.points import CyclePoint, resolve_cycle_point
 from .._models.base import Model, check_model
-from .._steady.equilibria import Equilibrium, equilibrium
-from .._steady.points import MESSAGES, Point, resolve_point
+from .._steady.equilibrium import equilibrium
+from .._steady.points import Point
+from .._steady.results import Equilibrium
+from .._steady.solve import MESSAGES, resolve_point
 from .._support.errors import InputError
 from .._support.tracing import raise_on_failure
 

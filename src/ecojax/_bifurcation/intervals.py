@@ -1,0 +1,137 @@
+"""What is stable along the range of a diagram."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.tracks import Track
+from .._steady.atlas import Atlas
+from .._steady.kinds import Escape
+from .._steady.relax import Fate, Run
+from .._support.tables import listing, show
+from .branches import pieces
+
+_NUMBERS = ("no", "one", "two", "three", "four", "five")
+# In the parameter's coordinate, a branch that ends this close to a point ends at it, and a cycle must span this much.
+_SAME_PLACE = 1e-6
+# An interval narrower than this share of its value is rounding error.
+_SLIVER = 1e-11
+# Where in a hole further simulations are run, as shares of its width, once one has come to rest.
+_ACROSS_A_HOLE = (0.1, 0.5, 0.9)
+_FATES = {Fate.MOVES: "keeps moving", Fate.GROWS: "grows without bound", Fate.FAILS: "cannot be continued"}
+
+Attractor = tuple[str, tuple[str, ...]]
+_EXTINCTION: Attractor = ("equilibrium", ())
+
+
+class Interval(NamedTuple):
+    """A stretch of the parameter over which the same things are stable.
+
+    Attributes:
+        low, high: Its ends.
+        attractors: For each stable state, "equilibrium" or "cycle" and the states that are present. With none, the
+            stretch is a hole in the diagram.
+        description: The same in words. For a hole, it says what a simulation does there.
+    """
+
+    low: float
+    high: float
+    attractors: tuple[Attractor, ...]
+    description: str
+
+
+class _Run(NamedTuple):
+    low: float
+    high: float
+    attractor: Attractor
+
+
+def stable_intervals(atlas: Atlas, orbits: Sequence[Track]) -> list[Interval]:
+    """The range, cut where the stable equilibria and cycles change. A hole has no description yet."""
+    axis = atlas.axis
+    points = [point for track in (*atlas.tracks, *orbits) for _, point in track.marks if point is not None]
+    marks = np.array([axis.low, axis.high, *(float(point.value) for point in points)])
+    runs = [run for track in atlas.tracks for run in _stable_runs(track, "equilibrium", marks)]
+    for track in orbits:
+        runs += [
+            r for r in _stable_runs(track, "cycle", marks) if np.ptp(axis.coordinate(np.array(r[:2]))) > _SAME_PLACE
+        ]
+    edges = sorted({axis.low, axis.high, *(min(max(v, axis.low), axis.high) for run in runs for v in run[:2])})
+    found: list[Interval] = []
+    for low, high in pairwise(edges):
+        attractors = tuple(
+            sorted((run.attractor for run in runs if run.low < (low + high) / 2 < run.high), reverse=True)
+        )
+        if found and (found[-1].attractors == attractors or high - low < _SLIVER * abs(high)):
+            found[-1] = found[-1]._replace(high=high)
+        else:
+            found.append(Interval(low, high, attractors, _in_words(attractors)))
+    return found
+
+
+def _stable_runs(track: Track, kind: str, marks: np.ndarray) -> Iterator[_Run]:
+    axis, names = track.problem.axis, track.problem.family.names(track.problem.chart.present)
+    on_faces = [path.samples[-1] for path in track.paths if path.end.reason is Escape.FACE]
+
+    def snapped(value: float) -> float:
+        nearest = marks[np.argmin(np.abs(marks - value))]
+        return float(nearest if abs(axis.coordinate(nearest) - axis.coordinate(value)) < _SAME_PLACE else value)
+
+    for samples, values, stable in pieces(track):
+        if not stable:
+            continue
+        for end in (0, -1):
+            # A population can fall out of the range of floats before its branch meets the face. From there on the
+            # branch is that of the face, up to its next point.
+            last = next((sample for sample in on_faces if sample is samples[end]), None)
+            if kind == "equilibrium" and last is not None and abs(last.tangent[-1]) > _SAME_PLACE:
+                ahead = marks[(marks - values[end]) * last.tangent[-1] >= 0]
+                values[end] = min(ahead, key=lambda mark: abs(mark - values[end]), default=values[end])  # noqa: B023
+        for run in _monotone(values):
+            yield _Run(snapped(run.min()), snapped(run.max()), (kind, names))
+
+
+def _monotone(values: np.ndarray) -> list[np.ndarray]:
+    """A piece cut wherever it turns back, as the side branch of a pitchfork does."""
+    values = values[np.append(True, np.diff(values) != 0)]
+    turns = [0, *(np.flatnonzero(np.diff(np.sign(np.diff(values)))) + 1), len(values) - 1]
+    return [values[a : b + 1] for a, b in pairwise(turns)]
+
+
+def _in_words(attractors: tuple[Attractor, ...]) -> str:
+    plural = {"equilibrium": "equilibria", "cycle": "cycles"}
+    parts = []
+    for (kind, present), count in Counter(attractors).items():
+        subject = f"the {kind}" if count == 1 else f"{count} {plural[kind]}"
+        parts.append(f"{subject} of {listing(present)}" if present else "extinction")
+    if len(attractors) < 2:
+        return "".join(parts)
+    number = _NUMBERS[len(attractors)] if len(attractors) < len(_NUMBERS) else len(attractors)
+    return f"{number} stable states coexist{' (bistable)' * (len(attractors) == 2)}: {'; '.join(parts)}"
+
+
+def explained(atlas: Atlas, hole: Interval, with_cycles: bool) -> Interval:
+    """A hole with what simulations do in it. If they all die out, extinction is its attractor."""
+    axis = atlas.axis
+    low, high = (float(axis.coordinate(value)) for value in hole[:2])
+    runs = {q: run for q, run in atlas.runs.items() if low < q < high}
+    if not runs or any(run.fate is Fate.RESTS for run in runs.values()):
+        places = [low + share * (high - low) for share in _ACROSS_A_HOLE]
+        runs = {q: atlas.search.simulate(atlas.varied.theta_at(q)) for q in places}
+    if all(run.fate is Fate.RESTS and not run.x.any() for run in runs.values()):
+        return hole._replace(attractors=(_EXTINCTION,), description=_in_words((_EXTINCTION,)))
+    seen = {_fate_in_words(atlas, run): q for q, run in sorted(runs.items())}
+    name = atlas.varied.names[0]
+    told = "; ".join(f"a simulation at {name} = {show(axis.value(q), 3)} {fate}" for fate, q in seen.items())
+    sought = (
+        "isolated attractor was found" if with_cycles else "isolated stable point was found, and cycles were not sought"
+    )
+    return hole._replace(description=f"a hole, where no {sought}: {told}")
+
+
+def _fate_in_words(atlas: Atlas, run: Run) -> str:
+    present = atlas.family.names(atlas.family.face_of(run.x))
+    return _FATES.get(run.fate) or (f"comes to rest with {listing(present)}" if present else "dies out")
