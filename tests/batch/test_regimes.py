@@ -69,3 +69,11 @@ def test_chaos_is_irregular_and_its_maxima_spread():
     close(orbits.maxima[0, 0], 13.75, 1e-6)
     assert np.ptp(orbits.maxima[1]) < 1e-5 and len(np.unique(orbits.maxima[2].round(3))) > 40
     assert orbits.plot().get_xlabel() == "b1"
+
+
+def test_a_conserved_total_and_a_tally():
+    equations = {"S": "-b*S*I + w*R", "I": "b*S*I - g*I", "R": "g*I - w*R", "C": "b*S*I"}
+    model = ej.from_equations(equations, {"b": 0.1, "g": 0.2, "w": 0.01}, initial=[0.99, 0.01, 0, 0])
+    found = ej.regimes(model, None, {"b": [0.05, 0.15, 0.4]})
+    assert (found["kind"] == "equilibrium").all() and "C is a tally" in found.attrs["notes"]
+    close(found["maximum"], [[1, 0, 0, 0], [1, 0, 0, 0], [0.5, 0.5 / 21, 10 / 21, 0]], 1e-8)

@@ -1,9 +1,11 @@
 """Running a job over the points of a sweep, in chunks, on threads or on a Dask cluster."""
 
 import math
+import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import closing
+from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Any, Protocol, TypedDict
 
@@ -20,6 +22,10 @@ from .points import Points
 from .store import Store, write_dataset
 
 Results = dict[str, np.ndarray]
+# A store is resumed if this many of its points, computed again, agree to this share.
+_CHECKED, _SAME = 64, 1e-9
+# If it comes from a version with other numerics, this share of them must resemble the new results.
+_RESEMBLING = 0.9
 
 
 class Job(Protocol):
@@ -35,6 +41,9 @@ class Job(Protocol):
         """The shape and type of each result for one point."""
 
     def __call__(self, rows: np.ndarray) -> Results: ...
+
+    def resembles(self, old: Results, new: Results) -> np.ndarray:
+        """For each point, whether a version with other numerics could have given the old results for this job."""
 
 
 class Controls(TypedDict, total=False):
@@ -79,7 +88,7 @@ def run(
         if not done[first : first + size].all()
     )
     finished = _on_cluster(client, job, tasks, 3 * workers) if client is not None else _on_threads(job, tasks, threads)
-    with progress_bar(progress, "Sweeping", points.count) as bar, closing(finished):  # type: ignore[type-var]
+    with progress_bar(progress, "Sweeping", points.count) as bar, closing(finished), _interrupts() as pressed:  # type: ignore[type-var]
         bar.update(int(done.sum()))
         try:
             for first, rows, part in finished:
@@ -89,6 +98,8 @@ def run(
                     kept.add(first, dict(zip(points.names, rows.T)), part)
                 bar.update(int((~done[first : first + len(rows)]).sum()))
                 done[first : first + len(rows)] = True
+                if pressed.is_set():
+                    raise KeyboardInterrupt
         except KeyboardInterrupt as stop:
             where = (
                 f"They are in {kept.path}; the same call resumes."
@@ -106,6 +117,26 @@ def run(
     if kept:
         write_dataset(dataset, kept.path / "result.nc")
     return dataset
+
+
+@contextmanager
+def _interrupts() -> Iterator[threading.Event]:
+    """A record of Ctrl-C. Python drops the exception if it arrives inside a finaliser, of which files have many."""
+    pressed = threading.Event()
+
+    def handler(*_: Any) -> None:
+        pressed.set()
+        raise KeyboardInterrupt
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if not (is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+        yield pressed
+        return
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _shaped(results: Results, points: Points) -> Results:
@@ -135,10 +166,14 @@ def _resume(path: PathLike, job: Job, points: Points, results: Results, done: np
     if done.any():
         # Code has no identity that survives an upgrade or a renamed variable, so compare what it computes.
         index = np.flatnonzero(done)
-        index = index[np.unique(np.linspace(0, len(index) - 1, 64).astype(int))]
-        for name, values in job(points.rows(index)).items():
-            if not np.allclose(values, results[name][index], rtol=1e-9, atol=0, equal_nan=True):
-                store.refuse("job, whose results differ from this one's")
+        index = index[np.unique(np.linspace(0, len(index) - 1, _CHECKED).astype(int))]
+        new, old = job(points.rows(index)), {name: values[index] for name, values in results.items()}
+        if store.has_same_numerics:
+            agrees = all(np.allclose(new[name], old[name], rtol=_SAME, atol=0, equal_nan=True) for name in new)
+        else:
+            agrees = job.resembles(old, new).mean() >= _RESEMBLING
+        if not agrees:
+            store.refuse("job, whose results differ from this one's")
     store.begin()
     return store
 

@@ -10,11 +10,12 @@ import numpy as np
 from .._cycles.settle import begin, marcher_for
 from .._integration.coordinates import leave
 from .._models.base import Model, starting_state
-from .._models.family import flatten, flatten_plain
+from .._models.family import flatten
 from .._models.names import resolve
+from .._structure.varied import for_search
+from .._support.arrays import Floats, Scalar, State
 from .._support.errors import whole_number
 from .._support.tables import ends, table
-from .._support.tracing import Numeric
 from .engine import Controls
 from .sweep import sweep
 
@@ -63,13 +64,16 @@ def orbit_diagram(
         x0: The initial state. None stands for `model.initial`.
         parameter: The parameter to vary.
         values: Its values.
-        state: The state to record. By default the last.
+        state: The state to record. By default the last that is no tally.
         count: The number of maxima at each value.
         transient_steps: The solver steps to discard first. One oscillation takes 10 to 200.
         **controls: As in `sweep`.
     """
-    family, _ = flatten_plain(model, "orbit_diagram")
-    name, state = family.locate(parameter)[0], resolve("state", state or family.states[-1], family.states)
+    family = for_search(model, "orbit_diagram").family
+    name, state = (
+        family.locate(parameter)[0],
+        resolve("state", state or family.names(~family.tallies)[-1], family.states),
+    )
     fn = partial(
         _maxima,
         family.states.index(state),
@@ -80,21 +84,21 @@ def orbit_diagram(
     return OrbitDiagram(name, found[name].values, state, found["local maxima"].values)
 
 
-def _maxima(index: int, count: int, transient: int, model: Model) -> dict[str, Numeric]:
+def _maxima(index: int, count: int, transient: int, model: Model) -> dict[str, Floats]:
     family, theta = flatten(model)
     start = begin(family, theta, model.initial)
     marcher = marcher_for(family, False, theta, start, 1e-9)
 
-    def event(t: Numeric, y: Numeric, slope: Numeric) -> Numeric:
+    def event(t: Scalar, y: State, slope: State) -> Floats:
         return -slope[index]
 
     march = marcher.run(
         marcher.start(0.0, start.y),
         event,
         count,
-        lambda m: (m.count < count) & (m.steps < transient + 400 * count) & (m.place.t < 1e15),
+        lambda m: (m.crossings < count) & (m.steps < transient + 400 * count) & (m.place.t < 1e15),
         armed=lambda m: m.steps >= transient,
     )
-    peaks = jnp.where(jnp.arange(count) < march.count, marcher.locate(march, event)[1][:, index], jnp.nan)
-    peaks = peaks.at[0].set(jnp.where(march.count > 0, peaks[0], march.place.y[index]))
+    peaks = jnp.where(jnp.arange(count) < march.crossings, marcher.locate(march, event)[1][:, index], jnp.nan)
+    peaks = peaks.at[0].set(jnp.where(march.crossings > 0, peaks[0], march.place.y[index]))
     return {"local maxima": jnp.where(march.alive, leave(peaks, start.log[index]), jnp.nan)}

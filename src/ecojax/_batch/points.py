@@ -82,5 +82,5 @@ def _columns(model: Model, table: Any) -> dict[str, np.ndarray]:
                 f"{name} must be a scalar parameter with a list of at least one value, not values of "
                 f"shape {array.shape}."
             )
-        columns[name] = array
+        columns[name] = np.asarray(array)
     return columns

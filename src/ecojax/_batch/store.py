@@ -5,6 +5,7 @@ points; and `result.nc`, the whole labelled result, once there is one.
 """
 
 import json
+import operator
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -16,22 +17,30 @@ from .._support.errors import InputError
 from .._support.files import PathLike, atomic, make_folder, read_json, write_json
 
 VERSION = 1
+# Raise this when a change moves the last digits of results. A store without it has the number 1.
+NUMERICS = 2
 
 
 class Store:
-    """Opening a store only reads it."""
+    """Opening a store only reads it.
+
+    Attributes:
+        has_same_numerics: False if it was begun by a version whose results have other last digits.
+    """
 
     def __init__(self, path: PathLike, identity: Mapping[str, Any]) -> None:
         self.path, self.identity = Path(path).expanduser(), identity
         self._manifest = self.path / "sweep.json"
+        self.has_same_numerics = True
         if self._manifest.exists():
             known, wanted = (
                 read_json("sweep", VERSION, self._manifest),
                 json.loads(write_json("sweep", VERSION, identity, None)),
             )
             for key in identity:
-                if known.get(key) != wanted[key]:
+                if not (_same_model if key == "model" else operator.eq)(known.get(key), wanted[key]):
                     self.refuse(key)
+            self.has_same_numerics = known.get("numerics", 1) == NUMERICS
         elif self.path.exists() and not (
             self.path.is_dir() and all(p.name.startswith(".partial-") for p in self.path.iterdir())
         ):
@@ -60,7 +69,7 @@ class Store:
         """Make the folder and its description."""
         make_folder(self.path)
         if not self._manifest.exists():
-            write_json("sweep", VERSION, self.identity, self._manifest)
+            write_json("sweep", VERSION, {**self.identity, "numerics": NUMERICS}, self._manifest)
 
     def add(self, first: int, values: Mapping[str, np.ndarray], results: Mapping[str, np.ndarray]) -> None:
         """Write one chunk, with the swept values as its coordinates."""
@@ -72,6 +81,16 @@ class Store:
         }
         coords = {"point": np.arange(first, first + count), **{name: ("point", v) for name, v in values.items()}}
         write_dataset(xr.Dataset(variables, coords), self.path / f"chunk-{first:012d}-{first + count - 1:012d}.nc")
+
+
+def _same_model(known: Any, wanted: dict[str, Any]) -> bool:
+    """A store may lack the parameters that are named by a path, and may list a parameter among the options."""
+    if not isinstance(known, dict) or not isinstance(known.get("parameters"), dict):
+        return False
+    old, new = ({**model.get("options", {}), **model["parameters"]} for model in (known, wanted))
+    new = {name: value for name, value in new.items() if name in old or name.isidentifier() or "equations" in wanted}
+    numbers = {"options": None, "parameters": None}
+    return old == new and {**known, **numbers} == {**wanted, **numbers}
 
 
 def write_dataset(dataset: Any, path: PathLike) -> None:

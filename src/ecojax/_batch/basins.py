@@ -1,0 +1,93 @@
+"""Grouping many initial states by the attractor that they reach."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import numpy as np
+
+from .._cycles.settle import Outcome
+from .._models.base import Model, check_model
+from .._models.names import find, initial_names
+from .._support.errors import InputError
+from .._support.tables import show
+from .engine import Controls
+from .points import Points
+from .regimes import KINDS, classified, describe_regime
+
+# Two attractors are one if the logarithms of their bounds agree to a fixed amount plus a share of their swing.
+# Bounds come from the solver's steps, so they are less exact on a cycle, and only statistical in chaos.
+_TOLERANCES = {Outcome.EQUILIBRIUM: (1e-4, 0.0), Outcome.CYCLE: (1e-3, 0.03), Outcome.IRREGULAR: (1e-3, 0.5)}
+
+
+def basins(
+    model: Model,
+    grid: Any = None,
+    *,
+    samples: Any = None,
+    x0: Any = None,
+    threshold: float | None = None,
+    max_steps: int = 100_000,
+    **controls: Unpack[Controls],
+) -> Any:
+    """Group many initial states by the attractor that they reach, and return an `xarray.Dataset`.
+
+    It has the variables of `regimes`, and `basin`, the number of each point's attractor or -1 if it is unresolved.
+    Along the dimension `attractor` it has each one's `description` and `fraction` of all points.
+
+    Args:
+        model: A model that does not depend on time.
+        grid: Initial values for some states, named as "S" or "S(0)".
+        samples: As in `sweep`, with the same names.
+        x0: The values of the other states. By default they come from `model.initial`.
+        threshold: As in `regimes`.
+        max_steps: As in `regimes`.
+        **controls: As in `sweep`.
+    """
+    check_model(model)
+    points = Points(model, *(_as_initial(model, table) for table in (grid, samples)))
+    if wrong := [name for name in points.names if name in model.parameters]:
+        raise InputError(f"basins varies initial states, and {wrong[0]} is a parameter. Use ej.regimes for that.")
+    return classified("basins", model, x0, points, threshold, max_steps, controls, _grouped)
+
+
+def _as_initial(model: Model, table: Any) -> Any:
+    def rename(name: str) -> str:
+        return f"{name}(0)" if find(name, model.states) else name
+
+    if isinstance(table, np.ndarray) and table.ndim == 2 and table.shape[1] == len(model.states):
+        return [dict(zip(initial_names(model.states), row)) for row in table]
+    if isinstance(table, list):
+        return [_as_initial(model, row) for row in table]
+    if isinstance(table, Mapping):
+        return {rename(name): values for name, values in table.items()}
+    return table.rename(columns=rename) if hasattr(table, "rename") else table
+
+
+def _grouped(found: Any, signed: np.ndarray) -> Any:
+    kinds, periods, states = found["kind"].values.ravel(), found["period"].values.ravel(), found["state"].values
+    persists, low, high = (found[name].values.reshape(len(kinds), -1) for name in ("persists", "minimum", "maximum"))
+    tiny = np.finfo(float).tiny
+    size = np.nanmax(np.abs(np.concatenate([low, high, np.full((1, len(states)), tiny)])), axis=0)
+    lows, highs = (np.where(signed, bound / size, np.log(np.abs(bound) + tiny)) for bound in (low, high))
+    basin = np.full(len(kinds), -1)
+    counts: list[int] = []
+    descriptions = []
+    while (left := np.flatnonzero((basin < 0) & (kinds != KINDS[Outcome.UNRESOLVED]))).size:
+        k = left[0]
+        outcome = Outcome[kinds[k].upper()]
+        fixed, share = _TOLERANCES[outcome]
+        gaps = np.maximum(np.abs(lows[left] - lows[k]), np.abs(highs[left] - highs[k]))
+        alike = (persists[left] == persists[k]) & (gaps <= fixed + share * (highs[k] - lows[k]))
+        same = left[(kinds[left] == kinds[k]) & alike.all(axis=1)]
+        basin[same] = len(counts)
+        detail = f", period {periods[k]:.5g}" if outcome is Outcome.CYCLE else ""
+        if outcome is Outcome.EQUILIBRIUM and persists[k].any():
+            detail = f" at ({show(low[k], 4)})"
+        counts.append(len(same))
+        descriptions.append(describe_regime(kinds[k], states[persists[k]]) + detail)
+    order = np.argsort(-np.array(counts), kind="stable")
+    return found.assign(
+        basin=(found["kind"].dims, np.append(np.argsort(order), -1)[basin].reshape(found["kind"].shape)),
+        fraction=("attractor", np.array(counts)[order] / len(kinds)),
+        description=("attractor", np.array(descriptions, dtype=str)[order]),
+    )

@@ -1,0 +1,137 @@
+"""Classifying the long-run behaviour at some rows of values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._cycles.settle import Outcome, Sighting, begin, observe, window_length
+from .._integration.coordinates import Start, leave
+from .._integration.simulate import MOST_UNROLLED
+from .._models.base import Model
+from .._steady.checks import examine_many
+from .._structure.varied import Varied, for_search
+from .engine import Results
+from .mapper import Mapper
+
+_RTOL = 1e-9
+# Irregular motion is judged on this many windows, and not before this many have passed.
+_HISTORY, _FIRST_IRREGULAR = 6, 12
+# It has at least this many turns in each window, and typically misses its returns by this share.
+_LEAST_TURNS, _MISSED = 8, 1e-3
+# Over those windows, a logarithm that changes by this much belongs to a species that is dying, or growing unbounded.
+_TREND = 10.0
+# The periods that two versions find for one cycle agree to the first share, and their bounds to the second.
+_SAME_PERIOD, _SAME_BOUNDS = 1e-3, 0.05
+
+
+@dataclass
+class RegimeJob:
+    """Watches every row for longer and longer windows. After each, only those that have not settled go on.
+
+    The columns of a row are the values of the names in `ranges`.
+    """
+
+    model: Model
+    ranges: Mapping[str, tuple[float, float]]
+    options: Mapping[str, Any]
+    verb: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RegimeJob, (self.model, self.ranges, self.options, self.verb)
+
+    @cached_property
+    def varied(self) -> Varied:
+        """The model with the swept names free."""
+        return for_search(self.model, self.verb, self.ranges)
+
+    @cached_property
+    def _mappers(self) -> tuple[Mapper, Mapper]:
+        family, theta = self.varied.family, self.varied.theta
+        x, unroll = np.zeros(family.n), family.n <= MOST_UNROLLED
+
+        def watch(shared: Any, row: Any) -> Sighting:
+            return observe(family, unroll, shared[0], *row, shared[1], _RTOL)
+
+        return (
+            Mapper(lambda _, row: begin(family, row, row[family.first_initial :]), (), theta),
+            Mapper(watch, (self.varied.structure.laws, 0.0), (theta, Start(x, x > 0, x))),
+        )
+
+    def mapper(self) -> Mapper:
+        return self._mappers[1]
+
+    def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+        each, real = (len(self.model.states),), np.dtype(float)
+        return {
+            "code": ((), np.dtype(np.int8)),
+            "persists": (each, np.dtype(bool)),
+            "period": ((), real),
+            "minimum": (each, real),
+            "maximum": (each, real),
+        }
+
+    def resembles(self, old: Results, new: Results) -> np.ndarray:
+        undecided = (old["code"] != new["code"]) | (new["code"] == Outcome.IRREGULAR)
+        undecided &= np.isin([old["code"], new["code"]], (Outcome.UNRESOLVED, Outcome.IRREGULAR)).any(axis=0)
+        kept = ~self.varied.family.tallies
+        peaks = np.isclose(old["maximum"], new["maximum"], _SAME_BOUNDS, 0, equal_nan=True)[:, kept].all(axis=1)
+        return undecided | peaks & np.isclose(old["period"], new["period"], _SAME_PERIOD, 0, equal_nan=True)
+
+    def __call__(self, rows: np.ndarray) -> Results:
+        (enter, watch), thetas = self._mappers, self.varied.theta_with(rows)
+        out = {
+            name: np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
+            for name, (shape, dtype) in self.layout().items()
+        }
+        start, open_rows = enter((), thetas), np.arange(len(rows))
+        history: list[Sighting] = []
+        number = used = 0
+        while len(open_rows) and used < self.options["max_steps"]:
+            seen = watch((self.varied.structure.laws, window_length(number)), (thetas[open_rows], start))
+            number, used, history = number + 1, used + window_length(number), [*history[1 - _HISTORY :], seen]
+            if number >= _FIRST_IRREGULAR:
+                seen = _with_irregular(history, start.log | self.varied.family.signed)
+            with np.errstate(over="ignore"):
+                low, high = (np.where(seen.persists, leave(bound, start.log), 0.0) for bound in (seen.low, seen.high))
+            kind = self._checked(seen, thetas[open_rows], low)
+            period = np.where(kind == Outcome.CYCLE, seen.period, np.nan)
+            found = {"code": kind, "persists": seen.persists, "period": period, "minimum": low, "maximum": high}
+            going = kind == Outcome.UNRESOLVED
+            settled = ~going & (kind != Outcome.FAILED)
+            for name, values in found.items():
+                out[name][open_rows[settled]] = values[settled]
+            open_rows, start, history = jax.tree.map(lambda v, going=going: v[going], (open_rows, seen.start, history))
+        return out
+
+    def _checked(self, seen: Sighting, thetas: np.ndarray, xs: np.ndarray) -> np.ndarray:
+        """The outcomes, with any equilibrium at which the model's own rates are not zero left unresolved."""
+        kind, rests = np.array(seen.kind), seen.kind == Outcome.EQUILIBRIUM
+        if np.any(rests):
+            confirmed = examine_many(
+                self.varied.family, thetas[rests], xs[rests], np.asarray(seen.start.scale[rests])
+            ).rests
+            kind[rests] = np.where(confirmed, Outcome.EQUILIBRIUM, Outcome.UNRESOLVED)
+        return kind
+
+
+def _with_irregular(history: list[Sighting], present: np.ndarray) -> Sighting:
+    """The last sighting, with a verdict for the rows that keep oscillating without closing and without a trend."""
+    seen = history[-1]
+    low, high, gap, turns = (np.array([getattr(h, name) for h in history]) for name in ("low", "high", "gap", "turns"))
+    sinks = (np.diff(high, axis=0) < 0).all(axis=0) & seen.start.log
+    dies = sinks & (high[0] - high[-1] > _TREND)
+    trend = np.sign(np.diff(np.where(dies, 0, high - low).sum(axis=2), axis=0))
+    grows = (high[-1] - high[0] > _TREND * seen.start.scale).any(axis=1)
+    drifts = (trend == trend[0]).all(axis=0) | (sinks & ~dies).any(axis=1) | grows
+    misses = (turns >= _LEAST_TURNS).all(axis=0) & (np.median(gap, axis=0) > _MISSED) & np.isfinite(gap).all(axis=0)
+    wanders = misses & ~drifts & (seen.kind == Outcome.UNRESOLVED)
+    return seen._replace(
+        kind=np.where(wanders, Outcome.IRREGULAR, seen.kind),
+        persists=np.where(wanders[:, None], ~dies & present, seen.persists),
+        low=np.where(wanders[:, None], low[-3:].min(axis=0), seen.low),
+        high=np.where(wanders[:, None], high[-3:].max(axis=0), seen.high),
+    )
