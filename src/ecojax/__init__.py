@@ -8,12 +8,15 @@ from ._support import config as _config  # noqa: F401, I001
 
 from . import datasets, models, terms
 from ._batch.orbit_diagram import OrbitDiagram, orbit_diagram
-from ._batch.regimes import basins, regimes
+from ._batch.basins import basins
+from ._batch.regimes import regimes
 from ._batch.sweep import sweep
 from ._bifurcation.branches import Branch, CycleBranch
 from ._bifurcation.curve import Curve, curve
-from ._bifurcation.diagram import Diagram, Interval, diagram
+from ._bifurcation.diagram import Diagram, diagram
+from ._bifurcation.intervals import Interval
 from ._bifurcation.refine import refine
+from ._compilation.cache import clear_caches
 from ._cycles.limit_cycle import limit_cycle
 from ._cycles.lyapunov import Spectrum, lyapunov
 from ._cycles.orbit import LimitCycle
@@ -39,10 +42,13 @@ from ._sensitivity.indices import Indices
 from ._sensitivity.local import Sensitivity, sensitivity
 from ._sensitivity.management import Change, smallest_change
 from ._sensitivity.methods import dgsm, morris, prcc, sobol
-from ._steady.equilibria import Equilibria, Equilibrium, equilibria, equilibrium
+from ._steady.equilibria import equilibria
+from ._steady.equilibrium import equilibrium
+from ._steady.generation_result import NextGeneration
 from ._steady.hopf import hopf
 from ._steady.points import HopfPoint, Point
-from ._steady.reproduction import reproduction_number
+from ._steady.reproduction import next_generation, reproduction_number
+from ._steady.results import Equilibria, Equilibrium
 from ._support.errors import IdentifiabilityWarning, InputError, NumericalError
 
 __version__ = "0.1.0"
@@ -51,7 +57,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Model", "from_equations", "load_model", "models", "terms",
     "simulate", "Trajectory",
-    "equilibria", "equilibrium", "reproduction_number", "hopf", "Equilibria", "Equilibrium", "Point", "HopfPoint",
+    "equilibria", "equilibrium", "hopf", "Equilibria", "Equilibrium", "Point", "HopfPoint",
+    "reproduction_number", "next_generation", "NextGeneration",
     "limit_cycle", "poincare", "return_map", "lyapunov", "LimitCycle", "Section", "Return", "Spectrum",
     "diagram", "curve", "refine", "Diagram", "Branch", "CycleBranch", "Interval", "CyclePoint", "Curve",
     "sweep", "regimes", "basins", "orbit_diagram", "OrbitDiagram",
@@ -61,6 +68,6 @@ __all__ = [
     "smallest_change", "check_claim", "Change", "Verdict",
     "phase_portrait", "plot_map",
     "reproduce", "Report", "Claim",
-    "InputError", "NumericalError", "IdentifiabilityWarning",
+    "clear_caches", "InputError", "NumericalError", "IdentifiabilityWarning",
 ]
 # fmt: on

@@ -1,25 +1,28 @@
 """The likelihood of a fit, with its gradient and expected information, for many parameter vectors at once."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._batch.mapper import Mapper
-from .._batch.sweep import remembered
+from .._compilation.cache import remembered
+from .._compilation.kernels import evaluate
 from .._data.data import Data
 from .._models.base import Model
 from .._models.family import split
-from .._numerics.kernel import evaluate
-from .._support.tracing import Numeric, on_host
+from .._support.arrays import Elementwise, Floats, Scalar
+from .._support.tracing import on_host
 from .noise import GAUSSIAN, SCALED
 from .observer import Run
 from .priors import Prior, as_prior
 from .request import Request, noise_names
 from .setup import Series, set_up
 from .unknowns import Unknowns
+
+AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
 
 class Quadratic(NamedTuple):
@@ -32,8 +35,8 @@ class Quadratic(NamedTuple):
     scales: np.ndarray
 
 
-def _prior_slopes(priors: tuple[Prior | None, ...], values: Numeric) -> tuple[Numeric, Numeric]:
-    def total(v: Numeric) -> Numeric:
+def _prior_slopes(priors: tuple[Prior | None, ...], values: Floats) -> tuple[Floats, Floats]:
+    def total(v: Floats) -> Scalar:
         return sum(prior.log_density(v[k]) for k, prior in enumerate(priors) if prior)
 
     return jax.jvp(jax.grad(total), (values,), (jnp.ones_like(values),))
@@ -82,7 +85,7 @@ class Likelihood:
             ]
         )
 
-    def picked(self, out: Numeric, k: int) -> Numeric:
+    def picked(self, out: AnyArray, k: int) -> AnyArray:
         """Column k of `simulate` at its observations. Counts are what their totals gained since the time before."""
         s = self.series[k]
         values = out[:, s.run, s.place, k]
@@ -92,7 +95,7 @@ class Likelihood:
             else values
         )
 
-    def scale(self, series: Series, scales: Numeric) -> Numeric:
+    def scale(self, series: Series, scales: Floats) -> Elementwise:
         """A column's noise parameter, out of all of them."""
         name = self.scale_of.get(series.name)
         return 1.0 if name is None else scales[..., self.scales.index(name), None]
@@ -179,7 +182,7 @@ class Likelihood:
             )
         return np.exp(centre)
 
-    def log_density(self, values: Mapping[str, Any]) -> Numeric:
+    def log_density(self, values: Mapping[str, Any]) -> Floats:
         """The log of likelihood times prior, in JAX, for every unknown and noise parameter by name."""
         free = jnp.stack([jnp.asarray(values[name], dtype=float) for name in self.unknowns.names])
         scales = jnp.array([values[name] for name in self.scales], dtype=float)

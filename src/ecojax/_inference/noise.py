@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support.arrays import Elementwise, Floats
 from .._support.errors import unknown
-from .._support.tracing import Numeric, namespace
+from .._support.tracing import namespace
 
 KINDS = ("normal", "lognormal", "log1p", "poisson", "negative_binomial", "binomial")
 GAUSSIAN = KINDS[:3]
@@ -32,7 +33,7 @@ def kind_of(name: object) -> str:
     return _ALIASES.get(text, text)
 
 
-def log_gamma(x: Numeric) -> Numeric:
+def log_gamma(x: Elementwise) -> Floats:
     """The logarithm of the gamma function."""
     from jax.scipy import special as traced
     from scipy import special as plain
@@ -47,7 +48,7 @@ class Column(NamedTuple):
     y: np.ndarray
     trials: np.ndarray
 
-    def straight(self, value: Numeric) -> Numeric:
+    def straight(self, value: Floats) -> Floats:
         """A value on the scale where Gaussian noise is added."""
         xp = namespace(value)
         return (
@@ -58,7 +59,7 @@ class Column(NamedTuple):
             else value
         )
 
-    def log_likelihood(self, mu: Numeric, s: Numeric) -> Numeric:
+    def log_likelihood(self, mu: Floats, s: Elementwise) -> Floats:
         """The log density of each observation, with all its constants."""
         xp, y = namespace(mu, s), self.y
         if self.kind in GAUSSIAN:
@@ -97,7 +98,7 @@ class Column(NamedTuple):
                 if self.kind == "log1p"
                 else np.ones_like(mu)
             )
-            return (self.straight(self.y) - self.straight(mu)) / s, slope / s
+            return np.asarray(self.straight(self.y) - self.straight(mu)) / s, slope / s
         mu = np.maximum(mu, 1e-150)
         if self.kind == "binomial":
             mu = np.minimum(mu, 1 - 1e-12)
@@ -109,7 +110,7 @@ class Column(NamedTuple):
     def draw(self, mu: np.ndarray, s: float, random: np.random.Generator) -> np.ndarray:
         """New observations. A binomial one is a fraction of the typical number examined."""
         if self.kind in GAUSSIAN:
-            value = self.straight(mu) + s * random.normal(size=mu.shape)
+            value = np.asarray(self.straight(mu)) + s * random.normal(size=mu.shape)
             return np.exp(value) if self.kind == "lognormal" else np.expm1(value) if self.kind == "log1p" else value
         if self.kind == "binomial":
             n = int(np.median(self.trials))

@@ -11,9 +11,10 @@ from .._integration.coordinates import Arguments, LogField, enter, leave
 from .._integration.flow import OK, Method, accuracy_for, flow
 from .._models.base import Model, vector_field
 from .._models.equations import scope_of
-from .._models.expression import Node, evaluate, names_in
+from .._models.expression import Syntax, evaluate, names_in
 from .._models.family import Family, split
-from .._support.tracing import Numeric, nan_unless
+from .._support.arrays import Floats, Scalar, State, Vector
+from .._support.tracing import nan_unless
 
 
 class _Counting(Model):
@@ -21,7 +22,7 @@ class _Counting(Model):
 
     _inner: Model
     _outside: dict[str, Any]
-    _counted: tuple[Node, ...] = eqx.field(static=True)
+    _counted: tuple[Syntax, ...] = eqx.field(static=True)
 
     @property
     def states(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -32,7 +33,7 @@ class _Counting(Model):
         own = self._inner.positive
         return (self._inner.states if own else ()) if isinstance(own, bool) else own
 
-    def rates(self, t: Numeric, x: Numeric) -> list[Numeric]:
+    def rates(self, t: Scalar, x: State) -> list[Floats]:
         own = x[: len(self._inner.states)]
         scope = {**self._outside, **scope_of(self._inner, t, own)}
         return [
@@ -44,10 +45,10 @@ class _Counting(Model):
 class Run(NamedTuple):
     """One simulation: the values of the free names and of the constant ones, and its times."""
 
-    free: Numeric
-    constants: Numeric
-    t0: Numeric
-    ts: Numeric
+    free: Vector
+    constants: Vector
+    t0: Floats
+    ts: Vector
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,12 @@ class Observer:
     family: Family
     free: tuple[str, ...]
     constants: tuple[str, ...]
-    starts: tuple[Node, ...]
-    columns: tuple[Node, ...]
+    starts: tuple[Syntax, ...]
+    columns: tuple[Syntax, ...]
     counted: tuple[bool, ...]
     method: Method
 
-    def prepare(self, leaves: Any, run: Run) -> tuple[Model, dict[str, Numeric], Numeric]:
+    def prepare(self, leaves: Any, run: Run) -> tuple[Model, dict[str, Floats], Floats]:
         """The model of a run, the names outside it, and its initial state."""
         model = self.family.build(leaves)
         outside = {**dict(zip(self.constants, run.constants)), **dict(zip(self.free, run.free))}
@@ -81,7 +82,7 @@ class Observer:
             jnp.stack([jnp.asarray(model._complete(given)[state], dtype=float) for state in model.states]),
         )
 
-    def predict(self, leaves: Any, run: Run, rtol: Numeric, most_steps: Numeric) -> Numeric:
+    def predict(self, leaves: Any, run: Run, rtol: Scalar, most_steps: Scalar) -> Floats:
         """The columns at each time, or NaN if the solve fails."""
         model, outside, x0 = self.prepare(leaves, run)
         n, totals = self.family.n, tuple(tree for tree, counted in zip(self.columns, self.counted) if counted)
@@ -100,7 +101,7 @@ class Observer:
             accuracy_for(start, rtol, max_steps=most_steps),
         )
 
-        def seen(t: Numeric, y: Numeric) -> Numeric:
+        def seen(t: Scalar, y: State) -> Floats:
             x = leave(y, start.log)
             scope, sums = {**outside, **scope_of(model, t, x[:n])}, iter(x[n:])
             return jnp.stack(
@@ -112,7 +113,7 @@ class Observer:
 
         return nan_unless((status == OK) & jnp.all((x0 >= 0) | self.family.signed), jax.vmap(seen)(run.ts, ys))
 
-    def with_slopes(self, shared: Any, run: Run) -> Numeric:
+    def with_slopes(self, shared: Any, run: Run) -> Floats:
         """(time, column, 1 + free): the prediction, and then its derivatives in the free names."""
         leaves, rtol, most_steps = shared
         slopes, values = jax.jacfwd(

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._support.arrays import Floats
 from .._support.errors import InputError, whole_number
-from .._support.tracing import Numeric
 from .result import Fit
 
 
@@ -46,11 +46,11 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
     shape[:size, :size] = axes * np.sqrt(variances.clip(1e-16, 1.0))
     weighted = np.array([bool(prior) for prior in unknowns.priors]) | np.isfinite(unknowns.high - unknowns.low)
 
-    def named(w: Numeric) -> dict[str, Numeric]:
+    def named(w: Floats) -> dict[str, Floats]:
         z = centre + shape @ w
         return dict(zip((*unknowns.names, *scales), jnp.append(unknowns.values(z[:size]), jnp.exp(z[size:]))))
 
-    def potential(w: Numeric) -> Numeric:
+    def potential(w: Floats) -> Floats:
         z, values = centre + shape @ w, named(w)
         volume = jnp.sum(weighted * jnp.log(unknowns.slopes(z[:size]))) + sum(
             jnp.log(values[name]) for name in likelihood.scale_priors

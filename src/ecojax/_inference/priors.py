@@ -4,8 +4,9 @@ import math
 import re
 from typing import Any, NamedTuple
 
+from .._support.arrays import Floats, State
 from .._support.errors import InputError
-from .._support.tracing import Numeric, namespace
+from .._support.tracing import namespace
 
 _FORMS = {
     "normal": "mean, sd",
@@ -33,7 +34,7 @@ class Prior(NamedTuple):
         ranges = {"normal": (-math.inf, math.inf), "beta": (0.0, 1.0), "uniform": (self.numbers[0], self.numbers[-1])}
         return ranges.get(self.kind, (0.0, math.inf))
 
-    def log_density(self, x: Numeric) -> Numeric:
+    def log_density(self, x: State) -> Floats:
         """The log density inside the support."""
         xp, a, b = namespace(x), self.numbers[0], self.numbers[-1]
         if self.kind in ("normal", "halfnormal", "lognormal"):

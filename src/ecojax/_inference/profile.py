@@ -77,7 +77,7 @@ def profile(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, chosen:
             break
 
     def natural(k: int, coordinates: Any) -> np.ndarray:
-        return unknowns.values(np.asarray(coordinates)[:, None] * np.eye(z.shape[1])[k])[:, k]
+        return np.asarray(unknowns.values(np.asarray(coordinates)[:, None] * np.eye(z.shape[1])[k]))[:, k]
 
     def end(lane: int) -> float:
         places, deviance = np.array(paths[lane]).T

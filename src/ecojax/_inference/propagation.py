@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batch.mapper import Mapper
+from .._support.arrays import Floats
 from .._support.errors import NumericalError, whole_number
 from .._support.tables import ends, table
-from .._support.tracing import Numeric, traceable
+from .._support.tracing import traceable
 from .uncertainty import Uncertainty
 
 
@@ -44,7 +45,7 @@ class Estimate:
 
 
 def propagate(
-    fn: Callable[[Numeric], Any], z: np.ndarray, sure: Uncertainty, level: float, draws: int | None
+    fn: Callable[[Floats], Any], z: np.ndarray, sure: Uncertainty, level: float, draws: int | None
 ) -> Estimate:
     """The uncertainty of `fn(z)`."""
     notes = ["Some parameters are not determined by the data, so this interval may mean little."] * bool(

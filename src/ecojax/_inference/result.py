@@ -10,10 +10,11 @@ import numpy as np
 from .._models.base import Model
 from .._models.equations import recipe
 from .._models.names import resolve
+from .._support.arrays import Floats, Vector
 from .._support.errors import InputError, probability, unknown
 from .._support.files import PathLike, write_json
 from .._support.tables import named, show, table
-from .._support.tracing import Numeric, on_host
+from .._support.tracing import on_host
 from .likelihood import Likelihood
 from .noise import GAUSSIAN
 from .optimise import AGREE, Optimum
@@ -88,7 +89,7 @@ class Fit:
             raise unknown("group", label, self.groups)
         return self._likelihood.run_of[label]
 
-    def _model_at(self, z: Numeric, index: int) -> Model:
+    def _model_at(self, z: Vector, index: int) -> Model:
         likelihood = self._likelihood
         run = jax.tree.map(lambda v: v[index], likelihood.runs)
         model, _, x0 = likelihood.observer.prepare(
@@ -180,7 +181,7 @@ class Fit:
             )
         )
 
-    def log_density(self, values: Mapping[str, Any]) -> Numeric:
+    def log_density(self, values: Mapping[str, Any]) -> Floats:
         """The log of likelihood times prior, as a plain JAX function. Names that are left out keep their estimates."""
         known = {**self.estimates, **self.noise}
         return self._likelihood.log_density(

@@ -8,7 +8,7 @@ from .._data.data import Data
 from .._integration.simulate import choose_method
 from .._models.base import Model
 from .._models.equations import parse_for
-from .._models.expression import Node, names_in
+from .._models.expression import Syntax, names_in
 from .._models.family import split
 from .._models.names import initial_names
 from .._models.parser import NAME, parse
@@ -81,7 +81,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     }
     given = next(iter(values.values()))
     starts = [
-        written.get(s, Node("name", (), name) if name in given else Node("derived"))
+        written.get(s, Syntax("name", (), name) if name in given else Syntax("derived"))
         for s, name in zip(model.states, initial_names(model.states))
     ]
     constants = [name for name in given if name not in request["free"]]

@@ -9,14 +9,15 @@ import numpy as np
 from .._bifurcation.diagram import diagram
 from .._bifurcation.refine import refine
 from .._models.base import Model
-from .._models.family import split
+from .._models.family import split, value_of
+from .._steady.kinds import OF_EQUILIBRIA, Kind
 from .._steady.points import HopfPoint, Point
+from .._support.arrays import Floats
 from .._support.errors import InputError, NumericalError, unknown
 from .._support.tables import listing, show, table
-from .._support.tracing import Numeric
 from .result import Fit
 
-_KINDS = ("hopf", "branch", "fold", "cycle_fold", "cycle_branch", "period_doubling", "torus")
+_KINDS = (*OF_EQUILIBRIA, Kind.CYCLE_FOLD, Kind.CYCLE_BRANCH, Kind.PERIOD_DOUBLING, Kind.TORUS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,22 +101,20 @@ def tipping_point(
         raise unknown("kind", kind, _KINDS)
     model = fit.model_for(group)
     name = split(model)[0].locate(parameter)[0]
-    current = float(model.parameters[name])
+    current = float(value_of(model, name))
     limits = range if range is not None else sorted((current / 30, current * 30)) if current else (-1.0, 1.0)
-    points = [p for p in diagram(model, name, limits, cycles=kind not in _KINDS[:3]).points if p.kind == kind]
+    points = [p for p in diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA).points if p.kind == kind]
     if not points:
         raise NumericalError(
             f"The fitted model has no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}. "
             "Try another range, parameter or kind."
         )
-    point = min(
-        points, key=lambda p: abs(np.log(p.value / current)) if current * p.value > 0 else abs(p.value - current)
-    )
+    point = min(points, key=lambda p: np.abs(np.log(p.value / current) if current * p.value > 0 else p.value - current))
     # Thresholds are products and ratios of rates, so they are nearer to linear in logarithms.
     in_logs = current > 0 and point.value > 0
 
-    def measures(m: Model) -> Numeric:
-        both = jnp.stack([refine(point, m).value, m.parameters[name]])
+    def measures(m: Model) -> Floats:
+        both = jnp.stack([refine(point, m).value, value_of(m, name)])
         both = jnp.log(both) if in_logs else both
         return jnp.append(both, both[0] - both[1])
 
@@ -167,9 +166,9 @@ def _far_side(point: Point, current: float) -> tuple[float, str]:
         return float(np.sign(point.transversality)), "the equilibrium is unstable and oscillations grow"
     if point.invaders:
         return float(point.direction), f"{listing(point.invaders)} can invade"
-    if point.kind == "fold":
+    if point.kind == Kind.FOLD:
         return -float(point.direction), "the equilibrium has vanished"
-    if point.kind == "cycle_fold":
+    if point.kind == Kind.CYCLE_FOLD:
         return float(point.direction), "a large cycle exists"
     return (
         (1.0, f"{point.parameter} is above it") if point.value > current else (-1.0, f"{point.parameter} is below it")

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.tracing import Numeric, namespace
+from .._support.arrays import Floats, Vector
+from .._support.tracing import namespace
 from .priors import Prior
 
 
@@ -27,7 +28,7 @@ class Unknowns(NamedTuple):
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         return below, above, np.where(below, self.low, 0.0), np.where(above, self.high, 0.0)
 
-    def values(self, z: Numeric) -> Numeric:
+    def values(self, z: Vector) -> Floats:
         """The parameters at z."""
         xp, (below, above, low, high) = namespace(z), self._ends()
         grown = xp.exp(xp.where(self.signed, 0.0, z))
@@ -37,7 +38,7 @@ class Unknowns(NamedTuple):
             xp.where(below, low + grown, xp.where(above, high - 1 / grown, self.unit * z)),
         )
 
-    def slopes(self, z: Numeric) -> Numeric:
+    def slopes(self, z: Vector) -> Floats:
         """d value / dz."""
         xp, (below, above, low, high) = namespace(z), self._ends()
         grown = xp.exp(xp.where(self.signed, 0.0, z))
@@ -56,7 +57,7 @@ class Unknowns(NamedTuple):
             np.log(np.where(below, values - low, 1.0) / np.where(above, high - values, 1.0)),
         )
 
-    def log_prior(self, values: Numeric) -> Numeric:
+    def log_prior(self, values: Floats) -> Floats:
         """The sum of the priors' log densities."""
         return (
             sum(prior.log_density(values[..., k]) for k, prior in enumerate(self.priors) if prior) + 0 * values[..., 0]

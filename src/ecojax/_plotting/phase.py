@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from .._integration.simulate import simulate
+from .._models import algebra
 from .._models.base import Model, starting_state
-from .._models.family import flatten_plain
+from .._models.graph import values_on_face
 from .._models.names import resolve
 from .._steady.equilibria import equilibria
-from .._steady.structure import sample
+from .._structure.varied import for_search
 from .._support.errors import InputError, interval, positive_number
 from .style import colour, legend_beside, panels, plain
 
@@ -21,8 +22,13 @@ def draw_portrait(
     model: Model, starts: Any, states: Sequence[str] | None, duration: float | None, limits: Any, ax: Any
 ) -> Any:
     """See `phase_portrait`."""
-    family, theta = flatten_plain(model, "phase_portrait")
-    names = [resolve("state", name, family.states) for name in states or family.states[:3]]
+    varied = for_search(model, "phase_portrait")
+    family, theta = varied.family, np.asarray(varied.theta)
+    essential = family.names(~family.tallies)
+    names = [
+        resolve("state", name, family.states)
+        for name in states or (essential if len(essential) > 1 else family.states)[:3]
+    ]
     if len(names) not in (2, 3):
         raise InputError("A phase portrait needs two or three states.")
     shown, found = [family.states.index(name) for name in names], equilibria(model)
@@ -39,7 +45,9 @@ def draw_portrait(
     paths = [
         np.asarray(simulate(model, x, np.linspace(0, positive_number("duration", duration), 4000)).ys) for x in starts
     ]
-    everything = np.vstack([*paths, *(e.state for e in found if e.stable or np.count_nonzero(e.state) == family.n)])
+    everything = np.vstack(
+        [*paths, *(e.state for e in found if e.stable or np.count_nonzero(e.state) == len(essential))]
+    )
     low, high = np.where(family.signed, everything.min(axis=0), 0.0), everything.max(axis=0)
     low, high = low - 0.1 * (high - low) * family.signed, high + 0.1 * np.where(high > low, high - low, 10.0)
     for name, ends in (limits or {}).items():
@@ -50,7 +58,7 @@ def draw_portrait(
     (ax,) = panels(ax)
     if (len(names) == 3) != hasattr(ax, "set_zlim"):
         raise InputError('Three states need axes with projection="3d", and two need plain axes.')
-    handles = _nullclines(ax, family, theta, shown, low, high) if len(names) == family.n else []
+    handles = _nullclines(ax, family, theta, shown, low, high) if set(names) == set(essential) else []
     for k, path in enumerate(paths):
         ax.plot(*path[:, shown].T, color=("black", colour(3), colour(4), colour(5))[k % 4], lw=0.7)
         ax.plot(*path[:1, shown].T, "s", color="grey", markersize=3)
@@ -93,7 +101,8 @@ def _nullclines(
     grid = np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1)
     points = np.zeros(grid.shape)
     points[..., shown] = grid
-    rates = sample(family, theta, points.reshape(-1, family.n), slopes=False)[0].reshape(120, 120, -1, family.n)
+    rates = values_on_face(family, algebra.program_for(family, algebra.rates), theta, points)
+    rates = rates.reshape(120, 120, -1, family.n)
     handles, flat = [], len(shown) == 2
     for k in shown:
         for layer in range(rates.shape[2]):

@@ -9,15 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.kernels import evaluate_many
+from .._graph.adapter import Traced
 from .._models.base import Model
-from .._models.equations import parse_for, scope_of
-from .._models.expression import Node, evaluate
-from .._models.family import Family, flatten_plain
+from .._models.equations import parse_for
+from .._models.expression import Syntax
+from .._models.family import Family, flatten
 from .._models.names import resolve
-from .._numerics.kernel import evaluate_many
+from .._models.quantities import quantity
+from .._structure.varied import for_search
+from .._support.arrays import Floats, State, Theta
 from .._support.errors import InputError, interval, whole_number
 from .._support.tables import named, show
-from .._support.tracing import Numeric, traceable
+from .._support.tracing import traceable
 
 _ROUNDING = 1e-9
 Expression = str | Callable[[Any], Any]
@@ -95,7 +99,8 @@ def check_claim(
         samples: The number of states to try before the local search.
         seed: The random seed.
     """
-    family, theta = flatten_plain(model, "check_claim")
+    for_search(model, "check_claim")
+    family, theta = flatten(model)
     if sum(claim is not None for claim in (lyapunov, dulac, trapping)) != 1:
         raise InputError("Give exactly one of lyapunov=, dulac= and trapping=.")
     box = _box(family, region)
@@ -155,37 +160,33 @@ def _box(family: Family, region: Any) -> np.ndarray:
     ).T
 
 
-def _function(model: Model, given: Any) -> Any:
-    return given if callable(given) else parse_for(model, given, "the claim")
+def _function(model: Model, given: Any) -> Traced:
+    return quantity(model, flatten(model)[0], given, "the claim")
 
 
 def _inequalities(model: Model, given: Any) -> tuple[Any, ...]:
     found = []
     for item in [given] if isinstance(given, str) or callable(given) else given:
         if callable(item):
-            found.append(item)
+            found.append(_function(model, item))
             continue
         parts = re.split(r"(<=?|>=?|≤|≥)", str(item))
         if len(parts) < 3:
             raise InputError(f'{item!r} is not an inequality such as "S + I <= K".')
         for left, sign, right in zip(parts[::2], parts[1::2], parts[2::2]):
             small, large = (left, right) if sign[0] in "<≤" else (right, left)
-            found.append(Node("sum", (_function(model, large), Node("negate", (_function(model, small),)))))
+            above, below = (parse_for(model, side, "the claim") for side in (large, small))
+            found.append(_function(model, Syntax("sum", (above, Syntax("negate", (below,))))))
     return tuple(found)
 
 
-def _at(family: Family, test: _Test, theta: Numeric, x: Numeric) -> tuple[Numeric, ...]:
+def _at(family: Family, test: _Test, theta: Theta, x: State) -> tuple[Floats, ...]:
     """The margin and its gradient, the size of its terms, the function and its gradient, and the tightest condition."""
 
-    def call(function: Any, point: Numeric) -> Numeric:
-        return jnp.asarray(
-            evaluate(function, scope_of(family.model(theta), 0.0, point))
-            if isinstance(function, Node)
-            else function(point),
-            dtype=float,
-        ).reshape(())
+    def call(function: Traced, point: State) -> Floats:
+        return function(family.unpack(theta), jnp.zeros(()), point)
 
-    def terms(point: Numeric) -> Numeric:
+    def terms(point: State) -> Floats:
         if test.kind == "dulac":
             return jnp.diag(jax.jacfwd(lambda p: call(test.function, p) * family.rates(theta, p))(point))[
                 np.array(test.free)
@@ -208,7 +209,7 @@ def _at(family: Family, test: _Test, theta: Numeric, x: Numeric) -> tuple[Numeri
 
 
 def _search(
-    family: Family, theta: np.ndarray, test: _Test, box: np.ndarray, count: int, seed: int
+    family: Family, theta: Theta, test: _Test, box: np.ndarray, count: int, seed: int
 ) -> tuple[bool, float, np.ndarray] | None:
     from scipy.stats import qmc
 

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.kernels import executable
+from .._graph.adapter import Traced
 from .._models.base import Model, check_model
 from .._models.names import initial_names, resolve
-from .._numerics.kernel import quick_options
+from .._support.arrays import Floats
 from .._support.errors import InputError
-from .._support.tracing import Numeric, traceable
+from .._support.tracing import traceable
 
 
 def inputs_of(model: Model, names: str | Sequence[str] | None = None) -> dict[str, np.ndarray]:
@@ -31,7 +33,7 @@ def inputs_of(model: Model, names: str | Sequence[str] | None = None) -> dict[st
     return {name: np.asarray(known[name], dtype=float) for name in chosen}
 
 
-def real_array(value: Any) -> Numeric:
+def real_array(value: Any) -> Floats:
     """A function's result, which must be one array of real numbers."""
     try:
         array = jnp.asarray(value)
@@ -45,10 +47,11 @@ def real_array(value: Any) -> Numeric:
     return array.astype(float)
 
 
-def fastest(fn: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+def compiled_if_possible(fn: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """`fn` compiled as a whole, or as it is if it has a search inside, which needs plain numbers."""
     try:
-        program = jax.jit(fn).lower(*example).compile(quick_options())
+        traced = Traced(fn, *example)
+        program: Callable[..., Any] = executable(traced, lambda: jax.jit(traced.__call__).trace(*example))
     except (InputError, jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         program = fn
 

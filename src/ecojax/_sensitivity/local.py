@@ -13,7 +13,7 @@ from .._support.errors import InputError, NumericalError
 from .._support.files import PathLike, write_json
 from .._support.tables import show, table
 from .._support.tracing import traceable
-from .derivatives import fastest, inputs_of, real_array
+from .derivatives import compiled_if_possible, inputs_of, real_array
 
 _NUDGE = 1e-6
 
@@ -109,7 +109,7 @@ def sensitivity(
         size = of(inputs).size
     mode = "reverse" if size < sum(v.size for v in inputs.values()) else "forward"
     jacobian = jax.jacrev if mode == "reverse" else jax.jacfwd
-    both = fastest(jacobian(lambda values: (of(values),) * 2, has_aux=True), inputs)
+    both = compiled_if_possible(jacobian(lambda values: (of(values),) * 2, has_aux=True), inputs)
     derivatives, value = both(inputs)
     if np.isnan(value).all():
         of(inputs)
@@ -142,7 +142,7 @@ def sensitivity(
     pairs = None
     if second:
         with traceable():
-            nested = fastest(
+            nested = compiled_if_possible(
                 jax.jacfwd(jax.jacfwd(lambda values: of({**inputs, **values}))),
                 chosen := {name: inputs[name] for name in names},
             )(chosen)

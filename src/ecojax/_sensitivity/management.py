@@ -12,12 +12,14 @@ from .._bifurcation.diagram import diagram
 from .._bifurcation.refine import refine
 from .._cycles.points import CyclePoint
 from .._models.base import Model
-from .._steady.equilibria import Equilibrium, equilibria
+from .._steady.equilibria import equilibria
 from .._steady.points import Point
+from .._steady.results import Equilibrium
+from .._support.arrays import Floats
 from .._support.errors import InputError, NumericalError, positive_number
 from .._support.tables import show, table
-from .._support.tracing import Numeric, floats, on_host
-from .derivatives import fastest, inputs_of, real_array
+from .._support.tracing import floats, on_host
+from .derivatives import compiled_if_possible, inputs_of, real_array
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,30 +89,24 @@ def smallest_change(
             f"{stuck[0]} cannot be changed by a factor: it is zero, an array, or the threshold's own parameter."
         )
     goal = -positive_number("margin", margin) if stabilise else float(floats("value", value))
-    conserved = (
-        int((np.asarray(subject.eigenvalues) == 0).sum())
-        if isinstance(subject, Equilibrium) and subject.continuum
-        else 0
-    )
 
-    def changed(logs: Numeric) -> Model:
+    def changed(logs: Floats) -> Model:
         return model.replace({name: v * jnp.exp(logs[k]) for k, (name, v) in enumerate(inputs.items())})
 
-    def misses(logs: Numeric, known: Any) -> tuple[Numeric, Any]:
+    def misses(logs: Floats, known: Any) -> tuple[Floats, Any]:
         found = refine(known, changed(logs)) if known is not None else None
         if isinstance(found, Equilibrium):
-            numbers = (
-                jnp.where(found.eigenvalues == 0, 2 * goal, found.eigenvalues.real)
-                if conserved
-                else found.eigenvalues.real
-            )
+            numbers = found.eigenvalues.real
         else:
             numbers = real_array(subject(changed(logs)) if found is None else found.value).reshape(1)  # type: ignore[operator]
         return numbers - goal, (numbers - goal, found)
 
     known = None if callable(subject) else on_host(refine(subject, model))
     logs, known = _shortest(
-        fastest(jax.jacfwd(misses, has_aux=True), np.zeros(len(inputs)), known), len(inputs), known, stabilise
+        compiled_if_possible(jax.jacfwd(misses, has_aux=True), np.zeros(len(inputs)), known),
+        len(inputs),
+        known,
+        stabilise,
     )
     result = on_host(changed(logs))
     achieved = _afresh(subject, known, result, goal)
@@ -174,7 +170,7 @@ def _afresh(subject: Any, known: Any, model: Model, goal: float) -> float:
     """The goal's quantity from a search that does not use the optimiser's solution."""
     if isinstance(known, Equilibrium):
         same = min(equilibria(model, start=known.state), key=lambda e: np.abs(e.state - known.state).max())
-        return float(same.eigenvalues.real[(same.eigenvalues != 0) | (not same.continuum)].max())
+        return float(same.eigenvalues.real.max())
     if known is None:
         return float(real_array(subject(model)).reshape(()))
     if len(known.parameters) > 1 or isinstance(known, CyclePoint):
