@@ -29,7 +29,7 @@ def test_root_has_implicit_derivatives_and_fails_alone():
 class Circle(Problem):
     limits = {}
 
-    def linearise(self, z, frame):
+    def equations(self, z, frame):
         return np.array([z @ z - 1]), 2 * z[None]
 
     def measure(self, sample):

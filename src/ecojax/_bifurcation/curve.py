@@ -142,7 +142,7 @@ def curve(point: Point, ranges: Mapping[str, Any]) -> Curve:
     setting, z = on_host(point._anchor)
     problem = CurveProblem(varied, system_of(Kind(point.kind), bool(point.invaders)), _widened(varied, setting))
     z = np.concatenate([z[:n], [axis.coordinate(value) for axis, value in zip(varied.axes, values)], z[n + 1 :]])
-    normal = np.linalg.svd(problem.linearise(z, setting.blocks[0])[1])[2][-1]
+    normal = np.linalg.svd(problem.equations(z, setting.blocks[0])[1])[2][-1]
     seed = correct(problem, z, setting.blocks[0], normal * np.sign(normal[n + 1] or normal[n]))
     if seed is None:
         raise NumericalError(f"The point does not lie on a regular curve in {listing(varied.names)}.")

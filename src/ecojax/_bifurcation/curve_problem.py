@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._compilation.kernels import evaluate
+from .._compilation.kernels import run_kernel
 from .._models.family import Family
 from .._numerics.continuation import End, Problem, Sample
 from .._steady.branch_problem import LEAST_RATE, Stability, critical_block, stability_at
@@ -75,11 +75,11 @@ class CurveProblem(Problem):
         )
         return np.concatenate([z[:n], np.zeros(2), z[n + 2 :]]), setting
 
-    def linearise(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
-        value, slopes = evaluate(_equations, (self.family, self.system), *self.at(z, frame))
+    def equations(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
+        value, slopes = run_kernel(_equations, (self.family, self.system), *self.at(z, frame))
         return value, slopes
 
-    def measure(self, sample: Sample) -> None:
+    def measure(self, sample: Sample[Measured]) -> None:
         z, setting = self.at(sample.z, sample.frame)
         family, chart, theta, u = self.family, setting.chart, np.asarray(setting.theta), z[: self.family.n]
         stability = stability_at(family, chart, theta, u, self.groups, linearise(family, chart, theta, u))
@@ -93,12 +93,12 @@ class CurveProblem(Problem):
         coefficient = 1.0
         if not self.invades and self.system is not System.CROSS:
             degenerate = System.BAUTIN if self.is_hopf else System.CUSP
-            coefficient = float(evaluate(_coefficient, (family, degenerate), z, setting)[0]) if kappa > 0 else 0.0
+            coefficient = float(run_kernel(_coefficient, (family, degenerate), z, setting)[0]) if kappa > 0 else 0.0
         own = [np.tanh(np.nan_to_num(coefficient)), kappa / size**2]
         sample.margins = np.concatenate([own, others.real / size, np.clip(rates / size, -1, 1)])
         sample.data = Measured(stability, others, kappa)
 
-    def rebase(self, sample: Sample) -> Sample:
+    def rebase(self, sample: Sample[Measured]) -> Sample:
         n, old, measured = self.family.n, sample.frame, sample.data
         if self.is_hopf:
             block = critical_block(self.setting.chart, measured.stability.local, 1j * np.sqrt(abs(measured.kappa)))
@@ -121,14 +121,14 @@ class CurveProblem(Problem):
             return sample
         return Sample(z, tangent / np.linalg.norm(tangent), block, sample.margins, measured)
 
-    def longest_step(self, sample: Sample) -> float:
+    def longest_step(self, sample: Sample[Measured]) -> float:
         speed = np.abs(sample.tangent[self.family.n : self.family.n + 2]).max()
         return min(0.12 / max(speed, 1e-9), 0.5 if speed > 1e-3 else 1.5)
 
-    def signature(self, sample: Sample) -> np.ndarray:
+    def signature(self, sample: Sample[Measured]) -> np.ndarray:
         return sample.z[: self.family.n + 2]
 
-    def stop(self, samples: Sequence[Sample]) -> End | None:
+    def stop(self, samples: Sequence[Sample[Measured]]) -> End | None:
         n, last = self.family.n, samples[-1]
         if last.data.kappa < 0:
             return End(CurveEnd.DOUBLE_ZERO)

@@ -8,30 +8,49 @@ from typing import Any
 import numpy as np
 
 from .._cycles.checks import follows_the_rates
-from .._cycles.collocation import converge, linearise
-from .._cycles.guesses import from_hopf
-from .._cycles.limit_cycle import TRUSTED_ERROR, shortest
-from .._cycles.mesh import Orbit
+from .._cycles.collocation import converge
+from .._cycles.follow import shortest
+from .._cycles.limit_cycle import TRUSTED_ERROR
 from .._cycles.orbit import Solved, describe
 from .._cycles.points import CyclePoint
-from .._numerics.continuation import End, Path, Sample, Stop, correct, is_inside, trace
+from .._numerics.continuation import End, Path, Sample, Stop, trace
 from .._numerics.events import Event
 from .._numerics.tracks import Track, both_ways, events_of
 from .._steady.atlas import Atlas
 from .._steady.kinds import Escape, Kind
-from .._steady.points import HopfPoint
-from .._support.arrays import Floats
+from .._steady.points import HopfPoint, Point
 from .._support.tables import listing, show
-from .cycle_problem import CycleEnd, CycleProblem, frame_for
+from .cycle_problem import CycleEnd, CycleProblem
+from .cycle_seeds import seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_near
 from .cycle_trials import Trial, simulated_cycle, trials_between_points, trials_in_holes
 
 _MOST_BRANCHES = 40
+# Two cycles are one if their periods and the logarithms of their peaks agree this well. At one point, the peaks need
+# only be similar.
+_SAME_PERIOD, _SAME_PEAKS, _SIMILAR_PEAKS = 1e-4, 1e-3, 1e-2
+# In the parameter's coordinate two points are one at the first distance, and two loops or ends at the second.
+_SAME_POINT, _SAME_LOOP = 1e-7, 1e-4
+# A branch has reached a known point within this distance in that coordinate and in the logarithm of the period.
+_ARRIVED = 0.02
+# A cycle attracts if its multipliers are this far inside the circle. An event is located if its margin is this small.
+_ATTRACTING, _LOCATED = 1e-7, 1e-4
+# The parameter's share of the tangent: moving; ending on a face; standing; able to turn; and fixed to rounding error.
+_MOVING, _ENDING, _STANDING, _TURNING, _VERTICAL_FAMILY = 1e-4, 1e-5, 1e-7, 1e-8, 1e-12
+# On the way to a loop between faces, the parameter moves at most this much for each e-fold of the period.
+_SLOW_APPROACH = 0.2
+
+
+def _where(point: Point) -> str:
+    return f"{point.parameter} = {show(point.value)}"
 
 
 def _repeats(new: Sample, known: Sample) -> bool:
     """Whether a cycle is a known one, or that one run several times over."""
     times = np.exp(new.z[-2] - known.z[-2])
-    return bool(abs(times / max(round(times), 1) - 1) < 1e-4 and np.abs(new.data.high - known.data.high).max() < 1e-3)
+    return bool(
+        abs(times / max(round(times), 1) - 1) < _SAME_PERIOD
+        and np.abs(new.data.high - known.data.high).max() < _SAME_PEAKS
+    )
 
 
 class CycleAtlas:
@@ -70,90 +89,34 @@ class CycleAtlas:
         if guess is not None:
             self._from_orbit(guess, trial.q, stable_only=True)
 
-    def _seed(
-        self, problem: CycleProblem, orbit: Orbit, q: float, direction: Floats | None = None, reach: float = 0.5
-    ) -> Sample | None:
-        """The cycle near a guess, on the plane across `direction`, or else at fixed q."""
-        frame = frame_for(orbit)
-        z = np.append(orbit.u, [orbit.log_period, q]) * frame.factors
-        normal = (
-            np.eye(1, len(z), len(z) - 1)[0]
-            if direction is None
-            else np.append(direction + 0 * orbit.u, [0, 0]) * frame.factors
-        )
-        seed = correct(problem, z, frame, normal / np.linalg.norm(normal), reach, 12)
-        return seed if seed is not None and is_inside(problem, seed, 1e-9) else None
+    def _is_reached(self, point: Point) -> bool:
+        return any(point is other for other in self._reached)
 
     def _from_hopf(self, point: HopfPoint) -> None:
-        where = f"the Hopf point at {point.parameter} = {show(point.value)}"
-        if any(point is p for p in self._reached):
+        if self._is_reached(point):
             return
-        (system, orbit), shape, _ = from_hopf(self.family, point, 12)
-        problem, q = CycleProblem(self.varied, system.chart), self.atlas.axis.coordinate(float(point.value))
-        seeds = (
-            self._seed(problem, orbit._replace(u=orbit.u + size * shape), q, shape, 0.3) for size in (5e-3, 3e-4, 1e-5)
-        )
-        seed = next((s for s in seeds if s is not None), None)
-        if seed is None or (point.side == "undecided" and abs(seed.tangent[-1]) < 1e-12):
-            return self.atlas.note(f"No branch of isolated cycles could be started at {where}.")
+        problem, seed = seed_at_hopf(self.varied, point)
+        if seed is None or (not point.direction and abs(seed.tangent[-1]) < _VERTICAL_FAMILY):
+            return self.atlas.note(
+                f"No branch of isolated cycles could be started at the Hopf point at {_where(point)}."
+            )
         self._add(problem, [trace(problem, seed, self.tick)], point)
 
     def _from_doubling(self, parent: CycleProblem, at: Sample, point: CyclePoint) -> None:
-        if any(point is p for p in self._reached):
+        if self._is_reached(point):
             return
-        system, orbit = parent.solved(at)
-        n, response = self.family.n, linearise(self.family, system, orbit).response[:, :, : self.family.n]
-        values, vectors = np.linalg.eig(np.linalg.multi_dot([np.eye(n), *response[::-1, -n:]]))
-        mode, v = [], vectors[:, np.argmin(np.abs(values + 1))].real
-        for block in response:
-            mode.append((block @ v).reshape(-1, n))
-            v = mode[-1][-1]
-        shape = np.concatenate([mode, -np.array(mode)])
-        doubled = Orbit(np.tile(orbit.u, (2, 1, 1)), np.tile(orbit.widths, 2) / 2, orbit.log_period + np.log(2))
-        shape /= doubled._replace(u=shape).amplitude
-        problem = CycleProblem(self.varied, parent.chart, parent.depth + 1)
-        seeds = (
-            self._seed(problem, doubled._replace(u=doubled.u + size * shape), at.z[-1], shape, 0.1)
-            for size in (3e-3, 3e-4)
-        )
-        seed = next((s for s in seeds if s is not None), None)
+        problem, seed = seed_at_doubling(parent, at)
         if seed is None:
-            return self.atlas.note(
-                f"The doubled cycle could not be started at {point.parameter} = {show(point.value)}."
-            )
+            return self.atlas.note(f"The doubled cycle could not be started at {_where(point)}.")
         self._add(problem, [trace(problem, seed, self.tick)], point)
 
     def _from_invasion(self, parent: CycleProblem, at: Sample, group: np.ndarray, point: CyclePoint) -> None:
-        if any(point is p for p in self._reached):
+        if self._is_reached(point):
             return
-        system, orbit = parent.solved(at)
-        face = self.varied.structure.closure(group | parent.chart.present)
-        new = face & ~parent.chart.present
-        across = np.nan_to_num(linearise(self.family, system, orbit).across, posinf=0.0, neginf=0.0)
-        values, vectors = np.linalg.eig(across[:, :, new][:, :, :, new])
-        leading = np.argmax(values.real, axis=2)[:, :, None]
-        growth = np.take_along_axis(values.real, leading, 2)
-        growth = np.cumsum(np.exp(orbit.log_period) * orbit.weights * (growth - orbit.mean(growth))).reshape(
-            growth.shape
-        )
-        profile = (
-            growth
-            - growth.max()
-            + np.log(
-                (np.abs(np.take_along_axis(vectors, leading[..., None], 3)[..., 0]) + 1e-6) * parent.chart.scale[new]
-            )
-        )
-        typical = self.atlas.search.scale[new] / np.exp(profile.max(axis=(0, 1)))
-        problem = CycleProblem(self.varied, parent.chart._replace(present=face))
-        for size in (1e-4, 1e-7, 1e-10):
-            u = orbit.u.copy()
-            u[:, :, new] = profile + np.log(size * typical.min())
-            seed = self._seed(problem, orbit._replace(u=u), at.z[-1], new * 1.0, 5.0)
-            if seed is not None:
-                return self._add(problem, both_ways(problem, seed, self.tick))
-        self.atlas.note(
-            f"The cycle with {listing(point.invaders)} could not be started at {point.parameter} = {show(point.value)}."
-        )
+        problem, seed = seed_at_invasion(parent, at, group, self.atlas.search.scale)
+        if seed is None:
+            return self.atlas.note(f"The cycle with {listing(point.invaders)} could not be started at {_where(point)}.")
+        self._add(problem, both_ways(problem, seed, self.tick))
 
     def _from_orbit(self, guess: Solved, q: float, stable_only: bool = False) -> None:
         if not np.isfinite(guess.orbit.u).all():
@@ -161,8 +124,8 @@ class CycleAtlas:
         system, (orbit, ok) = guess.system, converge(self.family, *guess, adaptations=1)
         orbit = shortest(system, orbit) if ok else orbit
         problem = CycleProblem(self.varied, system.chart)
-        seed = self._seed(problem, orbit, q) if ok else None
-        if seed is None or stable_only and not (np.abs(seed.data.multipliers) < 1 - 1e-7).all():
+        seed = seed_near(problem, orbit, q) if ok else None
+        if seed is None or stable_only and not (np.abs(seed.data.multipliers) < 1 - _ATTRACTING).all():
             return
         for track in self.tracks:
             if (track.problem.chart.present == system.chart.present).all():
@@ -200,15 +163,16 @@ class CycleAtlas:
         cycle, invaders = describe(self.family, solved), self.family.names(group)
         theta = solved.system.theta.copy()
         theta[self.varied.places[0]] = theta[self.varied.places[0]] if value is None else value
-        for p in self.points:
-            if (
-                (p.kind, p.invaders, p.present) == (kind, invaders, cycle.present)
-                and np.abs(p.value - theta[self.varied.places[0]])
-                < (1e-4 if kind is Kind.HOMOCLINIC else 1e-7) * solved.system.push.max()
-                and (kind is Kind.HOMOCLINIC or np.abs(p.period / cycle.period - 1) < 1e-4)
-                and np.allclose(p.cycle.maximum, cycle.maximum, rtol=1e-2, atol=0)
-            ):
-                return p
+        is_loop, value = kind is Kind.HOMOCLINIC, theta[self.varied.places[0]]
+        for known in self.points:
+            same_value = (
+                np.abs(known.value - value) < (_SAME_LOOP if is_loop else _SAME_POINT) * solved.system.push.max()
+            )
+            same_period = is_loop or np.abs(known.period / cycle.period - 1) < _SAME_PERIOD
+            same_peaks = np.allclose(known.cycle.maximum, cycle.maximum, rtol=_SIMILAR_PEAKS, atol=0)
+            same_kind = (known.kind, known.invaders, known.present) == (kind, invaders, cycle.present)
+            if same_kind and same_value and same_period and same_peaks:
+                return known
         self.points.append(
             CyclePoint(
                 kind.value,
@@ -231,7 +195,7 @@ class CycleAtlas:
             return
         point: Any = None
         turns = before.tangent[-1] * after.tangent[-1] < 0
-        trusted = abs(at.margins[index]) < 1e-4 and at.data.error < TRUSTED_ERROR
+        trusted = abs(at.margins[index]) < _LOCATED and at.data.error < TRUSTED_ERROR
         if trusted and index >= count:
             group = problem.groups[index - count]
             point = self._point(
@@ -248,13 +212,13 @@ class CycleAtlas:
                 self.atlas.note(
                     f"Doubled cycles are followed to {2**self.doublings} times the period. Raise doublings for more."
                 )
-        elif trusted and max(abs(before.tangent[-1]), abs(after.tangent[-1])) > (1e-8 if turns else 1e-4):
+        elif trusted and max(abs(before.tangent[-1]), abs(after.tangent[-1])) > (_TURNING if turns else _MOVING):
             point = (
                 self._point(problem, at, Kind.CYCLE_FOLD, np.sign(after.tangent[-1]))
                 if turns
                 else self._point(problem, at, Kind.CYCLE_BRANCH)
             )
-        elif abs(at.tangent[-1]) > 1e-4:
+        elif abs(at.tangent[-1]) > _MOVING:
             self.atlas.note(
                 f"A cycle changes stability near {self.name} = {show(problem.axis.value(at.z[-1]))}, too "
                 "sharply to say how."
@@ -279,10 +243,10 @@ class CycleAtlas:
                 abs(axis.coordinate(float(p.value)) - last.z[-1]) + abs(np.log(period * float(p.period)) - last.z[-2])
                 for p in known
             ]
-            if min(distance, default=1) < 0.02:
+            if min(distance, default=1) < _ARRIVED:
                 self._reached.append(known[int(np.argmin(distance))])
                 track.marks.append((last, self._reached[-1]))
-        elif fading.any() and abs(last.tangent[-1]) < 1e-5:
+        elif fading.any() and abs(last.tangent[-1]) < _ENDING:
             path.end = End(Escape.FACE, self.family.names(fading))
             rest = Solved(
                 system._replace(chart=system.chart.on(self.varied.structure, system.chart.present & ~fading)),
@@ -295,8 +259,8 @@ class CycleAtlas:
                     p
                     for p in self.points
                     if p.invaders
-                    and abs(axis.coordinate(float(p.value)) - last.z[-1]) < 1e-4
-                    and abs(np.log(p.period) - last.z[-2]) < 1e-3
+                    and abs(axis.coordinate(float(p.value)) - last.z[-1]) < _SAME_LOOP
+                    and abs(np.log(p.period) - last.z[-2]) < _SAME_PEAKS
                 ]
 
             self._pending.appendleft(claim)
@@ -304,12 +268,12 @@ class CycleAtlas:
             lag = last.tangent[-1] / last.tangent[-2]
             if (
                 last.tangent[-2] > 0
-                and abs(lag) < (0.2 if reason is CycleEnd.LONG else 1e-4)
+                and abs(lag) < (_SLOW_APPROACH if reason is CycleEnd.LONG else _MOVING)
                 and problem.lingers_at_a_saddle(last)
             ):
                 # On the way to a loop between faces, the parameter converges as 1 / period.
-                value = axis.value(last.z[-1] + lag * (abs(lag) > 1e-4))
+                value = axis.value(last.z[-1] + lag * (abs(lag) > _MOVING))
                 path.end = End(CycleEnd.AT_LOOP)
                 track.marks.append((last, self._point(problem, last, Kind.HOMOCLINIC, value=value)))
-            elif abs(last.tangent[-1]) < 1e-7 and abs(lag) < 1e-6:
+            elif abs(last.tangent[-1]) < _STANDING and abs(lag) < 10 * _STANDING:
                 path.end = End(CycleEnd.VERTICAL)

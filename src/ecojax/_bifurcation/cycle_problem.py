@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cycles.collocation import System, as_orbit, least_intervals, linearise, phase_row, solve
+from .._cycles.collocation import System, as_orbit, condense, least_intervals, phase_row, solve
 from .._cycles.floquet import by_modulus, invasion, monodromy
 from .._cycles.mesh import Orbit, interpolate, largest, remeshed, shares_needed, starts
 from .._cycles.orbit import Solved
@@ -89,13 +89,13 @@ class CycleProblem(Problem):
         push = np.isin(np.arange(self.family.size), self.varied.places) * self.axis.speed(q)
         return System(self.chart, self.varied.theta_at(q), push, np.zeros(()))
 
-    def solved(self, sample: Sample) -> Solved:
+    def solved(self, sample: Sample[Measured]) -> Solved:
         """The cycle of a sample."""
         return Solved(self.system(sample.z[-1]), as_orbit(sample.z / sample.frame.factors, sample.frame.widths))
 
     def newton(self, z: np.ndarray, frame: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         system, orbit = self.system(z[-1]), as_orbit(z / frame.factors, frame.widths)
-        linear = linearise(self.family, system, orbit)
+        linear = condense(self.family, system, orbit)
         right = np.zeros((len(z), 2))
         right[:-2, 0], right[-1, 1] = -linear.residual, 1.0
         step, tangent = (
@@ -103,9 +103,9 @@ class CycleProblem(Problem):
         )
         return step, tangent
 
-    def measure(self, sample: Sample) -> None:
+    def measure(self, sample: Sample[Measured]) -> None:
         system, orbit = self.solved(sample)
-        linear = linearise(self.family, system, orbit)
+        linear = condense(self.family, system, orbit)
         with np.errstate(all="ignore"):
             matrix, trivial = monodromy(self.family, system, orbit, linear)
             multipliers = by_modulus(matrix)[: self.chart.present.sum() - self.chart.laws.number - 1]
@@ -131,7 +131,7 @@ class CycleProblem(Problem):
             least_intervals(orbit, linear),
         )
 
-    def rebase(self, sample: Sample) -> Sample:
+    def rebase(self, sample: Sample[Measured]) -> Sample:
         old = sample.data.orbit
         shares = np.maximum(shares_needed(old.u, _MESH_ERROR), sample.data.least)
         new = remeshed(old, min(int(shares.sum()) + 8, _MOST_INTERVALS), shares)
@@ -148,22 +148,22 @@ class CycleProblem(Problem):
             sample.data,
         )
 
-    def longest_step(self, sample: Sample) -> float:
+    def longest_step(self, sample: Sample[Measured]) -> float:
         # Short steps near a small cycle keep the branch from jumping through the point where it began.
         return min(
             0.3 / max(abs(sample.tangent[-1]), 1e-9),
             0.6,
-            0.7 * sample.data.orbit.amplitude,
-            0.35 * sample.data.asymmetry,
+            0.7 * float(sample.data.orbit.amplitude),
+            0.35 * float(sample.data.asymmetry),
         )
 
-    def rejects(self, origin: Sample, sample: Sample) -> bool:
+    def rejects(self, origin: Sample[Measured], sample: Sample[Measured]) -> bool:
         return bool(sample.data.error > max(1e-6, 5 * origin.data.error) and np.linalg.norm(sample.z - origin.z) > 0.02)
 
-    def signature(self, sample: Sample) -> np.ndarray:
+    def signature(self, sample: Sample[Measured]) -> np.ndarray:
         return np.concatenate([sample.z[-2:], np.arcsinh(sample.data.high), np.arcsinh(sample.data.low)])
 
-    def stop(self, samples: Sequence[Sample]) -> End | None:
+    def stop(self, samples: Sequence[Sample[Measured]]) -> End | None:
         before, last = samples[-2:]
         cycle, creep = last.data, max(abs(before.tangent[-1]), abs(last.tangent[-1]))
         if cycle.orbit.amplitude < min(_VANISHED, before.data.orbit.amplitude):
@@ -182,7 +182,7 @@ class CycleProblem(Problem):
         is_frozen = len(samples) > 30 and np.abs([s.tangent[-1] for s in samples[-30:]]).max() < _FROZEN
         return End(CycleEnd.VERTICAL) if is_frozen else None
 
-    def lingers_at_a_saddle(self, at: Sample) -> bool:
+    def lingers_at_a_saddle(self, at: Sample[Measured]) -> bool:
         """Whether an equilibrium that is a saddle lies at the cycle's slowest point."""
         system, orbit = self.solved(at)
         xs, inside = self.chart.state(self.family, starts(orbit.u)), self.chart.present
@@ -196,7 +196,7 @@ class CycleProblem(Problem):
         step, growth = np.linalg.lstsq(matrix, rates[slowest, inside], rcond=None)[0], np.linalg.eigvals(matrix).real
         return bool(np.abs(step / size).max() < 1e-3 and growth.min() < 0 < growth.max())
 
-    def fading(self, sample: Sample) -> np.ndarray:
+    def fading(self, sample: Sample[Measured]) -> np.ndarray:
         """The populations that the tangent lowers all along the cycle, while it leaves the period as it is."""
         heading = (sample.tangent / sample.frame.factors)[:-2].reshape(-1, self.family.n)
         return (

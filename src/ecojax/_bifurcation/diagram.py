@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cycles.limit_cycle import polish
+from .._cycles.follow import polish
 from .._cycles.orbit import LimitCycle, describe
 from .._models.base import Model, check_model, starting_state
 from .._models.names import find, initial_names

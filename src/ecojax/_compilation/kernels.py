@@ -16,7 +16,7 @@ from .._support.arrays import Floats, Vector
 from .._support.tracing import is_traced
 from .cache import remembered
 
-# `evaluate_many` takes its rows in blocks of this many, so that any number of rows shares one compilation.
+# `run_kernel_on_rows` takes its rows in blocks of this many, so that any number of rows shares one compilation.
 _LANES = 256
 # This halves the time to compile a small kernel for a CPU, and does not slow it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
@@ -72,7 +72,7 @@ def compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return decorate
 
 
-def evaluate(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *args: Any) -> list[np.ndarray]:
+def run_kernel(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *args: Any) -> list[np.ndarray]:
     """`fn(*static, *args)` for a search in Python, with NumPy arrays in and out.
 
     The arguments travel as one flat vector, because passing an array costs more than a small kernel takes.
@@ -82,10 +82,10 @@ def evaluate(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *args
     return _cut(np.asarray(run(np.concatenate(arrays, axis=None, dtype=float))), shapes)
 
 
-def evaluate_many(
+def run_kernel_on_rows(
     fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], shared: Any, *rows: np.ndarray
 ) -> list[np.ndarray]:
-    """As `evaluate`, of `fn(*static, shared, *row)` for each row of some matrices."""
+    """As `run_kernel`, of `fn(*static, shared, *row)` for each row of some matrices."""
     arrays, treedef, layout = _flattened((shared,))
     run, shapes = _flat_kernel(fn, static, treedef, layout, tuple((r.shape[1:], r.dtype) for r in rows))
     common, count = np.concatenate([np.zeros(0), *arrays], axis=None, dtype=float), len(rows[0])

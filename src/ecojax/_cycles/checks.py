@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._compilation.kernels import evaluate_many
+from .._compilation.kernels import run_kernel_on_rows
 from .._models.family import Family
 from .._models.graph import own_rates
 from .._support.arrays import Flag
@@ -25,7 +25,7 @@ def follows_the_rates(family: Family, solved: Solved) -> Flag:
     us, ts = orbit.u.reshape(-1, family.n), period * orbit.phases.ravel()
     if xp is np:
         xs, widths = chart.state(family, us), chart.widths(family, us)
-        (rates,) = evaluate_many(
+        (rates,) = run_kernel_on_rows(
             own_rates, (family,), None, np.tile(theta, (len(us), 1)), np.asarray(xs), np.asarray(ts)
         )
     else:

@@ -19,8 +19,7 @@ from .._models.family import Family
 from .._numerics.linear import inverse
 from .._numerics.newton import Stopping, iterate
 from .._steady.chart import Chart
-from .._steady.field import field
-from .._steady.field import linearise as linearise_field
+from .._steady.field import field, linearise
 from .._steady.limits import across
 from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import choose, is_traced, namespace
@@ -65,13 +64,13 @@ def _at_nodes(family: Family, system: System, us: State, ts: Vector) -> tuple[Fl
     """The same in NumPy, for each row of us."""
     chart, theta, places = system.chart, np.asarray(system.theta), np.flatnonzero(system.push)
     us = np.asarray(_lifted(family, us))
-    value, by_u, by_theta, _ = linearise_field(family, chart, theta, us, tuple(places.tolist()), ts)
+    value, by_u, by_theta, _ = linearise(family, chart, theta, us, tuple(places.tolist()), ts)
     has_absent = (~chart.present & ~family.tallies).any()
     outside = across(family, chart, theta, chart.state(family, us), ts) if has_absent else np.zeros(by_u.shape)
     return value, by_u, by_theta @ system.push[places], outside
 
 
-class Linearised(NamedTuple):
+class Condensed(NamedTuple):
     """The equations at an orbit.
 
     Within each interval the nodes are eliminated: du = response (du_start, dlog T, dp) + inverse (right-hand side).
@@ -110,7 +109,7 @@ def local_matrices(spans: Floats, slopes: Floats) -> Floats:
     return np.eye(size)[None] - spans * coupling.reshape(-1, size, size)
 
 
-def linearise(family: Family, system: System, orbit: Orbit) -> Linearised:
+def condense(family: Family, system: System, orbit: Orbit) -> Condensed:
     """The equations and their condensed derivatives."""
     xp, (count, _, n) = namespace(system, orbit), orbit.u.shape
     points = (orbit.u.reshape(-1, n), (xp.exp(orbit.log_period) * orbit.phases).ravel())
@@ -126,12 +125,12 @@ def linearise(family: Family, system: System, orbit: Orbit) -> Linearised:
         np.tile(np.eye(n), (count, DEGREE, 1)),
         *((spans * (INTEGRATE @ v)).reshape(count, -1, 1) for v in (rates, pushed)),
     ]
-    return Linearised(
+    return Condensed(
         rates, slopes, _defect(orbit, rates).ravel(), inverses, inverses @ xp.concatenate(columns, axis=2), outside
     )
 
 
-def least_intervals(orbit: Orbit, linear: Linearised) -> np.ndarray:
+def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
     """Into how many parts to cut each interval, so that perturbations neither grow nor turn too far within one.
 
     An orbit can be smooth where its neighbours are not, as along a canard, and the multipliers are about those.
@@ -144,7 +143,7 @@ def least_intervals(orbit: Orbit, linear: Linearised) -> np.ndarray:
     )
 
 
-def solve(linear: Linearised, rows: Matrix, right: Matrix) -> Matrix:
+def solve(linear: Condensed, rows: Matrix, right: Matrix) -> Matrix:
     """Solve the linearised equations, bordered by two `rows`, for each column of `right`."""
     xp, (count, _, n) = namespace(linear, rows, right), linear.rates.shape
     size, response = count * n, linear.response
@@ -205,7 +204,7 @@ def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2)
         orbit, last, near = state
         adapt = (last < _NEAR) & (near < adaptations)
         orbit = choose(adapt, remeshed(orbit), orbit) if is_traced(adapt) or adapt else orbit
-        linear = linearise(family, system, orbit)
+        linear = condense(family, system, orbit)
         rows = xp.stack([phase_row(system, orbit), fixed_parameter(orbit)])
         change = solve(linear, rows, xp.concatenate([linear.residual, xp.zeros(2)])[:, None])[:, 0]
         size, near = xp.abs(change).max(), near + (last < _NEAR)

@@ -10,7 +10,7 @@ from .._numerics.linear import eigenvalues, inverse
 from .._structure.structure import can_invade_in_groups
 from .._support.arrays import Floats, Matrix
 from .._support.tracing import is_traced, namespace
-from .collocation import Linearised, System, local_matrices
+from .collocation import Condensed, System, local_matrices
 from .mesh import DEGREE, Orbit, starts
 
 # Multipliers are capped at e to this power, so that their products stay finite.
@@ -66,7 +66,7 @@ class Monodromy(NamedTuple):
     trivial: Floats
 
 
-def monodromy(family: Family, system: System, orbit: Orbit, linear: Linearised) -> Monodromy:
+def monodromy(family: Family, system: System, orbit: Orbit, linear: Condensed) -> Monodromy:
     """Its eigenvalues are the nontrivial multipliers, and zeros for the flow, absent states and conserved totals."""
     xp, n, chart = namespace(system, orbit, linear), family.n, system.chart
     transfer = xp.where(chart.present[:, None] & chart.present[None], 1.0, 0.0)[None] * linear.response[:, -n:, :n]
@@ -80,7 +80,7 @@ def monodromy(family: Family, system: System, orbit: Orbit, linear: Linearised) 
     return Monodromy(matrix, xp.where(system.forcing > 0, 1.0, xp.prod(stretch)))
 
 
-def invasion(family: Family, system: System, orbit: Orbit, linear: Linearised) -> tuple[Floats, Floats]:
+def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) -> tuple[Floats, Floats]:
     """Each absent state's long-run growth rate when rare, and the map over one period across the face."""
     xp, n, across = namespace(system, orbit, linear), family.n, linear.across
     period, absent = xp.exp(orbit.log_period), ~system.chart.present & ~family.tallies

@@ -21,28 +21,30 @@ from .._structure.totals import Reference
 from .._structure.varied import Varied, vary
 from .._support.arrays import Count, Elementwise, Flag, Floats, Scalar, State, Theta, Vector
 from .._support.errors import InputError, positive_number, whole_number
-from .._support.tracing import choose, is_traced, namespace, nan_unless, on_host, raise_on_failure, while_loop
+from .._support.tracing import is_traced, namespace, nan_unless, on_host, raise_on_failure
 from .checks import follows_the_rates
 from .collocation import (
-    System,
     as_orbit,
     as_vector,
-    converge,
+    condense,
     fixed_parameter,
-    least_intervals,
-    linearise,
     phase_row,
     residual,
     solve,
 )
+from .follow import MOST_INTERVALS, follow, polish
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
-from .mesh import Orbit, interpolate, remeshed, shares_needed
+from .mesh import remeshed
 from .orbit import LimitCycle, Solved, describe
 from .settle import Outcome, begin, settle
 
-MOST_INTERVALS = 2000
 # The multipliers are trusted if the trivial one is this close to 1.
 TRUSTED_ERROR = 1e-5
+# A simulation is a usable guess if it returns to these shares, free and forced. Within the last it has settled.
+_RETURNS, _RETURNS_FORCED, _SETTLED = 1e-3, 0.05, 1e-6
+# A trajectory with a residual below the first is an orbit already. It is one of a family if a multiplier is as close to
+# 1 as the second, and cannot be differentiated within the third.
+_CLOSES, _IN_A_FAMILY, _NOT_ISOLATED = 1e-7, 1e-6, 1e-7
 
 
 class Status(enum.IntEnum):
@@ -205,9 +207,9 @@ def _guess(
             here, present, seasons, gap = after_forcing(family, theta, here, forcing)
             period, status = (
                 seasons * forcing,
-                xp.where(gap < 0.05, 0, xp.where(xp.isnan(gap), Status.BLOWS_UP, Status.NOT_PERIODIC)),
+                xp.where(gap < _RETURNS_FORCED, 0, xp.where(xp.isnan(gap), Status.BLOWS_UP, Status.NOT_PERIODIC)),
             )
-            anything = gap > 1e-6
+            anything = gap > _SETTLED
         elif forced:
             period = forcing * xp.maximum(xp.round(period / forcing), 1)
     else:
@@ -219,7 +221,7 @@ def _guess(
             seen.kind != Outcome.CYCLE,
         )
         status = xp.select(
-            [seen.kind == Outcome.EQUILIBRIUM, seen.kind == Outcome.FAILED, ~(seen.gap < 1e-3)],
+            [seen.kind == Outcome.EQUILIBRIUM, seen.kind == Outcome.FAILED, ~(seen.gap < _RETURNS)],
             [Status.AT_REST, Status.BLOWS_UP, Status.NOT_PERIODIC],
             0,
         )
@@ -232,63 +234,6 @@ def _guess(
     )
 
 
-def _follow(family: Family, solved: Solved, shape: Elementwise, theta: Theta, wanted: Flag) -> tuple[Solved, Flag]:
-    """Move the parameters to theta in steps. They move as s², so that a cycle from a Hopf point grows as s."""
-    xp, (system, orbit) = namespace(solved, theta), solved
-    growing = xp.abs(shape).max()
-    far = xp.any(theta != system.theta)
-
-    def advance(state: Any) -> Any:
-        known, done, step, tries = state
-        s = xp.minimum(done + step, 1.0)
-        centre = known.mean(known.u)[None, None]
-        stretch = xp.where((growing > 0) & (done > 0), xp.minimum(s / xp.maximum(done, 1e-300), 2.0), 1.0)
-        guess = known._replace(u=centre + stretch * (known.u - centre) + xp.where(done > 0, 0.0, s) * shape)
-        new, ok = converge(family, system._replace(theta=system.theta + s**2 * (theta - system.theta)), guess)
-        # A long jump can land on another branch.
-        ok &= ~far | (xp.abs(new.log_period - guess.log_period) < 0.15) & (
-            xp.abs(xp.log((new.amplitude + 1e-9) / (guess.amplitude + 1e-9))) < 0.3
-        )
-        return choose(
-            ok, (new, s, step * 1.5, tries + 1), (known, done, (s - done) * xp.where(far, 0.4, 0.0), tries + 1)
-        )
-
-    first = (orbit, xp.zeros(()), wanted * xp.minimum(1.0, 0.2 / (growing + 1e-300)), xp.zeros((), int))
-    orbit, done, *_ = while_loop(
-        lambda state: (state[1] < 1) & (state[2] > 1e-3 * first[2]) & (state[3] < 80), advance, first, xp
-    )
-    return Solved(system._replace(theta=theta), orbit), done == 1
-
-
-def shortest(system: System, orbit: Orbit) -> Orbit:
-    """An orbit that goes round several times, cut to one."""
-    for k in range(16, 1, -1):
-        if system.forcing and np.round(np.exp(orbit.log_period) / system.forcing) % k:
-            continue
-        if (
-            np.abs(interpolate(orbit.u, orbit.widths, (orbit.phases[:, -1] + 1 / k) % 1) - orbit.u[:, -1]).max()
-            < 1e-4 * orbit.amplitude + 1e-10
-        ):
-            return Orbit(
-                interpolate(orbit.u, orbit.widths, orbit.phases / k), orbit.widths, orbit.log_period - np.log(k)
-            )
-    return orbit
-
-
-def polish(family: Family, solved: Solved) -> tuple[Solved, bool]:
-    """Converge in NumPy, to the minimal period and on as large a mesh as that needs."""
-    system = solved.system
-    orbit, ok = converge(family, *solved)
-    for _ in range(4):
-        cut = shortest(system, orbit) if ok else solved.orbit
-        shares = np.maximum(shares_needed(cut.u, 2e-7), least_intervals(cut, linearise(family, system, cut)))
-        if (cut is orbit or not ok) and (shares.max() < 1.5 or len(shares) >= MOST_INTERVALS):
-            break
-        count = min(max(int(1.4 * shares.sum()), len(shares)), MOST_INTERVALS)
-        orbit, ok = converge(family, system, remeshed(cut, count, shares), adaptations=0)
-    return Solved(system, orbit), bool(ok)
-
-
 def _plain(
     family: Family, source: Source, count: int | None, forced: bool, theta: Theta, *rest: Any
 ) -> tuple[Any, Count]:
@@ -299,11 +244,11 @@ def _plain(
         if source is Source.STATE:
             # In a conservative system every orbit is periodic, and the trajectory itself is the answer.
             cycle = describe(family, solved, forced)
-            closes = np.abs(linearise(family, *solved).residual).max() < 1e-7
-            if closes and not forced and np.abs(cycle.multipliers[1:] - 1).min(initial=1) < 1e-6:
+            closes = np.abs(condense(family, *solved).residual).max() < _CLOSES
+            if closes and not forced and np.abs(cycle.multipliers[1:] - 1).min(initial=1) < _IN_A_FAMILY:
                 return _finish(cycle, np.False_), 0
         else:
-            solved, ok = _follow(family, solved, shape, theta, True)
+            solved, ok = follow(family, solved, shape, theta, True)
             if not ok:
                 return None, Status.NOT_CONVERGED
         solved, ok = polish(family, solved)
@@ -339,7 +284,7 @@ def _traced(
 ) -> tuple[LimitCycle, Count]:
     fixed = jax.lax.stop_gradient((theta, start, forcing, most_steps))
     solved, shape, status, must_be_stable = _guess(family, source, count, forced, *fixed)
-    (system, orbit), ok = _follow(family, solved, jnp.asarray(shape), fixed[0], status == 0)
+    (system, orbit), ok = follow(family, solved, jnp.asarray(shape), fixed[0], status == 0)
     chart = system.chart._replace(reference=Reference.fixed(start.x)) if source is Source.STATE else system.chart
     system = system._replace(chart=chart, theta=theta, forcing=forcing + jnp.zeros(()))
     seasons = jnp.round(jnp.exp(orbit.log_period) / fixed[2]) if forced else None
@@ -351,11 +296,11 @@ def _traced(
         return jnp.concatenate([residual(family, own, as_orbit(z, widths)), closing])
 
     def newton(z: Vector, args: Any, right: Floats) -> Floats:
-        return solve(linearise(family, args[0], as_orbit(z, args[1])), args[2], right[:, None])[:, 0]
+        return solve(condense(family, args[0], as_orbit(z, args[1])), args[2], right[:, None])[:, 0]
 
     z = implicit(equations, newton, as_vector(orbit), (system, orbit.widths, rows, seasons))
     cycle = describe(family, Solved(system, as_orbit(z, orbit.widths)), forced)
-    isolated = jnp.all(jnp.abs(cycle.multipliers[(not forced) :] - 1) > 1e-7)
+    isolated = jnp.all(jnp.abs(cycle.multipliers[(not forced) :] - 1) > _NOT_ISOLATED)
     status = jnp.select(
         [status != 0, ~ok | ~isolated], [status, Status.NOT_CONVERGED], _verdict(family, cycle, must_be_stable)
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._compilation.kernels import compiled
 from .._integration.coordinates import Arguments, LogField, enter, leave
-from .._integration.flow import OK, Method, accuracy_for, integrate
+from .._integration.flow import Method, Status, accuracy_for, integrate
 from .._integration.simulate import MESSAGES
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
@@ -113,14 +113,14 @@ def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Floats]:
             Method(),
             whole,
             Arguments((*leaves, t), (start.log, units)),
-            span[None] * (status == OK),
+            span[None] * (status == Status.OK),
             accuracy,
         )
         return (
             t + span,
             whole[:n],
             jnp.linalg.qr(whole[n:-n].reshape(n, n))[0],
-            jnp.where(status == OK, new, status),
+            jnp.where(status == Status.OK, new, status),
         ), whole[-n:]
 
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
@@ -129,6 +129,8 @@ def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Floats]:
     rates = growth[1:] * _BLOCKS / duration
     order = jnp.argsort(-rates.mean(axis=0))
     return Spectrum(
-        *nan_unless(status == OK, (rates.mean(axis=0)[order], rates.std(axis=0, ddof=1)[order] / np.sqrt(_BLOCKS))),
-        status == OK,
+        *nan_unless(
+            status == Status.OK, (rates.mean(axis=0)[order], rates.std(axis=0, ddof=1)[order] / np.sqrt(_BLOCKS))
+        ),
+        status == Status.OK,
     ), status

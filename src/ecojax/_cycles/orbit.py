@@ -13,7 +13,7 @@ from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Ve
 from .._support.files import PathLike, write_json
 from .._support.tables import listing, show, table
 from .._support.tracing import is_single, is_traced, namespace
-from .collocation import System, linearise
+from .collocation import System, condense
 from .floquet import by_modulus, invasion, monodromy
 from .mesh import Orbit, largest
 
@@ -126,7 +126,7 @@ def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle
     """The properties of a converged orbit."""
     system, orbit = solved
     xp, chart = namespace(solved), system.chart
-    linear = linearise(family, system, orbit)
+    linear = condense(family, system, orbit)
     inner, trivial = monodromy(family, system, orbit, linear)
     rates, outer = invasion(family, system, orbit, linear)
     others = by_modulus(inner + outer)[: family.n - chart.laws.number - family.tallies.sum() - (not forced)]

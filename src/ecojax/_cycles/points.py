@@ -18,7 +18,7 @@ from .._steady.solve import carried_over
 from .._support.arrays import Floats, Scalar, Theta, Vector
 from .._support.tracing import nan_unless
 from .checks import follows_the_rates
-from .collocation import as_orbit, as_vector, linearise, phase_row, residual, solve
+from .collocation import as_orbit, as_vector, condense, phase_row, residual, solve
 from .floquet import invasion, monodromy
 from .orbit import LimitCycle, Solved, describe
 
@@ -72,7 +72,7 @@ def _test(family: Family, kind: Kind, invader: int | None, solved: Solved) -> Sc
     """A number that vanishes at a point of this kind."""
     if kind is Kind.HOMOCLINIC:
         return solved.orbit.log_period
-    linear = linearise(family, *solved)
+    linear = condense(family, *solved)
     if invader is not None:
         return invasion(family, *solved, linear)[0][invader] * jnp.exp(solved.orbit.log_period)
     matrix = monodromy(family, *solved, linear).matrix
@@ -106,7 +106,7 @@ def _solve(family: Family, kind: Kind, invader: int | None, theta: Theta, known:
 
     def newton(z: Vector, args: Any, right: Floats) -> Floats:
         rows = jnp.stack([phase_row(*args), jax.grad(lambda v: closing(v, args)[1])(z)])
-        return solve(linearise(family, *unpack(z, args)), rows, right[:, None])[:, 0]
+        return solve(condense(family, *unpack(z, args)), rows, right[:, None])[:, 0]
 
     args = (system, known.orbit)
     z, ok = root(equations, as_vector(known.orbit), args, newton, cap=2.0, most_steps=30)

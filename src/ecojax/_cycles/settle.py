@@ -28,6 +28,18 @@ _CLOSED = 1e-6
 _LONGEST_STEP = 100.0
 # A logarithm above this is about to overflow.
 _OVERFLOWING = 690.0
+# The steps in the first window, and the factor by which each is longer than the one before.
+_FIRST_WINDOW, _LENGTHENING = 300, 1.25
+# The next window starts at the sharpest turn after this share of the steps, where a return is easiest to see.
+_LATE = 0.7
+# An orbit that changes its rates by less than this before it returns has not moved.
+_MOTION = 1e-3
+# An earlier return is the period if it misses by a few times the best miss, or by many times if that is still small.
+_FEW, _MANY, _SMALL_MISS = 3, 300, 3e-4
+# A logarithm is steady if it drifts less than this in a period, with an allowance for this share of its swing.
+_STEADY, _SWING_SHARE = 1e-5, 0.1
+# A decline must be clear of the miss by this factor, and be seen over a period of at most this share of the window.
+_CLEAR_DECLINE, _LONGEST_PERIOD = 0.05, 0.4
 
 
 class Outcome(enum.IntEnum):
@@ -60,7 +72,7 @@ class Sighting(NamedTuple):
 
 def window_length(number: Scalar) -> Scalar:
     """The number of steps in each successive window."""
-    return 300 * 1.25**number
+    return _FIRST_WINDOW * _LENGTHENING**number
 
 
 @compiled(static=1)
@@ -92,7 +104,7 @@ class _Record(NamedTuple):
 
     low: Floats
     high: Floats
-    slopes: Floats
+    slopes: State
     score: Scalar
     anchor: State
 
@@ -125,7 +137,7 @@ def observe(
         )
         half = (jnp.arange(2) == (2 * march.steps >= steps))[:, None]
         score = jnp.where(
-            (march.steps >= 0.7 * steps) & (h > 0), jnp.sum(((new.slope - old.slope) / units) ** 2) / h**2, -1.0
+            (march.steps >= _LATE * steps) & (h > 0), jnp.sum(((new.slope - old.slope) / units) ** 2) / h**2, -1.0
         )
         better = score > record.score
         low = jnp.where(half, jnp.minimum(record.low, jnp.minimum(extreme, new.y)[None]), record.low)
@@ -172,16 +184,16 @@ def _judge_returns(
     ts, ys = returns
     spread = jnp.max(march.memo.slopes / units)
     gaps = jnp.max(jnp.abs(jax.vmap(marcher.slope)(ts, ys) - first.slope[None]) / units[None], axis=1) / spread
-    gaps = jnp.where((jnp.arange(RETURNS) < march.crossings) & (spread * ts > 1e-3), gaps, jnp.inf)
+    gaps = jnp.where((jnp.arange(RETURNS) < march.crossings) & (spread * ts > _MOTION), gaps, jnp.inf)
     best = jnp.argmin(gaps)
     # An orbit that converges from alternate sides closes better after two periods than after one.
-    shortest = jnp.argmax(gaps <= jnp.maximum(3 * gaps[best], jnp.minimum(300 * gaps[best], 3e-4)))
+    shortest = jnp.argmax(gaps <= jnp.maximum(_FEW * gaps[best], jnp.minimum(_MANY * gaps[best], _SMALL_MISS)))
     drift = (ys[best] - start.y) / units
-    steady = jnp.abs(drift) < 1e-5 * (1 + 0.1 * (march.memo.high[1] - march.memo.low[1]) / units)
+    steady = jnp.abs(drift) < _STEADY * (1 + _SWING_SHARE * (march.memo.high[1] - march.memo.low[1]) / units)
     # A decline counts only once the species is too rare for its own numbers to turn it round.
-    dies = start.log & (drift < 0) & ~steady & (gaps[best] * spread * ts[best] < 0.05 * drift**2)
+    dies = start.log & (drift < 0) & ~steady & (gaps[best] * spread * ts[best] < _CLEAR_DECLINE * drift**2)
     # The rates also repeat if it is rare only in that phase, so its peaks must fall too.
-    dies &= (march.memo.high[1] - march.memo.high[0] < 0.5 * drift) & (ts[best] < 0.4 * march.place.t)
+    dies &= (march.memo.high[1] - march.memo.high[0] < 0.5 * drift) & (ts[best] < _LONGEST_PERIOD * march.place.t)
     return (gaps[best] < _CLOSED) & jnp.all(steady | dies), ~dies, ts[shortest], gaps[best]
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from .._batch.mapper import Mapper
 from .._compilation.cache import remembered
-from .._compilation.kernels import evaluate
+from .._compilation.kernels import run_kernel
 from .._data.data import Data
 from .._models.base import Model
 from .._models.family import split
 from .._support.arrays import Elementwise, Floats, Scalar
 from .._support.tracing import on_host
-from .noise import GAUSSIAN, SCALED
+from .noise import GAUSSIAN, SCALED, Noise
 from .observer import Run
 from .priors import Prior, as_prior
 from .request import Request, noise_names
@@ -43,7 +43,7 @@ def _prior_slopes(priors: tuple[Prior | None, ...], values: Floats) -> tuple[Flo
 
 
 class Likelihood:
-    """A model, data and a request, ready to evaluate."""
+    """A model, data and a request, ready to run_kernel."""
 
     def __init__(self, model: Model, data: Data, request: Request) -> None:
         self.model, self.data, self.request = model, data, request
@@ -139,7 +139,7 @@ class Likelihood:
             if any(self.unknowns.priors):
                 values, stretch = self.unknowns.values(z), self.unknowns.slopes(z)
                 first, second = np.array(
-                    [evaluate(_prior_slopes, (self.unknowns.priors,), v) for v in values]
+                    [run_kernel(_prior_slopes, (self.unknowns.priors,), v) for v in values]
                 ).swapaxes(0, 1)
                 cost, gradient = cost - self.unknowns.log_prior(values), gradient - first * stretch
                 bend = np.where(self.unknowns.signed | np.isfinite(self.unknowns.high), 0.0, first * stretch)
@@ -158,7 +158,7 @@ class Likelihood:
         if name not in self.fitted_scales:
             return self.request["parameters"][name]
         kind, y = parts[0][0].column.kind, np.concatenate([s.column.y for s, _ in parts])
-        size = (y.std() or np.abs(y).max() or 1.0) if kind == "normal" else 1.0
+        size = (y.std() or np.abs(y).max() or 1.0) if kind is Noise.NORMAL else 1.0
         if typical:
             return 0.3 * size
         if kind in GAUSSIAN:

@@ -4,6 +4,7 @@ Each kind has a mean mu from the model and at most one parameter s: a standard d
 the dispersion in variance = mu + s mu².
 """
 
+import enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,21 @@ from .._support.arrays import Elementwise, Floats
 from .._support.errors import unknown
 from .._support.tracing import namespace
 
-KINDS = ("normal", "lognormal", "log1p", "poisson", "negative_binomial", "binomial")
-GAUSSIAN = KINDS[:3]
-SCALED = (*GAUSSIAN, "negative_binomial")
+
+class Noise(enum.StrEnum):
+    """A kind of noise. Users and saved fits give its value."""
+
+    NORMAL = enum.auto()
+    LOGNORMAL = enum.auto()
+    LOG1P = enum.auto()
+    POISSON = enum.auto()
+    NEGATIVE_BINOMIAL = enum.auto()
+    BINOMIAL = enum.auto()
+
+
+KINDS = tuple(kind.value for kind in Noise)
+GAUSSIAN = (Noise.NORMAL, Noise.LOGNORMAL, Noise.LOG1P)
+SCALED = (*GAUSSIAN, Noise.NEGATIVE_BINOMIAL)
 _ALIASES = {
     "gaussian": "normal",
     "log_normal": "lognormal",
@@ -44,30 +57,26 @@ def log_gamma(x: Elementwise) -> Floats:
 class Column(NamedTuple):
     """The observations of one column, and for a binomial the numbers that were examined."""
 
-    kind: str
+    kind: Noise
     y: np.ndarray
     trials: np.ndarray
 
     def straight(self, value: Floats) -> Floats:
         """A value on the scale where Gaussian noise is added."""
         xp = namespace(value)
-        return (
-            xp.log(xp.maximum(value, _TINY))
-            if self.kind == "lognormal"
-            else xp.log1p(value)
-            if self.kind == "log1p"
-            else value
-        )
+        if self.kind is Noise.LOGNORMAL:
+            return xp.log(xp.maximum(value, _TINY))
+        return xp.log1p(value) if self.kind is Noise.LOG1P else value
 
     def log_likelihood(self, mu: Floats, s: Elementwise) -> Floats:
         """The log density of each observation, with all its constants."""
         xp, y = namespace(mu, s), self.y
         if self.kind in GAUSSIAN:
-            stretch = 0.0 if self.kind == "normal" else self.straight(y)
+            stretch = 0.0 if self.kind is Noise.NORMAL else self.straight(y)
             return (
                 -0.5 * ((self.straight(mu) - self.straight(y)) / s) ** 2 - xp.log(s) - 0.5 * np.log(2 * np.pi) - stretch
             )
-        if self.kind == "binomial":
+        if self.kind is Noise.BINOMIAL:
             n, p = self.trials, xp.clip(mu, _TINY, 1 - 1e-15)
             return (
                 log_gamma(n + 1)
@@ -78,7 +87,7 @@ class Column(NamedTuple):
                 - 1e3 * xp.maximum(mu - 1, 0)
             )
         mu = xp.maximum(mu, _TINY)
-        if self.kind == "poisson":
+        if self.kind is Noise.POISSON:
             return y * xp.log(mu) - mu - log_gamma(y + 1)
         return (
             log_gamma(y + 1 / s)
@@ -91,31 +100,33 @@ class Column(NamedTuple):
     def linearised(self, mu: np.ndarray, s: Any) -> tuple[np.ndarray, np.ndarray]:
         """Standardised residuals, and their slopes in mu. The score is their product, and the information slope²."""
         if self.kind in GAUSSIAN:
-            slope = (
-                1 / np.maximum(mu, _TINY)
-                if self.kind == "lognormal"
-                else 1 / (1 + mu)
-                if self.kind == "log1p"
-                else np.ones_like(mu)
-            )
+            slope = 1 / (1 + mu) if self.kind is Noise.LOG1P else np.ones_like(mu)
+            if self.kind is Noise.LOGNORMAL:
+                slope = 1 / np.maximum(mu, _TINY)
             return np.asarray(self.straight(self.y) - self.straight(mu)) / s, slope / s
         mu = np.maximum(mu, 1e-150)
-        if self.kind == "binomial":
+        if self.kind is Noise.BINOMIAL:
             mu = np.minimum(mu, 1 - 1e-12)
             spread = np.sqrt(self.trials * mu * (1 - mu))
             return (self.y - self.trials * mu) / spread, self.trials / spread
-        spread = np.sqrt(mu + (s * mu**2 if self.kind == "negative_binomial" else 0.0))
+        spread = np.sqrt(mu + (s * mu**2 if self.kind is Noise.NEGATIVE_BINOMIAL else 0.0))
         return (self.y - mu) / spread, 1 / spread
 
     def draw(self, mu: np.ndarray, s: float, random: np.random.Generator) -> np.ndarray:
         """New observations. A binomial one is a fraction of the typical number examined."""
         if self.kind in GAUSSIAN:
             value = np.asarray(self.straight(mu)) + s * random.normal(size=mu.shape)
-            return np.exp(value) if self.kind == "lognormal" else np.expm1(value) if self.kind == "log1p" else value
-        if self.kind == "binomial":
+            return (
+                np.exp(value)
+                if self.kind is Noise.LOGNORMAL
+                else np.expm1(value)
+                if self.kind is Noise.LOG1P
+                else value
+            )
+        if self.kind is Noise.BINOMIAL:
             n = int(np.median(self.trials))
             return random.binomial(n, np.clip(mu, 0, 1)) / n
         mu = np.clip(mu, 0, 1e15)
-        return random.poisson(mu * random.gamma(1 / s, s, mu.shape) if self.kind == "negative_binomial" else mu).astype(
-            float
-        )
+        return random.poisson(
+            mu * random.gamma(1 / s, s, mu.shape) if self.kind is Noise.NEGATIVE_BINOMIAL else mu
+        ).astype(float)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._integration.coordinates import Arguments, LogField, enter, leave
-from .._integration.flow import OK, Method, accuracy_for, flow
+from .._integration.flow import Method, Status, accuracy_for, flow
 from .._models.base import Model, vector_field
 from .._models.equations import scope_of
 from .._models.expression import Syntax, evaluate, names_in
@@ -56,13 +56,14 @@ class Observer:
     """The structure of a fit, which is compiled once.
 
     Names are parameters, initial states such as "S(0)", and others that only expressions use. `starts` has an
-    expression for each initial state. A `counted` column is a running total of its expression.
+    expression for each initial state, or None if that follows from the others.
+    A `counted` column is a running total of its expression.
     """
 
     family: Family
     free: tuple[str, ...]
     constants: tuple[str, ...]
-    starts: tuple[Syntax, ...]
+    starts: tuple[Syntax | None, ...]
     columns: tuple[Syntax, ...]
     counted: tuple[bool, ...]
     method: Method
@@ -73,9 +74,7 @@ class Observer:
         outside = {**dict(zip(self.constants, run.constants)), **dict(zip(self.free, run.free))}
         model = model._with_parameters({name: outside.pop(name) for name in model.parameters if name in outside})
         scope = {**outside, **model.parameters}
-        given = {
-            state: evaluate(tree, scope) for state, tree in zip(model.states, self.starts) if tree.kind != "derived"
-        }
+        given = {state: evaluate(tree, scope) for state, tree in zip(model.states, self.starts) if tree is not None}
         return (
             model,
             outside,
@@ -111,7 +110,7 @@ class Observer:
                 ]
             )
 
-        return nan_unless((status == OK) & jnp.all((x0 >= 0) | self.family.signed), jax.vmap(seen)(run.ts, ys))
+        return nan_unless((status == Status.OK) & jnp.all((x0 >= 0) | self.family.signed), jax.vmap(seen)(run.ts, ys))
 
     def with_slopes(self, shared: Any, run: Run) -> Floats:
         """(time, column, 1 + free): the prediction, and then its derivatives in the free names."""

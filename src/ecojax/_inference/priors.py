@@ -1,5 +1,6 @@
 """Prior distributions, as text such as "normal(2, 1)" or as SciPy distributions."""
 
+import enum
 import math
 import re
 from typing import Any, NamedTuple
@@ -8,14 +9,27 @@ from .._support.arrays import Floats, State
 from .._support.errors import InputError
 from .._support.tracing import namespace
 
-_FORMS = {
-    "normal": "mean, sd",
-    "halfnormal": "sd",
-    "lognormal": "mean of the log, sd of the log",
-    "exponential": "rate",
-    "gamma": "shape, rate",
-    "beta": "a, b",
-    "uniform": "low, high",
+
+class Shape(enum.StrEnum):
+    """A kind of distribution. Users and saved fits give its value."""
+
+    NORMAL = enum.auto()
+    HALFNORMAL = enum.auto()
+    LOGNORMAL = enum.auto()
+    EXPONENTIAL = enum.auto()
+    GAMMA = enum.auto()
+    BETA = enum.auto()
+    UNIFORM = enum.auto()
+
+
+_FORMS: dict[str, str] = {
+    Shape.NORMAL: "mean, sd",
+    Shape.HALFNORMAL: "sd",
+    Shape.LOGNORMAL: "mean of the log, sd of the log",
+    Shape.EXPONENTIAL: "rate",
+    Shape.GAMMA: "shape, rate",
+    Shape.BETA: "a, b",
+    Shape.UNIFORM: "low, high",
 }
 
 
@@ -37,15 +51,18 @@ class Prior(NamedTuple):
     def log_density(self, x: State) -> Floats:
         """The log density inside the support."""
         xp, a, b = namespace(x), self.numbers[0], self.numbers[-1]
-        if self.kind in ("normal", "halfnormal", "lognormal"):
-            z = (xp.log(x) - a) / b if self.kind == "lognormal" else (x - a) / b if self.kind == "normal" else x / b
-            extra = -xp.log(x) if self.kind == "lognormal" else math.log(2) * (self.kind == "halfnormal")
-            return -0.5 * z**2 - math.log(b * math.sqrt(2 * math.pi)) + extra
-        if self.kind == "exponential":
+        gaussian = -math.log(b * math.sqrt(2 * math.pi)) if b > 0 else 0.0
+        if self.kind == Shape.NORMAL:
+            return gaussian - 0.5 * ((x - a) / b) ** 2
+        if self.kind == Shape.HALFNORMAL:
+            return gaussian - 0.5 * (x / b) ** 2 + math.log(2)
+        if self.kind == Shape.LOGNORMAL:
+            return gaussian - 0.5 * ((xp.log(x) - a) / b) ** 2 - xp.log(x)
+        if self.kind == Shape.EXPONENTIAL:
             return math.log(a) - a * x
-        if self.kind == "gamma":
+        if self.kind == Shape.GAMMA:
             return a * math.log(b) - math.lgamma(a) + (a - 1) * xp.log(x) - b * x
-        if self.kind == "beta":
+        if self.kind == Shape.BETA:
             return math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b) + (a - 1) * xp.log(x) + (b - 1) * xp.log1p(-x)
         return 0 * x - math.log(b - a)
 
@@ -60,7 +77,7 @@ def as_prior(name: str, given: Any) -> Prior:
         and all(map(math.isfinite, prior.numbers))
     ):
         a, b = prior.numbers[0], prior.numbers[-1]
-        if a < b if prior.kind == "uniform" else b > 0 and (a > 0 or prior.kind in ("normal", "lognormal")):
+        if a < b if prior.kind == Shape.UNIFORM else b > 0 and (a > 0 or prior.kind in (Shape.NORMAL, Shape.LOGNORMAL)):
             return prior
     forms = ", ".join(f"{kind}({arguments})" for kind, arguments in _FORMS.items())
     raise InputError(

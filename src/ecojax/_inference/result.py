@@ -59,7 +59,7 @@ class Fit:
         self.data, self.observations, self.ok = likelihood.data, likelihood.count, optimum.converged
         size = len(z) + len(likelihood.fitted_scales)
         self.aic, self.bic = 2 * size - 2 * self.loglik, size * float(np.log(self.observations)) - 2 * self.loglik
-        self.starts, self.agreed = len(optimum.costs), int((optimum.costs < optimum.costs.min() + 5 * AGREE).sum())
+        self.starts, self.agreed = len(optimum.costs), int((optimum.costs < optimum.costs.min() + AGREE).sum())
         self.unidentified = tuple(name for name, flag in zip(unknowns.names, self._sure.undetermined) if flag)
         self.warnings = list(self._sure.messages)
         if not self.ok:

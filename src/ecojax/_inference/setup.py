@@ -8,12 +8,12 @@ from .._data.data import Data
 from .._integration.simulate import choose_method
 from .._models.base import Model
 from .._models.equations import parse_for
-from .._models.expression import Syntax, names_in
+from .._models.expression import Form, Syntax, names_in
 from .._models.family import split
 from .._models.names import initial_names
 from .._models.parser import NAME, parse
 from .._support.errors import InputError
-from .noise import Column
+from .noise import GAUSSIAN, Column, Noise
 from .observer import Observer, Run
 from .priors import as_prior
 from .request import Request, counted_part
@@ -69,7 +69,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     direct = {
         tree.value: name
         for name, tree, total in zip(request["observe"], columns, counted)
-        if tree.kind == "name" and not total and _kind(request, name) != "binomial"
+        if tree.kind is Form.NAME and not total and _kind(request, name) is not Noise.BINOMIAL
     }
     values = {
         label: {
@@ -81,7 +81,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     }
     given = next(iter(values.values()))
     starts = [
-        written.get(s, Syntax("name", (), name) if name in given else Syntax("derived"))
+        written.get(s, Syntax(Form.NAME, (), name) if name in given else None)
         for s, name in zip(model.states, initial_names(model.states))
     ]
     constants = [name for name in given if name not in request["free"]]
@@ -129,8 +129,8 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     return Setup(observer, runs, run_of, series, unknowns)
 
 
-def _kind(request: Request, column: str) -> str:
-    return request["noise"] if isinstance(request["noise"], str) else request["noise"][column]
+def _kind(request: Request, column: str) -> Noise:
+    return Noise(request["noise"] if isinstance(request["noise"], str) else request["noise"][column])
 
 
 def _start_time(request: Request, times: np.ndarray, counted: bool) -> float:
@@ -234,13 +234,13 @@ def _column(data: Data, request: Request, name: str, rows: np.ndarray) -> Column
 
     if not len(y):
         raise InputError(f"The column {name!r} has no values.")
-    refuse((y < 0) & (kind != "normal"), f'and {kind} noise cannot be negative. Use noise="normal".')
+    refuse((y < 0) & (kind is not Noise.NORMAL), f'and {kind} noise cannot be negative. Use noise="normal".')
     refuse(
-        (y == 0) & (kind == "lognormal"),
+        (y == 0) & (kind is Noise.LOGNORMAL),
         'and lognormal noise cannot give zero. Use noise="negative_binomial" or "poisson" for counts, "log1p" or '
         '"normal" for densities, or mark the zeros as missing.',
     )
-    if kind == "binomial":
+    if kind is Noise.BINOMIAL:
         if name not in request["trials"]:
             raise InputError(
                 f'Binomial noise needs the number examined: pass trials={{"{name}": ...}} with a column or a number.'
@@ -251,7 +251,7 @@ def _column(data: Data, request: Request, name: str, rows: np.ndarray) -> Column
         if (y % 1).any() and (y <= 1).all():
             return Column(kind, y * trials, trials)
     refuse(
-        (np.abs(y - y.round()) > 1e-9) & (kind in ("poisson", "negative_binomial", "binomial")),
+        (np.abs(y - y.round()) > 1e-9) & (kind not in GAUSSIAN),
         f'and {kind} noise needs whole counts. For densities use noise="lognormal", "log1p" or "normal".',
     )
     return Column(kind, y, trials)

@@ -7,7 +7,7 @@ exactly zero, and derivatives with respect to its initial value remain meaningfu
 from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,15 @@ class Arguments(NamedTuple):
 
     numbers: tuple[Any, ...]
     fixed: Any
+
+
+class Field(Protocol):
+    """Equations for the solver. Their state is an array, or a tuple of scalars."""
+
+    def context(self, y: Any, args: Arguments) -> Any:
+        """What is held constant within a step."""
+
+    def __call__(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any: ...
 
 
 @dataclass(frozen=True)

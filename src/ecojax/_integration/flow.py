@@ -5,6 +5,7 @@ state alone would allow huge steps, as at an equilibrium. The rule is linear in 
 too, and it calls itself for higher orders.
 """
 
+import enum
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,17 +18,33 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from .._support.arrays import Floats, Matrix, Scalar, State, Vector
-from .coordinates import Arguments, Start
+from .coordinates import Arguments, Field, Start
 from .solver import Controller, Dop853, Stride
 
-OK, NOT_FINITE, STEP_UNDERFLOW, TOO_MANY_STEPS = range(4)
 _SATURATED = 1e100
+# A signed state's absolute error is by default this share of the relative error times its scale.
+_SIGNED_SHARE = 1e-3
+# A logarithm cannot be more accurate than this share of itself.
+_LOG_ROUNDING = 1e-15
+# The first step changes the coordinates by at most the first share of their scale. The second is of the run.
+_FIRST_CHANGE, _FIRST_SHARE = 0.05, 0.01
+
+
+class Status(enum.IntEnum):
+    """How a solve ended."""
+
+    OK = 0
+    NOT_FINITE = 1
+    STEP_UNDERFLOW = 2
+    TOO_MANY_STEPS = 3
+    NEGATIVE = 4
+    OVERFLOW = 5
 
 
 class Method(NamedTuple):
     """The static choices of a solve. No solver means `Dop853`."""
 
-    solver: Any = None
+    solver: diffrax.AbstractSolver | None = None
     unroll: bool = False
 
 
@@ -46,13 +63,13 @@ def accuracy_for(
     start: Start, rtol: Scalar, atol: Scalar | None = None, max_step: Scalar = jnp.inf, max_steps: Scalar = 1e6
 ) -> Accuracy:
     """An absolute error in a logarithm is a relative error in the population."""
-    absolute = jnp.where(start.log, rtol, 1e-3 * rtol * start.scale if atol is None else atol)
+    absolute = jnp.where(start.log, rtol, _SIGNED_SHARE * rtol * start.scale if atol is None else atol)
     limits = (jnp.asarray(v, dtype=float) for v in (rtol, max_step, max_steps))
-    return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, 1e-15, rtol), start.scale, *limits))
+    return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, _LOG_ROUNDING, rtol), start.scale, *limits))
 
 
 def integrate(
-    field: Any, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
+    field: Field, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
 ) -> tuple[Floats, Floats]:
     """The states at the times `ts`, counted from the start, and a status. A failed solve repeats its last state."""
 
@@ -63,12 +80,12 @@ def integrate(
     solver = method.solver or Dop853(field)
     slope = term.vf(0.0, y0, args)
     speed = jnp.max(jnp.abs(slope) * accuracy.rtol / (accuracy.absolute + accuracy.relative * jnp.abs(y0) + 1e-300))
-    first = jnp.minimum(jnp.minimum(0.05 / speed, 0.01 * ts[-1] + 1e-300), accuracy.max_step)
-    status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.all(jnp.isfinite(ts)), OK, NOT_FINITE)
+    first = jnp.minimum(jnp.minimum(_FIRST_CHANGE / speed, _FIRST_SHARE * ts[-1] + 1e-300), accuracy.max_step)
+    status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.all(jnp.isfinite(ts)), Status.OK, Status.NOT_FINITE)
 
     def leg(carry: Any, end: Scalar) -> tuple[Any, Any]:
         t, y, stride, status = carry
-        end = jnp.where(status == OK, jnp.maximum(end, t), t)
+        end = jnp.where(status == Status.OK, jnp.maximum(end, t), t)
         solution: Any = diffrax.diffeqsolve(
             term,
             solver,
@@ -84,7 +101,7 @@ def integrate(
             throw=False,
         )
         y, after = jax.tree.map(lambda v: v[0], solution.ys), solution.controller_state
-        failure = jnp.where(after.budget <= 0, TOO_MANY_STEPS, STEP_UNDERFLOW)
+        failure = jnp.where(after.budget <= 0, Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW)
         status = jnp.where(solution.result == diffrax.RESULTS.successful, status, failure)
         return (end, y, after, status), y
 
@@ -97,7 +114,7 @@ def integrate(
 class Variational:
     """A field of n coordinates, extended by their derivatives along some directions in its numbers."""
 
-    base: Any
+    base: Field
     n: int
 
     def context(self, y: State, args: Arguments) -> Any:
@@ -121,7 +138,7 @@ class Variational:
 
 
 def with_tangents(
-    field: Any,
+    field: Field,
     method: Method,
     y0: State,
     args: Arguments,
@@ -150,14 +167,14 @@ def with_tangents(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def flow(
-    field: Any, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
+    field: Field, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
 ) -> tuple[Floats, Floats]:
     """`integrate`, differentiable in y0, the numbers and the times."""
     return integrate(field, method, y0, args, ts, accuracy)
 
 
 @partial(flow.defjvp, symbolic_zeros=True)
-def _flow_jvp(field: Any, method: Method, primals: Any, tangents: Any) -> Any:
+def _flow_jvp(field: Field, method: Method, primals: Any, tangents: Any) -> Any:
     y0, args, ts, accuracy = primals
     inputs = [y0, *args.numbers]
     changes = [tangents[0], *tangents[1].numbers]

@@ -10,7 +10,7 @@ from jax import lax
 
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.tracing import choose
-from .coordinates import Arguments
+from .coordinates import Arguments, Field
 from .flow import Accuracy
 from .solver import Controller, Dop853, Stride
 
@@ -42,7 +42,7 @@ class March(NamedTuple):
 class Marcher(NamedTuple):
     """A field with its arguments and error control."""
 
-    field: Any
+    field: Field
     unroll: bool
     args: Arguments
     accuracy: Accuracy

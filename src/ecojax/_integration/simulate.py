@@ -19,22 +19,21 @@ from .._support.files import PathLike, write_json
 from .._support.tables import ends, table
 from .._support.tracing import floats, is_single, is_traced, nan_unless, raise_on_failure
 from .coordinates import Arguments, LogField, enter, leave
-from .flow import NOT_FINITE, OK, STEP_UNDERFLOW, TOO_MANY_STEPS, Method, accuracy_for, flow
+from .flow import Method, Status, accuracy_for, flow
 
-_NEGATIVE, _OVERFLOW = 4, 5
-MESSAGES = {
-    NOT_FINITE: "The rates are not finite at the initial state. Look for a division by zero or the log of zero.",
-    STEP_UNDERFLOW: (
+MESSAGES: dict[int, str] = {
+    Status.NOT_FINITE: "The rates are not finite at the initial state. Look for a division by zero or the log of zero.",
+    Status.STEP_UNDERFLOW: (
         "The step size shrank to nothing: the solution blows up, the rates stop being finite, or a population reaches "
         "zero in finite time. If a state should pass below zero, build the model with positive=False."
     ),
-    TOO_MANY_STEPS: (
+    Status.TOO_MANY_STEPS: (
         'The solver ran out of steps. If the model is stiff, pass solver="stiff"; otherwise raise max_steps.'
     ),
-    _NEGATIVE: (
+    Status.NEGATIVE: (
         "A population that starts at zero is driven negative. If that is meant, build the model with positive=False."
     ),
-    _OVERFLOW: "A state grows past the largest float, 1e308.",
+    Status.OVERFLOW: "A state grows past the largest float, 1e308.",
 }
 MOST_UNROLLED = 6
 
@@ -162,11 +161,11 @@ def _simulate(
     population = ~family.signed[None]
     negative = jnp.any(population & (ys < -1e4 * accuracy.absolute[None])) | jnp.any((x0 < 0) & ~family.signed)
     status = jnp.select(
-        [status != OK, negative, ~jnp.all(jnp.isfinite(ys)), jnp.any(jnp.diff(ts) < 0)],
-        [status, _NEGATIVE, _OVERFLOW, NOT_FINITE],
-        OK,
+        [status != Status.OK, negative, ~jnp.all(jnp.isfinite(ys)), jnp.any(jnp.diff(ts) < 0)],
+        [status, Status.NEGATIVE, Status.OVERFLOW, Status.NOT_FINITE],
+        Status.OK,
     )
     ys = jnp.where(population & (ys < 0), 0.0, ys)
     plain = jnp.where(ys > 0, jnp.log(jnp.where(ys > 0, ys, 1.0)), jnp.where(ys == 0, -jnp.inf, jnp.nan))
-    ys, logs = nan_unless(status == OK, (ys, jnp.where(start.log[None] & (ts > ts[0])[:, None], us, plain)))
-    return Trajectory(jnp.asarray(ts), ys, logs, status == OK, family.states), status
+    ys, logs = nan_unless(status == Status.OK, (ys, jnp.where(start.log[None] & (ts > ts[0])[:, None], us, plain)))
+    return Trajectory(jnp.asarray(ts), ys, logs, status == Status.OK, family.states), status

@@ -12,9 +12,14 @@ from scipy.integrate import DOP853
 
 from .._numerics.elementary import computed_once
 from .._support.arrays import Count, Floats, Scalar, State
+from .coordinates import Field
 
 _STAGES = DOP853.n_stages
 _OUTPUTS = np.stack([DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]])
+# Hairer's controller: the weight of the third-order estimate, the margin of safety, and the bounds on a step's change.
+_THIRD_WEIGHT, _SAFETY, _SHRINK, _GROW = 0.01, 0.8, 0.2, 6.0
+# A step below this share of the time no longer moves it.
+_RESOLUTION = 4e-16
 
 
 class Errors(NamedTuple):
@@ -31,7 +36,7 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
     they are a loop, which compiles several times faster. There is no dense output: steps end on the save times.
     """
 
-    field: Any
+    field: Field
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
@@ -125,20 +130,20 @@ class Controller(diffrax.AbstractStepSizeController):
 
         if isinstance(y_error, Errors):
             fifth, third = mean_square(y_error.fifth), mean_square(y_error.third)
-            error = fifth * lax.rsqrt(fifth + 0.01 * third + 1e-300)
+            error = fifth * lax.rsqrt(fifth + _THIRD_WEIGHT * third + 1e-300)
             factor = lax.rsqrt(jnp.sqrt(jnp.sqrt(error)))  # error^(-1/8), far cheaper than a power
         else:
             error = jnp.sqrt(mean_square(y_error))
             factor = error ** (-1 / error_order)
         error, factor = computed_once(error, t0), computed_once(factor, t0)
         keep = error <= 1
-        factor = jnp.where(error < jnp.inf, jnp.clip(0.8 * factor, 0.2, 6.0), 0.2)
+        factor = jnp.where(error < jnp.inf, jnp.clip(_SAFETY * factor, _SHRINK, _GROW), _SHRINK)
         size = (t1 - t0) * factor
         # A step that was cut short by a save time says nothing against the size that was planned.
         planned = controller_state.size
         size = jnp.minimum(jnp.where(keep & (t1 - t0 < 0.5 * planned), jnp.maximum(size, planned), size), self.longest)
         start = jnp.where(keep, t1, t0)
         budget = controller_state.budget - 1
-        alive = (size > 4e-16 * start + 1e-305) & (budget > 0)
+        alive = (size > _RESOLUTION * start + 1e-305) & (budget > 0)
         result = diffrax.RESULTS.where(alive, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
         return keep, start, start + size, False, Stride(size, budget), result

@@ -12,7 +12,7 @@ from .._support.arrays import Elementwise, Floats, Scalar, State
 from .._support.errors import InputError, unknown, whole_number
 from .._support.tracing import is_traced
 from .base import Model, as_parameter
-from .expression import Syntax, evaluate, is_non_negative, names_in
+from .expression import Form, Syntax, evaluate, is_non_negative, names_in
 from .names import resolve, state_of_equation
 from .parser import NAME, parse
 from .paths import as_floats
@@ -150,9 +150,9 @@ def from_equations(
     for name, chain in chains.items():
         signals[name] = parse(memory[name]["of"], known, f"the memory {name}", timed)
         rate = _kernel_rate(name, memory[name], len(chain), known)
-        for before, stage in zip([signals[name], *(Syntax("name", (), s) for s in chain)], chain):
+        for before, stage in zip([signals[name], *(Syntax(Form.NAME, (), s) for s in chain)], chain):
             trees[stage] = Syntax(
-                "product", (rate, Syntax("sum", (before, Syntax("negate", (Syntax("name", (), stage),)))))
+                Form.PRODUCT, (rate, Syntax(Form.SUM, (before, Syntax(Form.NEGATE, (Syntax(Form.NAME, (), stage),)))))
             )
 
     if not isinstance(positive, bool | list | tuple):
@@ -290,9 +290,13 @@ def _chain(name: str, options: Any) -> tuple[str, ...]:
 def _kernel_rate(name: str, options: Mapping[str, Any], order: int, known: Collection[str]) -> Syntax:
     key = "rate" if "rate" in options else "mean"
     tree = parse(options[key], known, f"the {key} of the memory {name}")
-    if tree.kind == "negate" or tree == Syntax("number", (), 0.0):
+    if tree.kind is Form.NEGATE or tree == Syntax(Form.NUMBER, (), 0.0):
         raise InputError(f"The {key} of the memory {name} must be positive.")
-    return tree if key == "rate" else Syntax("product", (Syntax("number", (), float(order)), Syntax("divide", (tree,))))
+    return (
+        tree
+        if key == "rate"
+        else Syntax(Form.PRODUCT, (Syntax(Form.NUMBER, (), float(order)), Syntax(Form.DIVIDE, (tree,))))
+    )
 
 
 def _state_order(wanted: Sequence[str] | None, states: list[str]) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Syntax trees of equations, and their values."""
 
+import enum
 import operator
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
@@ -8,14 +9,29 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .. import terms
+from .._graph.nodes import LARGEST_WHOLE_POWER
 from .._numerics.elementary import first_maximum, first_minimum, guarded_power, guarded_ratio
 from .._support.arrays import Elementwise, Floats
 
 
-class Syntax(NamedTuple):
-    """A number, name, sum, negate, product, divide (one factor of a product), power or call."""
+class Form(enum.Enum):
+    """What a part of an expression is."""
 
-    kind: str
+    NUMBER = enum.auto()
+    NAME = enum.auto()
+    SUM = enum.auto()
+    NEGATE = enum.auto()
+    PRODUCT = enum.auto()
+    # One factor of a product, which is divided by.
+    DIVIDE = enum.auto()
+    POWER = enum.auto()
+    CALL = enum.auto()
+
+
+class Syntax(NamedTuple):
+    """An expression as it is written."""
+
+    kind: Form
     children: tuple["Syntax", ...] = ()
     value: Any = None
 
@@ -60,48 +76,52 @@ FUNCTIONS: dict[str, tuple[Callable[..., Elementwise], range]] = {
 
 def names_in(node: Syntax) -> set[str]:
     """The names that an expression uses."""
-    return {node.value} if node.kind == "name" else set().union(*map(names_in, node.children))
+    return {node.value} if node.kind is Form.NAME else set().union(*map(names_in, node.children))
 
 
 def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] = ()) -> Floats:
     """The value of an expression. Where a denominator of `varying` names vanishes with its numerator, 0/0 is 0."""
     kind, children = node.kind, node.children
-    if kind == "number":
+    if kind is Form.NUMBER:
         return jnp.asarray(node.value, dtype=float)
-    if kind == "name":
+    if kind is Form.NAME:
         return values[node.value]
-    if kind == "product":
+    if kind is Form.PRODUCT:
         return _product(children, values, varying)
-    if kind == "call" and node.value in ("max", "min"):
+    if kind is Form.CALL and node.value in ("max", "min"):
         children = tuple(sorted(children, key=lambda c: names_in(c).isdisjoint(varying)))
     parts = [evaluate(child, values, varying) for child in children]
-    if kind == "sum":
+    if kind is Form.SUM:
         return reduce(operator.add, parts)
-    if kind == "negate":
+    if kind is Form.NEGATE:
         return -parts[0]
-    if kind == "power":
+    if kind is Form.POWER:
         whole = _small_integer(children[1])
         return guarded_power(*parts) if whole is None else parts[0] ** whole
     return jnp.asarray(FUNCTIONS[node.value][0](*parts))
 
 
 def _small_integer(node: Syntax) -> int | None:
-    if node.kind == "negate":
+    if node.kind is Form.NEGATE:
         inner = _small_integer(node.children[0])
         return None if inner is None else -inner
-    return int(node.value) if node.kind == "number" and node.value % 1 == 0 and abs(node.value) <= 64 else None
+    return (
+        int(node.value)
+        if node.kind is Form.NUMBER and node.value % 1 == 0 and abs(node.value) <= LARGEST_WHOLE_POWER
+        else None
+    )
 
 
 def _product(factors: tuple[Syntax, ...], values: Mapping[str, Any], varying: Collection[str]) -> Floats:
     def may_vanish(factor: Syntax) -> bool:
         divisor = factor.children[0]
-        summands = divisor.children if divisor.kind == "sum" else (divisor,)
+        summands = divisor.children if divisor.kind is Form.SUM else (divisor,)
         return not any(names_in(s).isdisjoint(varying) for s in summands)
 
     result = evaluate(factors[0], values, varying)
-    risky = [f for f in factors if f.kind == "divide" and may_vanish(f)]
+    risky = [f for f in factors if f.kind is Form.DIVIDE and may_vanish(f)]
     for factor in factors[1:]:
-        if factor.kind != "divide":
+        if factor.kind is not Form.DIVIDE:
             result = result * evaluate(factor, values, varying)
         elif factor not in risky:
             result = result / evaluate(factor.children[0], values, varying)
@@ -113,10 +133,10 @@ def _product(factors: tuple[Syntax, ...], values: Mapping[str, Any], varying: Co
 
 def is_non_negative(node: Syntax, signed: Collection[str]) -> bool:
     """Whether the form of an expression keeps it non-negative, given that only the `signed` names can be negative."""
-    if node.kind == "name":
+    if node.kind is Form.NAME:
         return node.value not in signed
-    if node.kind == "call" and node.value in ("exp", "abs", "sqrt", "cosh", "step", "heaviside"):
+    if node.kind is Form.CALL and node.value in ("exp", "abs", "sqrt", "cosh", "step", "heaviside"):
         return True
-    if node.kind == "negate" or (node.kind == "call" and node.value in _UNARY):
+    if node.kind is Form.NEGATE or (node.kind is Form.CALL and node.value in _UNARY):
         return False
-    return all(is_non_negative(c, signed) for c in node.children[: 1 if node.kind == "power" else None])
+    return all(is_non_negative(c, signed) for c in node.children[: 1 if node.kind is Form.POWER else None])

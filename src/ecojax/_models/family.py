@@ -20,6 +20,7 @@ from .._support.arrays import Floats, Leaves, Mask, Scalar, State, Theta
 from .._support.errors import InputError
 from .._support.tracing import is_traced, namespace
 from .base import Model, check_model, signed_states, vector_field
+from .equations import EquationModel
 from .names import initial_names, resolve
 from .paths import as_floats, is_parameter
 
@@ -44,6 +45,7 @@ class Family:
         signed: The states that may be negative.
         tallies: The states that `without` has left out. They are populations whose rate is zero.
         program: The model's own rates, as a function of the leaves, the time and the state.
+        is_text: Whether the rates are equation text, and so hold none of a user's code.
     """
 
     def __init__(self, outline: Outline) -> None:
@@ -56,7 +58,7 @@ class Family:
         self.size = self.first_initial + self.n
         self.signed, self.tallies = signed_states(numbered), np.zeros(self.n, bool)
         self._places = {name: np.asarray(places).astype(int) for name, places in numbered.parameters.items()}
-        self.program = self.trace(vector_field)
+        self.program, self.is_text = self.trace(vector_field), isinstance(numbered, EquationModel)
         self._derived: dict[Hashable, Any] = {}
         self._key = (outline, self.program, self.tallies.tobytes())
         self._hash = hash(self._key)

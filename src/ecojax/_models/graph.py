@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compilation.kernels import evaluate, evaluate_many
+from .._compilation.kernels import run_kernel, run_kernel_on_rows
 from .._graph import floats, nodes
 from .._graph.germs import BYSTANDER, Germ, finite, germs
 from .._graph.nodes import ZERO, Node, Op
@@ -44,7 +44,7 @@ def graph_of(family: Family) -> Graph:
         reading = family.read(family.program)
         rates = [ZERO if left_out else rate for rate, left_out in zip(reading.outputs, family.tallies)]
         graph = Graph(rates, reading.sources, len(nodes.in_order(rates)) <= 4 * reading.operations + family.n)
-        return graph if _agrees(family, reading, graph) else _all_opaque(family)
+        return graph if family.is_text or _agrees(family, reading, graph) else _all_opaque(family)
 
     return family.derived("graph", make)
 
@@ -57,7 +57,7 @@ def _all_opaque(family: Family) -> Graph:
 
 
 def own_rates(family: Family, _: None, theta: Theta, x: State, t: Scalar) -> tuple[State]:
-    """The model's own rates, as a kernel for `evaluate_many`."""
+    """The model's own rates, as a kernel for `run_kernel_on_rows`."""
     return (family.rates(theta, x, t),)
 
 
@@ -65,7 +65,7 @@ def _agrees(family: Family, reading: Reading, graph: Graph) -> bool:
     """Whether the graph gives the rates. A function with a known name but other steps would break that."""
     random = np.random.default_rng(0)
     theta, x, t = (random.uniform(0.1, 1, (4, *shape)) for shape in ((family.size,), (family.n,), ()))
-    (own,) = evaluate_many(own_rates, (family,), None, theta, x, t)
+    (own,) = run_kernel_on_rows(own_rates, (family,), None, theta, x, t)
     inputs = _inputs(family, reading.sources, theta, x, t, None, ())
     with np.errstate(all="ignore"):
         read = _stacked(np, Program(graph.rates)(floats.plain(np), inputs), t.shape)
@@ -105,9 +105,9 @@ def _inputs(
             return list(_opaque(family, sources, places, None, jnp.asarray(theta), inside, t))
         batch = np.broadcast_shapes(theta.shape[:-1], x.shape[:-1], np.shape(t))
         if not batch:
-            return evaluate(_opaque, (family, sources, places), None, theta, inside, t)
+            return run_kernel(_opaque, (family, sources, places), None, theta, inside, t)
         rows = [np.broadcast_to(v, (*batch, v.shape[-1])).reshape(-1, v.shape[-1]) for v in (theta, inside)]
-        found = evaluate_many(_opaque, (family, sources, places), None, *rows, np.broadcast_to(t, batch).ravel())
+        found = run_kernel_on_rows(_opaque, (family, sources, places), None, *rows, np.broadcast_to(t, batch).ravel())
         return [part.reshape(*batch, *part.shape[1:]) for part in found]
 
     def opaque(which: Opaque, *_: Elementwise) -> Elementwise:

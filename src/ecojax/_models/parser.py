@@ -6,13 +6,14 @@ signed  = ("+" | "-" | "√") signed | atom ["^" signed]
 atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
+import enum
 import math
 import re
 from collections.abc import Collection
 from typing import NamedTuple, NoReturn
 
 from .._support.errors import InputError, suggestion
-from .expression import FUNCTIONS, Syntax
+from .expression import FUNCTIONS, Form, Syntax
 from .names import find, spelled
 
 MAX_LENGTH = 10_000
@@ -41,8 +42,18 @@ _EXPONENT = str.maketrans(_SUPERSCRIPTS + "⁻", "0123456789-")
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 
 
+class _Lexeme(enum.StrEnum):
+    """The groups of `_TOKEN`, and the end of the text."""
+
+    NUMBER = enum.auto()
+    NAME = enum.auto()
+    POWER = enum.auto()
+    SYMBOL = enum.auto()
+    END = enum.auto()
+
+
 class _Token(NamedTuple):
-    kind: str
+    kind: _Lexeme
     text: str
     at: int
 
@@ -65,8 +76,8 @@ class _Parser:
     def __init__(self, text: str, known: Collection[str], timed: Collection[str], where: str) -> None:
         self.text, self.known, self.timed, self.where = text, known, timed, where
         found = _TOKEN.finditer(text.translate(_PLAIN))
-        self.tokens = [_Token(str(m.lastgroup), m[0].replace("**", "^"), m.start()) for m in found]
-        self.tokens.append(_Token("end", "", len(text)))
+        self.tokens = [_Token(_Lexeme(str(m.lastgroup)), m[0].replace("**", "^"), m.start()) for m in found]
+        self.tokens.append(_Token(_Lexeme.END, "", len(text)))
         self.position = self.depth = 0
 
     @property
@@ -75,7 +86,7 @@ class _Parser:
 
     def take(self) -> _Token:
         token = self.next
-        self.position += token.kind != "end"
+        self.position += token.kind is not _Lexeme.END
         return token
 
     def fail(self, token: _Token, problem: str) -> NoReturn:
@@ -89,9 +100,9 @@ class _Parser:
         token, before = self.next, self.tokens[self.position - 1]
         if token.text == closing:
             self.take()
-        elif token.kind in ("name", "number") or token.text in (*_BRACKETS, "√"):
+        elif token.kind in (_Lexeme.NAME, _Lexeme.NUMBER) or token.text in (*_BRACKETS, "√"):
             self.fail(token, f"a '*' is missing between {before.text!r} and {token.text!r}.")
-        elif token.kind == "end":
+        elif token.kind is _Lexeme.END:
             self.fail(token, f"a {closing!r} is missing.")
         else:
             hints = {",": " Decimals take a point.", "=": " Give the right-hand side alone."}
@@ -100,14 +111,14 @@ class _Parser:
     def sum(self) -> Syntax:
         terms = [self.product()]
         while self.next.text in ("+", "-"):
-            terms.append(self.product() if self.take().text == "+" else Syntax("negate", (self.product(),)))
-        return Syntax("sum", tuple(terms)) if len(terms) > 1 else terms[0]
+            terms.append(self.product() if self.take().text == "+" else Syntax(Form.NEGATE, (self.product(),)))
+        return Syntax(Form.SUM, tuple(terms)) if len(terms) > 1 else terms[0]
 
     def product(self) -> Syntax:
         factors = [self.signed()]
         while self.next.text in ("*", "/"):
-            factors.append(self.signed() if self.take().text == "*" else Syntax("divide", (self.signed(),)))
-        return Syntax("product", tuple(factors)) if len(factors) > 1 else factors[0]
+            factors.append(self.signed() if self.take().text == "*" else Syntax(Form.DIVIDE, (self.signed(),)))
+        return Syntax(Form.PRODUCT, tuple(factors)) if len(factors) > 1 else factors[0]
 
     def signed(self) -> Syntax:
         self.depth += 1
@@ -115,43 +126,43 @@ class _Parser:
             self.fail(self.next, f"the expression is nested deeper than the limit of {MAX_DEPTH} levels.")
         if self.next.text in ("+", "-", "√"):
             sign, inner = self.take().text, self.signed()
-            node = {"+": inner, "-": Syntax("negate", (inner,)), "√": Syntax("call", (inner,), "sqrt")}[sign]
+            node = {"+": inner, "-": Syntax(Form.NEGATE, (inner,)), "√": Syntax(Form.CALL, (inner,), "sqrt")}[sign]
         else:
             node = self.atom()
-            if self.next.kind == "power":
+            if self.next.kind is _Lexeme.POWER:
                 token = self.take()
-                node = Syntax("power", (node, self.number(token._replace(text=token.text.translate(_EXPONENT)))))
+                node = Syntax(Form.POWER, (node, self.number(token._replace(text=token.text.translate(_EXPONENT)))))
             elif self.next.text == "^":
                 self.take()
-                node = Syntax("power", (node, self.signed()))
+                node = Syntax(Form.POWER, (node, self.signed()))
         self.depth -= 1
         return node
 
     def number(self, token: _Token) -> Syntax:
         if not math.isfinite(float(token.text)):
             self.fail(token, "this number is too large.")
-        return Syntax("number", (), float(token.text))
+        return Syntax(Form.NUMBER, (), float(token.text))
 
     def atom(self) -> Syntax:
         token = self.take()
-        if token.kind == "number":
+        if token.kind is _Lexeme.NUMBER:
             return self.number(token)
         if token.text in _BRACKETS:
             inner = self.sum()
             self.expect(_BRACKETS[token.text])
             return inner
-        if token.kind != "name":
+        if token.kind is not _Lexeme.NAME:
             self.fail(
                 token, f"expected a number, a name or '(', but found {repr(token.text) if token.text else 'the end'}."
             )
         name = find(token.text, self.known)
         if name is not None:
             self.skip_time(name)
-            return Syntax("name", (), name)
+            return Syntax(Form.NAME, (), name)
         if token.text.lower() in FUNCTIONS and (self.next.text in _BRACKETS or token.text.islower()):
             return self.call(token)
         if spelled(token.text) == "pi":
-            return Syntax("number", (), math.pi)
+            return Syntax(Form.NUMBER, (), math.pi)
         self.fail(token, f"unknown name {token.text!r}.{self.advice(token.text)}")
 
     def skip_time(self, name: str) -> None:
@@ -175,7 +186,7 @@ class _Parser:
         if len(arguments) not in counts:
             wanted = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
             self.fail(function, f"{name} takes {wanted} argument(s), not {len(arguments)}.")
-        return Syntax("call", tuple(arguments), name)
+        return Syntax(Form.CALL, tuple(arguments), name)
 
     def advice(self, name: str) -> str:
         if name == "e":

@@ -8,13 +8,14 @@ import enum
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._support.tables import listing
 from .newton import Stopping, iterate
 
+Data = TypeVar("Data")
 # Radians between successive tangents that the step size aims for. A step that turns twice as far is tried again.
 _TURN = 0.2
 # The corrector may move this share of a step's length. Further than that, it may have found another curve.
@@ -47,14 +48,14 @@ class End(NamedTuple):
 
 
 @dataclass(eq=False)
-class Sample:
+class Sample(Generic[Data]):
     """A point of the curve. `frame` is whatever gives z its meaning, such as a mesh; `data` is the problem's own."""
 
     z: np.ndarray
     tangent: np.ndarray
     frame: Any = None
     margins: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    data: Any = None
+    data: Data = None  # type: ignore[assignment]
     s: float = 0.0
 
 
@@ -68,13 +69,13 @@ class Problem:
     tolerance = 1e-9
     noise = 1e-11  # margins this small have no sign
 
-    def linearise(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
+    def equations(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
         """F(z) and its Jacobian."""
         raise NotImplementedError
 
     def newton(self, z: np.ndarray, frame: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Newton's step within the plane across `normal`, and a tangent whose product with `normal` is 1."""
-        value, jacobian = self.linearise(z, frame)
+        value, jacobian = self.equations(z, frame)
         right = np.zeros((len(z), 2))
         right[:-1, 0], right[-1, 1] = -value, 1.0
         step, tangent = np.linalg.solve(np.vstack([jacobian, normal]), right).T
@@ -118,7 +119,7 @@ def correct(
     (z, tangent), converged = iterate(step, (guess, normal), Stopping(iterations, problem.tolerance))
     if not converged:
         return None
-    sample = Sample(z, tangent / np.linalg.norm(tangent), frame)
+    sample: Sample = Sample(z, tangent / np.linalg.norm(tangent), frame)
     problem.measure(sample)
     return sample
 

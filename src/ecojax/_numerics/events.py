@@ -6,6 +6,16 @@ import numpy as np
 
 from .continuation import Path, Sample
 
+# A margin is clear of zero at this many times the noise.
+_CLEAR = 100
+# A dip is probed if its parabola falls below this share of its lowest sample.
+_DIP = 0.7
+# A minimum below the first share of a neighbour is narrowed from that side, to the second share of the distance.
+_DEEP, _NARROWING = 0.003, 0.2
+# Samples this close in arclength are one, and so are events this close.
+_SAME_SAMPLE, _SAME_EVENT = 1e-7, 1e-6
+_PROBES, _PASSES = 16, 4
+
 
 @dataclass
 class Event:
@@ -24,7 +34,7 @@ def find_events(path: Path, tolerance: float = 1e-7) -> list[Event]:
     _probe_near_misses(path)
     events: list[Event] = []
     # Locating one event adds samples, which can uncover a pair of opposite sign changes beside it.
-    for _ in range(4):
+    for _ in range(_PASSES):
         count = len(events)
         for index in range(len(path.samples[0].margins)):
             for a, b in _brackets(path, index):
@@ -32,7 +42,7 @@ def find_events(path: Path, tolerance: float = 1e-7) -> list[Event]:
                     e.index == index
                     and e.before.s <= a.s
                     and b.s <= e.after.s
-                    and a.s - 1e-6 <= e.sample.s <= b.s + 1e-6
+                    and a.s - _SAME_EVENT <= e.sample.s <= b.s + _SAME_EVENT
                     for e in events
                 ):
                     continue
@@ -52,7 +62,7 @@ def _probe_near_misses(path: Path) -> None:
     """Sample where a margin dips towards zero between steps: two close events leave no sign change."""
     if len(path.samples) == 2:
         path.insert((path.samples[0].s + path.samples[1].s) / 2)
-    for _ in range(16):
+    for _ in range(_PROBES):
         if len(path.samples) < 3:
             return
         s = np.array([x.s for x in path.samples])[:, None]
@@ -64,13 +74,13 @@ def _probe_near_misses(path: Path) -> None:
             lowest = m[:-2] + (vertex - s[:-2]) * (slope[:-1] + bend * (vertex - s[1:-1]))
             trio = np.stack([m[:-2], m[1:-1], m[2:]]) * np.sign(m[1:-1])
             least = trio.min(axis=0)
-            dips = (least > 100 * path.problem.noise) & (vertex > s[:-2]) & (vertex < s[2:])
-            dips &= lowest * np.sign(m[1:-1]) < np.where(trio[1] == least, 0.7, 0.0) * least
+            dips = (least > _CLEAR * path.problem.noise) & (vertex > s[:-2]) & (vertex < s[2:])
+            dips &= lowest * np.sign(m[1:-1]) < np.where(trio[1] == least, _DIP, 0.0) * least
             # A margin that merely decays also fits a dipping parabola, so away from the ends ask for a local minimum.
             dips[1:-1] &= trio[1, 1:-1] == least[1:-1]
             # A far neighbour biases the parabola, so a minimum that is deep beside it is narrowed from that side.
-            deep = (trio[1] == least) & (least > 100 * path.problem.noise) & (least < 0.003 * trio.max(axis=0))
-            nearer = s[1:-1] + 0.2 * (np.where(trio[0] > trio[2], s[:-2], s[2:]) - s[1:-1])
+            deep = (trio[1] == least) & (least > _CLEAR * path.problem.noise) & (least < _DEEP * trio.max(axis=0))
+            nearer = s[1:-1] + _NARROWING * (np.where(trio[0] > trio[2], s[:-2], s[2:]) - s[1:-1])
         places = np.unique(np.append(vertex[dips], nearer[deep]).round(9))
-        if not sum(path.insert(float(v)) is not None for v in places if np.abs(s - v).min() > 1e-7):
+        if not sum(path.insert(float(v)) is not None for v in places if np.abs(s - v).min() > _SAME_SAMPLE):
             return

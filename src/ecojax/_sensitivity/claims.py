@@ -1,5 +1,6 @@
 """Looking for a counterexample to a claim about a whole region."""
 
+import enum
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compilation.kernels import evaluate_many
+from .._compilation.kernels import run_kernel_on_rows
 from .._graph.adapter import Traced
 from .._models.base import Model
 from .._models.equations import parse_for
-from .._models.expression import Syntax
+from .._models.expression import Form, Syntax
 from .._models.family import Family, flatten
 from .._models.names import resolve
 from .._models.quantities import quantity
@@ -58,12 +59,18 @@ class Verdict:
         )
 
 
+class _Claim(enum.Enum):
+    LYAPUNOV = enum.auto()
+    DULAC = enum.auto()
+    TRAPPING = enum.auto()
+
+
 class _Test(NamedTuple):
     """`function` is V, the Dulac function, or what is zero on the boundary and positive inside."""
 
-    kind: str
-    function: Any
-    conditions: tuple[Any, ...]
+    kind: _Claim
+    function: Traced
+    conditions: tuple[Traced, ...]
     free: tuple[bool, ...]
 
 
@@ -115,7 +122,8 @@ def check_claim(
     if trapping is not None:
         sides = _inequalities(model, trapping)
         tests = [
-            _Test("trapping", side, (*conditions, *sides[:k], *sides[k + 1 :]), free) for k, side in enumerate(sides)
+            _Test(_Claim.TRAPPING, side, (*conditions, *sides[:k], *sides[k + 1 :]), free)
+            for k, side in enumerate(sides)
         ]
         claim = "no trajectory leaves the region"
     elif dulac is not None:
@@ -125,12 +133,12 @@ def check_claim(
                 f"{sum(free)} vary now."
             )
         tests, claim = (
-            [_Test("dulac", _function(model, dulac), conditions, free)],
+            [_Test(_Claim.DULAC, _function(model, dulac), conditions, free)],
             "the Dulac divergence keeps one sign",
         )
     else:
         tests, claim = (
-            [_Test("lyapunov", _function(model, lyapunov), conditions, free)],
+            [_Test(_Claim.LYAPUNOV, _function(model, lyapunov), conditions, free)],
             "the Lyapunov function does not increase",
         )
     count = 2 ** (whole_number("samples", samples, 16, 2**24) - 1).bit_length()
@@ -176,7 +184,7 @@ def _inequalities(model: Model, given: Any) -> tuple[Any, ...]:
         for left, sign, right in zip(parts[::2], parts[1::2], parts[2::2]):
             small, large = (left, right) if sign[0] in "<≤" else (right, left)
             above, below = (parse_for(model, side, "the claim") for side in (large, small))
-            found.append(_function(model, Syntax("sum", (above, Syntax("negate", (below,))))))
+            found.append(_function(model, Syntax(Form.SUM, (above, Syntax(Form.NEGATE, (below,))))))
     return tuple(found)
 
 
@@ -187,12 +195,12 @@ def _at(family: Family, test: _Test, theta: Theta, x: State) -> tuple[Floats, ..
         return function(family.unpack(theta), jnp.zeros(()), point)
 
     def terms(point: State) -> Floats:
-        if test.kind == "dulac":
+        if test.kind is _Claim.DULAC:
             return jnp.diag(jax.jacfwd(lambda p: call(test.function, p) * family.rates(theta, p))(point))[
                 np.array(test.free)
             ]
         return (
-            (1 if test.kind == "trapping" else -1)
+            (1 if test.kind is _Claim.TRAPPING else -1)
             * jax.jacfwd(lambda p: call(test.function, p))(point)
             * family.rates(theta, point)
         )
@@ -217,12 +225,14 @@ def _search(
 
     def measure(cube: np.ndarray) -> tuple[np.ndarray, ...]:
         """Points moved onto the boundary if there is one, with their margins, the slopes of those, and their sizes."""
-        for attempt in range(25 if test.kind == "trapping" else 1):
+        for attempt in range(25 if test.kind is _Claim.TRAPPING else 1):
             cube = np.clip(cube, 0, 1)
-            margin, slope, size, level, normal, slack = evaluate_many(_at, (family, test), theta, low + width * cube)
+            margin, slope, size, level, normal, slack = run_kernel_on_rows(
+                _at, (family, test), theta, low + width * cube
+            )
             normal = normal * width
-            off = np.abs(level) / np.linalg.norm(normal, axis=1) * (test.kind == "trapping")
-            if test.kind != "trapping" or not (off > 1e-13).any() or attempt == 24:
+            off = np.abs(level) / np.linalg.norm(normal, axis=1) * (test.kind is _Claim.TRAPPING)
+            if test.kind is not _Claim.TRAPPING or not (off > 1e-13).any() or attempt == 24:
                 break
             normal = np.where(
                 ((cube <= 0) & (normal * level[:, None] > 0)) | ((cube >= 1) & (normal * level[:, None] < 0)),
@@ -230,7 +240,7 @@ def _search(
                 normal,
             )
             cube = cube - np.nan_to_num(normal * (level / (normal**2).sum(axis=1))[:, None])
-        usable = np.isfinite(margin) & (slack >= 0) & ((off < 1e-12) | (test.kind != "trapping"))
+        usable = np.isfinite(margin) & (slack >= 0) & ((off < 1e-12) | (test.kind is not _Claim.TRAPPING))
         slope = np.nan_to_num(slope * width)
         # A point that is a hair off the boundary has a margin that is off by that much.
         return (
@@ -247,7 +257,7 @@ def _search(
     cube, margin, slope, size = measure(cube)
     if np.isnan(margin).all():
         return None
-    sign = np.sign(np.nanmedian(margin) or np.nanmean(margin) or 1) if test.kind == "dulac" else 1.0
+    sign = np.sign(np.nanmedian(margin) or np.nanmean(margin) or 1) if test.kind is _Claim.DULAC else 1.0
     noise = 1e-12 * np.median(size[np.isfinite(margin)])
     chosen = np.unique([np.argsort(sign * margin / scale)[:32] for scale in (1.0, size + noise + 1e-300)])
     cube, margin, slope, size = (v[chosen[np.isfinite(margin[chosen])]] for v in (cube, margin, slope, size))

@@ -114,7 +114,7 @@ class Atlas:
         for root in sorted(roots, key=lambda r: (np.count_nonzero(r.x), abs(r.case - len(places) / 2))):
             face = root.chart.present
             if root.isolated:
-                self._sow(root.x, places[root.case])
+                self._queue(root.x, places[root.case])
             elif sum(not r.isolated and (r.chart.present == face).all() for r in roots) > 1:
                 self.note(
                     f"The equilibria of {listing(self.family.names(face))} form a continuum, which is not followed."
@@ -122,7 +122,7 @@ class Atlas:
             while self._seeds:
                 self._grow(*self._seeds.popleft())
 
-    def _sow(self, x: np.ndarray, q: float, normal: np.ndarray | None = None) -> bool:
+    def _queue(self, x: np.ndarray, q: float, normal: np.ndarray | None = None) -> bool:
         """Queue the branch through the state x, unless it is known. Returns whether there is one."""
         key = self.family.face_of(x).tobytes()
         if key not in self._problems:
@@ -181,14 +181,14 @@ class Atlas:
             x = np.where(fading(self.family, last.tangent[:-1]), 0.0, problem.state(last.z))
             face = np.asarray(self.family.face_of(x))
             if (self.structure.closure(face) == face).all():
-                self._sow(x, last.z[-1])
+                self._queue(x, last.z[-1])
 
     def _switch(self, problem: SteadyProblem, sample: Sample, group: np.ndarray) -> None:
         """Queue the branch that crosses this one."""
         z, chart = sample.z, problem.chart
         if not group.any():
             for step in _crossing_steps(problem, sample):
-                self._sow(problem.state(z + step), z[-1] + step[-1], step / np.linalg.norm(step))
+                self._queue(problem.state(z + step), z[-1] + step[-1], step / np.linalg.norm(step))
             return
         face = self.structure.closure(group | chart.present)
         new, x = face & ~chart.present, problem.state(z)
@@ -197,7 +197,7 @@ class Atlas:
         shares = np.abs(vectors[:, np.argmin(np.abs(values))])
         for size in _INVADER_SIZES:
             x[new] = size * np.maximum(shares, size) * chart.scale[new]
-            if self._sow(x, z[-1], np.append(group, 0.0) / np.sqrt(group.sum())):
+            if self._queue(x, z[-1], np.append(group, 0.0) / np.sqrt(group.sum())):
                 return
 
 

@@ -81,22 +81,22 @@ class SteadyProblem(Problem):
         local = self._local(z)
         return np.column_stack([local.by_u, local.by_theta * self.axis.speed(z[-1])])
 
-    def linearise(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
+    def equations(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
         value, matrix = self._local(z).value, self.slopes(z)
         # Rates can differ by many decades, and pivoting compares rows.
         rows = np.abs(matrix).max(axis=1) + np.finfo(float).tiny
         return value / rows, matrix / rows[:, None]
 
-    def measure(self, sample: Sample) -> None:
+    def measure(self, sample: Sample[Stability]) -> None:
         theta, u = self.varied.theta_at(sample.z[-1]), sample.z[:-1]
         sample.data = stability_at(self.family, self.chart, theta, u, self.groups, self._local(sample.z))
         sample.margins = sample.data.margins
 
-    def longest_step(self, sample: Sample) -> float:
+    def longest_step(self, sample: Sample[Stability]) -> float:
         speed = abs(sample.tangent[-1])
         return min(_PARAMETER_STEP / speed, _LONGEST) if speed > _CREEPING else _LONGEST_CREEPING
 
-    def stop(self, samples: Sequence[Sample]) -> End | None:
+    def stop(self, samples: Sequence[Sample[Stability]]) -> End | None:
         before, last = samples[-2:]
         u, heading = last.z[:-1], last.tangent[:-1]
         if np.abs(u[self.family.signed]).max(initial=0) > _HIGHEST or u.max() > _HIGHEST or u.min() < _DEEPEST:

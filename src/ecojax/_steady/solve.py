@@ -23,7 +23,7 @@ from .equilibrium import eigenvalues_at
 from .field import field, jacobian
 from .kinds import Kind
 from .points import HopfPoint, Point
-from .systems import FORMS, Form, Setting, System, oscillation, residual, system_of, take_apart
+from .systems import FORMS, BlockForm, Setting, System, oscillation, residual, system_of, take_apart
 
 # All of these are relative to the scales of a setting. Below them: a pair has no frequency; two branches do cross;
 # the eigenvalues do not move with the parameter; and l1 has no sign.
@@ -82,7 +82,7 @@ def is_confirmed(family: Family, point: Point) -> bool:
     """Whether the model's own Jacobian has the critical eigenvalue at a point."""
     setting = on_host(point._anchor).setting
     critical = 1j * float(point.omega) if isinstance(point, HopfPoint) else 0.0
-    has_one = isinstance(point, HopfPoint) or Form.REAL in FORMS[system_of(Kind(point.kind), bool(point.invaders))]
+    has_one = isinstance(point, HopfPoint) or BlockForm.REAL in FORMS[system_of(Kind(point.kind), bool(point.invaders))]
     return confirms(family, setting.chart, setting.theta, np.asarray(point.state), [critical] * has_one)
 
 
@@ -120,7 +120,7 @@ def resolve_point(point: Point, model: Model) -> tuple[Any, Count]:
 def _solve(family: Family, system: System, setting: Setting, z: jax.Array) -> tuple[Any, ...]:
     z, converged = root(partial(residual, family, system), z, setting)
     u, theta, unknowns = take_apart(family, setting, z)
-    pairs = [y for form, y in zip(FORMS[system], unknowns) if form is Form.PAIR]
+    pairs = [y for form, y in zip(FORMS[system], unknowns) if form is BlockForm.PAIR]
     oscillates = jnp.array([y[-1] > _NO_FREQUENCY for y in pairs], bool).all() | (system is System.BOGDANOV_TAKENS)
     details: tuple[Any, ...] = (jnp.zeros(()),)
     regular = jnp.asarray(True)

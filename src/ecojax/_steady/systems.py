@@ -27,7 +27,7 @@ from .field import action, field
 from .kinds import Kind
 
 
-class Form(enum.Enum):
+class BlockForm(enum.Enum):
     """The equations of one block."""
 
     REAL = enum.auto()
@@ -49,14 +49,14 @@ class System(enum.Enum):
 
 
 FORMS = {
-    System.REAL: (Form.REAL,),
-    System.CROSS: (Form.CROSS,),
-    System.HOPF: (Form.PAIR,),
-    System.BAUTIN: (Form.PAIR,),
-    System.BOGDANOV_TAKENS: (Form.PAIR,),
-    System.CUSP: (Form.REAL,),
-    System.ZERO_HOPF: (Form.PAIR, Form.REAL),
-    System.DOUBLE_HOPF: (Form.PAIR, Form.PAIR),
+    System.REAL: (BlockForm.REAL,),
+    System.CROSS: (BlockForm.CROSS,),
+    System.HOPF: (BlockForm.PAIR,),
+    System.BAUTIN: (BlockForm.PAIR,),
+    System.BOGDANOV_TAKENS: (BlockForm.PAIR,),
+    System.CUSP: (BlockForm.REAL,),
+    System.ZERO_HOPF: (BlockForm.PAIR, BlockForm.REAL),
+    System.DOUBLE_HOPF: (BlockForm.PAIR, BlockForm.PAIR),
 }
 
 
@@ -129,9 +129,9 @@ def residual(family: Family, system: System, z: Vector, setting: Setting) -> Vec
     parts = [field(family, chart, theta, u) / chart.rate]
     for form, block, y in zip(FORMS[system], setting.blocks, unknowns):
         v = jnp.where(block.mask, y[:n], 0.0)
-        if form is Form.REAL:
+        if form is BlockForm.REAL:
             parts.append(jnp.where(block.mask, action(family, chart, theta, u, v) / chart.rate, y))
-        elif form is Form.PAIR:
+        elif form is BlockForm.PAIR:
             w = jnp.where(block.mask, y[n:-1], 0.0)
             av, aw = (
                 jax.vmap(lambda d: along(partial(field, family, chart, theta), d)(u))(jnp.stack([v, w])) / block.speed

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compilation.kernels import evaluate_many
+from .._compilation.kernels import run_kernel_on_rows
 from .._graph.identities import Domain
 from .._models.family import Family
 from .._models.graph import INSIDE, RESIDUE, own_rates
@@ -25,7 +25,7 @@ def _rates(family: Family, domain: Domain, face: np.ndarray, count: int, absent:
     signs = np.where(family.signed, random.choice([-1, 1], apart.shape), 1)
     xs = np.where(face, signs * 10 ** (_DECADES * (together + apart) / 1.5), absent)
     thetas = random.uniform(domain.low, domain.high, (count, family.size))
-    return evaluate_many(own_rates, (family,), None, thetas, xs, random.uniform(0, 100, count))[0]
+    return run_kernel_on_rows(own_rates, (family,), None, thetas, xs, random.uniform(0, 100, count))[0]
 
 
 def sampled_inflow(family: Family, domain: Domain, face: np.ndarray) -> np.ndarray:

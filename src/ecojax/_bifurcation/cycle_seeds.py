@@ -1,0 +1,92 @@
+"""The first cycle of a branch: near an orbit, a Hopf point, a period doubling or an invasion."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._cycles.collocation import condense
+from .._cycles.guesses import from_hopf
+from .._cycles.mesh import Orbit
+from .._numerics.continuation import Sample, correct, is_inside
+from .._steady.points import HopfPoint
+from .._structure.varied import Varied
+from .._support.arrays import Floats
+from .cycle_problem import CycleProblem, frame_for
+
+# The amplitudes that are tried in turn from a Hopf point and from a doubling, and the shares of invaders.
+_FROM_HOPF, _FROM_DOUBLING, _INVADERS = (5e-3, 3e-4, 1e-5), (3e-3, 3e-4), (1e-4, 1e-7, 1e-10)
+# How far each kind of guess may be corrected.
+_ORBIT_REACH, _HOPF_REACH, _DOUBLING_REACH, _INVASION_REACH = 0.5, 0.3, 0.1, 5.0
+_NEWTON_STEPS, _SMALL_MESH = 12, 12
+# A seed may lie this far outside the range, and no member of an invading group has a smaller share than the next.
+_OUTSIDE, _LEAST_SHARE = 1e-9, 1e-6
+
+Seed = tuple[CycleProblem, Sample | None]
+
+
+def seed_near(
+    problem: CycleProblem, orbit: Orbit, q: float, direction: Floats | None = None, reach: float = _ORBIT_REACH
+) -> Sample | None:
+    """The cycle near a guess, on the plane across `direction`, or else at fixed q."""
+    frame = frame_for(orbit)
+    z = np.append(orbit.u, [orbit.log_period, q]) * frame.factors
+    normal = np.eye(1, len(z), len(z) - 1)[0]
+    if direction is not None:
+        normal = np.append(direction + 0 * orbit.u, [0, 0]) * frame.factors
+    seed = correct(problem, z, frame, normal / np.linalg.norm(normal), reach, _NEWTON_STEPS)
+    return seed if seed is not None and is_inside(problem, seed, _OUTSIDE) else None
+
+
+def _first(problem: CycleProblem, guesses: Iterable[Orbit], q: float, direction: Floats, reach: float) -> Seed:
+    seeds = (seed_near(problem, guess, q, direction, reach) for guess in guesses)
+    return problem, next(filter(None, seeds), None)
+
+
+def seed_at_hopf(varied: Varied, point: HopfPoint) -> Seed:
+    """A small cycle beside a Hopf point."""
+    (system, orbit), shape, _ = from_hopf(varied.family, point, _SMALL_MESH)
+    problem = CycleProblem(varied, system.chart)
+    guesses = (orbit._replace(u=orbit.u + size * shape) for size in _FROM_HOPF)
+    return _first(problem, guesses, problem.axis.coordinate(float(point.value)), shape, _HOPF_REACH)
+
+
+def seed_at_doubling(parent: CycleProblem, at: Sample) -> Seed:
+    """A cycle of twice the period, whose halves differ along the mode with the multiplier -1."""
+    system, orbit = parent.solved(at)
+    n = parent.family.n
+    response = condense(parent.family, system, orbit).response[:, :, :n]
+    values, vectors = np.linalg.eig(np.linalg.multi_dot([np.eye(n), *response[::-1, -n:]]))
+    mode, v = [], vectors[:, np.argmin(np.abs(values + 1))].real
+    for block in response:
+        mode.append((block @ v).reshape(-1, n))
+        v = mode[-1][-1]
+    shape = np.concatenate([mode, -np.array(mode)])
+    doubled = Orbit(np.tile(orbit.u, (2, 1, 1)), np.tile(orbit.widths, 2) / 2, orbit.log_period + np.log(2))
+    shape /= doubled._replace(u=shape).amplitude
+    guesses = (doubled._replace(u=doubled.u + size * shape) for size in _FROM_DOUBLING)
+    return _first(
+        CycleProblem(parent.varied, parent.chart, parent.depth + 1), guesses, at.z[-1], shape, _DOUBLING_REACH
+    )
+
+
+def seed_at_invasion(parent: CycleProblem, at: Sample, group: np.ndarray, scale: np.ndarray) -> Seed:
+    """The cycle with a few invaders, which rise and fall as their momentary growth rate says."""
+    system, orbit = parent.solved(at)
+    face = parent.varied.structure.closure(group | parent.chart.present)
+    new = face & ~parent.chart.present
+    across = np.nan_to_num(condense(parent.family, system, orbit).across, posinf=0.0, neginf=0.0)
+    values, vectors = np.linalg.eig(across[:, :, new][:, :, :, new])
+    leading = np.argmax(values.real, axis=2)[:, :, None]
+    rates = np.take_along_axis(values.real, leading, 2)
+    growth = np.cumsum(np.exp(orbit.log_period) * orbit.weights * (rates - orbit.mean(rates))).reshape(rates.shape)
+    shares = np.abs(np.take_along_axis(vectors, leading[..., None], 3)[..., 0]) + _LEAST_SHARE
+    profile = growth - growth.max() + np.log(shares * parent.chart.scale[new])
+    typical = (scale[new] / np.exp(profile.max(axis=(0, 1)))).min()
+
+    def guess(size: float) -> Orbit:
+        u = np.array(orbit.u)
+        u[:, :, new] = profile + np.log(size * typical)
+        return orbit._replace(u=u)
+
+    problem = CycleProblem(parent.varied, parent.chart._replace(present=face))
+    return _first(problem, map(guess, _INVADERS), at.z[-1], new * 1.0, _INVASION_REACH)
