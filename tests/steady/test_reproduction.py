@@ -49,6 +49,15 @@ MODELS = {
         ["I", "T"],
         b / (s + g) * (1 + e * s / k),
     ),
+    "free-living larvae": (
+        {"H": "H*(1 - H) - k*P", "P": "b*W*H - g*P - k*P^2/H", "W": "s*P - e*W - b*W*H"},
+        ["P", "W"],
+        s / g * b / (b + e),
+    ),
+    "juveniles": ({"J": "b*A/(1 + A) - (g + mu)*J", "A": "g*J - k*A"}, ["J", "A"], b * g / (g + mu) / k),
+    "net growth": ({"I": "(b - g)*I - b*I^2"}, "I", b / g),
+    "net decline": ({"I": "(g - b)*I - g*I^2"}, "I", g / b),
+    "controlled fractions": ({"I": "(1 - e)*b*I - (1 - e)*b*I^2 - g*I"}, "I", (1 - e) * b / g),
     "saturating": ({"S": HOSTS, "I": "S*(1 - exp(-b*I)) - g*I"}, "I", b / g),
     "awareness": ({"S": HOSTS, "I": "b*S*I*(1 - e*M) - g*I", "M": "k + I - p*M"}, "I", b * (1 - e * k / p) / g),
 }
@@ -121,3 +130,43 @@ def test_the_command_takes_the_infected_states_from_the_file(tmp_path, capsys):
     assert main(["r0", str(path), "--json", str(tmp_path / "r0.json")]) == 0
     close(json.loads((tmp_path / "r0.json").read_text())["R0"], 2.5, 1e-12)
     assert main(["r0", "SIR", "I", "--set", "gamma=0.1"]) == 0 and "R0 = 5 " in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_virus_is_not_given_back_to_the_cells(unit):
+    equations = {"T": "-b*T*V", "I": "b*T*V - d*I", "V": "p*I - c*V"}
+    values = {"b": 2.7e-5 / unit, "d": 4, "p": 0.012 * unit, "c": 3}
+    model = ej.from_equations(equations, values, initial=[4e8, 0, 1e3 * unit])
+    close(ej.reproduction_number(model, ["I", "V"]), 2.7e-5 * 4e8 * 0.012 / 12, 1e-12)
+
+
+@pytest.mark.parametrize("counters", [{}, {"D": "k*I"}, {"C": "b*S*I/1000"}])
+def test_the_recovered_are_given_back_whatever_is_counted(counters):
+    equations = {"S": "-b*S*I/1000", "I": "b*S*I/1000 - (g + k)*I", "R": "g*I", **counters}
+    model = ej.from_equations(equations, P, initial=[590, 10, 400] + [410 * ("C" in counters)] * len(counters))
+    close(ej.reproduction_number(model, "I"), b / (g + k), 1e-12)
+
+
+@pytest.mark.parametrize("births", [0.009, 0.01, 0.03])
+def test_a_population_that_grows_or_shrinks(births):
+    equations = {"S": "nu*N - b*S*I/N - mu*S", "I": "b*S*I/N - (g + mu)*I", "R": "g*I - mu*R"}
+    model = ej.from_equations(equations, {**P, "nu": births}, definitions={"N": "S + I + R"}, initial=[99, 1, 0])
+    value, slopes = jax.value_and_grad(lambda m: ej.reproduction_number(m, "I"))(model)
+    close([value, slopes.b], [b / (g + mu), 1 / (g + mu)], 1e-12)
+
+
+def test_susceptibles_that_run_out_by_themselves():
+    equations = {"S": "-b*S*I/100 - k*S", "I": "b*S*I/100 - g*I", "R": "g*I", "P": "k*S"}
+    with pytest.warns(UserWarning, match="not an equilibrium"):
+        close(ej.reproduction_number(ej.from_equations(equations, P, initial=[99, 1, 0, 0]), "I"), b / g, 1e-12)
+
+
+def test_hosts_with_no_equilibrium():
+    model = ej.from_equations({"H": "(s - mu)*H - k*P", "P": "b*P*H/(10 + H) - g*P - k*P^2/H"}, P)
+    with pytest.raises(ej.InputError, match="H has no equilibrium but extinction"):
+        ej.reproduction_number(model, "P")
+    close(jax.jit(lambda h: ej.reproduction_number(model, "P", at=[h, 0]))(30.0), 0.75 * b / g, 1e-12)
+    with pytest.warns(UserWarning, match="No susceptibles"):
+        assert ej.reproduction_number(model.replace(mu=1), "P") == 0
+    with pytest.raises(ej.InputError, match="at must be free of disease"):
+        ej.reproduction_number(model, "P", at=[30, 1])

@@ -60,6 +60,11 @@ def product(number: float, factors: Iterable[tuple[Node, int]]) -> Node:
     return -(above / below) if number < 0 else above / below
 
 
+def parameters_in(term: Term) -> set[Node]:
+    """The parameters of a term's coefficient."""
+    return {node for node in in_order([term.coefficient]) if node.op is Op.PARAMETER}
+
+
 def factorised(node: Node) -> Term:
     """A node as one product. Its sums stay whole."""
     term, pending = Term(1.0), [(node, 1)]

@@ -1,12 +1,15 @@
 """Choosing the disease-free equilibrium at which R0 is meant."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._structure.flows import downstream, linked
+from .._graph.nodes import bits
+from .._graph.terms import product
+from .._structure.flows import downstream, linked, terms_of
 from .._structure.infections import susceptibles
 from .._structure.structure import Structure
 from .._structure.totals import Origin, Reference, total_notes
@@ -22,18 +25,29 @@ from .field import linearise
 from .search import Search
 from .sift import Root
 
+ARBITRARY = "The population's size is taken as 1. If R0 depends on it, give the model an initial state."
+NO_HOSTS = "No susceptibles live at this state. For R0 in a population that is not at equilibrium, pass at=."
+RUNNING_DOWN = "The susceptibles run out even without the disease. This is the initial population, not an equilibrium."
+_ANY_SIZE = "The population has no equilibrium without the disease, but R0 is the same at every size."
+_INITIAL = "Nothing in the equations fixes this state: it is the initial population, with nobody yet infected."
+_UNSTABLE = "This state is not stable even without the disease, so R0 need not decide whether that spreads."
+# R0 does not depend on the population's size if it agrees this well at these multiples of it.
+_SAME, _MULTIPLES = 1e-10, (1e-9, 1.0, 1e9)
+
+# R0 at any state without infection.
+Number = Callable[[np.ndarray], float]
+
 
 class DiseaseFree(NamedTuple):
-    """An equilibrium with its chart, whose totals are differentiable; remarks; and whether a total was arbitrary."""
+    """A state and remarks on it. An equilibrium has a chart with differentiable totals. Any other state has none."""
 
-    chart: Chart
-    x: np.ndarray
+    chart: Chart | None
+    x: State
     notes: list[str]
-    arbitrary: bool
 
 
-def disease_free(varied: Varied, infected: np.ndarray) -> DiseaseFree:
-    """The equilibrium without infection that no other state can invade.
+def disease_free(varied: Varied, infected: np.ndarray, involved: np.ndarray, number_at: Number) -> DiseaseFree:
+    """The equilibrium without infection that no other state can invade. New infections depend on those `involved`.
 
     Where births do not settle it, as in a closed epidemic, it is the starting population with nobody yet infected.
     """
@@ -42,17 +56,48 @@ def disease_free(varied: Varied, infected: np.ndarray) -> DiseaseFree:
         raise InputError("Under jit, vmap or sweep, R0 needs state=, a guess for the disease-free equilibrium.")
     face = healthy_face(structure, infected)
     search = Search(replace(varied, theta=theta), within=face)
+    given = reference = search.reference
     notes = total_notes(family, search.laws, search.reference, search.origin, theta)
-    arbitrary, reference = search.origin is Origin.ARBITRARY and bool(search.laws.number), search.reference
+    notes += [ARBITRARY] * (search.origin is Origin.ARBITRARY and bool(search.laws.number))
     if structure.has_own_laws(face, search.laws):
-        start, arbitrary = _start(varied, search, infected)
-        reference = Reference.fixed(_before_infection(structure, infected, start))
+        naive, made_up = _start(varied, given, search.origin, infected)
+        reference, notes = Reference.fixed(naive), [_INITIAL] + [ARBITRARY] * made_up
         search.laws, search.reference = structure.laws_on(face), jax.tree.map(concrete, reference)
-        notes = ["Nothing in the equations fixes this state: it is the initial population, with nobody yet infected."]
     root, stable = _chosen(structure, infected, theta, search.roots(theta[None]))
-    if not stable:
-        notes.append("This state is not stable even without the disease, so R0 need not decide whether that spreads.")
-    return DiseaseFree(root.chart._replace(reference=reference), root.x, notes, arbitrary)
+    takers = susceptibles(structure, infected)
+    takers = takers if takers.any() else involved & face
+    if takers.any() and not root.x[takers].any() and not number_at(root.x) > 0:
+        naive, made_up = _start(varied, given, search.origin, infected)
+        if _only_lose(structure, takers, face) and np.asarray(concrete(naive))[takers].any():
+            return DiseaseFree(None, naive, [RUNNING_DOWN] + [ARBITRARY] * made_up)
+        if (hosts := _at_any_size(structure, infected, takers, root.x, number_at)) is not None:
+            return DiseaseFree(None, hosts, [_ANY_SIZE])
+        if not stable:
+            raise InputError(
+                f"Without the disease {listing(family.names(takers))} has no equilibrium but extinction, which is "
+                "unstable. Pass at= for R0 in a given population."
+            )
+        notes.append(NO_HOSTS)
+    return DiseaseFree(root.chart._replace(reference=reference), root.x, notes + [_UNSTABLE] * (not stable))
+
+
+def _only_lose(structure: Structure, states: np.ndarray, face: np.ndarray) -> bool:
+    """Whether some states have no births or other inflow on a face."""
+    terms = terms_of([structure.rates[k] for k in np.flatnonzero(states)], structure.domain)
+    gains = [term for _, term, sign in terms if sign > 0 or term.number > 0]
+    return all(product(*term).states & bits(~face) for term in gains)
+
+
+def _at_any_size(
+    structure: Structure, infected: np.ndarray, takers: np.ndarray, x: np.ndarray, number_at: Number
+) -> np.ndarray | None:
+    """x with some hosts added, if these have a single class and R0 does not depend on how many they are."""
+    naive = takers & ~downstream(structure.flows, infected)
+    hosts = structure.closure((naive if naive.any() else takers) | (x != 0)) & (x == 0)
+    if hosts.sum() != 1:
+        return None
+    numbers = np.array([number_at(x + multiple * hosts) for multiple in _MULTIPLES])
+    return x + hosts if np.isfinite(numbers).all() and np.ptp(numbers) < _SAME * numbers.max() else None
 
 
 def healthy_face(structure: Structure, infected: np.ndarray) -> np.ndarray:
@@ -76,35 +121,34 @@ def healthy_face(structure: Structure, infected: np.ndarray) -> np.ndarray:
     return face
 
 
-def _start(varied: Varied, search: Search, infected: np.ndarray) -> tuple[State, bool]:
-    """The state that the population starts from, and whether it had to be made up."""
+def _start(varied: Varied, reference: Reference, origin: Origin, infected: np.ndarray) -> tuple[State, bool]:
+    """The population at the start with nobody yet infected, and whether it had to be made up."""
     structure, family = varied.structure, varied.family
-    start = search.reference.state(varied.theta)
-    if search.origin is Origin.INITIAL:
-        return start, False
+    start = reference.state(varied.theta)
+    if origin is Origin.INITIAL:
+        return _before_infection(structure, infected, start), False
     size = varied.model.parameters.get("N", np.ones(()))
     takers = susceptibles(structure, infected)
     empty = [group for group in linked(structure.flows, structure.interior) if not (concrete(start) * group).any()]
     shares = sum(((group & takers) / max((group & takers).sum(), 1) for group in empty), np.zeros(family.n))
     from_parameter = "N" in varied.model.parameters and not np.ndim(size) and np.count_nonzero(shares) == 1
-    arbitrary = search.origin is Origin.ARBITRARY and not from_parameter
-    return start + shares * (size if from_parameter else 1.0), arbitrary
+    start = start + shares * (size if from_parameter else 1.0)
+    return _before_infection(structure, infected, start), origin is Origin.ARBITRARY and not from_parameter
 
 
 def _before_infection(structure: Structure, infected: np.ndarray, start: State) -> State:
     """A state with everyone who is or has been infected given back to the susceptibles of the same population."""
     xp = namespace(start)
-    takers, reached = susceptibles(structure, infected), downstream(structure.flows, infected)
-    for population in linked(structure.flows, structure.interior):
+    takers, reached = susceptibles(structure, infected), downstream(structure.transfers, infected)
+    # Virus and bacteria are shed, not transferred, and so are no hosts.
+    for population in linked(structure.transfers, downstream(structure.transfers, takers)):
         # Recovered hosts can be susceptible too. They take only if there is nobody else.
         naive = population & takers & ~reached
         receivers = naive if naive.any() else population & takers
-        if not receivers.any():
-            continue
         emptied = population & reached & ~receivers
         weights = xp.where((start * receivers).sum() > 0, start * receivers, receivers)
         start = start * ~emptied + (start * emptied).sum() * weights / weights.sum()
-    return start * ~infected
+    return start * (structure.interior & ~infected)
 
 
 def _chosen(structure: Structure, infected: np.ndarray, theta: np.ndarray, roots: list[Root]) -> tuple[Root, bool]:
@@ -114,7 +158,8 @@ def _chosen(structure: Structure, infected: np.ndarray, theta: np.ndarray, roots
     def margins(root: Root) -> tuple[np.ndarray, np.ndarray]:
         """Those inside the face, and those of the healthy invaders."""
         u = np.asarray(root.chart.coordinates(family, root.x))
-        groups = [group for group in structure.groups(np.asarray(root.chart.present)) if not (group & infected).any()]
+        groups = [group & ~infected for group in structure.groups(np.asarray(root.chart.present))]
+        groups = [group for group in groups if group.any()]
         found = stability_at(family, root.chart, theta, u, groups, linearise(family, root.chart, theta, u))
         inner, invasion = np.split(found.margins, [len(found.modes.values)])
         return inner, invasion

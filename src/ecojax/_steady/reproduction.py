@@ -15,7 +15,7 @@ from .._graph.nodes import Node
 from .._graph.program import Program
 from .._graph.terms import TooManyTermsError, as_text
 from .._models.algebra import require_autonomous
-from .._models.base import Model, check_model
+from .._models.base import Model, check_model, starting_state
 from .._models.equations import infected_in, parse_for, scope_of
 from .._models.expression import evaluate
 from .._models.family import Family
@@ -28,16 +28,15 @@ from .._support.arrays import Count, Flag, Floats, Matrix, State, Theta
 from .._support.errors import InputError
 from .._support.tables import listing
 from .._support.tracing import concrete, is_traced, namespace, nan_unless, raise_on_failure
-from .chart import Chart
+from .chart import Chart, chart_at
 from .checks import confirms, examine, examine_many
-from .disease_free import disease_free, healthy_face
+from .disease_free import ARBITRARY, NO_HOSTS, RUNNING_DOWN, disease_free, healthy_face
 from .equilibrium import NO_EQUILIBRIUM, enter_face, settle_on
 from .generation_matrices import Matrices, matrices_at, matrices_program, spectral_radius
 from .generation_result import NextGeneration
 
 # F - V must be the model's own Jacobian to this share of their entries.
 _AGREEMENT = 1e-7
-_ARBITRARY = "The population's size is taken as 1. If R0 depends on it, give the model an initial state."
 
 
 class Status(enum.IntEnum):
@@ -65,6 +64,7 @@ def next_generation(
     state: Any = None,
     *,
     new_infections: Mapping[str, str] | None = None,
+    at: Any = None,
 ) -> NextGeneration:
     """The matrices F and V of van den Driessche and Watmough, R0, and the terms that were taken for new infections.
 
@@ -81,6 +81,7 @@ def next_generation(
         state: A guess for the disease-free equilibrium, or an `Equilibrium`. With it, the call works under `jit` and
             `vmap` as well as `grad`. By default it is the equilibrium that is stable without the disease.
         new_infections: The rate of new infections into each state, as in `{"E": "beta*S*I/N"}`.
+        at: In place of `state`, a population without infection that is taken as it is, at equilibrium or not.
     """
     check_model(model)
     varied = vary(model)
@@ -88,25 +89,23 @@ def next_generation(
     require_autonomous(family, "R0")
     order = _infected_states(varied, infected)
     sick = np.isin(np.arange(family.n), order)
-    notes: list[str] = []
-    face_laws, arbitrary = None, False
-    if state is None:
-        chart, x, notes, arbitrary = disease_free(varied, sick)
-        u = chart.coordinates(family, x)
-    else:
-        if concrete(varied.theta) is not None:
-            healthy_face(varied.structure, sick)
-        _, chart, u, face_laws = enter_face(model, state, "R0")
-        if (present := concrete(chart.present)) is not None and (present & sick).any():
-            raise InputError(f"state must be free of disease, but it has {listing(family.names(present & sick))}.")
+    if state is not None and at is not None:
+        raise InputError("Pass either state=, a guess for an equilibrium, or at=, a state that is taken as it is.")
+    if concrete(varied.theta) is not None:
+        healthy_face(varied.structure, sick)
     terms = _terms(varied, sick, new_infections)
     program = matrices_program(varied, order, terms)
-    if state is None and not is_traced(varied.theta):
-        found, status = _plain(family, order, program, np.asarray(varied.theta), chart, x)
+    notes: list[str] = []
+    if state is not None:
+        _, guess, u, face_laws = enter_face(model, state, "R0")
+        _require_healthy(family, guess, sick, "state")
+        found, status = _traced(family, order, program, varied.theta, guess, u, face_laws)
+    elif at is not None:
+        found, status = _as_it_is(varied, order, program, starting_state(model, at, "at"))
     else:
-        found, status = _traced(family, order, program, varied.theta, chart, u, face_laws)
+        (found, status), notes = _by_default(varied, order, terms, program)
     raise_on_failure(found, status, _MESSAGES)
-    notes += [_ARBITRARY] * arbitrary + varied.structure.notes
+    notes += varied.structure.notes
     return replace(found, _terms=_in_words(varied, terms, found), notes=tuple(notes))
 
 
@@ -116,6 +115,7 @@ def reproduction_number(
     state: Any = None,
     *,
     new_infections: Mapping[str, str] | None = None,
+    at: Any = None,
 ) -> Floats:
     """R0, the spectral radius of the next-generation matrix F V⁻¹. The arguments are those of `next_generation`.
 
@@ -123,10 +123,45 @@ def reproduction_number(
     >>> print(f"{ej.reproduction_number(ej.models.SIR(beta=0.5, gamma=0.2, mu=0.05), 'I'):.4f}")
     2.0000
     """
-    found = next_generation(model, infected, state, new_infections=new_infections)
-    if _ARBITRARY in found.notes:
-        warnings.warn(_ARBITRARY, stacklevel=2)
+    found = next_generation(model, infected, state, new_infections=new_infections, at=at)
+    for note in found.notes:
+        if note in (ARBITRARY, NO_HOSTS, RUNNING_DOWN):
+            warnings.warn(note, stacklevel=2)
     return found.R0
+
+
+def _by_default(
+    varied: Varied, order: tuple[int, ...], terms: Sequence[tuple[int, Node]], program: Program
+) -> tuple[tuple[NextGeneration, Count], list[str]]:
+    """The result and status at the disease-free state that the model itself singles out, and notes."""
+    family = varied.family
+
+    def number_at(x: np.ndarray) -> float:
+        return float(_as_it_is(replace(varied, theta=np.asarray(concrete(varied.theta))), order, program, x)[0].R0)
+
+    involved = np.array([any(term.states >> k & 1 for _, term in terms) for k in range(family.n)])
+    chart, x, notes = disease_free(varied, np.isin(np.arange(family.n), order), involved, number_at)
+    if chart is None:
+        return _as_it_is(varied, order, program, x), notes
+    if is_traced(varied.theta):
+        return _traced(family, order, program, varied.theta, chart, chart.coordinates(family, x), None), notes
+    theta, x = np.asarray(varied.theta), np.asarray(x)
+    return _plain(family, order, program, theta, chart, x, confirms(family, chart, theta, x, [])), notes
+
+
+def _as_it_is(varied: Varied, order: tuple[int, ...], program: Program, x: State) -> tuple[NextGeneration, Count]:
+    """The result at a state that need not be an equilibrium."""
+    family, x = varied.family, x * varied.structure.interior
+    chart = chart_at(varied.structure, x)
+    _require_healthy(family, chart, np.isin(np.arange(family.n), order), "at")
+    if is_traced((varied.theta, x)):
+        return _traced_at(family, order, program, varied.theta, chart, x, True)
+    return _plain(family, order, program, np.asarray(varied.theta), chart, np.asarray(x), True)
+
+
+def _require_healthy(family: Family, chart: Chart, sick: np.ndarray, argument: str) -> None:
+    if (present := concrete(chart.present)) is not None and (present & sick).any():
+        raise InputError(f"{argument} must be free of disease, but it has {listing(family.names(present & sick))}.")
 
 
 def _infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tuple[int, ...]:
@@ -179,11 +214,17 @@ def _judged(
 
 
 def _plain(
-    family: Family, order: tuple[int, ...], program: Program, theta: np.ndarray, chart: Chart, x: np.ndarray
+    family: Family,
+    order: tuple[int, ...],
+    program: Program,
+    theta: np.ndarray,
+    chart: Chart,
+    x: np.ndarray,
+    rests: Flag,
 ) -> tuple[NextGeneration, Count]:
     slopes = examine_many(family, theta, x[None], np.asarray(chart.scale)).slopes[0]
     matrices = matrices_at(family, order, program, theta, chart, x)
-    found, status = _judged(family, order, chart, x, matrices, slopes, confirms(family, chart, theta, x, []))
+    found, status = _judged(family, order, chart, x, matrices, slopes, rests)
     return jax.device_put(found), status
 
 
@@ -198,11 +239,15 @@ def _traced(
     face_laws: Laws | None,
 ) -> tuple[NextGeneration, Count]:
     chart, u, rests = settle_on(family, theta, chart, u, face_laws)
-    x = chart.state(family, u)
-    matrices, slopes = (
-        matrices_at(family, order, program, theta, chart, x),
-        examine(family, theta, x, chart.scale).slopes,
-    )
+    return _traced_at(family, order, program, theta, chart, chart.state(family, u), rests)
+
+
+@compiled(static=3)
+def _traced_at(
+    family: Family, order: tuple[int, ...], program: Program, theta: Theta, chart: Chart, x: State, rests: Flag
+) -> tuple[NextGeneration, Count]:
+    matrices = matrices_at(family, order, program, theta, chart, x)
+    slopes = examine(family, theta, x, chart.scale).slopes
     return _judged(family, order, chart, x, matrices, slopes, rests & ~jnp.any(chart.present[np.array(order)]))
 
 

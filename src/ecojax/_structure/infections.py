@@ -2,7 +2,8 @@
 
 A term that adds to an infected state is a new infection unless it only moves infection on. It does that if another
 infected state loses it, or if it needs one other infected state and nothing else, as progression and shedding do.
-Births of infected offspring are new infections.
+Births of infected offspring are new infections. Where that leaves none, as with parasites that breed by free-living
+larvae, whatever is not a transfer counts.
 """
 
 from collections.abc import Sequence
@@ -10,8 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from .._graph.nodes import Node, Op, bits, in_order, total
-from .._graph.terms import Term, expanded, open_sums, product, summands
+from .._graph.nodes import Node, Op, bits, total
+from .._graph.terms import Term, expanded, open_sums, parameters_in, product, summands
 from .flows import Signed, with_signs
 from .structure import Structure
 
@@ -35,6 +36,8 @@ def new_infections(structure: Structure, infected: np.ndarray) -> list[tuple[int
         and (signed.sign > 0 or signed.term.number > 0 or not _is_monomial(signed.term))
         and reading.is_new(signed)
     ]
+    if not any(gain.sign > 0 and _net_rate(gain, terms) is None for gain in gains):
+        gains = _without_contacts(structure, [signed for signed in terms if infected[signed.row]], gains)
     found, taken = [], set()
     for whole in sorted(gains, key=lambda signed: len(signed.term.factors)):
         if whole not in taken:
@@ -48,8 +51,42 @@ def _states(term: Term) -> int:
     return product(1.0, term.form).states
 
 
-def _parameters(term: Term) -> set[Node]:
-    return {node for node in in_order([term.coefficient]) if node.op is Op.PARAMETER}
+def _without_contacts(structure: Structure, terms: Sequence[Signed], gains: Sequence[Signed]) -> list[Signed]:
+    """The gains of states that nobody catches by contact: shedding and births, or else the b in a net rate b - g."""
+    produced = [
+        signed
+        for signed in terms
+        if signed.sign > 0
+        and _states(signed.term) != 1 << signed.row
+        and not _states(signed.term) & bits(structure.transfers[:, signed.row])
+    ]
+    if produced:
+        return [*produced, *(gain for gain in gains if gain not in produced)]
+    found = []
+    for gain in gains:
+        if (net := _net_rate(gain, terms)) is None:
+            found.append(gain)
+            continue
+        parts = (gain.term.times(Term(1.0, ((net, 1),)), -1).times(part) for part in summands(net))
+        found += [Signed(gain.row, part, 1) for part in parts if part.number > 0]
+    return found
+
+
+def _net_rate(gain: Signed, terms: Sequence[Signed]) -> Node | None:
+    """The factor b - g of a term (b - g) I in the rate of I. A share 1 - e beside a loss of its own is none."""
+    if _states(gain.term) != 1 << gain.row:
+        return None
+    is_alone = sum(other.row == gain.row and other.term.form == gain.term.form for other in terms) == 1
+    for node, count in gain.term.factors:
+        parts = summands(node)
+        is_difference = not node.varies and count == 1 and len({part.number > 0 for part in parts}) == 2
+        if is_difference and (is_alone and _is_linear(gain.term) or all(map(parameters_in, parts))):
+            return node
+    return None
+
+
+def _is_linear(term: Term) -> bool:
+    return [(node.op, count) for node, count in term.form] == [(Op.STATE, 1)]
 
 
 def _is_monomial(term: Term) -> bool:
@@ -83,7 +120,7 @@ def _is_pool(sick: int, term: Term, parts: Sequence[Term]) -> bool:
         if len(wholes) != 1 or _states(wholes[0]) & sick or not all(map(_states, taken)):
             continue
         # In I (b - d I) the sum has rates of its own, and so lists births and deaths.
-        has_own_rates = not _parameters(term) and all(map(_parameters, parts))
+        has_own_rates = not parameters_in(term) and all(map(parameters_in, parts))
         if any(_states(part) & sick for part in taken) and not has_own_rates:
             return True
     return False
@@ -112,20 +149,20 @@ class _Reading:
 
     def _has_contact(self, gain: Signed) -> bool:
         """Whether the term is the first of b y - b y x, which is a pool 1 - x multiplied out."""
-        own = _parameters(gain.term)
+        own = parameters_in(gain.term)
         for other in self._by_row[gain.row]:
             extra = other.term.times(gain.term, -1).form
             takes_infected = len(extra) == 1 and extra[0][0].op is Op.STATE and extra[0][0].states & self._sick
-            same_rate = own & _parameters(other.term) or not own and other.term.number == -gain.term.number
+            same_rate = own & parameters_in(other.term) or not own and other.term.number == -gain.term.number
             if other.sign != gain.sign and takes_infected and extra[0][1] == 1 and same_rate:
                 return True
         return False
 
     def _is_birth(self, gain: Signed, alike: Sequence[Signed]) -> bool:
         """Whether the term is a share of the births that would otherwise be susceptible."""
-        own, source = _parameters(gain.term), _states(gain.term).bit_length() - 1
-        shares = [o for o in alike if self._susceptible >> o.row & 1 and _parameters(o.term) & own]
+        own, source = parameters_in(gain.term), _states(gain.term).bit_length() - 1
+        shares = [o for o in alike if self._susceptible >> o.row & 1 and parameters_in(o.term) & own]
         if any(share.sign != gain.sign for share in shares):
             return True
-        lost = [o for o in alike if o.row == source and o.sign != gain.sign and _parameters(o.term) & own]
+        lost = [o for o in alike if o.row == source and o.sign != gain.sign and parameters_in(o.term) & own]
         return bool(shares) and not lost

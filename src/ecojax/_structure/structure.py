@@ -13,6 +13,7 @@ from . import sampling
 from .flows import Signed, flows_of, linked, partners, terms_of
 from .laws import Laws, laws_of
 from .tallies import tallies_of, tally_notes
+from .transfers import transfers_of
 
 # The range of a parameter whose value is being traced. Any would do; in this one 1 - p - q is positive, as it is meant.
 UNKNOWN = (0.1, 0.3)
@@ -79,6 +80,11 @@ class Structure:
     def flows(self) -> np.ndarray:
         """Entry (i, j) is whether state i flows into state j."""
         return flows_of(self._terms, self.family.n)
+
+    @cached_property
+    def transfers(self) -> np.ndarray:
+        """Entry (i, j) is whether individuals move from state i to state j, which may be a tally."""
+        return transfers_of(algebra.rates(self._whole), self.domain, self.family.tallies)
 
     @cached_property
     def _terms(self) -> list[Signed]:
