@@ -1,5 +1,7 @@
 """Checks of results, holes in diagrams, and vertical branches."""
 
+import re
+
 import numpy as np
 import pytest
 from support import close, only
@@ -101,3 +103,28 @@ def test_a_hopf_point_among_states_from_1e_minus_10_to_1e8():
     rates += [2.345143593835089e-3, 2.499174147678733e-5, 1.6010576150026472e9, 5.160737862267585e-4]
     model = ej.from_equations(equations, {f"k{i + 1}": k for i, k in enumerate(rates)}, initial=state)
     close(only(ej.diagram(model, "k9", (2e-4, 1e-3), cycles=False).points, "hopf").value, 5.160737862267697e-4, 1e-6)
+
+
+RATIO = {"N": "N*(1 - N) - a*N*P/(P + a*N)", "P": "0.5*a*N*P/(P + a*N) - 0.2*P"}
+
+
+def test_a_ratio_dependent_origin_that_attracts_is_noted():
+    # Rare prey among many predators decline at a - 1, and the predators at 0.2.
+    (note,) = ej.diagram(ej.from_equations(RATIO, {"a": 1.1}), "a", (1, 1.32), cycles=False).notes
+    low, high = map(float, re.findall(r"= (\S+) to (\S+), extinction attracts", note)[0])
+    assert 1.2 <= low < 1.22 and high == 1.32
+
+
+def test_a_collapse_to_that_origin_is_a_regime():
+    found = ej.regimes(ej.from_equations(RATIO, {"a": 1.1}), [0.01, 1], {"a": [1.1, 1.3]})
+    assert list(found["kind"].values) == ["equilibrium"] * 2
+    assert found["persists"].values.tolist() == [[True, True], [False, False]]
+
+
+def test_an_invasion_threshold_whose_row_is_one_entry():
+    # Tilman's hierarchy of competitors under habitat loss D. The third meets p2 = 1 - D - m/c2.
+    equations = {"p2": "c2*p2*(1 - D - p2) - m*p2", "p3": "c3*p3*(1 - D - p2 - p3) - m*p3 - c2*p2*p3"}
+    model = ej.from_equations(equations, {"c2": 0.23, "c3": 0.47, "m": 0.1, "D": 0})
+    found = ej.diagram(model, "D", (0, 1), cycles=False)
+    close(found.points[0].value, 1 - 0.47 * 0.1 / 0.23**2, 1e-12)
+    assert not found.notes

@@ -24,6 +24,8 @@ _HISTORY, _FIRST_IRREGULAR = 6, 12
 _LEAST_TURNS, _MISSED = 8, 1e-3
 # Over those windows, a logarithm that changes by this much belongs to a species that is dying, or growing unbounded.
 _TREND = 10.0
+# In a collapse the commonest falls by this many e-folds in one window, and none falls less by this share of that.
+_COLLAPSE, _GAINING = 100.0, 1e-3
 # The periods that two versions find for one cycle agree to the first share, and their bounds to the second.
 _SAME_PERIOD, _SAME_BOUNDS = 1e-3, 0.05
 
@@ -93,6 +95,7 @@ class RegimeJob:
         while len(open_rows) and used < self.options["max_steps"]:
             seen = watch((self.varied.structure.laws, window_length(number)), (thetas[open_rows], start))
             number, used, history = number + 1, used + window_length(number), [*history[1 - _HISTORY :], seen]
+            seen = _with_collapse(seen, self.varied.family.signed)
             if number >= _FIRST_IRREGULAR:
                 seen = _with_irregular(history, start.log | self.varied.family.signed)
             with np.errstate(over="ignore"):
@@ -116,6 +119,18 @@ class RegimeJob:
             ).rests
             kind[rests] = np.where(confirmed, Outcome.EQUILIBRIUM, Outcome.UNRESOLVED)
         return kind
+
+
+def _with_collapse(seen: Sighting, signed: np.ndarray) -> Sighting:
+    """The sighting, with extinction for the rows in which all fall steeply and none gains on the commonest.
+
+    Where rates depend on ratios the origin has no Jacobian by which to judge it.
+    """
+    live, drift = seen.start.log, seen.start.y - seen.origin
+    leader = np.take_along_axis(drift, np.where(live, seen.start.y, -np.inf).argmax(axis=1)[:, None], axis=1)
+    falls = (~live | (leader < -_COLLAPSE) & (drift <= leader * (1 - _GAINING))).all(axis=1) & live.any(axis=1)
+    falls &= (seen.kind == Outcome.UNRESOLVED) & ~signed.any()
+    return seen._replace(kind=np.where(falls, Outcome.EQUILIBRIUM, seen.kind), persists=seen.persists & ~falls[:, None])
 
 
 def _with_irregular(history: list[Sighting], present: np.ndarray) -> Sighting:

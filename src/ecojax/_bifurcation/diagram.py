@@ -22,7 +22,7 @@ from .._support.tables import show, table
 from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary
 from .cycle_atlas import CycleAtlas
 from .cycle_problem import CycleEnd
-from .intervals import Interval, explained, stable_intervals
+from .intervals import Interval, collapse_notes, explained, stable_intervals
 
 # A branch that ends for any other reason gets a note.
 _USUAL_ENDS = (Stop.EDGE, Stop.CLOSED, Escape.FACE, CycleEnd.AT_HOPF, CycleEnd.HALVED, CycleEnd.AT_LOOP)
@@ -125,7 +125,7 @@ class Diagram:
     def __repr__(self) -> str:
         head = (
             f"Diagram in {self.parameter} from {self.range[0]:g} to {self.range[1]:g}: "
-            f"{len(self.branches)} branches of equilibria"
+            f"{len(self.branches)} branch{'es' * (len(self.branches) != 1)} of equilibria"
         )
         head += "" if self._cycles is None else f" and {len(self.cycle_branches)} of cycles"
         rows = [(k + 1, p.kind, show(p.value, 9), p.description) for k, p in enumerate(self.points)]
@@ -203,7 +203,7 @@ def diagram(
         cycle_branches=cycle_branches,
         intervals=tuple(stretches),
         exhaustive=atlas.search.faces.exhaustive,
-        notes=(*atlas.notes, *early),
+        notes=(*atlas.notes, *early, *collapse_notes(atlas)),
         _cycles=orbits if cycles else None,
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
+from .._steady.collapse import collapses
 from .._steady.kinds import Escape
 from .._steady.relax import Fate, Run
 from .._support.tables import listing, show
@@ -21,6 +22,8 @@ _SAME_PLACE = 1e-6
 _SLIVER = 1e-11
 # Where in a hole further simulations are run, as shares of its width, once one has come to rest.
 _ACROSS_A_HOLE = (0.1, 0.5, 0.9)
+# The number of values at which a singular face is tried for collapse.
+_PROBES = 41
 _FATES = {Fate.MOVES: "keeps moving", Fate.GROWS: "grows without bound", Fate.FAILS: "cannot be continued"}
 
 Attractor = tuple[str, tuple[str, ...]]
@@ -130,6 +133,29 @@ def explained(atlas: Atlas, hole: Interval, with_cycles: bool) -> Interval:
         "isolated attractor was found" if with_cycles else "isolated stable point was found, and cycles were not sought"
     )
     return hole._replace(description=f"a hole, where no {sought}: {told}")
+
+
+def collapse_notes(atlas: Atlas) -> list[str]:
+    """Where a branch that can be invaded attracts some starts all the same."""
+    notes = []
+    for track in atlas.tracks:
+        problem, chart = track.problem, track.problem.chart
+        if not chart.singular or len(problem.groups) < 2:
+            continue
+        samples = [s for q in np.linspace(0, atlas.axis.length, _PROBES) for s in track.crossings(q, _SAME_PLACE)]
+        samples = [s for s in samples if (s.margins > 0).any() and (s.margins[: len(s.data.modes.values)] < 0).all()]
+        if not samples:
+            continue
+        zs = np.array([sample.z for sample in samples])
+        values = np.asarray(atlas.axis.value(zs[:, -1]))
+        values = values[collapses(atlas.family, chart, atlas.varied.theta_with(values[:, None]), problem.state(zs))]
+        if len(values):
+            subject = _in_words((("equilibrium", atlas.family.names(chart.present)),))
+            notes.append(
+                f"From about {atlas.varied.names[0]} = {show(values.min(), 3)} to {show(values.max(), 3)}, {subject} "
+                "attracts some starts although it can be invaded: several rare populations decline together."
+            )
+    return notes
 
 
 def _fate_in_words(atlas: Atlas, run: Run) -> str:

@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 def examine(family: Family, theta: Theta, x: State, scale: State) -> Verdict:
     """The model's own rates at x, in JAX."""
     theta, x, scale = jax.lax.stop_gradient((theta, x, scale))
-    step_inside = jnp.where((x == 0) & ~family.signed, INSIDE, 0.0)
+    step_inside = jnp.where((x == 0) & ~family.signed, INSIDE * scale, 0.0)
     slopes = jnp.nan_to_num(jax.jacfwd(family.rates, 1)(theta, x + step_inside), posinf=0.0, neginf=0.0)
     # Terms that no state changes show when every parameter changes by an arbitrary share.
     shares = np.random.default_rng(0).uniform(-1, 1, family.size)
@@ -98,7 +98,9 @@ def confirms(family: Family, chart: Chart, theta: np.ndarray, x: np.ndarray, val
     matrix = (slopes * widths[None, :] / widths[:, None])[kept][:, kept]
     sums = (chart.laws.weights(theta) * widths)[:, kept]
     sums = sums / np.abs(sums).max(axis=1, keepdims=True, initial=0)
-    row_sizes = np.abs(matrix).sum(axis=1) + (gross / widths)[kept] + _EIGENVALUE * chart.rate
+    # The terms of an absent state's rate were measured just inside the face.
+    per_head = gross / np.where((x == 0) & ~family.signed, INSIDE * widths, widths)
+    row_sizes = np.abs(matrix).sum(axis=1) + per_head[kept] + _EIGENVALUE * chart.rate
     for value in () if chart.singular else values:
         shifted = (matrix - value * np.eye(len(matrix))) / (row_sizes + abs(value))[:, None]
         if not np.linalg.svd(np.vstack([shifted, sums]), compute_uv=False)[-1] < _EIGENVALUE:

@@ -74,10 +74,8 @@ class Point(eqx.Module):
         if self.invaders:
             names, other = listing(self.invaders), "below" if self.direction > 0 else "above"
             dies = "dies" if len(self.invaders) == 1 else "die"
-            return (
-                f"{names} can invade {side} {where}, and {dies} out {other} it, on the {self._subject} of "
-                f"{listing(self.present)}"
-            )
+            residents = f"on the {self._subject} of {listing(self.present)}" if self.present else "in an empty habitat"
+            return f"{names} can invade {side} {where}, and {dies} out {other} it, {residents}"
         return _ONE_PARAMETER[Kind(self.kind)].format(where=where, side=side, who=listing(self.present))
 
     @property

@@ -56,7 +56,7 @@ class Search:
 
     def notes(self, theta: np.ndarray) -> list[str]:
         """Remarks on the structure, the totals and the faces."""
-        totals = total_notes(self.family, self.laws, self.reference, self.origin, theta)
+        totals = total_notes(self.family, self.laws, self.reference, self.origin, theta, self.varied.places)
         return [*totals, *self.structure.notes, *self.faces.notes]
 
     def chart(self, theta: np.ndarray, x: np.ndarray) -> Chart:

@@ -1,6 +1,8 @@
 """The values of the conserved sums, and removing those sums from a linear problem."""
 
 import enum
+from collections.abc import Sequence
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -66,14 +68,28 @@ def reference_for(model: Model, family: Family, laws: Laws, start: np.ndarray | 
     return reference, Origin.ARBITRARY
 
 
-def total_notes(family: Family, laws: Laws, reference: Reference, origin: Origin, theta: np.ndarray) -> list[str]:
-    """What to tell the user about each conserved sum."""
-    weights = np.asarray(laws.weights(theta))
-    return [
-        f"{name_of_law(family.states, law)} is conserved. The results are for the total {show(value)}, which is "
-        f"{origin.value}."
-        for law, value in zip(weights, weights @ reference.state(theta))
-    ]
+def total_notes(
+    family: Family, laws: Laws, reference: Reference, origin: Origin, theta: np.ndarray, free: Sequence[int] = ()
+) -> list[str]:
+    """What to tell the user about each conserved sum. `free` has the places in theta that are being varied."""
+    notes = []
+    for law in _plainest(np.asarray(laws.weights(theta))):
+        total = f"The results are for the total {show(law @ reference.state(theta))}, which is {origin.value}."
+        if np.isin(reference.places[law != 0], free).any():
+            total = f"Its total is {origin.value}, and so varies here."
+        notes.append(f"{name_of_law(family.states, law)} is conserved. {total}")
+    return notes
+
+
+def _plainest(weights: np.ndarray) -> np.ndarray:
+    """The same laws, with negative weights cleared where adding another law does that."""
+    rows = weights.copy()
+    for k, other in [*permutations(range(len(rows)), 2)] * 2:
+        if (shared := (rows[k] < 0) & (rows[other] > 0)).any():
+            added = rows[k] + rows[other] * np.max(-rows[k, shared] / rows[other, shared])
+            added[np.abs(added) < _ELIMINATED * np.abs(added).max()] = 0.0
+            rows[k] = added if (added < 0).sum() < (rows[k] < 0).sum() else rows[k]
+    return rows
 
 
 class Pins(NamedTuple):
