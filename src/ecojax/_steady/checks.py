@@ -47,6 +47,9 @@ def examine(family: Family, theta: Theta, x: State, scale: State) -> Verdict:
     inside, by_theta = jax.jvp(lambda numbers: family.rates(numbers, x + step_inside), (theta,), (theta * shares,))
     gross = jnp.abs(slopes) @ (jnp.abs(x) + _NEAR_ZERO * scale * family.signed) + jnp.abs(jnp.nan_to_num(by_theta))
     rates = family.rates(theta, x)
+    if family.signed.any():
+        # At zero a term such as z^2 has no slope that would show its size.
+        gross += jnp.nan_to_num(jnp.abs(family.rates(theta, x + _NEAR_ZERO * scale * family.signed) - rates), posinf=0)
     errors = jnp.where(jnp.isnan(rates), jnp.abs(inside) - _VANISHING * jnp.abs(slopes) @ step_inside, jnp.abs(rates))
     # Terms that cancel all over a face, as in mu N - mu S, show only in the slopes across it.
     rounding = _ROUNDING * jnp.abs(slopes).sum(axis=1) * jnp.abs(x).max()
