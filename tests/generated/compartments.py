@@ -6,7 +6,7 @@ that force, and R0 is a sum over the infectious classes of the time that a case 
 
 import numpy as np
 from generated.cases import Case
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 BIRTHS = ("constant", "balanced", "logistic")
 INCIDENCES = {
@@ -125,6 +125,11 @@ class Design:
 
             grid = np.log(p["mu"]) + np.linspace(-14, 16, 151)
             values = np.array([excess(v) for v in grid])
+            # Near a fold two roots lie in one cell, on either side of a peak.
+            rises = np.diff(values)
+            for k in np.flatnonzero((rises[:-1] > 1e-9) & (rises[1:] < -1e-9)):
+                peak = minimize_scalar(lambda v: -excess(v), tuple(grid[k : k + 3]))
+                grid[k + 1], values[k + 1] = peak.x, -peak.fun
             for k in np.flatnonzero(values[:-1] * values[1:] < 0):
                 found.append(self.with_force(p, strain, np.exp(brentq(excess, *grid[k : k + 2], xtol=1e-14)))[0])
         return found
