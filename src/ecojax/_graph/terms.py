@@ -30,6 +30,11 @@ class Term(NamedTuple):
         return tuple(factor for factor in self.factors if factor[0].varies)
 
     @property
+    def states(self) -> int:
+        """The states that it involves, as bits."""
+        return product(1.0, self.form).states
+
+    @property
     def coefficient(self) -> Node:
         """The product of all that does not vary."""
         return product(self.number, (factor for factor in self.factors if not factor[0].varies))

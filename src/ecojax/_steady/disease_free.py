@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from .._graph.nodes import bits
-from .._graph.terms import product
 from .._structure.flows import downstream, linked, terms_of
 from .._structure.infections import susceptibles
 from .._structure.structure import Structure
@@ -85,7 +84,7 @@ def _only_lose(structure: Structure, states: np.ndarray, face: np.ndarray) -> bo
     """Whether some states have no births or other inflow on a face."""
     terms = terms_of([structure.rates[k] for k in np.flatnonzero(states)], structure.domain)
     gains = [term for _, term, sign in terms if sign > 0 or term.number > 0]
-    return all(product(*term).states & bits(~face) for term in gains)
+    return all(term.states & bits(~face) for term in gains)
 
 
 def _at_any_size(

@@ -26,7 +26,7 @@ def new_infections(structure: Structure, infected: np.ndarray) -> list[tuple[int
     """The terms that are new infections wherever they are positive, each with the state that it adds to."""
     sick = bits(infected)
     rows = [expanded(rate, partial(_sums_to_open, sick)) for rate in structure.rates]
-    terms = [signed for signed in with_signs(rows, structure.domain) if _states(signed.term) & sick]
+    terms = [signed for signed in with_signs(rows, structure.domain) if signed.term.states & sick]
     reading = _Reading(terms, sick, bits(susceptibles(structure, infected)))
     # A term that is negative now is kept if its sign rests on parameters, which may be traced.
     gains = [
@@ -47,18 +47,14 @@ def new_infections(structure: Structure, infected: np.ndarray) -> list[tuple[int
     return [(row, node) for _, row, node in sorted(found, key=lambda entry: entry[0])]
 
 
-def _states(term: Term) -> int:
-    return product(1.0, term.form).states
-
-
 def _without_contacts(structure: Structure, terms: Sequence[Signed], gains: Sequence[Signed]) -> list[Signed]:
     """The gains of states that nobody catches by contact: shedding and births, or else the b in a net rate b - g."""
     produced = [
         signed
         for signed in terms
         if signed.sign > 0
-        and _states(signed.term) != 1 << signed.row
-        and not _states(signed.term) & bits(structure.transfers[:, signed.row])
+        and signed.term.states != 1 << signed.row
+        and not signed.term.states & bits(structure.transfers[:, signed.row])
     ]
     if produced:
         return [*produced, *(gain for gain in gains if gain not in produced)]
@@ -74,7 +70,7 @@ def _without_contacts(structure: Structure, terms: Sequence[Signed], gains: Sequ
 
 def _net_rate(gain: Signed, terms: Sequence[Signed]) -> Node | None:
     """The factor b - g of a term (b - g) I in the rate of I. A share 1 - e beside a loss of its own is none."""
-    if _states(gain.term) != 1 << gain.row:
+    if gain.term.states != 1 << gain.row:
         return None
     is_alone = sum(other.row == gain.row and other.term.form == gain.term.form for other in terms) == 1
     for node, count in gain.term.factors:
@@ -117,11 +113,11 @@ def _is_pool(sick: int, term: Term, parts: Sequence[Term]) -> bool:
     for sign in (1, -1):
         wholes = [part for part in parts if part.number * sign > 0]
         taken = [part for part in parts if part.number * sign < 0]
-        if len(wholes) != 1 or _states(wholes[0]) & sick or not all(map(_states, taken)):
+        if len(wholes) != 1 or wholes[0].states & sick or not all(part.states for part in taken):
             continue
         # In I (b - d I) the sum has rates of its own, and so lists births and deaths.
         has_own_rates = not parameters_in(term) and all(map(parameters_in, parts))
-        if any(_states(part) & sick for part in taken) and not has_own_rates:
+        if any(part.states & sick for part in taken) and not has_own_rates:
             return True
     return False
 
@@ -138,7 +134,7 @@ class _Reading:
             self._by_row.setdefault(signed.row, []).append(signed)
 
     def is_new(self, gain: Signed) -> bool:
-        mentioned = _states(gain.term)
+        mentioned = gain.term.states
         alike = [other for other in self._by_form[gain.term.form] if other.row != gain.row]
         if mentioned == 1 << gain.row:
             return True
@@ -160,7 +156,7 @@ class _Reading:
 
     def _is_birth(self, gain: Signed, alike: Sequence[Signed]) -> bool:
         """Whether the term is a share of the births that would otherwise be susceptible."""
-        own, source = parameters_in(gain.term), _states(gain.term).bit_length() - 1
+        own, source = parameters_in(gain.term), gain.term.states.bit_length() - 1
         shares = [o for o in alike if self._susceptible >> o.row & 1 and parameters_in(o.term) & own]
         if any(share.sign != gain.sign for share in shares):
             return True
