@@ -54,12 +54,12 @@ def slopes(outputs: Sequence[Node], n: int, places: Sequence[int] = ()) -> list[
             columns += [n + place for place in places]
             found[node] = {c: make(Op.OPAQUE, *node.args, value=node.value._replace(column=c)) for c in columns}
         else:
-            chained = {c: _chain(node, *(own.get(c, ZERO) for own in inner)) for c in columns}
+            chained = {c: chain(node, *(own.get(c, ZERO) for own in inner)) for c in columns}
             found[node] = {column: slope for column, slope in chained.items() if slope is not ZERO}
     return [found[node] for node in outputs]
 
 
-def _chain(node: Node, *changes: Node) -> Node:
+def chain(node: Node, *changes: Node) -> Node:
     """The change of a node, from the changes of its arguments."""
     op, a, b = node.op, node.args[0], node.args[-1]
     da, db = changes[0], changes[-1]
@@ -98,6 +98,26 @@ def per_capita(rate: Node, index: int) -> Node:
         else:
             divided[node] = ZERO if node is ZERO else make(Op.QUOTIENT, node, divisor)
     return divided[rate]
+
+
+def factored(rate: Node, index: int) -> tuple[Node, Node]:
+    """g and m in rate = x g + m, for the state x with this index. m has the terms from which x does not cancel."""
+    cancelled: dict[Node, Node] = {}
+    parts: dict[Node, tuple[Node, Node]] = {}
+    for node in in_order([rate]):
+        if (rest := _cancel(node, index, cancelled)) is not None:
+            # Where x is absent, 0/0 has become 1/0, which a quotient takes for zero too.
+            cancelled[node] = make(Op.QUOTIENT, *rest.args) if node.op is Op.RATIO else rest
+            parts[node] = (cancelled[node], ZERO)
+        elif node.op in (Op.ADD, Op.SUBTRACT, Op.NEGATE):
+            factors, others = zip(*(parts[arg] for arg in node.args))
+            parts[node] = (remake(node, factors), remake(node, others))
+        elif node.op is Op.MULTIPLY and not node.args[0].varies:
+            factor, other = parts[node.args[1]]
+            parts[node] = (node.args[0] * factor, node.args[0] * other)
+        else:
+            parts[node] = (ZERO, node)
+    return parts[rate]
 
 
 def _cancel(node: Node, index: int, cancelled: Mapping[Node, Node]) -> Node | None:

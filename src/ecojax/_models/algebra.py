@@ -10,6 +10,7 @@ from .._graph import calculus, floats
 from .._graph.nodes import Node, bits
 from .._graph.program import Inputs, Program
 from .._graph.reading import opaque_values
+from .._graph.series import Recurrence, has_series, recurrence_for
 from .._numerics.elementary import quotient
 from .._support.arrays import Elementwise, Floats, Matrix, Scalar, State
 from .._support.errors import InputError
@@ -107,6 +108,25 @@ def per_capita(
         found = program_for(family, _for_integration)(floats.plain(jnp), inputs)
     both: list[Floats] = [jnp.asarray(value, dtype=float) for value in found]
     return both[: family.n], both[family.n :]
+
+
+def recurrence_of(family: Family) -> Recurrence | None:
+    """The recurrence of the Taylor series, unless the graph has switches, opaque parts or array operations."""
+
+    def make() -> Recurrence | None:
+        graph = graph_of(family)
+        return recurrence_for(graph.rates, family.signed.tolist()) if graph.scalar and has_series(graph.rates) else None
+
+    return family.derived("recurrence", make)
+
+
+def constants_of(family: Family, leaves: Sequence[Floats]) -> tuple[Scalar, ...]:
+    """In JAX, the constants of a family's recurrence."""
+    recurrence = recurrence_of(family)
+    assert recurrence is not None
+    inputs = Inputs[Elementwise](lambda _: np.nan, lambda place: family.entry(leaves, place), np.nan)
+    with np.errstate(all="ignore"):
+        return tuple(recurrence.constants(floats.plain(jnp), inputs))
 
 
 def sinks(nodes: Sequence[Node]) -> np.ndarray:

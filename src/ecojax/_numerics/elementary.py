@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._support.arrays import Elementwise, Floats
+from .._support.arrays import Elementwise, Floats, Scalar
 
 # log(2) in two parts, so that multiples of the first are exact.
 _LOG2_HIGH = float.fromhex("0x1.62e42feep-1")
@@ -35,6 +35,12 @@ def exp(u: Floats) -> Floats:
 
 
 exp.defjvps(lambda du, value, u: value * du)
+
+
+def rough_log(x: Scalar) -> Floats:
+    """log(x) for x >= 0 from the float's bits, too low by at most 0.06. It is about -709 at zero, and 710 at NaN."""
+    high_bits = (lax.bitcast_convert_type(jnp.abs(x), jnp.int64) >> 32).astype(jnp.int32)
+    return (high_bits.astype(float) * 2.0**-20 - 1023) * math.log(2)
 
 
 @jax.custom_jvp
