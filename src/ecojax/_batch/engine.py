@@ -26,6 +26,8 @@ Results = dict[str, np.ndarray]
 _CHECKED, _SAME = 64, 1e-9
 # If it comes from a version with other numerics, this share of them must resemble the new results.
 _RESEMBLING = 0.9
+# A small sweep gives each worker this many chunks. More would even out their loads, but each costs some Python.
+_CHUNKS_EACH = 4
 
 
 class Job(Protocol):
@@ -78,7 +80,7 @@ def run(
     workers = max(sum(client.nthreads().values()), 1) if client is not None else threads
     largest = min(4096 if mapper.on_cpu else wide, 4 * mapper.rounds * wide if mapper.row_bytes > 2**14 else math.inf)
     size = (
-        wide * math.ceil(min(points.count / (8 * workers), largest) / wide)
+        wide * math.ceil(min(points.count / (_CHUNKS_EACH * workers), largest) / wide)
         if chunk_size is None
         else whole_number("chunk_size", chunk_size)
     )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -75,8 +76,12 @@ class Mapper:
         shardings = tuple(NamedSharding(mesh, spec) for spec in (whole, split, whole))
         return jax.jit(run, in_shardings=shardings).trace(shared, rows, jax.ShapeDtypeStruct((), np.int64))
 
+    @cached_property
+    def _program(self) -> Any:
+        return executable((self._single, self.lanes, *self.devices), self.trace, xla_cpu_prefer_vector_width=512)
+
     def __call__(self, shared: Any, rows: Any) -> Any:
-        program = executable((self._single, self.lanes, *self.devices), self.trace, xla_cpu_prefer_vector_width=512)
+        program = self._program
         count, wide = len(jax.tree.leaves(rows)[0]), len(self.devices) * self.lanes
         block, shared, parts = self.rounds * wide, jax.tree.map(np.asarray, shared), []
         for first in range(0, count, block):

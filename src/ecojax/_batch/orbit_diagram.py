@@ -7,17 +7,22 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from .._cycles.settle import begin, marcher_for
-from .._integration.coordinates import leave
+from .._cycles.settle import begin, stepper_for
+from .._integration.coordinates import LogField, leave
+from .._integration.march import March, Plan, locate, march_from
+from .._integration.stepping import repays_unrolling
 from .._models.base import Model, starting_state
 from .._models.family import flatten
 from .._models.names import resolve
 from .._structure.varied import for_search
-from .._support.arrays import Floats, Scalar, State
+from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.errors import whole_number
 from .._support.tables import ends, table
 from .engine import Controls
 from .sweep import sweep
+
+# The search for each maximum takes at most this many steps, and ends at this time.
+_STEPS_FOR_A_PEAK, _LATEST = 400, 1e15
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,18 +92,16 @@ def orbit_diagram(
 def _maxima(index: int, count: int, transient: int, model: Model) -> dict[str, Floats]:
     family, theta = flatten(model)
     start = begin(family, theta, model.initial)
-    marcher = marcher_for(family, False, theta, start, 1e-9)
+    stepper = stepper_for(family, repays_unrolling(LogField(family), family.n), theta, start, 1e-9)
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
         return -slope[index]
 
-    march = marcher.run(
-        marcher.start(0.0, start.y),
-        event,
-        count,
-        lambda m: (m.crossings < count) & (m.steps < transient + 400 * count) & (m.place.t < 1e15),
-        armed=lambda m: m.steps >= transient,
-    )
-    peaks = jnp.where(jnp.arange(count) < march.crossings, marcher.locate(march, event)[1][:, index], jnp.nan)
+    def keep_going(march: March) -> Flag:
+        has_time = (march.steps < transient + _STEPS_FOR_A_PEAK * count) & (march.place.t < _LATEST)
+        return march.alive & (march.crossings < count) & has_time
+
+    march = march_from(stepper, Plan(event, count, keep_going, lambda march: march.steps >= transient), start.y)
+    peaks = jnp.where(jnp.arange(count) < march.crossings, locate(stepper, event, march)[1][:, index], jnp.nan)
     peaks = peaks.at[0].set(jnp.where(march.crossings > 0, peaks[0], march.place.y[index]))
     return {"local maxima": jnp.where(march.alive, leave(peaks, start.log[index]), jnp.nan)}

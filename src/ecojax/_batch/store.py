@@ -18,7 +18,7 @@ from .._support.files import PathLike, atomic, make_folder, read_json, write_jso
 
 VERSION = 1
 # Raise this when a change moves the last digits of results. A store without it has the number 1.
-NUMERICS = 2
+NUMERICS = 3
 
 
 class Store:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -65,6 +66,7 @@ class FunctionJob:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_mapper": None}
 
+    @cached_property
     def _shared(self) -> tuple[Any, Any]:
         return split(self.model)[1], self.model._initial
 
@@ -77,14 +79,14 @@ class FunctionJob:
                 return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))))))
 
             with traceable():
-                self._mapper = Mapper(one, self._shared(), np.zeros(len(names)), self.lanes)
+                self._mapper = Mapper(one, self._shared, np.zeros(len(names)), self.lanes)
         return self._mapper
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         return {name: (s.shape, np.dtype(s.dtype)) for name, s in self.mapper().shapes.items()}
 
     def __call__(self, rows: np.ndarray) -> Results:
-        return dict(self.mapper()(self._shared(), rows))
+        return dict(self.mapper()(self._shared, rows))
 
     def resembles(self, old: Results, new: Results) -> np.ndarray:
         agree = [np.isclose(new[name], old[name], rtol=_OTHER_DIGITS, atol=0, equal_nan=True) for name in new]

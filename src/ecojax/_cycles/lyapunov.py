@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import compiled
+from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, enter, leave
-from .._integration.flow import Method, Status, accuracy_for, integrate
+from .._integration.saving import Method, Status, integrate
 from .._integration.simulate import MESSAGES
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
@@ -70,6 +71,7 @@ class _Frame:
     """The state, an orthonormal frame Q, and the logarithmic growth along it. Q turns by Q'JQ's lower part."""
 
     base: LogField
+    recurrence = None
 
     def context(self, y: State, args: Arguments) -> Any:
         return self.base.context(y[: self.base.family.n], args._replace(fixed=args.fixed[0]))

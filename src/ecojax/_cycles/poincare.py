@@ -10,9 +10,12 @@ import numpy as np
 
 from .._compilation.kernels import compiled
 from .._graph.adapter import Traced
+from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, enter, leave
-from .._integration.flow import Method, accuracy_for, flow
-from .._integration.march import Marcher
+from .._integration.flow import flow
+from .._integration.march import March, Plan, locate, march_from
+from .._integration.saving import Method
+from .._integration.stepping import Stepper
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
 from .._models.names import resolve
@@ -28,6 +31,8 @@ _MESSAGES = {
         "Check the section against a plot of the trajectory."
     )
 }
+# The surface is looked for at this many places in each step, and up to this time.
+_PROBES, _LATEST = 16, 1e30
 
 
 class Section(eqx.Module):
@@ -171,7 +176,7 @@ def _crossings(
     most_steps: Scalar,
 ) -> Section:
     start = enter(family, leaves, x0, jnp.zeros(()), jnp.ones(()))
-    marcher = Marcher(
+    stepper = Stepper(
         LogField(family),
         False,
         Arguments((*leaves, jnp.zeros(())), start.log),
@@ -181,27 +186,25 @@ def _crossings(
     def height(numbers: Any, t: Scalar, y: State) -> Floats:
         return direction * (surface(numbers[0], t, leave(y, start.log)) - numbers[1])
 
-    numbers, y0, args = jax.lax.stop_gradient(((leaves, level), start.y, marcher.args))
-    scout = marcher._replace(args=args)
+    numbers, y0, args = jax.lax.stop_gradient(((leaves, level), start.y, stepper.args))
+    scout = stepper._replace(args=args)
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
         return height(numbers, t, y)
 
-    march = scout.run(
-        scout.start(0.0, y0),
-        event,
-        count,
-        lambda m: (m.crossings < count) & (m.steps < most_steps) & (m.place.t < 1e30),
-        armed=lambda m: m.place.t >= transient,
-    )
+    def keep_going(march: March) -> Flag:
+        return march.alive & (march.crossings < count) & (march.steps < most_steps) & (march.place.t < _LATEST)
+
+    plan = Plan(event, count, keep_going, opening=jax.lax.stop_gradient(transient), probes=_PROBES)
+    march = march_from(scout, plan, y0)
     found = march.crossings >= count
-    ts, crossings = scout.locate(march, event, 5)
+    ts, crossings, _ = locate(scout, event, march)
     ts = jnp.where(found, ts, 0.0)
-    ys, status = flow(marcher.field, Method(), start.y, marcher.args, ts, marcher.accuracy)
+    ys, status = flow(stepper.field, Method(), start.y, stepper.args, ts, stepper.accuracy)
 
     def land(t: Scalar, y: State) -> tuple[Floats, Floats]:
         # Two Newton steps along the trajectory's Taylor polynomial give the crossing its first two derivatives.
-        slope, bend = jax.jvp(marcher.slope, (t, y), (jnp.ones(()), marcher.slope(t, y)))
+        slope, bend = jax.jvp(stepper.slope, (t, y), (jnp.ones(()), stepper.slope(t, y)))
         shift = jnp.zeros(())
         for _ in range(2):
             value, speed = jax.jvp(

@@ -12,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import compiled
+from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, Start, enter
-from .._integration.flow import Method, accuracy_for, integrate
-from .._integration.march import March, Marcher, Place
+from .._integration.forms import stacked
+from .._integration.march import March, Plan, locate, march_from
+from .._integration.polynomials import Piece
+from .._integration.saving import Method, integrate
+from .._integration.stepping import Stepper
 from .._models.family import Family
 from .._structure.laws import Laws
 from .._support.arrays import Count, Floats, Mask, Scalar, State, Theta, Vector
@@ -81,9 +85,9 @@ def begin(family: Family, theta: Theta, x0: State) -> Start:
     return enter(family, family.unpack(theta), jnp.where(family.tallies, 0.0, x0), jnp.zeros(()), jnp.ones(()))
 
 
-def marcher_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: Scalar) -> Marcher:
+def stepper_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: Scalar) -> Stepper:
     """The model in the coordinates of `start`."""
-    return Marcher(
+    return Stepper(
         LogField(family),
         unroll,
         Arguments((*family.unpack(theta), jnp.zeros(())), start.log),
@@ -94,7 +98,7 @@ def marcher_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: 
 @compiled(static=1)
 def sample_path(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
     """The coordinates at the times ts, or NaN."""
-    field, _, args, accuracy = marcher_for(family, False, theta, start, 1e-10)
+    field, _, args, accuracy = stepper_for(family, False, theta, start, 1e-10)
     ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
     return jnp.where(status == 0, ys, jnp.nan)
 
@@ -114,56 +118,40 @@ def observe(
     family: Family, unroll: bool, laws: Laws, theta: Theta, start: Start, steps: Scalar, rtol: Scalar
 ) -> Sighting:
     """Take some steps from `start`, and judge them."""
-    marcher = marcher_for(family, unroll, theta, start, rtol)
+    stepper = stepper_for(family, unroll, theta, start, rtol)
     units = jnp.where(start.log, 1.0, start.scale)
-    first = marcher.start(0.0, start.y)
-    slopes = jax.jacfwd(marcher.slope, 1)(0.0, start.y)
-    normal = slopes @ first.slope / units**2
+    first = stepper.slope(0.0, start.y)
+    slopes = jax.jacfwd(stepper.slope, 1)(0.0, start.y)
+    normal = slopes @ first / units**2
     # With constant rates the error estimate is zero, and nothing else would bound the step.
-    fastest = jnp.maximum(jnp.max(jnp.abs(first.slope) * start.log), jnp.sqrt(jnp.max(jnp.abs(slopes * slopes.T))))
-    marcher = marcher._replace(
-        accuracy=marcher.accuracy._replace(max_step=_LONGEST_STEP / jnp.where(fastest > 0, fastest, 1.0))
+    fastest = jnp.maximum(jnp.max(jnp.abs(first) * start.log), jnp.sqrt(jnp.max(jnp.abs(slopes * slopes.T))))
+    stepper = stepper._replace(
+        accuracy=stepper.accuracy._replace(max_step=_LONGEST_STEP / jnp.where(fastest > 0, fastest, 1.0))
     )
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
-        return jnp.sum((slope - first.slope) * normal)
+        return jnp.sum((slope - first) * normal)
 
-    def watch(record: _Record, march: March, new: Place) -> _Record:
-        old, h = march.place, new.t - march.place.t
-        turn = old.slope * new.slope < 0
-        s = jnp.where(turn, old.slope / (old.slope - new.slope), 1.0)
-        extreme = (
-            old.y + s * s * (3 - 2 * s) * (new.y - old.y) + h * s * (1 - s) * ((1 - s) * old.slope - s * new.slope)
-        )
+    def watch(march: March, piece: Piece, slope: State) -> _Record:
+        record, h = march.memo, piece.end - piece.start
+        y, extreme = piece.at(piece.end), piece.turning_values(slope)
         half = (jnp.arange(2) == (2 * march.steps >= steps))[:, None]
-        score = jnp.where(
-            (march.steps >= _LATE * steps) & (h > 0), jnp.sum(((new.slope - old.slope) / units) ** 2) / h**2, -1.0
-        )
-        better = score > record.score
-        low = jnp.where(half, jnp.minimum(record.low, jnp.minimum(extreme, new.y)[None]), record.low)
-        high = jnp.where(half, jnp.maximum(record.high, jnp.maximum(extreme, new.y)[None]), record.high)
+        is_late = (march.steps >= _LATE * steps) & (h > 0)
+        score = jnp.where(is_late, jnp.sum(((slope - march.slope) / units) ** 2) / h**2, -1.0)
         return _Record(
-            low,
-            high,
-            jnp.maximum(record.slopes, jnp.abs(new.slope - first.slope)),
-            jnp.where(better, score, record.score),
-            jnp.where(better, new.y, record.anchor),
+            jnp.where(half, jnp.minimum(record.low, jnp.minimum(extreme, y)[None]), record.low),
+            jnp.where(half, jnp.maximum(record.high, jnp.maximum(extreme, y)[None]), record.high),
+            jnp.maximum(record.slopes, jnp.abs(slope - first)),
+            *choose(score > record.score, (score, y), (record.score, record.anchor)),
         )
 
     blank = jnp.full((2, family.n), jnp.inf)
     record = _Record(blank, -blank, jnp.zeros(family.n), -jnp.ones(()), start.y)
-    march = marcher.run(
-        first._replace(size=jnp.minimum(first.size, marcher.accuracy.max_step)),
-        event,
-        RETURNS,
-        lambda m: m.steps < steps,
-        watch,
-        record,
-    )
+    march = march_from(stepper, Plan(event, RETURNS, lambda m: m.steps < steps, watch=watch), start.y, record)
     record = march.memo
     low, high = record.low.min(axis=0), record.high.max(axis=0)
-    cycles, lives, period, gap = _judge_returns(marcher, march, marcher.locate(march, event), first, start, units)
-    rests, level, stays = judge_rest(family, laws, theta, start, march.place.y, record.low, record.high)
+    cycles, lives, period, gap = _judge_returns(march, locate(stepper, event, march), first, start, units)
+    rests, level, stays = judge_rest(family, laws, theta, start, stacked(march.place.y), record.low, record.high)
     failed = (
         ~march.alive | jnp.any(start.log & (high > _OVERFLOWING)) | jnp.any(~start.log & ~family.signed & (low < 0))
     )
@@ -178,12 +166,12 @@ def observe(
 
 
 def _judge_returns(
-    marcher: Marcher, march: March, returns: tuple[Floats, Floats], first: Place, start: Start, units: State
+    march: March, returns: tuple[Floats, Floats, Floats], first: State, start: Start, units: State
 ) -> tuple[Floats, ...]:
     """Whether the orbit closes, who persists on it, its period, and the miss."""
-    ts, ys = returns
+    ts, ys, slopes = returns
     spread = jnp.max(march.memo.slopes / units)
-    gaps = jnp.max(jnp.abs(jax.vmap(marcher.slope)(ts, ys) - first.slope[None]) / units[None], axis=1) / spread
+    gaps = jnp.max(jnp.abs(slopes - first[None]) / units[None], axis=1) / spread
     gaps = jnp.where((jnp.arange(RETURNS) < march.crossings) & (spread * ts > _MOTION), gaps, jnp.inf)
     best = jnp.argmin(gaps)
     # An orbit that converges from alternate sides closes better after two periods than after one.

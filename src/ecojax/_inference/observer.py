@@ -7,8 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, enter, leave
-from .._integration.flow import Method, Status, accuracy_for, flow
+from .._integration.flow import flow
+from .._integration.saving import Method, Status
 from .._models.base import Model, vector_field
 from .._models.equations import scope_of
 from .._models.expression import Syntax, evaluate, names_in

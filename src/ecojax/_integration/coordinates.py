@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._models.algebra import per_capita
+from .._graph.series import Recurrence
+from .._models.algebra import constants_of, per_capita, recurrence_of
 from .._models.family import Family
 from .._numerics.elementary import computed_once, exp
-from .._support.arrays import Elementwise, Flags, Floats, Mask, Scalar, State
+from .._support.arrays import Flags, Floats, Mask, Scalar, State
 from .._support.tracing import namespace
+from .forms import scalars, select
+from .series import Expansion
 
 # In logarithms: the levels below which populations are lifted, the widest gap that is kept below each, and the lowest
 # value at which the rates are ever evaluated. A product of two such populations is still a float.
@@ -40,10 +43,17 @@ class Arguments(NamedTuple):
 class Field(Protocol):
     """Equations for the solver. Their state is an array, or a tuple of scalars."""
 
+    @property
+    def recurrence(self) -> Recurrence | None:
+        """That of its Taylor series, if it has one."""
+
     def context(self, y: Any, args: Arguments) -> Any:
         """What is held constant within a step."""
 
     def __call__(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any: ...
+
+    def expansion(self, args: Arguments, context: Any) -> Any:
+        """For a field with a recurrence, something with the methods of an `Expansion`."""
 
 
 @dataclass(frozen=True)
@@ -51,34 +61,46 @@ class LogField:
     """du/dt for u = log x. The numbers are the model's leaves and the origin of time; `fixed` marks the logarithms.
 
     The state is an array or a tuple of scalars. If every population is known to be present, `fixed` can be None, which
-    spares a batch the masks.
+    spares a batch the masks. A field that `is_folded` has only its series, and takes that one's constants for leaves.
     """
 
     family: Family
+    is_folded: bool = False
+
+    @property
+    def recurrence(self) -> Recurrence | None:
+        """That of its Taylor series, if it has one."""
+        return recurrence_of(self.family)
 
     def _mask(self, y: Any, args: Arguments) -> Any:
-        return _like(y, ~self.family.signed if args.fixed is None else args.fixed)
+        mask = ~self.family.signed if args.fixed is None else args.fixed
+        return scalars(mask) if isinstance(y, tuple) else mask
+
+    def _constants(self, args: Arguments) -> tuple[Scalar, ...]:
+        return args.numbers[:-1] if self.is_folded else constants_of(self.family, args.numbers[:-1])
+
+    def folded(self, args: Arguments) -> tuple["LogField", Arguments]:
+        """The same series from arguments that are all scalars."""
+        mask = None if args.fixed is None else scalars(args.fixed)
+        return LogField(self.family, True), Arguments((*self._constants(args), args.numbers[-1]), mask)
+
+    def expansion(self, args: Arguments, context: Any) -> Expansion:
+        """The means to make its series."""
+        assert self.recurrence is not None
+        return Expansion(self.recurrence, self._constants(args), args.numbers[-1], self._mask(context, args), context)
 
     def context(self, y: Any, args: Arguments) -> Any:
         """What is held constant within a step."""
-        return offsets(jax.tree.map(lambda u, log: _select(log, u, 0.0), y, self._mask(y, args)))
+        return offsets(jax.tree.map(lambda u, log: select(log, u, 0.0), y, self._mask(y, args)))
 
     def __call__(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any:
         *leaves, origin = args.numbers
         log = self._mask(y, args)
-        x = jax.tree.map(lambda u, offset, m: _select(m, computed_once(exp(u + offset), offset), u), y, context, log)
-        divisors = jax.tree.map(lambda v, m: _select(m, v, 1.0), x, log)
+        x = jax.tree.map(lambda u, offset, m: select(m, computed_once(exp(u + offset), offset), u), y, context, log)
+        divisors = jax.tree.map(lambda v, m: select(m, v, 1.0), x, log)
         both = per_capita(self.family, leaves, origin + t, jnp.stack(x) if isinstance(y, tuple) else x, divisors)
         rates, quotients = (tuple(v) if isinstance(y, tuple) else jnp.stack(v) for v in both)
-        return jax.tree.map(_select, log, quotients, rates)
-
-
-def _select(mask: Any, a: Elementwise, b: Elementwise) -> Elementwise:
-    return (a if mask else b) if isinstance(mask, np.bool_) else jnp.where(mask, a, b)
-
-
-def _like(y: Any, array: Any) -> Any:
-    return tuple(array[i] for i in range(len(y))) if isinstance(y, tuple) else array
+        return jax.tree.map(select, log, quotients, rates)
 
 
 def offsets(logs: Any) -> Any:

@@ -1,113 +1,30 @@
-"""The flow of a field through Diffrax, with derivatives from the variational equations.
+"""The flow of a field, with derivatives from the variational equations.
 
 The sensitivities are integrated beside the state under the same error control. They are therefore right even where the
 state alone would allow huge steps, as at an equilibrium. The rule is linear in the tangents, so it serves reverse mode
 too, and it calls itself for higher orders.
 """
 
-import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._graph.series import Recurrence
 from .._support.arrays import Floats, Matrix, Scalar, State, Vector
-from .coordinates import Arguments, Field, Start
-from .solver import Controller, Dop853, Stride
+from .accuracy import Accuracy
+from .coordinates import Arguments, Field
+from .saving import Method, integrate
+from .series import Probe, Series
 
+# The effect of an absent invader grows without bound. It is held at this size so that the others stay finite.
 _SATURATED = 1e100
-# A signed state's absolute error is by default this share of the relative error times its scale.
-_SIGNED_SHARE = 1e-3
-# A logarithm cannot be more accurate than this share of itself.
-_LOG_ROUNDING = 1e-15
-# The first step changes the coordinates by at most the first share of their scale. The second is of the run.
-_FIRST_CHANGE, _FIRST_SHARE = 0.05, 0.01
-
-
-class Status(enum.IntEnum):
-    """How a solve ended."""
-
-    OK = 0
-    NOT_FINITE = 1
-    STEP_UNDERFLOW = 2
-    TOO_MANY_STEPS = 3
-    NEGATIVE = 4
-    OVERFLOW = 5
-
-
-class Method(NamedTuple):
-    """The static choices of a solve. No solver means `Dop853`."""
-
-    solver: diffrax.AbstractSolver | None = None
-    unroll: bool = False
-
-
-class Accuracy(NamedTuple):
-    """Error control for each coordinate, whose large changes are `scale`, and limits on the steps."""
-
-    absolute: State
-    relative: State
-    scale: State
-    rtol: Scalar
-    max_step: Scalar
-    max_steps: Scalar
-
-
-def accuracy_for(
-    start: Start, rtol: Scalar, atol: Scalar | None = None, max_step: Scalar = jnp.inf, max_steps: Scalar = 1e6
-) -> Accuracy:
-    """An absolute error in a logarithm is a relative error in the population."""
-    absolute = jnp.where(start.log, rtol, _SIGNED_SHARE * rtol * start.scale if atol is None else atol)
-    limits = (jnp.asarray(v, dtype=float) for v in (rtol, max_step, max_steps))
-    return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, _LOG_ROUNDING, rtol), start.scale, *limits))
-
-
-def integrate(
-    field: Field, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
-) -> tuple[Floats, Floats]:
-    """The states at the times `ts`, counted from the start, and a status. A failed solve repeats its last state."""
-
-    def form(array: Floats) -> Any:
-        return tuple(array[i] for i in range(len(y0))) if method.unroll else array
-
-    term: Any = diffrax.ODETerm(lambda t, y, a: field(t, y, a, field.context(y, a)))
-    solver = method.solver or Dop853(field)
-    slope = term.vf(0.0, y0, args)
-    speed = jnp.max(jnp.abs(slope) * accuracy.rtol / (accuracy.absolute + accuracy.relative * jnp.abs(y0) + 1e-300))
-    first = jnp.minimum(jnp.minimum(_FIRST_CHANGE / speed, _FIRST_SHARE * ts[-1] + 1e-300), accuracy.max_step)
-    status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.all(jnp.isfinite(ts)), Status.OK, Status.NOT_FINITE)
-
-    def leg(carry: Any, end: Scalar) -> tuple[Any, Any]:
-        t, y, stride, status = carry
-        end = jnp.where(status == Status.OK, jnp.maximum(end, t), t)
-        solution: Any = diffrax.diffeqsolve(
-            term,
-            solver,
-            t,
-            end,
-            None,
-            y,
-            args,
-            stepsize_controller=Controller(form(accuracy.absolute), form(accuracy.relative), accuracy.max_step, stride),
-            saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=None,
-            throw=False,
-        )
-        y, after = jax.tree.map(lambda v: v[0], solution.ys), solution.controller_state
-        failure = jnp.where(after.budget <= 0, Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW)
-        status = jnp.where(solution.result == diffrax.RESULTS.successful, status, failure)
-        return (end, y, after, status), y
-
-    start = (jnp.zeros(()), form(y0), Stride(first, accuracy.max_steps + len(ts)), status)
-    (*_, status), ys = lax.scan(leg, start, ts)
-    return (jnp.stack(ys, axis=1) if method.unroll else ys), status
 
 
 @dataclass(frozen=True)
@@ -117,24 +34,65 @@ class Variational:
     base: Field
     n: int
 
-    def context(self, y: State, args: Arguments) -> Any:
-        # The effect of an absent invader grows without bound. It is held at 1e100 so that the others stay finite.
-        live = jnp.max(jnp.abs(y[self.n :].reshape(-1, self.n)), axis=1) < _SATURATED
-        return self.base.context(y[: self.n], Arguments(args.numbers, args.fixed[0])), live
+    @property
+    def recurrence(self) -> Recurrence | None:
+        return self.base.recurrence
 
-    def __call__(self, t: Scalar, y: State, args: Arguments, context: Any) -> Floats:
+    def _live(self, y: State) -> Floats:
+        return jnp.max(jnp.abs(y[self.n :].reshape(-1, self.n)), axis=1) < _SATURATED
+
+    def context(self, y: State, args: Arguments) -> Any:
+        return self.base.context(y[: self.n], Arguments(args.numbers, args.fixed[0])), self._live(y)
+
+    def pushed(self, fn: Callable[[State, Arguments], Any], y: State, args: Arguments) -> tuple[Any, Floats, Any]:
+        """An array that `fn` makes from the base's state and arguments, its change along each direction, and the
+        second thing that `fn` returns."""
         fixed, directions = args.fixed
         moving = [i for i, d in enumerate(directions) if d is not None]
 
-        def base(state: State, *moved: Floats) -> Floats:
+        def base(state: State, *moved: Floats) -> Any:
             changed = dict(zip(moving, moved))
-            numbers = tuple(changed.get(i, v) for i, v in enumerate(args.numbers))
-            return self.base(t, state, Arguments(numbers, fixed), context[0])
+            return fn(state, Arguments(tuple(changed.get(i, v) for i, v in enumerate(args.numbers)), fixed))
 
         point = (y[: self.n], *(args.numbers[i] for i in moving))
         tangents = (y[self.n :].reshape(-1, self.n), *(directions[i] for i in moving))
-        slope, pushed = jax.vmap(lambda *v: jax.jvp(base, point, v), out_axes=(None, 0))(*tangents)
-        return jnp.concatenate([slope, jnp.where(context[1][:, None], pushed, 0.0).ravel()])
+        return jax.vmap(lambda *v: jax.jvp(base, point, v, has_aux=True), out_axes=(None, 0, None))(*tangents)
+
+    def __call__(self, t: Scalar, y: State, args: Arguments, context: Any) -> Floats:
+        slope, changes, _ = self.pushed(lambda state, own: (self.base(t, state, own, context[0]), ()), y, args)
+        return jnp.concatenate([slope, jnp.where(context[1][:, None], changes, 0.0).ravel()])
+
+    def expansion(self, args: Arguments, context: Any) -> "_Extended":
+        return _Extended(self, args, *context)
+
+
+class _Extended(NamedTuple):
+    """The series of the derivatives are the derivatives of the series."""
+
+    field: Variational
+    args: Arguments
+    context: Any
+    live: Floats
+
+    def _pushed(self, read: Callable[[Any, State], Any], y: State) -> tuple[Any, Floats]:
+        """What `read` gives from the base's expansion and state, and the changes of its first field."""
+
+        def base(state: State, args: Arguments) -> tuple[Floats, Any]:
+            found = read(self.field.base.expansion(args, self.context), state)
+            return found[0], found
+
+        _, changes, found = self.field.pushed(base, y, self.args)
+        return found, changes
+
+    def series(self, t: Scalar, y: State, unit: Scalar) -> Series:
+        found, changes = self._pushed(lambda expansion, state: expansion.series(t, state, unit), y)
+        kept = self.live[:, None, None] | (np.arange(len(found.y)) == 0)[None, :, None]
+        changes = jnp.where(kept, changes, 0.0).swapaxes(0, 1).reshape(len(found.y), -1)
+        return found._replace(y=jnp.concatenate([found.y, changes], axis=1))
+
+    def probe(self, t: Scalar, y: State) -> Probe:
+        found, changes = self._pushed(lambda expansion, state: expansion.probe(t, state), y)
+        return found._replace(slope=jnp.concatenate([found.slope, jnp.where(self.live[:, None], changes, 0.0).ravel()]))
 
 
 def with_tangents(

@@ -1,36 +1,37 @@
-"""Stepping the solver by hand, to find where a trajectory crosses a surface without storing it."""
+"""Stepping along a trajectory to find where it crosses a surface, without storing it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.tracing import choose
-from .coordinates import Arguments, Field
-from .flow import Accuracy
-from .solver import Controller, Dop853, Stride
+from .accuracy import first_step
+from .polynomials import Piece
+from .stepping import Place, Stepper
 
 # event(t, y, slope). A crossing is a change of its sign from negative.
 Event = Callable[[Any, State, State], Scalar]
-
-
-class Place(NamedTuple):
-    """A point of a trajectory, with its slope and the size of the next step."""
-
-    t: Scalar
-    y: State
-    slope: State
-    size: Scalar
+# A start lies on the surface if it would reach it within this share of the first step.
+_ON_THE_SURFACE = 1e-5
+# Where nothing moves, the first step has this length.
+_LONGEST_FIRST = 1e28
+# The steps of Newton's method on a piece, and then on the length of a Runge–Kutta step.
+_ON_THE_PIECE, _ON_THE_STEP = 8, 3
 
 
 class March(NamedTuple):
-    """Where the march stands. Each crossing is a row of its step's time, its offset, and the step's size and state."""
+    """Where a march stands, with the slope and the event's level there.
+
+    Each row of `crossed` has the times between which a crossing lies, and its piece. The last row is scratch.
+    """
 
     place: Place
+    slope: State
     level: Scalar
     steps: Scalar
     crossings: Count
@@ -39,95 +40,115 @@ class March(NamedTuple):
     alive: Flag
 
 
-class Marcher(NamedTuple):
-    """A field with its arguments and error control."""
+class Plan(NamedTuple):
+    """What a march looks for.
 
-    field: Field
-    unroll: bool
-    args: Arguments
-    accuracy: Accuracy
+    Attributes:
+        capacity: How many crossings are noted, while `armed` and after the time `opening`.
+        keep_going: Whether to take another step. A march that has failed stands still, so this need not ask.
+        probes: The places in each Taylor step at which the event is evaluated.
+        watch: Updates the memo, from the march before a step that is kept, the step's piece and the slope after it.
+    """
 
-    def slope(self, t: Scalar, y: State) -> Floats:
-        """dy/dt."""
-        return self.field(t, y, self.args, self.field.context(y, self.args))
+    event: Event
+    capacity: int
+    keep_going: Callable[[March], Flag]
+    armed: Callable[[March], Flag] = lambda march: True
+    opening: Scalar = 0.0
+    probes: int = 1
+    watch: Callable[[March, Piece, State], Any] | None = None
 
-    def start(self, t: Scalar, y: State) -> Place:
-        """A place with a cautious first step."""
-        slope, accuracy = self.slope(t, y), self.accuracy
-        speed = jnp.max(jnp.abs(slope) * accuracy.rtol / (accuracy.absolute + accuracy.relative * jnp.abs(y)))
-        return Place(t + jnp.zeros(()), y, slope, jnp.minimum(0.01 / (speed + 1e-30), accuracy.max_step))
 
-    def _step(self, t: Scalar, y: Any, size: Scalar) -> tuple[Any, Any]:
-        return Dop853(self.field).step(None, t, t + size, y, self.args, None, False)[:2]
+def _row(low: Scalar, high: Scalar, piece: Piece) -> Vector:
+    return jnp.concatenate([jnp.stack([low, high, piece.start, piece.unit]), piece.coefficients.ravel()])
 
-    def run(
-        self,
-        start: Place,
-        event: Event,
-        capacity: int,
-        keep_going: Callable[[March], Flag],
-        watch: Callable[[Any, March, Place], Any] | None = None,
-        memo: Any = None,
-        armed: Callable[[March], Flag] = lambda march: True,
-    ) -> March:
-        """Step while `keep_going`, and note the first `capacity` crossings while `armed`. `watch` updates `memo`."""
 
-        def form(array: Floats) -> Any:
-            return tuple(array[i] for i in range(len(array))) if self.unroll else array
+def _level_on(event: Event, piece: Piece, t: Scalar) -> Scalar:
+    return event(t, piece.at(t), piece.slope_at(t))
 
-        def advance(march: March) -> March:
-            t, y, _, size = march.place
-            controller = Controller(
-                form(self.accuracy.absolute), form(self.accuracy.relative), self.accuracy.max_step, Stride(size, 2.0)
-            )
-            moved, errors = self._step(t, form(y), size)
-            keep, now, _, _, stride, result = controller.adapt_step_size(
-                t, t + size, form(y), moved, None, errors, 8, controller.first
-            )
-            slope = self.field(now, moved, self.args, self.field.context(moved, self.args))
-            moved, slope = (jnp.stack(v) if self.unroll else v for v in (moved, slope))
-            new = Place(now, moved, slope, stride.size)
-            new = choose(keep, new, march.place._replace(size=stride.size))
-            level = event(*new[:3])
-            crosses = keep & (march.level < 0) & (level >= 0) & armed(march)
-            row = jnp.concatenate([jnp.stack([t, size * march.level / (march.level - level), size]), y])
-            crossed = jnp.where(
-                (crosses & (jnp.arange(capacity) == march.crossings))[:, None], row[None], march.crossed
-            )
-            memo = watch(march.memo, march, new) if watch else None
-            return March(
-                new,
-                jnp.where(keep, level, march.level),
-                march.steps + 1,
-                march.crossings + crosses,
-                crossed,
-                memo,
-                result == diffrax.RESULTS.successful,
-            )
 
-        # A start on the surface, to within rounding error, is not a crossing.
-        level, speed = self._level(event, start.t, start.y)
-        level = jnp.where(jnp.abs(level) < 1e-5 * jnp.abs(speed) * start.size, 0.0, level)
-        unused = jnp.tile(jnp.concatenate([jnp.stack([start.t, 0.0, 0.0]), start.y]), (capacity, 1))
-        first = March(
-            start, level, jnp.zeros((), int), jnp.zeros((), int), unused, memo, jnp.all(jnp.isfinite(start.slope))
-        )
-        return lax.while_loop(lambda march: march.alive & keep_going(march), advance, first)
+def _level_and_speed(stepper: Stepper, event: Event, t: Scalar, y: State) -> tuple[Floats, Floats]:
+    return jax.jvp(lambda s, v: event(s, v, stepper.slope(s, v)), (t, y), (jnp.ones(()), stepper.slope(t, y)))
 
-    def _level(self, event: Event, t: Scalar, y: State) -> tuple[Floats, Floats]:
-        return jax.jvp(lambda s, v: event(s, v, self.slope(s, v)), (t, y), (jnp.ones(()), self.slope(t, y)))
 
-    def locate(self, march: March, event: Event, iterations: int = 3) -> tuple[Floats, Floats]:
-        """The times and states of the noted crossings, by Newton's method on the length of the step."""
+def march_from(stepper: Stepper, plan: Plan, y0: State, memo: Any = None) -> March:
+    """March from y0 at time 0."""
+    zero, slope = jnp.zeros(()), stepper.slope(0.0, y0)
+    size = jnp.minimum(first_step(stepper.accuracy, y0, slope), _LONGEST_FIRST)
+    level, speed = _level_and_speed(stepper, plan.event, zero, y0)
+    first = March(
+        place=Place(zero, stepper.form(y0), size),
+        slope=slope,
+        level=jnp.where(jnp.abs(level) < _ON_THE_SURFACE * jnp.abs(speed) * size, 0.0, level),
+        steps=jnp.zeros((), int),
+        crossings=jnp.zeros((), int),
+        crossed=jnp.tile(_row(zero, zero, stepper.blank(zero, y0)), (plan.capacity + 1, 1)),
+        memo=memo,
+        alive=jnp.all(jnp.isfinite(slope)),
+    )
+    return lax.while_loop(plan.keep_going, lambda march: _advance(stepper, plan, march), first)
 
-        def one(row: Vector) -> tuple[Floats, Floats]:
-            def improve(_: Floats, state: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-                y = self._step(row[0], row[3:], state[0])[0]
-                level, speed = self._level(event, row[0] + state[0], y)
-                offset = jnp.clip(state[0] - jnp.nan_to_num(level / speed), 0.0, row[2])
-                return offset, y + (offset - state[0]) * self.slope(row[0] + state[0], y)
 
-            offset, y = lax.fori_loop(0, iterations, improve, (row[1], row[3:]))
-            return row[0] + offset, y
+def _advance(stepper: Stepper, plan: Plan, march: March) -> March:
+    is_open = march.place.t >= plan.opening
+    keep, place, piece = stepper.attempt(march.place, jnp.where(is_open, jnp.inf, plan.opening))
+    keep &= march.alive
+    low, high, level = piece.start, piece.end, _level_on(plan.event, piece, piece.end)
+    crosses = (march.level < 0) & (level >= 0)
+    if plan.probes > 1 and stepper.is_taylor:
+        # A step can hold several crossings. It is cut short after the first, so that the next step finds the others.
+        times = piece.start + (piece.end - piece.start) * np.linspace(0, 1, plan.probes + 1)
+        levels = jax.vmap(lambda t: _level_on(plan.event, piece, t))(times).at[0].set(march.level).at[-1].set(level)
+        rises = (levels[:-1] < 0) & (levels[1:] >= 0)
+        k, crosses = jnp.argmax(rises), jnp.any(rises)
+        low, high, level = choose(crosses, (times[k], times[k + 1], levels[k + 1]), (low, high, level))
+        place = choose(keep & crosses, Place(high, stepper.form(piece.at(high)), place.size), place)
+    slope = piece.slope_at(place.t)
+    memo = choose(keep, plan.watch(march, piece, slope), march.memo) if plan.watch else None
+    index = jnp.minimum(march.crossings, plan.capacity)
+    return March(
+        place=place,
+        slope=jnp.where(keep, slope, march.slope),
+        level=jnp.where(keep, level, march.level),
+        steps=march.steps + 1,
+        crossings=march.crossings + (keep & crosses & is_open & plan.armed(march)),
+        crossed=lax.dynamic_update_index_in_dim(march.crossed, _row(low, high, piece), index, 0),
+        memo=memo,
+        alive=march.alive & place.can_move,
+    )
 
-        return jax.vmap(one)(march.crossed)
+
+def locate(stepper: Stepper, event: Event, march: March) -> tuple[Floats, Floats, Floats]:
+    """The times, states and slopes of the noted crossings. Rows beyond their number mean nothing."""
+
+    def one(row: Vector) -> tuple[Floats, Floats, Floats]:
+        piece = Piece(row[2], row[1], row[3], row[4:].reshape(-1, len(march.slope)))
+        t = _root_on(event, piece, row[0], row[1])
+        return (t, piece.at(t), piece.slope_at(t)) if stepper.is_taylor else _stepped_onto(stepper, event, piece, t)
+
+    return jax.vmap(one)(march.crossed[:-1])
+
+
+def _root_on(event: Event, piece: Piece, low: Scalar, high: Scalar) -> Floats:
+    """Newton's method, with bisection where that would leave the bracket."""
+
+    def improve(_: Count, state: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats, Floats]:
+        low, t, high = state
+        level, speed = jax.jvp(lambda s: _level_on(event, piece, s), (t,), (jnp.ones(()),))
+        low, high, guess = jnp.where(level < 0, t, low), jnp.where(level < 0, high, t), t - level / speed
+        return low, jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2), high
+
+    return lax.fori_loop(0, _ON_THE_PIECE, improve, (low, (low + high) / 2, high))[1]
+
+
+def _stepped_onto(stepper: Stepper, event: Event, piece: Piece, t: Scalar) -> tuple[Floats, Floats, Floats]:
+    """A crossing near t to the accuracy of a Runge–Kutta step, which its cubic does not have."""
+
+    def improve(_: Count, state: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        y = stepper.runge_kutta_step(piece.start, piece.coefficients[0], state[0])[0]
+        level, speed = _level_and_speed(stepper, event, state[0], y)
+        time = jnp.clip(state[0] - jnp.nan_to_num(level / speed), piece.start, piece.start + piece.unit)
+        return time, y + (time - state[0]) * stepper.slope(state[0], y)
+
+    t, y = lax.fori_loop(0, _ON_THE_STEP, improve, (t, piece.coefficients[0]))
+    return t, y, stepper.slope(t, y)

@@ -1,11 +1,10 @@
 """Trajectories."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 
@@ -13,13 +12,17 @@ from .._compilation.kernels import compiled
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
 from .._models.names import resolve
-from .._support.arrays import Floats, State, Vector
+from .._support.arrays import Count, Flag, Floats, Mask, State, Vector
 from .._support.errors import InputError, positive_number
 from .._support.files import PathLike, write_json
 from .._support.tables import ends, table
-from .._support.tracing import floats, is_single, is_traced, nan_unless, raise_on_failure
+from .._support.tracing import choose, floats, is_single, is_traced, namespace, nan_unless, on_host, raise_on_failure
+from .accuracy import accuracy_for
 from .coordinates import Arguments, LogField, enter, leave
-from .flow import Method, Status, accuracy_for, flow
+from .flow import flow
+from .polynomials import Piece
+from .saving import Method, Progress, Status, begin, save
+from .stepping import Place, Stepper, degree_of, repays_unrolling
 
 MESSAGES: dict[int, str] = {
     Status.NOT_FINITE: "The rates are not finite at the initial state. Look for a division by zero or the log of zero.",
@@ -35,7 +38,10 @@ MESSAGES: dict[int, str] = {
     ),
     Status.OVERFLOW: "A state grows past the largest float, 1e308.",
 }
-MOST_UNROLLED = 6
+# The save times that a plain call hands to the solver at once.
+_BLOCK = 1024
+# A population is negative if it lies this many absolute errors below zero.
+_BELOW_ZERO = 1e4
 
 
 class Trajectory(eqx.Module):
@@ -103,8 +109,8 @@ def simulate(
         ts: The times to report, in increasing order.
         rtol: The relative error allowed in each step, however small a population is.
         atol: The absolute error allowed in a signed state. By default it follows the size of x0.
-        solver: "default" (explicit, order 8), "stiff" (Kvaerno's implicit method of order 5), or an adaptive Diffrax
-            solver.
+        solver: "default" (Taylor's method, or Runge–Kutta of order 8 where the equations have no series), "stiff"
+            (Kvaerno's implicit method of order 5), or an adaptive Diffrax solver.
         max_step: The longest step. Set it below the length of any brief pulse of forcing.
         max_steps: The number of steps after which the solve fails.
     """
@@ -112,12 +118,14 @@ def simulate(
     x0, ts = starting_state(model, x0), _times(ts)
     limits = {"rtol": rtol, "atol": atol, "max_step": max_step, "max_steps": max_steps}
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
-    # Unrolling pays in a batch, and a batch is always traced. A plain call prefers to compile quickly.
-    method = choose_method(solver, unroll=family.n <= MOST_UNROLLED and is_traced(leaves, x0))
-    present = method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0)))
-    run, status = _simulate(family, method, present, leaves, x0, ts, limits)
+    if is_traced(leaves, x0, ts, limits):
+        # Unrolling pays in a batch, and a batch is always traced.
+        method = choose_method(solver, unroll=is_traced(leaves, x0) and repays_unrolling(LogField(family), family.n))
+        present = method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0)))
+        return _traced(family, method, present, leaves, x0, ts, limits)
+    run, status = _plain(family, choose_method(solver), leaves, np.asarray(x0), np.asarray(ts), limits)
     raise_on_failure(run, status, MESSAGES)
-    return run
+    return jax.device_put(run)
 
 
 def choose_method(solver: Any, unroll: bool = False) -> Method:
@@ -148,24 +156,75 @@ def _times(ts: Any) -> Floats:
     return ts
 
 
+class _Solved(NamedTuple):
+    """The coordinates at the save times, which of them are logarithms, their absolute errors, and the status."""
+
+    us: Floats
+    log: Mask
+    absolute: State
+    status: Count
+
+
 @compiled(static=3)
-def _simulate(
+def _traced(
     family: Family, method: Method, present: bool, leaves: Any, x0: State, ts: Vector, limits: dict[str, Any]
-) -> tuple[Trajectory, Floats]:
+) -> Trajectory:
     start = enter(family, leaves, x0, ts[0], ts[-1] - ts[0], present)
     accuracy = accuracy_for(start, **limits)
     args = Arguments((*leaves, ts[0]), None if present else start.log)
     us, status = flow(LogField(family), method, start.y, args, ts - ts[0], accuracy)
-    ys = jnp.where((ts == ts[0])[:, None] & (x0 == 0)[None] & start.log[None], x0[None], leave(us, start.log[None]))
-    ys = ys.at[0].set(x0)
+    return _trajectory(family, x0, ts, _Solved(us, start.log, accuracy.absolute, status))[0]
+
+
+def _plain(
+    family: Family, method: Method, leaves: Any, x0: State, ts: Vector, limits: dict[str, Any]
+) -> tuple[Trajectory, Count]:
+    """The times go in blocks of one length, so that any number of them shares one compilation."""
+    zero, n = np.zeros(()), family.n
+    coefficients = np.zeros((degree_of(LogField(family)) + 1, n))
+    progress = Progress(Place(zero, np.zeros(n), zero), zero, np.zeros((), int), Piece(zero, zero, zero, coefficients))
+    blocks, found = np.pad(ts, (0, -len(ts) % _BLOCK), "edge").reshape(-1, _BLOCK), []
+    limits = {name: float(value) for name, value in limits.items()}
+    for block in blocks:
+        progress, solved = on_host(_block(family, method, leaves, x0, ts[[0, -1]], limits, not found, progress, block))
+        found.append(solved.us)
+    with np.errstate(all="ignore"):
+        return _trajectory(family, x0, ts, solved._replace(us=np.concatenate(found)[: len(ts)]))
+
+
+@compiled(static=2)
+def _block(
+    family: Family,
+    method: Method,
+    leaves: Any,
+    x0: State,
+    span: Vector,
+    limits: dict[str, Any],
+    is_first: Flag,
+    progress: Progress,
+    ts: Vector,
+) -> tuple[Progress, _Solved]:
+    origin, horizon = span[0], span[1] - span[0]
+    start = enter(family, leaves, x0, origin, horizon)
+    stepper = Stepper(LogField(family), False, Arguments((*leaves, origin), start.log), accuracy_for(start, **limits))
+    progress = choose(is_first, begin(stepper, start.y, horizon), progress)
+    progress, us = save(stepper, method.solver, progress, ts - origin, horizon)
+    return progress, _Solved(us, start.log, stepper.accuracy.absolute, progress.status)
+
+
+def _trajectory(family: Family, x0: State, ts: Vector, solved: _Solved) -> tuple[Trajectory, Count]:
+    """The densities from the coordinates, and the status after checking them."""
+    xp, (us, log, absolute, status) = namespace(solved), solved
+    is_seed = (ts == ts[0])[:, None] & (x0 == 0)[None] & log[None]
+    ys = xp.where(is_seed | (np.arange(len(ts)) == 0)[:, None], x0[None], leave(us, log[None]))
     population = ~family.signed[None]
-    negative = jnp.any(population & (ys < -1e4 * accuracy.absolute[None])) | jnp.any((x0 < 0) & ~family.signed)
-    status = jnp.select(
-        [status != Status.OK, negative, ~jnp.all(jnp.isfinite(ys)), jnp.any(jnp.diff(ts) < 0)],
+    negative = xp.any(population & (ys < -_BELOW_ZERO * absolute[None])) | xp.any((x0 < 0) & ~family.signed)
+    status = xp.select(
+        [status != Status.OK, negative, ~xp.all(xp.isfinite(ys)), xp.any(xp.diff(ts) < 0)],
         [status, Status.NEGATIVE, Status.OVERFLOW, Status.NOT_FINITE],
         Status.OK,
     )
-    ys = jnp.where(population & (ys < 0), 0.0, ys)
-    plain = jnp.where(ys > 0, jnp.log(jnp.where(ys > 0, ys, 1.0)), jnp.where(ys == 0, -jnp.inf, jnp.nan))
-    ys, logs = nan_unless(status == Status.OK, (ys, jnp.where(start.log[None] & (ts > ts[0])[:, None], us, plain)))
-    return Trajectory(jnp.asarray(ts), ys, logs, status == Status.OK, family.states), status
+    ys = xp.where(population & (ys < 0), 0.0, ys)
+    plain = xp.where(ys > 0, xp.log(xp.where(ys > 0, ys, 1.0)), xp.where(ys == 0, -xp.inf, xp.nan))
+    ys, logs = nan_unless(status == Status.OK, (ys, xp.where(log[None] & (ts > ts[0])[:, None], us, plain)))
+    return Trajectory(xp.asarray(ts), ys, logs, status == Status.OK, family.states), status

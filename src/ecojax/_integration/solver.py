@@ -1,6 +1,6 @@
-"""The tuned Diffrax solver and its step-size controller."""
+"""The Runge–Kutta solver for fields that have no Taylor series, and its step-size controller."""
 
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -8,18 +8,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.integrate import DOP853
 
 from .._numerics.elementary import computed_once
 from .._support.arrays import Count, Floats, Scalar, State
 from .coordinates import Field
 
-_STAGES = DOP853.n_stages
-_OUTPUTS = np.stack([DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]])
+_STAGES = 12
 # Hairer's controller: the weight of the third-order estimate, the margin of safety, and the bounds on a step's change.
 _THIRD_WEIGHT, _SAFETY, _SHRINK, _GROW = 0.01, 0.8, 0.2, 6.0
 # A step below this share of the time no longer moves it.
-_RESOLUTION = 4e-16
+RESOLUTION = 4e-16
+
+
+class _Tableau(NamedTuple):
+    """The weights of each stage, its time, and the weights of the step and of its two error estimates."""
+
+    stages: np.ndarray
+    times: np.ndarray
+    outputs: np.ndarray
+
+
+@cache
+def _tableau() -> _Tableau:
+    from scipy.integrate import DOP853
+
+    return _Tableau(DOP853.A, DOP853.C, np.stack([DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]]))
 
 
 class Errors(NamedTuple):
@@ -72,17 +85,17 @@ def _unrolled(slope: Any, t0: Scalar, h: Scalar, y0: tuple[Floats, ...]) -> list
         )
 
     for stage in range(1, _STAGES):
-        y = tuple(start + h * k for start, k in zip(y0, mix(DOP853.A[stage])))
-        ks.append(tuple(map(computed_once, slope(t0 + float(DOP853.C[stage]) * h, y), y0)))
-    return [mix(weights) for weights in _OUTPUTS]
+        y = tuple(start + h * k for start, k in zip(y0, mix(_tableau().stages[stage])))
+        ks.append(tuple(map(computed_once, slope(t0 + float(_tableau().times[stage]) * h, y), y0)))
+    return [mix(weights) for weights in _tableau().outputs]
 
 
 def _looped(slope: Any, t0: Scalar, h: Scalar, y0: State) -> list[Any]:
     # Row j gathers the weighted slopes that stage j needs, and the last three rows gather the outputs.
-    weights = jnp.asarray(np.vstack([DOP853.A, _OUTPUTS]).T)
+    weights = jnp.asarray(np.vstack([_tableau().stages, _tableau().outputs]).T)
 
     def stage(j: Count, sums: Floats) -> Floats:
-        k = lax.optimization_barrier(slope(t0 + jnp.asarray(DOP853.C)[j] * h, y0 + h * sums[j]))
+        k = lax.optimization_barrier(slope(t0 + jnp.asarray(_tableau().times)[j] * h, y0 + h * sums[j]))
         return sums + weights[j][:, None] * k[None, :]
 
     return list(lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES + 3, len(y0))))[_STAGES:])
@@ -144,6 +157,6 @@ class Controller(diffrax.AbstractStepSizeController):
         size = jnp.minimum(jnp.where(keep & (t1 - t0 < 0.5 * planned), jnp.maximum(size, planned), size), self.longest)
         start = jnp.where(keep, t1, t0)
         budget = controller_state.budget - 1
-        alive = (size > _RESOLUTION * start + 1e-305) & (budget > 0)
+        alive = (size > RESOLUTION * start + 1e-305) & (budget > 0)
         result = diffrax.RESULTS.where(alive, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
         return keep, start, start + size, False, Stride(size, budget), result

@@ -12,12 +12,13 @@ from .arrays import Count, Flag, Floats
 from .errors import InputError, NumericalError
 
 Tree = TypeVar("Tree")
-_TRACER = jax.core.Tracer
+_is_tracer, _leaves = jax.core.Tracer.__instancecheck__, jax.tree_util.tree_leaves
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, _TRACER) for leaf in jax.tree_util.tree_leaves(trees))
+    # The searches ask this at every step, so it avoids Python's slower loops.
+    return any(map(_is_tracer, _leaves(trees)))
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -42,7 +43,7 @@ def floats(name: str, value: Any) -> Floats:
 
 def nan_unless(ok: Flag, tree: Tree) -> Tree:
     """Turn the float leaves of a failed result into NaN. Multiplying carries the NaN into derivatives too."""
-    factor = jnp.where(ok, 1.0, jnp.nan)
+    factor = namespace(ok, tree).where(ok, 1.0, np.nan)
     return jax.tree.map(lambda x: x * factor if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, tree)
 
 

@@ -1,0 +1,42 @@
+"""The error control of a solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._support.arrays import Scalar, State
+from .coordinates import Start
+
+# A signed state's absolute error is by default this share of the relative error times its scale.
+_SIGNED_SHARE = 1e-3
+# A logarithm cannot be more accurate than this share of itself.
+_LOG_ROUNDING = 1e-15
+# The first step changes the coordinates by at most this share of their scale.
+_FIRST_CHANGE = 0.05
+
+
+class Accuracy(NamedTuple):
+    """Error control for each coordinate, whose large changes are `scale`, and limits on the steps."""
+
+    absolute: State
+    relative: State
+    scale: State
+    rtol: Scalar
+    max_step: Scalar
+    max_steps: Scalar
+
+
+def accuracy_for(
+    start: Start, rtol: Scalar, atol: Scalar | None = None, max_step: Scalar = jnp.inf, max_steps: Scalar = 1e6
+) -> Accuracy:
+    """An absolute error in a logarithm is a relative error in the population."""
+    absolute = jnp.where(start.log, rtol, _SIGNED_SHARE * rtol * start.scale if atol is None else atol)
+    limits = (jnp.asarray(v, dtype=float) for v in (rtol, max_step, max_steps))
+    return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, _LOG_ROUNDING, rtol), start.scale, *limits))
+
+
+def first_step(accuracy: Accuracy, y: State, slope: State) -> Scalar:
+    """A cautious length for the first step. It is infinite if nothing moves and nothing else limits it."""
+    speed = jnp.max(jnp.abs(slope) * accuracy.rtol / (accuracy.absolute + accuracy.relative * jnp.abs(y) + 1e-300))
+    return jnp.minimum(_FIRST_CHANGE / speed, accuracy.max_step)

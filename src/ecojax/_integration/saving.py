@@ -1,0 +1,125 @@
+"""Integrating a field through a sequence of save times."""
+
+import enum
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._support.arrays import Count, Flag, Floats, Scalar, State, Vector
+from .._support.tracing import choose
+from .accuracy import Accuracy, first_step
+from .coordinates import Arguments, Field
+from .forms import stacked
+from .polynomials import Piece
+from .solver import Controller, Dop853, Stride
+from .stepping import Place, Stepper
+
+# The first step is at most this share of the run.
+_FIRST_SHARE = 0.01
+
+
+class Status(enum.IntEnum):
+    """How a solve ended."""
+
+    OK = 0
+    NOT_FINITE = 1
+    STEP_UNDERFLOW = 2
+    TOO_MANY_STEPS = 3
+    NEGATIVE = 4
+    OVERFLOW = 5
+
+
+class Method(NamedTuple):
+    """The static choices of a solve. No solver means Taylor's method, or `Dop853` for a field with no series."""
+
+    solver: diffrax.AbstractSolver | None = None
+    unroll: bool = False
+
+
+class Progress(NamedTuple):
+    """How far a solve has got: its place, the steps that are left, its status, and the piece that led there."""
+
+    place: Place
+    budget: Scalar
+    status: Count
+    piece: Piece | None
+
+
+def integrate(
+    field: Field, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
+) -> tuple[Floats, Floats]:
+    """The states at the times `ts`, counted from the start, and a status. A failed solve repeats its last state."""
+    stepper, horizon = Stepper(field, method.unroll, args, accuracy), jnp.max(ts)
+    progress = begin(stepper, y0, horizon)
+    if len(ts) <= 2:
+        # The start and the end need no polynomial, and a batch is faster without one.
+        progress = progress._replace(piece=None)
+    progress, ys = save(stepper, method.solver, progress, ts, horizon)
+    return ys, progress.status  # type: ignore[return-value]
+
+
+def begin(stepper: Stepper, y0: State, horizon: Scalar) -> Progress:
+    """A solve at time 0, which is to end at the horizon."""
+    zero, slope = jnp.zeros(()), stepper.slope(0.0, y0)
+    size = jnp.minimum(first_step(stepper.accuracy, y0, slope), _FIRST_SHARE * horizon + 1e-300)
+    status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.isfinite(horizon), Status.OK, Status.NOT_FINITE)
+    return Progress(Place(zero, stepper.form(y0), size), stepper.accuracy.max_steps, status, stepper.blank(zero, y0))
+
+
+def save(stepper: Stepper, solver: Any, progress: Progress, ts: Vector, horizon: Scalar) -> tuple[Progress, Floats]:
+    """The states at some further times up to the horizon."""
+
+    def leg(progress: Progress, time: Scalar) -> tuple[Progress, State]:
+        if solver is None and stepper.is_taylor:
+            return _past(stepper, progress, time, horizon)
+        return _onto(stepper, solver or Dop853(stepper.field), progress, time)
+
+    return lax.scan(leg, progress, ts)
+
+
+def _past(stepper: Stepper, progress: Progress, time: Scalar, horizon: Scalar) -> tuple[Progress, State]:
+    """Take Taylor steps until one holds the time. Without a piece to read it from, the last step ends on it."""
+    dense, is_running = progress.piece is not None, progress.status == Status.OK
+
+    def must_go_on(place: Place, budget: Scalar) -> Flag:
+        return (place.t < time) & place.can_move & (budget > 0)
+
+    # The condition is carried, since a batch would otherwise compute it again for each thing that it carries.
+    def advance(state: Any) -> Any:
+        _, place, piece = stepper.attempt(state[1], horizon if dense else time, dense)
+        return must_go_on(place, state[2] - 1), place, state[2] - 1, piece
+
+    first = (is_running & must_go_on(progress.place, progress.budget), progress.place, progress.budget, progress.piece)
+    _, place, budget, piece = lax.while_loop(lambda state: state[0], advance, first)
+    failure = jnp.where(budget <= 0, Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW)
+    status = jnp.where(is_running & (place.t < time), failure, progress.status)
+    y = stacked(place.y)
+    return Progress(place, budget, status, piece), choose(time < place.t, piece.at(time), y) if piece else y
+
+
+def _onto(stepper: Stepper, solver: Any, progress: Progress, time: Scalar) -> tuple[Progress, State]:
+    """Solve with Diffrax, whose last step ends on the time. That step is not counted."""
+    (t, y, size), (field, _, args, accuracy) = progress.place, stepper
+    end = jnp.where(progress.status == Status.OK, jnp.maximum(time, t), t)
+    tolerances = stepper.form(accuracy.absolute), stepper.form(accuracy.relative)
+    solution: Any = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, a: field(t, y, a, field.context(y, a))),
+        solver,
+        t,
+        end,
+        None,
+        y,
+        args,
+        stepsize_controller=Controller(*tolerances, accuracy.max_step, Stride(size, progress.budget + (end > t))),
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=None,
+        throw=False,
+    )
+    y, (size, budget) = jax.tree.map(lambda v: v[0], solution.ys), solution.controller_state
+    failure = jnp.where(budget <= 0, Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW)
+    status = jnp.where(solution.result == diffrax.RESULTS.successful, progress.status, failure)
+    return Progress(Place(end, y, size), budget, status, progress.piece), stacked(y)

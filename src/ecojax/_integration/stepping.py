@@ -1,0 +1,127 @@
+"""One step at a time, by Taylor's method where the field has a series and by `Dop853` where it has none."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._compilation.one_loop import in_one_loop
+from .._support.arrays import Flag, Floats, Scalar, State
+from .._support.tracing import choose
+from .accuracy import Accuracy
+from .coordinates import Arguments, Field
+from .forms import each, largest, scalars, stacked
+from .polynomials import Piece
+from .series import ORDER
+from .solver import RESOLUTION, Controller, Dop853, Stride
+from .taylor import Taylor
+
+# After a Taylor step the next may be this many times as long, and after a rejected one this share as long.
+_GROW, _SHRINK = 2.0, 0.4
+# Unrolling is refused above this many states for `Dop853`, and this many middle sums and steps for a series.
+_MOST_STATES, _MOST_PAIRS, _MOST_STEPS = 6, 40, 300
+
+
+class Place(NamedTuple):
+    """A point of a trajectory, and the most that the next step may be long. `y` is in the stepper's form."""
+
+    t: Scalar
+    y: Any
+    size: Scalar
+
+    @property
+    def can_move(self) -> Flag:
+        """Whether the next step would change the time."""
+        return self.size > RESOLUTION * self.t + 1e-305
+
+
+class Stepper(NamedTuple):
+    """A field with its arguments and error control. If `unroll` is set, states are tuples of scalars."""
+
+    field: Field
+    unroll: bool
+    args: Arguments
+    accuracy: Accuracy
+
+    @property
+    def is_taylor(self) -> bool:
+        """Whether a piece is as accurate as a step. If not, it is the cubic through the ends and their slopes."""
+        return self.field.recurrence is not None
+
+    def form(self, array: Floats) -> Any:
+        """A state in the form that is stepped."""
+        return scalars(array) if self.unroll else array
+
+    def slope(self, t: Scalar, y: Any) -> Any:
+        """dy/dt."""
+        return self.field(t, y, self.args, self.field.context(y, self.args))
+
+    def blank(self, t: Scalar, y: State) -> Piece:
+        """A piece that stays at one point."""
+        higher = jnp.zeros((degree_of(self.field), len(y)))
+        return Piece(t, t, jnp.ones(()), jnp.concatenate([y[None], higher]))
+
+    def attempt(self, place: Place, horizon: Scalar, dense: bool = True) -> tuple[Flag, Place, Any]:
+        """Whether a step that ends by the horizon is kept, the place after it, and its `Piece` if that is wanted."""
+        absolute, relative = self.form(self.accuracy.absolute), self.form(self.accuracy.relative)
+        limits = _Limits(absolute, relative, self.accuracy.max_step, horizon)
+        if not self.is_taylor:
+            return self._runge_kutta(place, limits)
+        if self.unroll:
+            field, args = self.field.folded(self.args)  # type: ignore[attr-defined]
+            keep, after, coefficients = in_one_loop(partial(_taylor, field, dense), args, place, limits)
+            coefficients = jnp.stack([jnp.stack(row) for row in zip(*coefficients)]) if dense else None
+        else:
+            keep, after, coefficients = _taylor(self.field, dense, self.args, place, limits)
+        return keep, after, Piece(place.t, after.t, place.size, coefficients) if dense else None
+
+    def runge_kutta_step(self, t: Scalar, y: Any, end: Scalar) -> tuple[Any, Any]:
+        """The state after one step of `Dop853`, and its error."""
+        return Dop853(self.field).step(None, t, end, y, self.args, None, False)[:2]
+
+    def _runge_kutta(self, place: Place, limits: "_Limits") -> tuple[Flag, Place, Piece]:
+        t, y, size = place
+        end = jnp.minimum(t + size, limits.horizon)
+        controller = Controller(limits.absolute, limits.relative, limits.max_step, Stride(size, 2.0))
+        moved, errors = self.runge_kutta_step(t, y, end)
+        keep, now, _, _, stride, _ = controller.adapt_step_size(t, end, y, moved, None, errors, 8, controller.first)
+        first, last = (stacked(self.slope(*point)) * (end - t) for point in ((t, y), (end, moved)))
+        change = stacked(moved) - stacked(y)
+        cubic = jnp.stack([stacked(y), first, 3 * change - 2 * first - last, first + last - 2 * change])
+        return keep, Place(now, choose(keep, moved, y), stride.size), Piece(t, now, end - t, cubic)
+
+
+class _Limits(NamedTuple):
+    absolute: Any
+    relative: Any
+    max_step: Scalar
+    horizon: Scalar
+
+
+def _taylor(field: Field, dense: bool, args: Arguments, place: Place, limits: _Limits) -> tuple[Flag, Place, Any]:
+    t, y, unit = place
+    solver = Taylor(field)
+    weights = each(lambda a, r, v: 1 / (a + r * jnp.abs(v)), limits.absolute, limits.relative, y)
+    expanded = solver.expand(t, y, args, unit)
+    planned = solver.longest(expanded, weights)
+    end = jnp.minimum(t + planned, limits.horizon)
+    moved, errors, *_ = solver.step(None, t, end, y, args, expanded, False)
+    keep = largest(each(lambda error, weight: jnp.abs(error) * weight, errors, weights)) <= 1
+    # Coefficients that overflow say nothing about the step, except that the unit was too long.
+    has_overflowed = ~(largest(each(lambda own: jnp.abs(own[ORDER]), expanded.series.y)) < jnp.inf)
+    shorter = _SHRINK * jnp.where(has_overflowed, unit, jnp.fmin(end - t, unit))
+    size = jnp.where(keep, jnp.minimum(_GROW * planned, limits.max_step), shorter)
+    return keep, Place(*choose(keep, (end, moved), (t, y)), size), expanded.series.y if dense else ()
+
+
+def degree_of(field: Field) -> int:
+    """The degree of the pieces of a field's solution."""
+    return 3 if field.recurrence is None else ORDER
+
+
+def repays_unrolling(field: Field, n: int) -> bool:
+    """Whether a field of n coordinates is small enough to compile quickly in the form for a batch."""
+    own = field.recurrence
+    if own is None:
+        return n <= _MOST_STATES
+    return len(own.pairs) <= _MOST_PAIRS and len(own.program.steps) <= _MOST_STEPS

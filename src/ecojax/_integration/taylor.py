@@ -1,0 +1,130 @@
+"""Taylor's method as a Diffrax solver. A step is one polynomial, which is also the solution within the step.
+
+The last coefficients alone are no safe guide. While a population is rare its effect on every coefficient is tiny, so
+they would allow a step over its whole recovery. Three guards prevent that, and none depends on the units:
+
+- The polynomial's slope at the end of a step must be the rate there.
+- A logarithm may bend only a little within a step, so a term that is negligible at both ends is so between them.
+- A term that levels off may not switch on and off again. Its argument may move only part of the way to zero, and that
+  and every sum in a denominator must end where their own polynomials say.
+"""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics.elementary import exp, rough_log
+from .._support.arrays import Flag, Floats, Scalar
+from .forms import each, largest
+from .polynomials import derivative, value_at, variation
+from .series import ORDER, Series
+
+# The last two terms set the step, of which this share is taken.
+_SAFETY = 0.9
+# A logarithm bends by at most this, and an argument moves by at most this or the given share of its size.
+_MOST_BEND, _MOST_TRAVEL, _TRAVEL_SHARE = 2.0, 2.0, 0.5
+# Below the smallest float a logarithm may bend by this share of its depth as well.
+_UNDERFLOW, _DEPTH_SHARE = -745.0, 1 / 16
+# A watched quantity ends within this share of what its polynomial says.
+_MISMATCH = 0.1
+
+
+class Expanded(NamedTuple):
+    """The series at the start of a step, its unit of time, and the field's expansion that it came from."""
+
+    series: Series
+    unit: Scalar
+    expansion: Any
+
+
+class _Dense(diffrax.AbstractLocalInterpolation):
+    t0: Any
+    t1: Any
+    unit: Any
+    coefficients: Any
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        if t1 is not None:
+            return each(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        return each(lambda own: value_at(own, (t0 - self.t0) / self.unit), self.coefficients)
+
+
+class Taylor(diffrax.AbstractAdaptiveSolver):
+    """The method of order 12, for a field that has an `expansion`.
+
+    Any adaptive controller can drive it. A caller can also `expand` first, read the step's length from the result with
+    `longest`, and pass that result to `step` as the solver's state. Hardly any step is then rejected.
+    """
+
+    field: Any
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = _Dense
+
+    def order(self, terms: Any) -> int:
+        return ORDER
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def expand(self, t: Scalar, y: Any, args: Any, unit: Scalar) -> Expanded:
+        """The series at a point. A unit near the step's length keeps the coefficients within the range of floats."""
+        expansion = self.field.expansion(args, self.field.context(y, args))
+        return Expanded(expansion.series(t, y, unit), unit, expansion)
+
+    def longest(self, expanded: Expanded, weights: Any) -> Scalar:
+        """The longest step, up to the unit, whose error times `weights` should be below 1."""
+
+        def log_of_reach(k: int) -> Scalar:
+            return rough_log(largest(each(lambda own, w: jnp.abs(own[k]) * w, expanded.series.y, weights))) * (-1 / k)
+
+        # One coefficient alone can vanish, as that of an even or an odd function does.
+        reach = jnp.minimum(log_of_reach(ORDER), log_of_reach(ORDER - 1)) + math.log(_SAFETY)
+        return expanded.unit * _guarded(expanded.series, exp(jnp.minimum(reach, 0.0)))
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
+        series, unit, expansion = solver_state or self.expand(t0, y0, args, t1 - t0)
+        s = (t1 - t0) / unit
+        y1 = each(lambda own: value_at(own, s), series.y)
+        truth = expansion.probe(t1, y1)
+        is_safe = _ends_at(series.arguments, truth.arguments, s, 1.0)
+        is_safe &= _ends_at(series.denominators, truth.denominators, s, 0.0)
+        if solver_state is None:
+            is_safe &= _guarded(series, s) >= s
+
+        def error(own: Any, slope: Floats) -> Floats:
+            # The defect grows as s to the power of the order, and the error is its integral.
+            defect = value_at(derivative(own), s) - unit * slope
+            return jnp.where(is_safe, defect * (s * (1 / (ORDER + 1))), jnp.inf)
+
+        dense = {"unit": unit, "coefficients": series.y}
+        return y1, each(error, series.y, truth.slope), dense, None, diffrax.RESULTS.successful
+
+
+def _guarded(series: Series, s: Scalar) -> Scalar:
+    """The step s, shortened so that no logarithm bends and no argument travels too far."""
+
+    def bend(own: Any) -> Floats:
+        return variation(own, s, 2) / jnp.maximum(_MOST_BEND, _DEPTH_SHARE * (_UNDERFLOW - own[0]))
+
+    def travel(own: Any) -> Floats:
+        return variation(own, s, 1) / jnp.maximum(_MOST_TRAVEL, _TRAVEL_SHARE * jnp.abs(own[0]))
+
+    # A bend falls at least as s², and a travel as s.
+    excess = jnp.maximum(lax.sqrt(largest(each(bend, series.logs))), largest(each(travel, series.arguments)))
+    return s / jnp.maximum(excess, 1.0)
+
+
+def _ends_at(polynomials: Any, truth: Any, s: Scalar, least: float) -> Flag:
+    """Whether polynomials have about their true values at s. Those count as being at least `least` in size."""
+
+    def excess(own: Any, true: Floats) -> Floats:
+        miss = jnp.abs(value_at(own, s) - true)
+        return jnp.where((miss <= _MISMATCH * jnp.maximum(jnp.abs(true), least)) & (miss < jnp.inf), 0.0, 1.0)
+
+    return jnp.equal(largest(each(excess, polynomials, truth)), 0)

@@ -1,0 +1,160 @@
+"""Taylor's method against closed forms, in its looped form (a plain call) and its unrolled one (a batch)."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import quad, solve_ivp
+from scipy.optimize import brentq
+from scipy.special import erf, expit
+from support import close, compilations
+
+import ecojax as ej
+from ecojax._compilation.one_loop import in_one_loop
+from ecojax._integration.coordinates import Arguments, LogField
+from ecojax._integration.taylor import Taylor
+from ecojax._models.algebra import recurrence_of
+from ecojax._models.family import split
+
+LOGISTIC = ej.from_equations({"N": "r*N*(1 - N/K)"}, {"r": 1.0, "K": 1.0})
+
+
+def has_series(model):
+    return recurrence_of(split(model)[0]) is not None
+
+
+def in_both_forms(model, x0, ts):
+    assert has_series(model)
+    batch = jax.vmap(lambda x: ej.simulate(model, x, ts))(jnp.array([x0, x0], dtype=float))
+    return ej.simulate(model, x0, ts), jax.tree.map(lambda v: v[1], batch)
+
+
+def test_a_recovery_is_never_stepped_over_at_any_depth_or_in_any_units():
+    depth, r, K = (v.ravel() for v in np.meshgrid([5.0, 50, 200, 600], [1e-6, 1, 1e6], [1e-6, 1, 1e12]))
+
+    def share(depth, r, K):
+        run = ej.simulate(LOGISTIC.replace(r=r, K=K), [K * jnp.exp(-depth)], (depth + jnp.array([-depth, -1, 5])) / r)
+        return run["N"][1:] / K
+
+    expected = 1 / (1 + np.expm1(depth)[:, None] * np.exp(-depth[:, None] - [-1, 5]))
+    close(jax.vmap(share)(depth, r, K), expected, 1e-9)
+    close([share(*row) for row in zip(depth, r, K)], expected, 1e-9)
+
+
+@pytest.mark.parametrize("depth", [300.0, 3e4])
+def test_a_recovery_from_below_the_smallest_float(depth):
+    # Without crowding, log N = depth (t² - 2t), and crowding is a linear equation for 1/N.
+    model = ej.from_equations({"N": "N*(2*a*(t - 1) - N)"}, {"a": depth})
+    end = 2 + 3 / depth
+    parts = [(0, 20 / depth), (2 - 20 / depth, end)]
+    crowding = sum(quad(lambda t: np.exp(depth * (t * t - 2 * t)), *part, epsrel=1e-12)[0] for part in parts)
+    for run in in_both_forms(model, [1.0], [0, end]):
+        close(run["N"][-1], np.exp(depth * (end * end - 2 * end)) / (1 + crowding), 1e-8)
+
+
+def test_an_outbreak_that_rises_and_falls_between_two_troughs():
+    model = ej.from_equations({"N": "N*(a*(1 - t) - N)"}, {"a": 300.0})
+    crowding = np.exp(150) * np.sqrt(2 * np.pi / 300)
+    for run in in_both_forms(model, [np.exp(-140)], [0, 3]):
+        close(run.log_ys[-1, 0], -450 - np.log(np.exp(140) + crowding), 0, 1e-7)
+
+
+def test_a_loss_that_only_acts_at_middling_densities():
+    model = ej.from_equations({"N": "N*(1 - c*N/(1 + N^2))"}, {"c": 1.0})
+    delay = quad(lambda u: 1 / (2 * np.cosh(u) - 1), -60, 60)[0]
+    for run in in_both_forms(model, [np.exp(-200)], [0, 400]):
+        close(run.log_ys[-1, 0], 200 - delay, 0, 1e-8)
+
+
+def test_immigration_stops_a_long_decline():
+    model = ej.from_equations({"N": "m - N"}, {"m": 1e-60})
+    close(ej.simulate(model, [1.0], [0, 140, 1000])["N"][1:], [1e-60 + np.exp(-140), 1e-60], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [("exp(-((t - 700)/0.01)^2)", 0.01 * np.sqrt(np.pi)), ("tanh(50*(t - 700)) - tanh(50*(t - 701))", 2.0)],
+)
+def test_a_smooth_pulse_in_a_long_calm(pulse, area):
+    model = ej.from_equations({"N": f"a*N*({pulse})"}, {"a": 1.0})
+    assert has_series(model)
+    close(ej.simulate(model, [1.0], [0, 1000]).log_ys[-1, 0], area, 1e-8)
+
+
+class Everything(ej.Model):
+    states = ("x", "y", "z")
+    positive = ("x", "y")
+    p: float = 1.7
+
+    def rates(self, t, state, xp=jnp, logistic=jax.nn.sigmoid):
+        x, y, z = state
+        return (
+            x * (xp.log(2 / x) + xp.sin(z) * xp.cos(2 * t)) - x**self.p * y / (x + y),
+            -xp.expm1(-x) + xp.log1p(y) - y**3 + logistic(z) - y**x,
+            xp.tanh(x - y) - xp.sinh(z) + xp.arctan(x) / xp.cosh(z) + xp.tan(z / 9) + xp.arcsin(z / 5) * 0.5**y,
+        )
+
+
+def test_every_function_has_its_series():
+    model, ts = Everything(), np.linspace(0, 6, 13)
+    expected = solve_ivp(model.rates, (0, 6), [1, 2, -1], "DOP853", ts, args=(np, expit), rtol=1e-13, atol=1e-14).y.T
+    for run in in_both_forms(model, [1, 2, -1], ts):
+        close(run.ys, expected, 1e-9, 1e-10)
+
+
+def test_the_slope_in_an_absent_state_under_a_power_of_one():
+    model = ej.from_equations({"I": "b*I^p - I"}, {"b": 3.0, "p": 1.0})
+    close(jax.jacfwd(lambda x: ej.simulate(model, x, [0, 2])["I"][-1])(jnp.zeros(1)), np.exp([4]), 1e-9)
+
+
+def test_save_times_cut_no_steps_and_their_number_compiles_nothing():
+    sparse = np.asarray(ej.simulate(LOGISTIC, [0.01], [0, 5, 10]).ys)
+    with compilations() as seen:
+        dense = np.asarray(ej.simulate(LOGISTIC, [0.01], np.arange(2561) / 256, max_steps=60).ys)
+    assert not seen
+    assert (dense[::1280] == sparse).all()
+    close(dense[:, 0], 1 / (1 + 99 * np.exp(-np.arange(2561) / 256)), 1e-10)
+
+
+def test_equations_with_no_series_keep_runge_kutta():
+    kinked = ej.from_equations({"N": "min(N, c)"}, {"c": 2.0})
+    opaque = type("Opaque", (ej.Model,), {"states": ("N",), "rates": lambda _, t, x: x * jax.scipy.special.erf(t)})()
+    assert not has_series(kinked) and not has_series(opaque)
+    ts = np.linspace(0, 3, 1500)
+    close(ej.simulate(kinked, [1.0], ts)["N"], np.where(ts < np.log(2), np.exp(ts), 2 + 2 * (ts - np.log(2))), 1e-8)
+    close(ej.poincare(kinked, [1.0], {"N": 1.5}).ts, [np.log(1.5)], 1e-10)
+    close(ej.simulate(opaque, [1.0], [0, 1]).log_ys[-1, 0], erf(1) + np.expm1(-1) / np.sqrt(np.pi), 1e-9)
+
+
+def test_a_section_that_is_crossed_twice_within_a_step():
+    model = ej.from_equations({"x": "w*y", "y": "-w*x"}, {"w": 1.0}, positive=False)
+    crossings = ej.poincare(model, [0, 1], {"x": 0.999}, count=3, transient=1.5)
+    close(crossings.ts, brentq(lambda t: np.sin(t) - 0.999, 1, np.pi / 2) + 2 * np.pi * np.arange(3), 1e-9)
+
+
+def test_diffrax_can_drive_the_solver_and_read_its_dense_output():
+    family, leaves = split(LOGISTIC)
+    field, ts = LogField(family), np.array([20.0, 49, 55])
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, args: field(t, y, args, field.context(y, args))),
+        Taylor(field),
+        *(0.0, 55.0, 1.0, jnp.array([-50.0]), Arguments((*leaves, 0.0), np.array([True]))),
+        stepsize_controller=diffrax.PIDController(rtol=0, atol=1e-10),
+        saveat=diffrax.SaveAt(ts=ts),
+    )
+    close(np.exp(solution.ys[:, 0]), expit(ts - 50), 1e-8)
+
+
+def test_one_loop_is_the_function_itself():
+    def fn(a, flag):
+        return {
+            "sum": a[0] + a[1],
+            "picked": jnp.where(flag, a[0], jnp.nan),
+            "larger": a[0] > a[1],
+            "one": a[0] * 0 + 1,
+        }
+
+    args = (jnp.arange(20.0), jnp.arange(20.0)[::-1]), jnp.arange(20) % 2 == 0
+    found = jax.jit(jax.vmap(lambda *row: in_one_loop(fn, *row)))(*args)
+    jax.tree.map(np.testing.assert_array_equal, found, fn(*args))
