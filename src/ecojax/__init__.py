@@ -1,55 +1,112 @@
 """Equilibria, bifurcations, cycles, sweeps and fits for models of predators, prey and disease.
 
 Importing has two side effects. It turns on float64 in JAX, unless `JAX_ENABLE_X64` is set. Before JAX 0.12 it also adds
-one option to `XLA_FLAGS`, which makes loops on a CPU about ten times as fast.
+one flag to `XLA_FLAGS`, which makes loops on a CPU about ten times as fast. Each part, and JAX itself, loads on first
+use.
 """
 
-from ._support import config as _config  # noqa: F401, I001
+import typing as _typing
 
-from . import datasets, models, terms
-from ._batch.orbit_diagram import OrbitDiagram, orbit_diagram
-from ._batch.basins import basins
-from ._batch.regimes import regimes
-from ._batch.sweep import sweep
-from ._bifurcation.branches import Branch, CycleBranch
-from ._bifurcation.curve import Curve, curve
-from ._bifurcation.diagram import Diagram, diagram
-from ._bifurcation.intervals import Interval
-from ._bifurcation.refine import refine
-from ._compilation.cache import clear_caches
-from ._cycles.limit_cycle import limit_cycle
-from ._cycles.lyapunov import Spectrum, lyapunov
-from ._cycles.orbit import LimitCycle
-from ._cycles.poincare import Return, Section, poincare, return_map
-from ._cycles.points import CyclePoint
-from ._data.data import Data
-from ._data.reader import read_data
-from ._inference.fit import compare, fit
-from ._inference.posterior import posterior
-from ._inference.profile import Profiles
-from ._inference.propagation import Estimate
-from ._inference.result import Fit
-from ._inference.saved import load_fit
-from ._inference.tipping import TippingPoint, tipping_point
-from ._integration.simulate import Trajectory, simulate
-from ._models.base import Model
-from ._models.equations import from_equations
-from ._models.files import load_model
-from ._papers.report import Claim, Report, reproduce
-from ._plotting.public import phase_portrait, plot_map
-from ._sensitivity.claims import Verdict, check_claim
-from ._sensitivity.indices import Indices
-from ._sensitivity.local import Sensitivity, sensitivity
-from ._sensitivity.management import Change, smallest_change
-from ._sensitivity.methods import dgsm, morris, prcc, sobol
-from ._steady.equilibria import equilibria
-from ._steady.equilibrium import equilibrium
-from ._steady.generation_result import NextGeneration
-from ._steady.hopf import hopf
-from ._steady.points import HopfPoint, Point
-from ._steady.reproduction import next_generation, reproduction_number
-from ._steady.results import Equilibria, Equilibrium
-from ._support.errors import IdentifiabilityWarning, InputError, NumericalError
+from ._support import config as _config
+from ._support import loading as _loading
+
+_config.configure()
+
+if _typing.TYPE_CHECKING:
+    from . import datasets, models, terms
+    from ._batch.basins import basins
+    from ._batch.orbit_diagram import OrbitDiagram, orbit_diagram
+    from ._batch.regimes import regimes
+    from ._batch.sweep import sweep
+    from ._bifurcation.branches import Branch, CycleBranch
+    from ._bifurcation.curve import Curve, curve
+    from ._bifurcation.diagram import Diagram, diagram
+    from ._bifurcation.intervals import Interval
+    from ._bifurcation.refine import refine
+    from ._compilation.cache import clear_caches
+    from ._cycles.limit_cycle import limit_cycle
+    from ._cycles.lyapunov import Spectrum, lyapunov
+    from ._cycles.orbit import LimitCycle
+    from ._cycles.poincare import Return, Section, poincare, return_map
+    from ._cycles.points import CyclePoint
+    from ._data.data import Data
+    from ._data.reader import read_data
+    from ._inference.fit import compare, fit
+    from ._inference.posterior import posterior
+    from ._inference.profile import Profiles
+    from ._inference.propagation import Estimate
+    from ._inference.result import Fit
+    from ._inference.saved import load_fit
+    from ._inference.tipping import TippingPoint, tipping_point
+    from ._integration.simulate import Trajectory, simulate
+    from ._models.base import Model
+    from ._models.equations import from_equations
+    from ._models.files import load_model
+    from ._papers.report import Claim, Report, reproduce
+    from ._plotting.public import phase_portrait, plot_map
+    from ._sensitivity.claims import Verdict, check_claim
+    from ._sensitivity.indices import Indices
+    from ._sensitivity.local import Sensitivity, sensitivity
+    from ._sensitivity.management import Change, smallest_change
+    from ._sensitivity.methods import dgsm, morris, prcc, sobol
+    from ._steady.equilibria import equilibria
+    from ._steady.equilibrium import equilibrium
+    from ._steady.generation_result import NextGeneration
+    from ._steady.hopf import hopf
+    from ._steady.points import HopfPoint, Point
+    from ._steady.reproduction import next_generation, reproduction_number
+    from ._steady.results import Equilibria, Equilibrium
+    from ._support.errors import IdentifiabilityWarning, InputError, NumericalError
+else:
+    __getattr__ = _loading.on_first_use(
+        __name__,
+        {
+            "": "datasets models terms",
+            "_batch.basins": "basins",
+            "_batch.orbit_diagram": "OrbitDiagram orbit_diagram",
+            "_batch.regimes": "regimes",
+            "_batch.sweep": "sweep",
+            "_bifurcation.branches": "Branch CycleBranch",
+            "_bifurcation.curve": "Curve curve",
+            "_bifurcation.diagram": "Diagram diagram",
+            "_bifurcation.intervals": "Interval",
+            "_bifurcation.refine": "refine",
+            "_compilation.cache": "clear_caches",
+            "_cycles.limit_cycle": "limit_cycle",
+            "_cycles.lyapunov": "Spectrum lyapunov",
+            "_cycles.orbit": "LimitCycle",
+            "_cycles.poincare": "Return Section poincare return_map",
+            "_cycles.points": "CyclePoint",
+            "_data.data": "Data",
+            "_data.reader": "read_data",
+            "_inference.fit": "compare fit",
+            "_inference.posterior": "posterior",
+            "_inference.profile": "Profiles",
+            "_inference.propagation": "Estimate",
+            "_inference.result": "Fit",
+            "_inference.saved": "load_fit",
+            "_inference.tipping": "TippingPoint tipping_point",
+            "_integration.simulate": "Trajectory simulate",
+            "_models.base": "Model",
+            "_models.equations": "from_equations",
+            "_models.files": "load_model",
+            "_papers.report": "Claim Report reproduce",
+            "_plotting.public": "phase_portrait plot_map",
+            "_sensitivity.claims": "Verdict check_claim",
+            "_sensitivity.indices": "Indices",
+            "_sensitivity.local": "Sensitivity sensitivity",
+            "_sensitivity.management": "Change smallest_change",
+            "_sensitivity.methods": "dgsm morris prcc sobol",
+            "_steady.equilibria": "equilibria",
+            "_steady.equilibrium": "equilibrium",
+            "_steady.generation_result": "NextGeneration",
+            "_steady.hopf": "hopf",
+            "_steady.points": "HopfPoint Point",
+            "_steady.reproduction": "next_generation reproduction_number",
+            "_steady.results": "Equilibria Equilibrium",
+            "_support.errors": "IdentifiabilityWarning InputError NumericalError",
+        },
+    )
 
 __version__ = "0.1.0"
 
@@ -71,3 +128,7 @@ __all__ = [
     "clear_caches", "InputError", "NumericalError", "IdentifiabilityWarning",
 ]
 # fmt: on
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *globals()})

@@ -1,5 +1,7 @@
 """The commands about one model's dynamics: simulate, equilibria, r0, hopf, diagram, curve and cycle."""
 
+from __future__ import annotations
+
 import argparse
 from typing import Any
 
@@ -7,9 +9,6 @@ import numpy as np
 
 import ecojax as ej
 
-from .._models.family import split as split_model
-from .._models.family import value_of
-from .._steady.kinds import OF_EQUILIBRIA
 from .._support.errors import interval, positive_number, whole_number
 from .._support.progress import waiting
 from .options import MOST_VALUES, command, deliver, load, pairs, several, span, split, state
@@ -120,6 +119,9 @@ def diagram(options: argparse.Namespace) -> None:
 
 def nearest_point(model: ej.Model, name: str, limits: tuple[float, float], kind: str, near: float | None) -> ej.Point:
     """The point of a kind in a range that is nearest to a value, by default the model's."""
+    from .._models.family import value_of
+    from .._steady.kinds import OF_EQUILIBRIA
+
     found = ej.diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA)
     points = [p for p in found.points if p.kind == kind]
     if not points:
@@ -129,6 +131,8 @@ def nearest_point(model: ej.Model, name: str, limits: tuple[float, float], kind:
 
 def curve(options: argparse.Namespace) -> None:
     """Follow a Hopf, fold or invasion point in two parameters."""
+    from .._models.family import split as split_model
+
     model, ranges = load(options), _ranges(options.ranges)
     for name in ranges:
         split_model(model)[0].locate(name)

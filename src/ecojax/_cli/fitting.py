@@ -1,5 +1,7 @@
 """The commands about data: data and fit."""
 
+from __future__ import annotations
+
 import argparse
 import operator
 import re

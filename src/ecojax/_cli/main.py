@@ -1,4 +1,7 @@
-"""The entry point: parsing, the compilation cache, and turning mistakes into one line."""
+"""The entry point: parsing, the compilation cache, and turning mistakes into one line.
+
+No module of the command line imports JAX at its top, so that help and mistakes in the flags come at once.
+"""
 
 import argparse
 import os
@@ -7,8 +10,6 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
-
-import jax
 
 import ecojax as ej
 
@@ -35,6 +36,8 @@ def parser() -> argparse.ArgumentParser:
 
 def _keep_compiled_code() -> None:
     """Use a cache on disk, unless JAX has one already or `ECOJAX_CACHE` is empty."""
+    import jax
+
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ecojax"
     folder = os.environ.get("ECOJAX_CACHE", str(default))
     if folder and not jax.config.values["jax_compilation_cache_dir"]:

@@ -1,5 +1,7 @@
 """The arguments and the output that commands share."""
 
+from __future__ import annotations
+
 import argparse
 import math
 from collections.abc import Callable, Iterable

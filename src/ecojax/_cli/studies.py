@@ -1,5 +1,7 @@
 """The commands that vary many values at once: sweep and sensitivity."""
 
+from __future__ import annotations
+
 import argparse
 from collections import Counter
 from collections.abc import Callable
@@ -9,10 +11,7 @@ import numpy as np
 
 import ecojax as ej
 
-from .._batch.regimes import describe_regime
 from .._batch.store import write_dataset
-from .._models.equations import parse_for, scope_of
-from .._models.expression import evaluate
 from .._support.errors import positive_number
 from .._support.files import save_figure, write_json
 from .._support.tables import named, table
@@ -57,6 +56,8 @@ def add_commands(commands: Any) -> None:
 
 def sweep(options: argparse.Namespace) -> None:
     """Map the long-run behaviour over a grid of parameters, or the basins over a grid of states."""
+    from .._batch.regimes import describe_regime
+
     model, grid = load(options), pairs(options.grid, spaced)
     settings = {
         "threshold": options.threshold,
@@ -103,6 +104,9 @@ def _client(address: str) -> Any:
 
 def _quantity(model: ej.Model, options: argparse.Namespace, ts: np.ndarray) -> Callable[[ej.Model], Any]:
     """The function of a model that the flags describe."""
+    from .._models.equations import parse_for, scope_of
+    from .._models.expression import evaluate
+
     if options.point:
         ((name, limits),) = list(pairs([options.point], span).items())[:1]
         point = nearest_point(model, name, limits, options.kind, None)

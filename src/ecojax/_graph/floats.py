@@ -7,7 +7,6 @@ from types import ModuleType
 
 import jax
 import numpy as np
-from scipy.special import expit
 
 from .._numerics.elementary import guarded_power, guarded_ratio, quotient
 from .._support.arrays import Elementwise
@@ -18,13 +17,17 @@ from .program import Arithmetic
 _NEARLY_ZERO = 1e-40
 
 
+def _logistic(a: Elementwise) -> Elementwise:
+    return np.exp(-np.logaddexp(0.0, -a))
+
+
 @cache
 def plain(xp: ModuleType) -> Arithmetic[Elementwise]:
     """The arithmetic of NumPy or of jax.numpy."""
     functions: dict[Op, Callable[..., Elementwise]] = {
         **{op: getattr(xp, op.name.lower()) for op in (*SMOOTH_FUNCTIONS, Op.FLOOR) if op is not Op.LOGISTIC},
         **dict.fromkeys(DIVISIONS, operator.truediv),
-        Op.LOGISTIC: expit,
+        Op.LOGISTIC: _logistic,
         Op.ADD: operator.add,
         Op.SUBTRACT: operator.sub,
         Op.NEGATE: operator.neg,

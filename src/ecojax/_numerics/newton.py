@@ -9,11 +9,9 @@ from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import lax
 
 from .._support.arrays import Count, Flag, Scalar, Vector
@@ -89,32 +87,6 @@ def capped(z: Vector, change: Vector, cap: float) -> tuple[Vector, Scalar]:
     return z - change * xp.minimum(1.0, cap / size), size
 
 
-class _Newton(optx.AbstractRootFinder):
-    """It stops on the step's size, which the residual's units cannot change."""
-
-    solve: Solve = eqx.field(static=True, kw_only=True)
-    cap: float = eqx.field(static=True, kw_only=True)
-    stopping: Stopping = eqx.field(static=True, kw_only=True)
-    rtol: float = CONVERGED
-    atol: float = CONVERGED
-    norm: Callable = optx.max_norm
-
-    def init(self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any) -> Progress:
-        return Progress.start(jnp)
-
-    def step(self, fn: Any, y: Any, args: Any, options: Any, state: Progress, tags: Any) -> tuple[Any, Progress, None]:
-        y, size = capped(y, self.solve(y, args, fn(y, args)[0]), self.cap)
-        return y, state.after(size), None
-
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Progress, tags: Any) -> tuple[Any, Any]:
-        return state.finished(self.stopping), optx.RESULTS.successful
-
-    def postprocess(
-        self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
-    ) -> Any:
-        return y, aux, {}
-
-
 def _dense(residual: Residual, solve: Callable[..., Vector]) -> Solve:
     def equilibrated(z: Vector, args: Any, right: Vector) -> Vector:
         # Rates can differ by many decades, and pivoting compares rows.
@@ -129,11 +101,11 @@ def root(
     residual: Residual, guess: Vector, args: Any, solve: Solve | None = None, cap: float = 1.0, most_steps: int = 50
 ) -> tuple[jax.Array, jax.Array]:
     """A root near `guess` and whether it converged, differentiable in `args` to any order in both modes."""
-    start, fixed = lax.stop_gradient((guess, args))
-    solver = _Newton(solve=solve or _dense(residual, linear.solve_values), cap=cap, stopping=Stopping(most_steps))
-    found: Any = optx.root_find(residual, solver, start, fixed, max_steps=most_steps + 1, throw=False)
-    ok = found.state.converged(solver.stopping) & jnp.all(jnp.isfinite(found.value))
-    return implicit(residual, solve or _dense(residual, linear.solve), found.value, args), ok
+    from .root_finder import Newton, find_root  # Optimistix takes long to import, and no plain search needs it.
+
+    solver = Newton(solve=solve or _dense(residual, linear.solve_values), cap=cap, stopping=Stopping(most_steps))
+    z, ok = find_root(residual, solver, *lax.stop_gradient((guess, args)))
+    return implicit(residual, solve or _dense(residual, linear.solve), z, args), ok
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

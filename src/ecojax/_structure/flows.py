@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .._graph.identities import Domain, Examiner
 from .._graph.nodes import Node, Op, bits
@@ -72,10 +71,14 @@ def linked(links: np.ndarray, among: np.ndarray, connection: str = "weak") -> li
 
     With the connection "strong", the members of a group must all lead to each other.
     """
-    members = np.flatnonzero(among)
-    count, labels = connected_components(links[np.ix_(members, members)], connection=connection)
-    groups = [np.isin(np.arange(len(among)), members[labels == label]) for label in range(count)]
-    return sorted(groups, key=np.argmax)
+    links = (links != 0) & among[:, None] & among[None]
+    forward, backward = (links, links.T) if connection == "strong" else (links | links.T,) * 2
+    groups, left = [], among.copy()
+    while left.any():
+        first = np.arange(len(among)) == np.argmax(left)
+        groups.append(downstream(forward, first) & downstream(backward, first))
+        left &= ~groups[-1]
+    return groups
 
 
 def downstream(flows: np.ndarray, sources: np.ndarray) -> np.ndarray:
