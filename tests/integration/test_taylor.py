@@ -12,16 +12,15 @@ from support import close, compilations
 
 import ecojax as ej
 from ecojax._compilation.one_loop import in_one_loop
-from ecojax._integration.coordinates import Arguments, LogField
+from ecojax._integration.coordinates import Arguments, LogField, form_of
 from ecojax._integration.taylor import Taylor
-from ecojax._models.algebra import recurrence_of
 from ecojax._models.family import split
 
 LOGISTIC = ej.from_equations({"N": "r*N*(1 - N/K)"}, {"r": 1.0, "K": 1.0})
 
 
 def has_series(model):
-    return recurrence_of(split(model)[0]) is not None
+    return form_of(split(model)[0], False) is not None
 
 
 def in_both_forms(model, x0, ts):
@@ -135,11 +134,12 @@ def test_a_section_that_is_crossed_twice_within_a_step():
 
 def test_diffrax_can_drive_the_solver_and_read_its_dense_output():
     family, leaves = split(LOGISTIC)
-    field, ts = LogField(family), np.array([20.0, 49, 55])
+    field, args = LogField(family).for_series(Arguments((*leaves, 0.0), np.array([True])), unroll=False)
+    ts = np.array([20.0, 49, 55])
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: field(t, y, args, field.context(y, args))),
+        diffrax.ODETerm(lambda t, y, args: field.expansion(args, field.context(y, args)).probe(t, y).slope),
         Taylor(field),
-        *(0.0, 55.0, 1.0, jnp.array([-50.0]), Arguments((*leaves, 0.0), np.array([True]))),
+        *(0.0, 55.0, 1.0, jnp.array([-50.0]), args),
         stepsize_controller=diffrax.PIDController(rtol=0, atol=1e-10),
         saveat=diffrax.SaveAt(ts=ts),
     )

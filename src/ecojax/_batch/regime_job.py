@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._cycles.settle import Outcome, Sighting, begin, observe, window_length
-from .._integration.coordinates import LogField, Start, leave
+from .._integration.coordinates import Start, leave
 from .._integration.stepping import repays_unrolling
 from .._models.base import Model
 from .._steady.checks import examine_many
@@ -53,7 +53,7 @@ class RegimeJob:
     @cached_property
     def _mappers(self) -> tuple[Mapper, Mapper]:
         family, theta = self.varied.family, self.varied.theta
-        x, unroll = np.zeros(family.n), repays_unrolling(LogField(family), family.n)
+        x, unroll = np.zeros(family.n), repays_unrolling(family)
 
         def watch(shared: Any, row: Any) -> Sighting:
             return observe(family, unroll, shared[0], *row, shared[1], _RTOL)

@@ -71,7 +71,9 @@ class _Frame:
     """The state, an orthonormal frame Q, and the logarithmic growth along it. Q turns by Q'JQ's lower part."""
 
     base: LogField
-    recurrence = None
+
+    def for_series(self, args: Arguments, unroll: bool) -> None:
+        return None
 
     def context(self, y: State, args: Arguments) -> Any:
         return self.base.context(y[: self.base.family.n], args._replace(fixed=args.fixed[0]))

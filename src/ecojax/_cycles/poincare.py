@@ -176,7 +176,7 @@ def _crossings(
     most_steps: Scalar,
 ) -> Section:
     start = enter(family, leaves, x0, jnp.zeros(()), jnp.ones(()))
-    stepper = Stepper(
+    stepper = Stepper.of(
         LogField(family),
         False,
         Arguments((*leaves, jnp.zeros(())), start.log),
@@ -187,7 +187,7 @@ def _crossings(
         return direction * (surface(numbers[0], t, leave(y, start.log)) - numbers[1])
 
     numbers, y0, args = jax.lax.stop_gradient(((leaves, level), start.y, stepper.args))
-    scout = stepper._replace(args=args)
+    scout = Stepper.of(stepper.field, False, args, stepper.accuracy)
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
         return height(numbers, t, y)

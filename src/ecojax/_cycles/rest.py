@@ -51,7 +51,7 @@ def judge_rest(family: Family, laws: Laws, theta: Theta, start: Start, y: State,
     def rates(change: State) -> State:
         # Newton's method runs on the densities and not their logarithms, so that it can reach zero.
         point = x + jnp.where(live, widths * change, 0.0)
-        own = jnp.stack(per_capita(family, family.unpack(theta), 0.0, point, point)[0])
+        own = per_capita(family, family.unpack(theta), 0.0, point, point)[0]
         return jnp.where(moves, own / widths, 0.0)
 
     def step(state: _Iterate) -> tuple[_Iterate, jax.Array]:

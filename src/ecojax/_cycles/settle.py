@@ -87,7 +87,7 @@ def begin(family: Family, theta: Theta, x0: State) -> Start:
 
 def stepper_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: Scalar) -> Stepper:
     """The model in the coordinates of `start`."""
-    return Stepper(
+    return Stepper.of(
         LogField(family),
         unroll,
         Arguments((*family.unpack(theta), jnp.zeros(())), start.log),
@@ -98,7 +98,7 @@ def stepper_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: 
 @compiled(static=1)
 def sample_path(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
     """The coordinates at the times ts, or NaN."""
-    field, _, args, accuracy = stepper_for(family, False, theta, start, 1e-10)
+    field, _, args, accuracy, _ = stepper_for(family, False, theta, start, 1e-10)
     ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
     return jnp.where(status == 0, ys, jnp.nan)
 

@@ -59,6 +59,15 @@ def slopes(outputs: Sequence[Node], n: int, places: Sequence[int] = ()) -> list[
     return [found[node] for node in outputs]
 
 
+def directional(outputs: Sequence[Node], leaves: Mapping[Node, Node]) -> list[Node]:
+    """The changes of outputs with no opaque part, given those of some leaves."""
+    found: dict[Node, Node] = {}
+    for node in in_order(outputs):
+        inner = [found[arg] for arg in node.args]
+        found[node] = chain(node, *inner) if any(own is not ZERO for own in inner) else leaves.get(node, ZERO)
+    return [found[node] for node in outputs]
+
+
 def chain(node: Node, *changes: Node) -> Node:
     """The change of a node, from the changes of its arguments."""
     op, a, b = node.op, node.args[0], node.args[-1]

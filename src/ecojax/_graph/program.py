@@ -60,6 +60,7 @@ class Program:
         self.steps = tuple(Step(node.op, tuple(place[arg] for arg in node.args), node.value) for node in nodes)
         self.outputs = tuple(place[node] for node in outputs)
         self._leaves = sum(node.op in LEAVES for node in nodes)
+        self.is_opaque = any(node.opaque for node in outputs)
         self._hash = hash(tuple(node.digest for node in outputs))
         self._plans: dict[Arithmetic, list[Any]] = {}
 

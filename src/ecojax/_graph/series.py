@@ -5,13 +5,13 @@ products and quotients. With c = a b, coefficient k of c is a_0 b_k + a_k b_0 pl
 0 < j < k, which needs only the earlier orders. A quotient is the same equation solved for one factor.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 from . import nodes
 from .calculus import chain, factored, with_safe_ratios
 from .nodes import DIVISIONS, ONE, SMOOTH_FUNCTIONS, SWITCHES, TIME, ZERO, Node, Op, in_order, make, rewritten
-from .program import Program
 
 # Functions that change over a few units of their argument, and are flat or tiny far from there.
 _LEVELLING = frozenset({Op.EXP, Op.EXPM1, Op.LOGISTIC, Op.TANH, Op.ARCTAN, Op.COSH, Op.SINH})
@@ -21,29 +21,29 @@ _FUNCTIONS = frozenset({*SMOOTH_FUNCTIONS, Op.POWER})
 
 
 class Recurrence(NamedTuple):
-    """How the coefficients follow from each other. All numbers are places among the steps of `program`.
+    """What a series is made from.
 
     Attributes:
-        constants: What depends on the parameters alone. These are the parameters of `program`.
-        program: The rates and all that is watched, from the states and the time.
-        varies: For each step, whether it has coefficients beyond the first.
-        integrated: The steps that are integrated, and the steps of their `rates`. The states come first.
+        integrated: The states, and then the time and the functions. `rates` has their rates.
         growth: Each state's rate divided by that state.
-        pairs: The two series of each middle sum.
         arguments: The arguments of functions that level off. `denominators` are the sums that are divided by.
-        at_a_point: The states' rates, `growth`, `arguments` and `denominators` alone.
     """
 
-    constants: Program
-    program: Program
-    varies: tuple[bool, ...]
-    integrated: tuple[int, ...]
-    rates: tuple[int, ...]
-    growth: tuple[int, ...]
-    pairs: tuple[tuple[int, int], ...]
-    arguments: tuple[int, ...]
-    denominators: tuple[int, ...]
-    at_a_point: Program
+    integrated: list[Node]
+    rates: list[Node]
+    growth: list[Node]
+    arguments: list[Node]
+    denominators: list[Node]
+
+    @property
+    def outputs(self) -> list[Node]:
+        """The last four, one after the other."""
+        return [node for group in self[1:] for node in group]
+
+    @property
+    def parts(self) -> list[slice]:
+        """Where each of the four lies among the outputs."""
+        return [slice(a, b) for a, b in pairwise(accumulate(map(len, self[1:]), initial=0))]
 
 
 def has_series(rates: Sequence[Node]) -> bool:
@@ -65,23 +65,7 @@ def recurrence_for(rates: Sequence[Node], signed: Sequence[bool]) -> Recurrence:
     arguments, denominators = _watched(own)
     changes = {nodes.state(k): own[k] for k in range(n)}
     changes |= _rates_of_functions(own, changes)
-    groups = [list(changes), list(changes.values()), own[n:], arguments, denominators]
-    outputs, constants = _with_constants_named([node for group in groups for node in group])
-    program, places = Program(outputs), iter(range(len(outputs)))
-    integrated, own_rates, growth, *watched = (tuple(program.outputs[next(places)] for _ in group) for group in groups)
-    varies = _varying(program)
-    return Recurrence(
-        constants=Program(constants),
-        program=program,
-        varies=varies,
-        integrated=integrated,
-        rates=own_rates,
-        growth=growth,
-        pairs=tuple(dict.fromkeys(filter(None, (_pair(program, varies, k) for k in range(len(varies)))))),
-        arguments=watched[0],
-        denominators=watched[1],
-        at_a_point=Program([*outputs[len(changes) :][:n], *outputs[2 * len(changes) :]]),
-    )
+    return Recurrence(list(changes), list(changes.values()), own[n:], arguments, denominators)
 
 
 def _rate_and_growth(rate: Node, index: int, is_signed: bool) -> tuple[Node, Node]:
@@ -166,80 +150,3 @@ def _change(node: Node, inner: Sequence[Node]) -> Node:
     follows = nodes.equal(base, ZERO) * nodes.equal(exponent, ONE)
     logarithmic = exponent * make(Op.QUOTIENT, by_base, base) + make(Op.LOG, base) * by_exponent
     return node * logarithmic + follows * by_base
-
-
-def _with_constants_named(outputs: Sequence[Node]) -> tuple[list[Node], list[Node]]:
-    """The outputs with a parameter in place of each part that does not vary, and those parts."""
-    named: dict[Node, Node] = {}
-
-    def name(node: Node) -> Node:
-        return node if node.op is Op.CONSTANT else named.setdefault(node, nodes.parameter(len(named)))
-
-    def rule(node: Node, args: list[Node]) -> Node:
-        if not node.varies:
-            return node
-        return make(node.op, *(arg if arg.varies else name(arg) for arg in args), value=node.value)
-
-    return [node if node.varies else name(node) for node in rewritten(outputs, rule)], list(named)
-
-
-def _varying(program: Program) -> tuple[bool, ...]:
-    varies: list[bool] = []
-    for op, args, _ in program.steps:
-        is_source = op in (Op.STATE, Op.DIVISOR, Op.TIME)
-        varies.append(is_source or op is not Op.EQUAL and any(varies[k] for k in args))
-    return tuple(varies)
-
-
-def _pair(program: Program, varies: Sequence[bool], place: int) -> tuple[int, int] | None:
-    """The series whose middle sum a step needs."""
-    op, args, _ = program.steps[place]
-    if op is Op.MULTIPLY and varies[args[0]] and varies[args[1]]:
-        return args[0], args[1]
-    return (args[1], place) if op in DIVISIONS and varies[args[1]] else None
-
-
-def next_order(
-    recurrence: Recurrence,
-    values: Sequence[Any],
-    inverses: dict[int, Any],
-    integrated: Sequence[Any],
-    middle: Callable[[tuple[int, int]], Any],
-) -> list[Any]:
-    """One coefficient of every step, after the first, or None where that is zero.
-
-    `values` are the first coefficients, `inverses` has 1 / denominator for each division, and `integrated` has this
-    coefficient of those steps.
-    """
-    given = dict(zip(recurrence.integrated, integrated))
-    found: list[Any] = []
-    for place, (op, args, value) in enumerate(recurrence.program.steps):
-        own = [found[k] for k in args]
-        pair = _pair(recurrence.program, recurrence.varies, place)
-        if place in given or not recurrence.varies[place]:
-            found.append(given.get(place))
-        elif op is Op.DIVISOR:
-            found.append(integrated[value])
-        elif op is Op.ADD:
-            found.append(_sum(*own))
-        elif op in (Op.SUBTRACT, Op.NEGATE):
-            found.append(_difference(own[0] if op is Op.SUBTRACT else None, own[-1]))
-        elif op is Op.MULTIPLY:
-            ends = _sum(_times(own[0], values[args[1]]), _times(own[1], values[args[0]]))
-            found.append(_sum(pair and middle(pair), ends))
-        else:
-            known = _sum(pair and middle(pair), _times(own[1], values[place]))
-            found.append(_times(_difference(own[0], known), inverses[place]))
-    return found
-
-
-def _sum(a: Any, b: Any) -> Any:
-    return b if a is None else a if b is None else a + b
-
-
-def _difference(a: Any, b: Any) -> Any:
-    return a if b is None else -b if a is None else a - b
-
-
-def _times(a: Any, b: Any) -> Any:
-    return None if a is None else a * b

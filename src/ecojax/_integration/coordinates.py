@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._graph.series import Recurrence
-from .._models.algebra import constants_of, per_capita, recurrence_of
+from .._graph.series import has_series, recurrence_for
+from .._models.algebra import per_capita
 from .._models.family import Family
+from .._models.graph import graph_of
 from .._numerics.elementary import computed_once, exp
 from .._support.arrays import Flags, Floats, Mask, Scalar, State
 from .._support.tracing import namespace
-from .forms import scalars, select
-from .series import Expansion
+from .forms import each, scalars, select
+from .looped import Looped
+from .series import Expansion, Form
+from .unrolled import Unrolled
 
 # In logarithms: the levels below which populations are lifted, the widest gap that is kept below each, and the lowest
 # value at which the rates are ever evaluated. A product of two such populations is still a float.
@@ -43,17 +46,51 @@ class Arguments(NamedTuple):
 class Field(Protocol):
     """Equations for the solver. Their state is an array, or a tuple of scalars."""
 
-    @property
-    def recurrence(self) -> Recurrence | None:
-        """That of its Taylor series, if it has one."""
-
     def context(self, y: Any, args: Arguments) -> Any:
         """What is held constant within a step."""
 
     def __call__(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any: ...
 
-    def expansion(self, args: Arguments, context: Any) -> Any:
-        """For a field with a recurrence, something with the methods of an `Expansion`."""
+    def for_series(self, args: Arguments, unroll: bool) -> tuple[Any, Arguments] | None:
+        """If it has a series: something with the methods of a `SeriesField`, and the arguments for that."""
+
+
+def _mask(signed: Any, y: Any, args: Arguments) -> Any:
+    mask = ~np.asarray(signed) if args.fixed is None else args.fixed
+    return scalars(mask) if isinstance(y, tuple) else mask
+
+
+def _context(signed: Any, y: Any, args: Arguments) -> Any:
+    return offsets(each(lambda u, log: select(log, u, 0.0), y, _mask(signed, y, args)))
+
+
+@dataclass(frozen=True)
+class SeriesField:
+    """The series of a `LogField`. The numbers are the form's constants and the origin of time."""
+
+    form: Form
+    signed: tuple[bool, ...]
+
+    def context(self, y: Any, args: Arguments) -> Any:
+        """What is held constant within a step."""
+        return _context(self.signed, y, args)
+
+    def expansion(self, args: Arguments, context: Any) -> Expansion:
+        """The means to make the series."""
+        return Expansion(self.form, args.numbers[:-1], args.numbers[-1], _mask(self.signed, context, args), context)
+
+
+def form_of(family: Family, unroll: bool) -> Any:
+    """The `Form` of a family's series, or None if its graph has switches, opaque parts or array operations."""
+
+    def make() -> Form | None:
+        graph = graph_of(family)
+        if not (graph.scalar and has_series(graph.rates)):
+            return None
+        recurrence = family.derived("recurrence", lambda: recurrence_for(graph.rates, family.signed.tolist()))
+        return Unrolled(recurrence) if unroll else Looped(recurrence, family.first_initial)
+
+    return family.derived(("series", unroll), make)
 
 
 @dataclass(frozen=True)
@@ -61,46 +98,31 @@ class LogField:
     """du/dt for u = log x. The numbers are the model's leaves and the origin of time; `fixed` marks the logarithms.
 
     The state is an array or a tuple of scalars. If every population is known to be present, `fixed` can be None, which
-    spares a batch the masks. A field that `is_folded` has only its series, and takes that one's constants for leaves.
+    spares a batch the masks.
     """
 
     family: Family
-    is_folded: bool = False
 
-    @property
-    def recurrence(self) -> Recurrence | None:
-        """That of its Taylor series, if it has one."""
-        return recurrence_of(self.family)
-
-    def _mask(self, y: Any, args: Arguments) -> Any:
-        mask = ~self.family.signed if args.fixed is None else args.fixed
-        return scalars(mask) if isinstance(y, tuple) else mask
-
-    def _constants(self, args: Arguments) -> tuple[Scalar, ...]:
-        return args.numbers[:-1] if self.is_folded else constants_of(self.family, args.numbers[:-1])
-
-    def folded(self, args: Arguments) -> tuple["LogField", Arguments]:
-        """The same series from arguments that are all scalars."""
-        mask = None if args.fixed is None else scalars(args.fixed)
-        return LogField(self.family, True), Arguments((*self._constants(args), args.numbers[-1]), mask)
-
-    def expansion(self, args: Arguments, context: Any) -> Expansion:
-        """The means to make its series."""
-        assert self.recurrence is not None
-        return Expansion(self.recurrence, self._constants(args), args.numbers[-1], self._mask(context, args), context)
+    def for_series(self, args: Arguments, unroll: bool) -> tuple[SeriesField, Arguments] | None:
+        """Its series, and the arguments for that. Unrolled, they are all scalars."""
+        family, (*leaves, origin) = self.family, args.numbers
+        if (form := form_of(family, unroll)) is None:
+            return None
+        constants = form.constants(family.entries(leaves) if unroll else family.pack(leaves))
+        mask = scalars(args.fixed) if unroll and args.fixed is not None else args.fixed
+        return SeriesField(form, tuple(family.signed.tolist())), Arguments((*constants, origin), mask)
 
     def context(self, y: Any, args: Arguments) -> Any:
         """What is held constant within a step."""
-        return offsets(jax.tree.map(lambda u, log: select(log, u, 0.0), y, self._mask(y, args)))
+        return _context(self.family.signed, y, args)
 
     def __call__(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any:
         *leaves, origin = args.numbers
-        log = self._mask(y, args)
+        log = _mask(self.family.signed, y, args)
         x = jax.tree.map(lambda u, offset, m: select(m, computed_once(exp(u + offset), offset), u), y, context, log)
         divisors = jax.tree.map(lambda v, m: select(m, v, 1.0), x, log)
-        both = per_capita(self.family, leaves, origin + t, jnp.stack(x) if isinstance(y, tuple) else x, divisors)
-        rates, quotients = (tuple(v) if isinstance(y, tuple) else jnp.stack(v) for v in both)
-        return jax.tree.map(select, log, quotients, rates)
+        rates, quotients = per_capita(self.family, leaves, origin + t, x, divisors)
+        return each(select, log, quotients, rates)
 
 
 def offsets(logs: Any) -> Any:
@@ -144,7 +166,7 @@ def enter(family: Family, leaves: tuple[Any, ...], x0: State, t0: Scalar, span: 
 
     def fill(state: tuple[State, Flags]) -> tuple[State, Flags]:
         seeded = state[0]
-        rates = family.rates_of(leaves, t0, seeded)
+        rates = per_capita(family, leaves, t0, seeded, jnp.ones(family.n))[0]
         fastest = jnp.max(jnp.where(x > 0, jnp.abs(rates) / x, 0.0))
         inflow = _SEEDING_TIME * jnp.minimum(span, 1 / fastest) * rates
         new = empty & (seeded == 0) & (rates > 0)

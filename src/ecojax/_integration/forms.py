@@ -1,6 +1,6 @@
 """The two forms of a state: an array, which compiles quickly, or a tuple of scalars, which fills a batch's vectors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -30,13 +30,6 @@ def scalars(array: Floats) -> tuple[Floats, ...]:
 def stacked(state: Any) -> Floats:
     """The array form of either."""
     return jnp.stack(state) if isinstance(state, tuple) else state
-
-
-def like(state: Any, values: Sequence[Any]) -> Any:
-    """Some scalars in the form of a state."""
-    if isinstance(state, tuple):
-        return tuple(values)
-    return jnp.stack([jnp.asarray(value, dtype=float) for value in values]) if values else jnp.zeros(0)
 
 
 def select(mask: Any, a: Any, b: Any) -> Any:

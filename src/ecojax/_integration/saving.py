@@ -52,7 +52,7 @@ def integrate(
     field: Field, method: Method, y0: State, args: Arguments, ts: Vector, accuracy: Accuracy
 ) -> tuple[Floats, Floats]:
     """The states at the times `ts`, counted from the start, and a status. A failed solve repeats its last state."""
-    stepper, horizon = Stepper(field, method.unroll, args, accuracy), jnp.max(ts)
+    stepper, horizon = Stepper.of(field, method.unroll, args, accuracy), jnp.max(ts)
     progress = begin(stepper, y0, horizon)
     if len(ts) <= 2:
         # The start and the end need no polynomial, and a batch is faster without one.
@@ -102,7 +102,7 @@ def _past(stepper: Stepper, progress: Progress, time: Scalar, horizon: Scalar) -
 
 def _onto(stepper: Stepper, solver: Any, progress: Progress, time: Scalar) -> tuple[Progress, State]:
     """Solve with Diffrax, whose last step ends on the time. That step is not counted."""
-    (t, y, size), (field, _, args, accuracy) = progress.place, stepper
+    (t, y, size), (field, _, args, accuracy, _) = progress.place, stepper
     end = jnp.where(progress.status == Status.OK, jnp.maximum(time, t), t)
     tolerances = stepper.form(accuracy.absolute), stepper.form(accuracy.relative)
     solution: Any = diffrax.diffeqsolve(

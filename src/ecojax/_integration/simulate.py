@@ -120,7 +120,7 @@ def simulate(
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
     if is_traced(leaves, x0, ts, limits):
         # Unrolling pays in a batch, and a batch is always traced.
-        method = choose_method(solver, unroll=is_traced(leaves, x0) and repays_unrolling(LogField(family), family.n))
+        method = choose_method(solver, unroll=is_traced(leaves, x0) and repays_unrolling(family))
         present = method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0)))
         return _traced(family, method, present, leaves, x0, ts, limits)
     run, status = _plain(family, choose_method(solver), leaves, np.asarray(x0), np.asarray(ts), limits)
@@ -181,7 +181,7 @@ def _plain(
 ) -> tuple[Trajectory, Count]:
     """The times go in blocks of one length, so that any number of them shares one compilation."""
     zero, n = np.zeros(()), family.n
-    coefficients = np.zeros((degree_of(LogField(family)) + 1, n))
+    coefficients = np.zeros((degree_of(family) + 1, n))
     progress = Progress(Place(zero, np.zeros(n), zero), zero, np.zeros((), int), Piece(zero, zero, zero, coefficients))
     blocks, found = np.pad(ts, (0, -len(ts) % _BLOCK), "edge").reshape(-1, _BLOCK), []
     limits = {name: float(value) for name, value in limits.items()}
@@ -206,7 +206,9 @@ def _block(
 ) -> tuple[Progress, _Solved]:
     origin, horizon = span[0], span[1] - span[0]
     start = enter(family, leaves, x0, origin, horizon)
-    stepper = Stepper(LogField(family), False, Arguments((*leaves, origin), start.log), accuracy_for(start, **limits))
+    stepper = Stepper.of(
+        LogField(family), False, Arguments((*leaves, origin), start.log), accuracy_for(start, **limits)
+    )
     progress = choose(is_first, begin(stepper, start.y, horizon), progress)
     progress, us = save(stepper, method.solver, progress, ts - origin, horizon)
     return progress, _Solved(us, start.log, stepper.accuracy.absolute, progress.status)

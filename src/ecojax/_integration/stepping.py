@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._compilation.one_loop import in_one_loop
+from .._models.family import Family
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.tracing import choose
 from .accuracy import Accuracy
-from .coordinates import Arguments, Field
+from .coordinates import Arguments, Field, form_of
 from .forms import each, largest, scalars, stacked
 from .polynomials import Piece
 from .series import ORDER
@@ -18,8 +19,9 @@ from .taylor import Taylor
 
 # After a Taylor step the next may be this many times as long, and after a rejected one this share as long.
 _GROW, _SHRINK = 2.0, 0.4
-# Unrolling is refused above this many states for `Dop853`, and this many middle sums and steps for a series.
-_MOST_STATES, _MOST_PAIRS, _MOST_STEPS = 6, 40, 300
+# Unrolling is refused above this many states for `Dop853`, and this many operations in a series.
+_MOST_STATES, _MOST_OPERATIONS = 6, 6000
+_CUBIC = 3
 
 
 class Place(NamedTuple):
@@ -36,17 +38,26 @@ class Place(NamedTuple):
 
 
 class Stepper(NamedTuple):
-    """A field with its arguments and error control. If `unroll` is set, states are tuples of scalars."""
+    """A field with its arguments and error control. If `unroll` is set, states are tuples of scalars.
+
+    `series` is the field's series with its own arguments, or None.
+    """
 
     field: Field
     unroll: bool
     args: Arguments
     accuracy: Accuracy
+    series: tuple[Any, Arguments] | None
+
+    @classmethod
+    def of(cls, field: Field, unroll: bool, args: Arguments, accuracy: Accuracy) -> "Stepper":
+        """The stepper for a field."""
+        return cls(field, unroll, args, accuracy, field.for_series(args, unroll))
 
     @property
     def is_taylor(self) -> bool:
         """Whether a piece is as accurate as a step. If not, it is the cubic through the ends and their slopes."""
-        return self.field.recurrence is not None
+        return self.series is not None
 
     def form(self, array: Floats) -> Any:
         """A state in the form that is stepped."""
@@ -58,21 +69,21 @@ class Stepper(NamedTuple):
 
     def blank(self, t: Scalar, y: State) -> Piece:
         """A piece that stays at one point."""
-        higher = jnp.zeros((degree_of(self.field), len(y)))
+        higher = jnp.zeros((ORDER if self.is_taylor else _CUBIC, len(y)))
         return Piece(t, t, jnp.ones(()), jnp.concatenate([y[None], higher]))
 
     def attempt(self, place: Place, horizon: Scalar, dense: bool = True) -> tuple[Flag, Place, Any]:
         """Whether a step that ends by the horizon is kept, the place after it, and its `Piece` if that is wanted."""
         absolute, relative = self.form(self.accuracy.absolute), self.form(self.accuracy.relative)
         limits = _Limits(absolute, relative, self.accuracy.max_step, horizon)
-        if not self.is_taylor:
+        if self.series is None:
             return self._runge_kutta(place, limits)
+        field, args = self.series
         if self.unroll:
-            field, args = self.field.folded(self.args)  # type: ignore[attr-defined]
             keep, after, coefficients = in_one_loop(partial(_taylor, field, dense), args, place, limits)
             coefficients = jnp.stack([jnp.stack(row) for row in zip(*coefficients)]) if dense else None
         else:
-            keep, after, coefficients = _taylor(self.field, dense, self.args, place, limits)
+            keep, after, coefficients = _taylor(field, dense, args, place, limits)
         return keep, after, Piece(place.t, after.t, place.size, coefficients) if dense else None
 
     def runge_kutta_step(self, t: Scalar, y: Any, end: Scalar) -> tuple[Any, Any]:
@@ -98,7 +109,7 @@ class _Limits(NamedTuple):
     horizon: Scalar
 
 
-def _taylor(field: Field, dense: bool, args: Arguments, place: Place, limits: _Limits) -> tuple[Flag, Place, Any]:
+def _taylor(field: Any, dense: bool, args: Arguments, place: Place, limits: _Limits) -> tuple[Flag, Place, Any]:
     t, y, unit = place
     solver = Taylor(field)
     weights = each(lambda a, r, v: 1 / (a + r * jnp.abs(v)), limits.absolute, limits.relative, y)
@@ -114,14 +125,12 @@ def _taylor(field: Field, dense: bool, args: Arguments, place: Place, limits: _L
     return keep, Place(*choose(keep, (end, moved), (t, y)), size), expanded.series.y if dense else ()
 
 
-def degree_of(field: Field) -> int:
-    """The degree of the pieces of a field's solution."""
-    return 3 if field.recurrence is None else ORDER
+def degree_of(family: Family) -> int:
+    """The degree of the pieces of a family's solutions."""
+    return _CUBIC if form_of(family, False) is None else ORDER
 
 
-def repays_unrolling(field: Field, n: int) -> bool:
-    """Whether a field of n coordinates is small enough to compile quickly in the form for a batch."""
-    own = field.recurrence
-    if own is None:
-        return n <= _MOST_STATES
-    return len(own.pairs) <= _MOST_PAIRS and len(own.program.steps) <= _MOST_STEPS
+def repays_unrolling(family: Family) -> bool:
+    """Whether a family is small enough to compile quickly in the form for a batch."""
+    form = form_of(family, True)
+    return family.n <= _MOST_STATES if form is None else form.size <= _MOST_OPERATIONS

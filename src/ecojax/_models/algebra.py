@@ -1,7 +1,7 @@
 """Programs that are derived from a family's graph: per-capita rates, Jacobians, and gains and losses."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,12 @@ from .._graph import calculus, floats
 from .._graph.nodes import Node, bits
 from .._graph.program import Inputs, Program
 from .._graph.reading import opaque_values
-from .._graph.series import Recurrence, has_series, recurrence_for
 from .._numerics.elementary import quotient
-from .._support.arrays import Elementwise, Floats, Matrix, Scalar, State
+from .._support.arrays import Elementwise, Floats, Matrix, Scalar
 from .._support.errors import InputError
 from .._support.tracing import namespace
 from .family import Family
-from .graph import graph_of
+from .graph import graph_of, layered_form
 
 
 class WithSlopes(NamedTuple):
@@ -83,50 +82,35 @@ def _for_integration(family: Family) -> list[Node]:
     return [*safe, *(calculus.per_capita(rate, k) for k, rate in enumerate(safe))]
 
 
-def per_capita(
-    family: Family, leaves: Sequence[Floats], t: Scalar, x: State, divisors: State | Sequence[Scalar]
-) -> tuple[list[Floats], list[Floats]]:
+def per_capita(family: Family, leaves: Sequence[Floats], t: Scalar, x: Any, divisors: Any) -> tuple[Any, Any]:
     """In JAX, the rates f, and f / x with x cancelled from each term that has it as a factor.
 
-    Any other term is divided by `divisors`, which must equal x wherever the quotient is used. A model that is written
-    in array operations keeps them, and is divided as a whole.
+    x is an array or a tuple of scalars, and so are the results. Any other term is divided by `divisors`, which must
+    equal x wherever the quotient is used. A model that is written in array operations keeps them, and is divided as a
+    whole.
     """
-    graph = graph_of(family)
+    graph, time = graph_of(family), jnp.asarray(t, dtype=float)
+    both: Any
     if not graph.scalar:
-        own = family.rates_of(leaves, t, x)
-        return list(own), list(quotient(own, jnp.stack(list(divisors))))
-    time = jnp.asarray(t, dtype=float)
-    hidden = opaque_values(family.program, graph.sources, tuple(leaves), time, x) if graph.sources else ()
-    inputs = Inputs[Elementwise](
-        x.__getitem__,
-        lambda place: family.entry(leaves, place),
-        time,
-        divisors.__getitem__,
-        lambda which, *_: hidden[which.number],
-    )
-    with np.errstate(all="ignore"):
-        found = program_for(family, _for_integration)(floats.plain(jnp), inputs)
-    both: list[Floats] = [jnp.asarray(value, dtype=float) for value in found]
-    return both[: family.n], both[family.n :]
-
-
-def recurrence_of(family: Family) -> Recurrence | None:
-    """The recurrence of the Taylor series, unless the graph has switches, opaque parts or array operations."""
-
-    def make() -> Recurrence | None:
-        graph = graph_of(family)
-        return recurrence_for(graph.rates, family.signed.tolist()) if graph.scalar and has_series(graph.rates) else None
-
-    return family.derived("recurrence", make)
-
-
-def constants_of(family: Family, leaves: Sequence[Floats]) -> tuple[Scalar, ...]:
-    """In JAX, the constants of a family's recurrence."""
-    recurrence = recurrence_of(family)
-    assert recurrence is not None
-    inputs = Inputs[Elementwise](lambda _: np.nan, lambda place: family.entry(leaves, place), np.nan)
-    with np.errstate(all="ignore"):
-        return tuple(recurrence.constants(floats.plain(jnp), inputs))
+        own = family.rates_of(leaves, t, jnp.asarray(x))
+        both = jnp.concatenate([own, quotient(own, jnp.asarray(divisors))])
+    elif not isinstance(x, tuple) and (layered := layered_form(family, program_for(family, _for_integration))):
+        both = layered(floats.plain(jnp), family.pack(leaves), time, x, divisors)
+    else:
+        state = jnp.asarray(x)
+        hidden = opaque_values(family.program, graph.sources, tuple(leaves), time, state) if graph.sources else ()
+        inputs = Inputs[Elementwise](
+            x.__getitem__,
+            family.entries(leaves).__getitem__,
+            time,
+            divisors.__getitem__,
+            lambda which, *_: hidden[which.number],
+        )
+        with np.errstate(all="ignore"):
+            found = program_for(family, _for_integration)(floats.plain(jnp), inputs)
+        both = [jnp.asarray(value, dtype=float) for value in found]
+    form: Any = tuple if isinstance(x, tuple) else jnp.asarray
+    return form(both[: family.n]), form(both[family.n :])
 
 
 def sinks(nodes: Sequence[Node]) -> np.ndarray:

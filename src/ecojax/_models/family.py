@@ -118,11 +118,13 @@ class Family:
         spans = zip(pairwise(self._offsets), self._outline.shapes)
         return tuple(theta[a:b].reshape(shape) if shape else theta[a] for (a, b), shape in spans)
 
-    def entry(self, leaves: Sequence[Floats], place: int) -> Scalar:
-        """The number of some leaves that has this place in theta."""
-        k = int(np.searchsorted(self._offsets, place, side="right")) - 1
-        shape = self._outline.shapes[k]
-        return leaves[k][np.unravel_index(place - self._offsets[k], shape)] if shape else leaves[k]
+    def pack(self, leaves: Sequence[Floats]) -> jax.Array:
+        """The parameters as a flat vector, in JAX."""
+        return jnp.concatenate([np.zeros(0), *(jnp.ravel(leaf) for leaf in leaves)])
+
+    def entries(self, leaves: Sequence[Floats]) -> list[Scalar]:
+        """The parameters one by one, each apart from the others."""
+        return [leaf[index] if index else leaf for leaf in leaves for index in np.ndindex(np.shape(leaf))]
 
     def model(self, theta: Theta) -> Model:
         """The model with these parameters."""

@@ -11,6 +11,7 @@ import numpy as np
 from .._compilation.kernels import run_kernel, run_kernel_on_rows
 from .._graph import floats, nodes
 from .._graph.germs import BYSTANDER, Germ, finite, germs
+from .._graph.layers import Layered
 from .._graph.nodes import ZERO, Node, Op
 from .._graph.program import Inputs, Opaque, Program
 from .._graph.reading import Reading, opaque_values
@@ -24,6 +25,8 @@ INSIDE = 1e-60
 RESIDUE = 1e-50
 # A graph must give the model's own rates to this share of the largest, at a few random points.
 _AGREEMENT = 1e-8
+# XLA gets a longer program than this as layers. A shorter one runs faster as scalar operations.
+_MOST_SCALAR_STEPS = 80
 
 
 class Graph(NamedTuple):
@@ -135,6 +138,13 @@ def _stacked(xp: ModuleType, values: Sequence[Elementwise], batch: tuple[int, ..
     return np.moveaxis(table, 0, -1)
 
 
+def layered_form(family: Family, program: Program) -> Layered | None:
+    """A program in the form that compiles in a time of its own, if it is long enough to gain by that."""
+    if len(program.steps) <= _MOST_SCALAR_STEPS or program.is_opaque:
+        return None
+    return family.derived(("layered", program), lambda: Layered(program.nodes(), family.n, family.first_initial))
+
+
 def values_on_face(
     family: Family,
     program: Program,
@@ -151,6 +161,8 @@ def values_on_face(
     """
     xp = namespace(theta, x, t, divisors)
     arithmetic = floats.guarded(xp) if singular else floats.plain(xp)
+    if xp is not np and (layered := layered_form(family, program)):
+        return layered(arithmetic, theta[: family.first_initial], t, x, x if divisors is None else divisors)
     with np.errstate(all="ignore"):
         values = program(arithmetic, _inputs(family, graph_of(family).sources, theta, x, t, divisors, places))
     return _stacked(xp, values, np.broadcast_shapes(theta.shape[:-1], x.shape[:-1], np.shape(t)))

@@ -66,9 +66,15 @@ def guarded_ratio(a: Elementwise, b: Elementwise) -> Floats:
 
 @jax.jit
 def guarded_power(base: Elementwise, exponent: Elementwise) -> Floats:
-    """base ** exponent. The slope of a root is infinite at zero, and is left out so that the others are not NaN."""
+    """base ** exponent, without the slopes that would turn the others into NaN.
+
+    Those are the infinite slope of a root at zero, and the slope in the exponent of a negative base.
+    """
     steep = (base == 0) & (exponent > 0) & (exponent != 1)
-    return jnp.where(steep, 0.0, jnp.where(steep, 1.0, base) ** exponent)
+    parity = lax.stop_gradient(exponent) % 2
+    sign = jnp.where((base < 0) & (parity != 0), jnp.where(parity == 1, -1.0, jnp.nan), 1.0)
+    size = jnp.where(steep, 1.0, jnp.where(base < 0, -base, base))
+    return jnp.where(steep, 0.0, sign * size**exponent)
 
 
 @jax.jit
