@@ -6,6 +6,7 @@ from .._integration.coordinates import Start, leave
 from .._models.family import Family
 from .._steady.chart import Chart
 from .._steady.points import HopfPoint
+from .._steady.systems import critical_pair
 from .._structure.totals import Reference
 from .._support.arrays import Count, Floats, Mask, Scalar, State, Theta, Vector
 from .._support.tracing import choose, namespace, on_host, while_loop
@@ -80,10 +81,8 @@ def after_forcing(family: Family, theta: Theta, start: Start, forcing: Scalar) -
 def from_hopf(family: Family, point: HopfPoint, count: int) -> tuple[Solved, Floats, Floats]:
     """The equilibrium as an orbit, the shape of the cycle at unit amplitude, and dp / d(amplitude²)."""
     setting, z = on_host(point._anchor)
-    xp, n, block = namespace(point), family.n, setting.blocks[0]
+    xp, n, q = namespace(point), family.n, critical_pair(family, setting, z)[1]
     omega, l1, transversality = on_host((point.omega, point.l1, point.transversality))
-    q = z[2 * n + 1 : 3 * n + 1] * block.speed / omega + 1j * z[n + 1 : 2 * n + 1]
-    q = q / xp.linalg.norm(q)
     widths = np.full(count, 1 / count)
     shape = 2 * (np.exp(2j * np.pi * phases(widths))[:, :, None] * q[None, None]).real
     l1 = l1 * xp.sum(xp.abs(setting.chart.widths(family, z[:n]) * q) ** 2)

@@ -9,9 +9,10 @@ import numpy as np
 from .._bifurcation.diagram import diagram
 from .._bifurcation.refine import refine
 from .._models.base import Model
-from .._models.family import split, value_of
+from .._models.family import flatten, split, value_of
 from .._steady.kinds import OF_EQUILIBRIA, Kind
 from .._steady.points import HopfPoint, Point
+from .._steady.regular import threshold_slopes
 from .._support.arrays import Floats
 from .._support.errors import InputError, NumericalError, unknown
 from .._support.tables import listing, show, table
@@ -113,8 +114,16 @@ def tipping_point(
     # Thresholds are products and ratios of rates, so they are nearer to linear in logarithms.
     in_logs = current > 0 and point.value > 0
 
+    slopes = threshold_slopes(point) if draws is None else None
+
+    def threshold(m: Model) -> Floats:
+        # Only the first derivative is used without draws, and that needs no compiled solve.
+        if slopes is None:
+            return refine(point, m).value
+        return point.value + slopes @ (flatten(m)[1] - flatten(model)[1])
+
     def measures(m: Model) -> Floats:
-        both = jnp.stack([refine(point, m).value, value_of(m, name)])
+        both = jnp.stack([threshold(m), value_of(m, name)])
         both = jnp.log(both) if in_logs else both
         return jnp.append(both, both[0] - both[1])
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .continuation import Path, Sample
+from .continuation import Path, Problem, Sample, correct
 
 # A margin is clear of zero at this many times the noise.
 _CLEAR = 100
@@ -15,6 +15,8 @@ _DEEP, _NARROWING = 0.003, 0.2
 # Samples this close in arclength are one, and so are events this close.
 _SAME_SAMPLE, _SAME_EVENT = 1e-7, 1e-6
 _PROBES, _PASSES = 16, 4
+# An event is sharpened by at most this many steps, until they are this short.
+_SHARPENING, _SHARP = 4, 1e-14
 
 
 @dataclass
@@ -51,6 +53,20 @@ def find_events(path: Path, tolerance: float = 1e-7) -> list[Event]:
         if len(events) == count:
             break
     return sorted(events, key=lambda e: e.sample.s)
+
+
+def sharpened(problem: Problem, event: Event) -> Sample:
+    """The sample of an event after further secant steps, for as long as they bring its margin nearer to zero."""
+    best, index, heading = event.sample, event.index, event.sample.tangent
+    other = min((x for x in (event.before, event.after) if x is not best), key=lambda x: np.linalg.norm(x.z - best.z))
+    for _ in range(_SHARPENING):
+        rise = other.margins[index] - best.margins[index]
+        shift = -best.margins[index] * ((other.z - best.z) @ heading) / rise if rise else 0.0
+        new = correct(problem, best.z + shift * heading, best.frame, heading) if abs(shift) > _SHARP else None
+        if new is None or not abs(new.margins[index]) < abs(best.margins[index]):
+            break
+        other, best = best, new
+    return best
 
 
 def _brackets(path: Path, index: int) -> list[tuple[Sample, Sample]]:

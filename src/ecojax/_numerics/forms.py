@@ -1,14 +1,16 @@
-"""Normal-form coefficients of a vector field at an equilibrium, by automatic differentiation.
+"""Normal-form coefficients of a vector field at an equilibrium.
 
 A is the Jacobian, and B and C are the second and third derivatives as multilinear forms.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from .._support.arrays import Floats, Matrix, Scalar, State
+from .._support.tracing import namespace
 from .linear import solve
 
 Field = Callable[[Floats], Floats]
@@ -19,27 +21,48 @@ def along(fn: Field, direction: Scalar) -> Field:
     return lambda x: jax.jvp(fn, (x,), (direction,))[1]
 
 
+class Forms(Protocol):
+    """The higher derivatives of a field at a point, for rows of real vectors."""
+
+    def bends(self, vs: Matrix) -> Floats:
+        """The matrices B(v, .)."""
+
+    def cubics(self, vs: Matrix, ws: Matrix) -> Matrix:
+        """The vectors C(v, v, w)."""
+
+
+class Autodiff(NamedTuple):
+    """The `Forms` of a field in JAX."""
+
+    field: Field
+    x: State
+
+    def bends(self, vs: Matrix) -> Floats:
+        return jax.vmap(lambda v: along(jax.jacfwd(self.field), v)(self.x))(vs)
+
+    def cubics(self, vs: Matrix, ws: Matrix) -> Matrix:
+        return jax.vmap(lambda v, w: along(along(along(self.field, v), v), w)(self.x))(vs, ws)
+
+
 def left_vector(matrix: Matrix, value: Floats, q: Floats) -> Floats:
     """The row vector p with p A = value p and p q = 1, from a bordered system."""
-    n = len(q)
-    shifted = matrix - value * jnp.eye(n)
-    bordered = jnp.block([[shifted.T, q.conj()[:, None]], [q[None, :], jnp.zeros((1, 1))]])
-    return solve(bordered, jnp.zeros(n + 1, bordered.dtype).at[n].set(1.0))[:n]
+    xp, n = namespace(matrix, value, q), len(q)
+    shifted = matrix - value * np.eye(n)
+    bordered = xp.block([[shifted.T, q.conj()[:, None]], [q[None, :], np.zeros((1, 1))]])
+    return solve(bordered, np.eye(n + 1, dtype=bordered.dtype)[n])[:n]
 
 
-def first_lyapunov(field: Field, x: State, matrix: Matrix, omega: Floats, q: Floats, p: Floats) -> Floats:
+def first_lyapunov(forms: Forms, matrix: Matrix, omega: Floats, q: Floats, p: Floats) -> Floats:
     """Kuznetsov's l1, for A q = i omega q and p q = 1. It scales with the squared length of q.
 
     l1 = Re p [C(q, q, q*) - 2 B(q, A^-1 B(q, q*)) + B(q*, (2 i omega - A)^-1 B(q, q))] / (2 omega)
     """
-    parts = jnp.stack([q.real, q.imag])
-    slopes = jax.vmap(lambda v: along(jax.jacfwd(field), v)(x))(parts)
+    xp, a, b = namespace(matrix, q), q.real, q.imag
+    slopes = forms.bends(xp.stack([a, b]))
     b_q = slopes[0] + 1j * slopes[1]
     # With q = a + ib, C(q, q, q*) = C(a, a, q) + C(b, b, q).
-    third = jax.vmap(lambda v, w: along(along(along(field, v), v), w)(x))(
-        parts[jnp.array([0, 1, 0, 1])], parts[jnp.array([0, 0, 1, 1])]
-    )
+    third = forms.cubics(xp.stack([a, b, a, b]), xp.stack([a, a, b, b]))
     cubic = third[0] + third[1] + 1j * (third[2] + third[3])
     mean = solve(matrix, (b_q @ q.conj()).real)
-    harmonic = solve(2j * omega * jnp.eye(len(q)) - matrix, b_q @ q)
+    harmonic = solve(2j * omega * np.eye(len(q)) - matrix, b_q @ q)
     return (p @ (cubic - 2 * b_q @ mean + b_q.conj() @ harmonic)).real / (2 * omega)

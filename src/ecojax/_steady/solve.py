@@ -27,7 +27,7 @@ from .systems import FORMS, BlockForm, Setting, System, oscillation, residual, s
 
 # All of these are relative to the scales of a setting. Below them: a pair has no frequency; two branches do cross;
 # the eigenvalues do not move with the parameter; and l1 has no sign.
-_NO_FREQUENCY, _CROSSING, _NOT_MOVING, _NO_SIGN = 1e-9, 1e-8, 1e-11, 1e-13
+_NO_FREQUENCY, _CROSSING, _NOT_MOVING, NO_SIGN = 1e-9, 1e-8, 1e-11, 1e-13
 
 
 class Status(enum.IntEnum):
@@ -162,7 +162,7 @@ def _hopf_details(family: Family, setting: Setting, z: jax.Array) -> _HopfDetail
         - 2 * omega * (q[:, None] * p[None]).real
     )
     rest_is_stable = jnp.all(eigenvalues_at(family, *jax.lax.stop_gradient((chart, theta, u, others))).real < 0)
-    decided = jnp.abs(l1) > _NO_SIGN
+    decided = jnp.abs(l1) > NO_SIGN
     length = jnp.sum(chart.widths(family, u) ** 2 * (q.real**2 + q.imag**2))
     direction = -jnp.sign(l1 * transversality) * decided
     return _HopfDetails(direction, omega, transversality, l1 / length, decided & (l1 < 0) & rest_is_stable)

@@ -11,14 +11,14 @@ A Bautin, Bogdanov–Takens or cusp point adds one scalar condition.
 
 import enum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._models.family import Family
-from .._numerics.forms import along, first_lyapunov, left_vector
+from .._numerics.forms import Autodiff, along, first_lyapunov, left_vector
 from .._numerics.linear import left_null_vector, one_at_a_time, solve
 from .._support.arrays import Complexes, Floats, Integers, Mask, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import namespace
@@ -179,17 +179,22 @@ class Oscillation(NamedTuple):
     matrix: jax.Array
 
 
+def critical_pair(family: Family, setting: Setting, z: Vector) -> tuple[Any, Complexes]:
+    """omega, and the eigenvector of i omega with unit length, from the first block."""
+    xp, block, n, y = namespace(setting, z), setting.blocks[0], family.n, take_apart(family, setting, z)[2][0]
+    omega = xp.sqrt(y[-1] * block.size)
+    q = y[n:-1] * block.speed / omega + 1j * y[:n]
+    return omega, q / xp.sqrt(xp.sum(q.real**2 + q.imag**2))
+
+
 def oscillation(family: Family, z: Vector, setting: Setting) -> Oscillation:
     """The normal form of the first block, a pair, with q of unit length in the chart."""
-    u, theta, (y, *_) = take_apart(family, setting, z)
-    block, n = setting.blocks[0], family.n
-    omega = jnp.sqrt(y[-1] * block.size)
-    q = y[n:-1] * block.speed / omega + 1j * y[:n]
-    q = q / jnp.sqrt(jnp.sum(q.real**2 + q.imag**2))
+    u, theta, _ = take_apart(family, setting, z)
+    omega, q = critical_pair(family, setting, z)
 
     def rates(point: State) -> State:
         return field(family, setting.chart, theta, point)
 
     matrix = jax.jacfwd(rates)(u)
     p = left_vector(matrix, 1j * omega, q)
-    return Oscillation(omega, q, p, first_lyapunov(rates, u, matrix, omega, q, p), matrix)
+    return Oscillation(omega, q, p, first_lyapunov(Autodiff(rates, u), matrix, omega, q, p), matrix)

@@ -14,6 +14,7 @@ from .branch_problem import SteadyProblem, critical_block, invasion_setting
 from .checks import confirms
 from .kinds import Kind
 from .points import HopfPoint, Point
+from .regular import regular_point, sharp_event
 from .solve import Anchor, is_confirmed, solve_point
 from .stability import invasion_blocks, leading
 from .systems import Setting, first_guess
@@ -85,7 +86,7 @@ class Thresholds:
         kind, setting, group = candidate
         if group.any() and 1 in np.abs([event.before.margins[event.index], event.after.margins[event.index]]):
             point = self._jump(problem, event, candidate)
-        else:
+        elif (point := self._regular(problem, event, candidate)) is None:
             guess = first_guess(setting, event.sample.z[:-1])
             point, status = solve_point(self.varied, kind, setting, guess, self.family.names(group))
             strayed = abs(float(point.value) - setting.theta[self.varied.places[0]]) > _STRAYED * setting.units[0]
@@ -95,6 +96,16 @@ class Thresholds:
         known = self._known(candidate, float(point.value), np.asarray(point._anchor.z)[: self.family.n], _SAME_POINT)
         self.points += [] if known else [point]
         return known or point
+
+    def _regular(self, problem: SteadyProblem, event: Event, candidate: Candidate) -> Point | None:
+        is_crossing = candidate.kind is Kind.BRANCH and not candidate.group.any()
+        sharp = None if is_crossing else sharp_event(problem, event)
+        if sharp is None or (there := classify(problem, sharp)) is None or there.kind is not candidate.kind:
+            return None
+        if there.kind is not Kind.FOLD and abs(sharp.sample.tangent[-1]) < _ENDING:
+            return None
+        point = regular_point(problem, sharp, there.kind, there.setting, self.family.names(there.group))
+        return point if is_confirmed(self.family, point) else None
 
     def _jump(self, problem: SteadyProblem, event: Event, candidate: Candidate) -> Point | None:
         """The threshold at which an invasion rate jumps from infinity, as an exponent passes 1."""
