@@ -26,7 +26,7 @@ def in_one_loop(fn: Callable[..., T], *args: Any) -> T:
     # Inside a jit the steps are also hidden from a simplification whose time is exponential in their number.
     @jax.jit
     def flat(*numbers: Any) -> T:
-        return fn(*layout.unflatten([number.astype(dtype) for number, dtype in zip(numbers, types)]))
+        return fn(*jax.tree.unflatten(layout, [number.astype(dtype) for number, dtype in zip(numbers, types)]))
 
     shapes, results = jax.tree.flatten(flat.eval_shape(*[jax.ShapeDtypeStruct((), float)] * len(inputs)))
     width = max(len(inputs), len(shapes))
@@ -44,4 +44,4 @@ def in_one_loop(fn: Callable[..., T], *args: Any) -> T:
     # XLA removes a reduction of one element, so there are two. LLVM sees their stage, and keeps only the last call.
     elements = [lax.broadcast(value, (2,)) for value in (np.float64(_ARGUMENTS), *padded(inputs))]
     _, *outputs = lax.reduce(tuple(elements), (np.float64(_EMPTY),) * (width + 1), combine, (0,))
-    return results.unflatten([output.astype(shape.dtype) for output, shape in zip(outputs, shapes)])
+    return jax.tree.unflatten(results, [output.astype(shape.dtype) for output, shape in zip(outputs, shapes)])

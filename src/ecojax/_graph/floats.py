@@ -1,5 +1,6 @@
 """Running a program in floating point, in NumPy or in JAX."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import cache
@@ -47,6 +48,27 @@ def plain(xp: ModuleType) -> Arithmetic[Elementwise]:
 
 
 @cache
+def python() -> Arithmetic[float]:
+    """Python's own floats, which are ten times as fast as NumPy's scalars.
+
+    It raises an `ArithmeticError` or a `ValueError` where the others would give a NaN or apply a guard.
+    """
+    names = {op: op.name.lower().replace("arc", "a") for op in SMOOTH_FUNCTIONS if op is not Op.LOGISTIC}
+    functions: dict[Op, Callable[..., float]] = {
+        **{op: getattr(math, name) for op, name in names.items()},
+        Op.LOGISTIC: lambda a: 1 / (1 + math.exp(-a)),
+        Op.FLOOR: lambda a: float(math.floor(a)),
+        Op.POWER: math.pow,
+        Op.LESS: lambda a, b: float(a < b),
+        Op.EQUAL: lambda a, b: float(a == b),
+        Op.SELECT: lambda condition, a, b: a if condition else b,
+        Op.MAXIMUM: lambda a, b: a if a >= b or a != a else b,
+        Op.MINIMUM: lambda a, b: a if a <= b or a != a else b,
+    }
+    return Arithmetic(float, {**plain(np).functions, **functions})  # type: ignore[dict-item]
+
+
+@cache
 def guarded(xp: ModuleType) -> Arithmetic[Elementwise]:
     """As `plain`, but finite on a face where a denominator, a base or a logarithm's argument is zero. 0/0 is 0.
 
@@ -56,7 +78,7 @@ def guarded(xp: ModuleType) -> Arithmetic[Elementwise]:
     raised = functions[Op.POWER]
 
     def nonzero(a: Elementwise) -> Elementwise:
-        return xp.where(a == 0, _NEARLY_ZERO, a)
+        return a if xp is np and np.count_nonzero(a) == np.size(a) else xp.where(a == 0, _NEARLY_ZERO, a)
 
     functions |= dict.fromkeys((Op.DIVIDE, Op.RATIO), lambda a, b: a / nonzero(b))
     functions[Op.LOG] = lambda a: xp.log(nonzero(a))

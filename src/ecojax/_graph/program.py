@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from .nodes import LEAVES, Node, Op, in_order, make
@@ -108,6 +109,31 @@ class Program:
             else:
                 values.append(function(*[values[k] for k in args]))
         return values
+
+    def on_lists(self, arithmetic: Arithmetic[T]) -> Callable[[list[T], list[T], list[T], T], list[T]]:
+        """The outputs from the states, the divisors, the parameters and the time, for a program that is not opaque.
+
+        It does the least work for each step, since a search calls it thousands of times.
+        """
+        kinds = (Op.STATE, Op.DIVISOR, Op.PARAMETER, Op.TIME, Op.CONSTANT)
+        leaves = self.steps[: self._leaves]
+        numbers = [arithmetic.number(value) for op, _, value in leaves if op is Op.CONSTANT]
+        counter = count()
+        sources = [(kinds.index(op), next(counter) if op is Op.CONSTANT else value or 0) for op, _, value in leaves]
+        plan: list[Any] = [
+            (function, *args, None) if len(args) == 2 else (function, 0, 0, args)
+            for function, args in self._plan(arithmetic)
+        ]
+
+        def run(states: list[T], divisors: list[T], parameters: list[T], time: T) -> list[T]:
+            given = (states, divisors, parameters, [time], numbers)
+            values = [given[kind][index] for kind, index in sources]
+            append = values.append
+            for function, a, b, others in plan:
+                append(function(values[a], values[b]) if others is None else function(*[values[k] for k in others]))
+            return [values[k] for k in self.outputs]
+
+        return run
 
     def _plan(self, arithmetic: Arithmetic) -> list[Any]:
         def function(op: Op, value: Any) -> Any:

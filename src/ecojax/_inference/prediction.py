@@ -27,7 +27,7 @@ def predict(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, run: in
     out = np.where(np.array(likelihood.observer.counted)[:, None], np.diff(out, axis=0, prepend=0), out)
     mean, slopes, own = out[..., 0], out[..., 1:], runs.free[run]
     spread = np.sqrt(np.einsum("tci,ij,tcj->tc", slopes, sure.covariance[np.ix_(own, own)], slopes).clip(0))
-    positive = (mean > 0).all(axis=0) & (not likelihood.observer.family.signed.any())
+    positive = (mean > 0).all(axis=0) & (not likelihood.observer.family.has_signed)
 
     def moved(by: Any) -> np.ndarray:
         return np.where(

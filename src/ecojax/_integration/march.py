@@ -98,7 +98,8 @@ def _advance(stepper: Stepper, plan: Plan, march: March) -> March:
     if plan.probes > 1 and stepper.is_taylor:
         # A step can hold several crossings. It is cut short after the first, so that the next step finds the others.
         times = piece.start + (piece.end - piece.start) * np.linspace(0, 1, plan.probes + 1)
-        levels = jax.vmap(lambda t: _level_on(plan.event, piece, t))(times).at[0].set(march.level).at[-1].set(level)
+        between = jax.vmap(lambda t: _level_on(plan.event, piece, t))(times[1:-1])
+        levels = jnp.hstack([march.level, between, level])
         rises = (levels[:-1] < 0) & (levels[1:] >= 0)
         k, crosses = jnp.argmax(rises), jnp.any(rises)
         low, high, level = choose(crosses, (times[k], times[k + 1], levels[k + 1]), (low, high, level))
@@ -111,7 +112,7 @@ def _advance(stepper: Stepper, plan: Plan, march: March) -> March:
         slope=jnp.where(keep, slope, march.slope),
         level=jnp.where(keep, level, march.level),
         steps=march.steps + 1,
-        crossings=march.crossings + (keep & crosses & is_open & plan.armed(march)),
+        crossings=jnp.add(march.crossings, keep & crosses & is_open & plan.armed(march)),
         crossed=lax.dynamic_update_index_in_dim(march.crossed, _row(low, high, piece), index, 0),
         memo=memo,
         alive=march.alive & place.can_move,

@@ -183,7 +183,8 @@ def _plain(
     zero, n = np.zeros(()), family.n
     coefficients = np.zeros((degree_of(family) + 1, n))
     progress = Progress(Place(zero, np.zeros(n), zero), zero, np.zeros((), int), Piece(zero, zero, zero, coefficients))
-    blocks, found = np.pad(ts, (0, -len(ts) % _BLOCK), "edge").reshape(-1, _BLOCK), []
+    blocks = np.pad(ts, (0, -len(ts) % _BLOCK), "edge").reshape(-1, _BLOCK)
+    found: list[Floats] = []
     limits = {name: float(value) for name, value in limits.items()}
     for block in blocks:
         progress, solved = on_host(_block(family, method, leaves, x0, ts[[0, -1]], limits, not found, progress, block))

@@ -80,8 +80,9 @@ class Stepper(NamedTuple):
             return self._runge_kutta(place, limits)
         field, args = self.series
         if self.unroll:
+            coefficients: Any
             keep, after, coefficients = in_one_loop(partial(_taylor, field, dense), args, place, limits)
-            coefficients = jnp.stack([jnp.stack(row) for row in zip(*coefficients)]) if dense else None
+            coefficients = jnp.stack([jnp.stack(row) for row in zip(*coefficients)]) if dense else ()
         else:
             keep, after, coefficients = _taylor(field, dense, args, place, limits)
         return keep, after, Piece(place.t, after.t, place.size, coefficients) if dense else None

@@ -13,7 +13,6 @@ from .._graph.reading import opaque_values
 from .._numerics.elementary import quotient
 from .._support.arrays import Elementwise, Floats, Matrix, Scalar
 from .._support.errors import InputError
-from .._support.tracing import namespace
 from .family import Family
 from .graph import graph_of, layered_form
 
@@ -30,9 +29,10 @@ class WithSlopes(NamedTuple):
     def apart(self, outputs: Floats) -> tuple[Floats, Matrix]:
         """The values and the Jacobian, from the program's outputs."""
         values, entries = outputs[..., : self.height], outputs[..., self.height :]
-        matrix = namespace(outputs).zeros((*outputs.shape[:-1], self.height, self.width))
-        if not isinstance(matrix, np.ndarray):
-            return values, matrix.at[self.rows, self.columns].set(entries)
+        shape = (*outputs.shape[:-1], self.height, self.width)
+        if not isinstance(outputs, np.ndarray):
+            return values, jnp.zeros(shape).at[self.rows, self.columns].set(entries)
+        matrix = np.zeros(shape)
         matrix[..., self.rows, self.columns] = entries
         return values, matrix
 

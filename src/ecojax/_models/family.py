@@ -57,6 +57,7 @@ class Family:
         self.states, self.n = numbered.states, len(numbered.states)
         self.size = self.first_initial + self.n
         self.signed, self.tallies = signed_states(numbered), np.zeros(self.n, bool)
+        self.has_signed = bool(self.signed.any())
         self._places = {name: np.asarray(places).astype(int) for name, places in numbered.parameters.items()}
         self.program, self.is_text = self.trace(vector_field), isinstance(numbered, EquationModel)
         self._derived: dict[Hashable, Any] = {}
@@ -74,9 +75,11 @@ class Family:
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """Something that follows from the equations alone, which is made once."""
-        if key not in self._derived:
-            self._derived[key] = make()
-        return self._derived[key]
+        try:
+            return self._derived[key]
+        except KeyError:
+            pass
+        return self._derived.setdefault(key, make())
 
     def without(self, tallies: np.ndarray) -> "Family":
         """The same models with some states, on which no rate depends, held at zero."""
@@ -84,6 +87,7 @@ class Family:
         def make() -> Family:
             other = copy.copy(self)
             other.tallies, other.signed, other._derived = tallies, self.signed & ~tallies, {}
+            other.has_signed = bool(other.signed.any())
             other._key = (self._outline, self.program, tallies.tobytes())
             other._hash = hash(other._key)
             return other

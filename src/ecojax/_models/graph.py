@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from .._graph import floats, nodes
 from .._graph.germs import BYSTANDER, Germ, finite, germs
 from .._graph.layers import Layered
 from .._graph.nodes import ZERO, Node, Op
-from .._graph.program import Inputs, Opaque, Program
+from .._graph.program import Arithmetic, Inputs, Opaque, Program
 from .._graph.reading import Reading, opaque_values
 from .._support.arrays import Elementwise, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import namespace
@@ -135,7 +135,7 @@ def _stacked(xp: ModuleType, values: Sequence[Elementwise], batch: tuple[int, ..
     table = np.empty((len(values), *batch))
     for k, value in enumerate(values):
         table[k] = value
-    return np.moveaxis(table, 0, -1)
+    return table.transpose(*range(1, table.ndim), 0)
 
 
 def layered_form(family: Family, program: Program) -> Layered | None:
@@ -143,6 +143,36 @@ def layered_form(family: Family, program: Program) -> Layered | None:
     if len(program.steps) <= _MOST_SCALAR_STEPS or program.is_opaque:
         return None
     return family.derived(("layered", program), lambda: Layered(program.nodes(), family.n, family.first_initial))
+
+
+def quick_form(family: Family, program: Program, arithmetic: Arithmetic) -> Callable[..., list[Any]]:
+    """`Program.on_lists`, made once."""
+    return family.derived((program, arithmetic), lambda: program.on_lists(arithmetic))
+
+
+def _in_numpy(
+    family: Family,
+    program: Program,
+    theta: np.ndarray,
+    x: np.ndarray,
+    t: np.ndarray,
+    divisors: np.ndarray,
+    singular: bool,
+) -> Floats:
+    if theta.ndim == x.ndim == 1 and not t.ndim:
+        try:
+            run = quick_form(family, program, floats.python())
+            return np.array(run(x.tolist(), divisors.tolist(), theta.tolist(), float(t)))
+        except (ArithmeticError, ValueError):
+            pass
+    run = quick_form(family, program, floats.guarded(np) if singular else floats.plain(np))
+    with np.errstate(all="ignore"):
+        values = run(_columns(x), _columns(divisors), _columns(theta), t)
+    return _stacked(np, values, np.broadcast_shapes(theta.shape[:-1], x.shape[:-1], t.shape))
+
+
+def _columns(array: np.ndarray) -> list[Any]:
+    return list(array.transpose(-1, *range(array.ndim - 1)))
 
 
 def values_on_face(
@@ -160,6 +190,9 @@ def values_on_face(
     NumPy takes batches of theta, x and t. `places` are those of the parameters in which the program has slopes.
     """
     xp = namespace(theta, x, t, divisors)
+    if xp is np and not program.is_opaque:
+        divisors = np.asarray(x if divisors is None else divisors)
+        return _in_numpy(family, program, np.asarray(theta), np.asarray(x), np.asarray(t), divisors, singular)
     arithmetic = floats.guarded(xp) if singular else floats.plain(xp)
     if xp is not np and (layered := layered_form(family, program)):
         return layered(arithmetic, theta[: family.first_initial], t, x, x if divisors is None else divisors)

@@ -5,6 +5,7 @@ unknowns are scaled so that a step of length 1 is a large one.
 """
 
 import enum
+import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -78,7 +79,7 @@ class Problem:
         value, jacobian = self.equations(z, frame)
         right = np.zeros((len(z), 2))
         right[:-1, 0], right[-1, 1] = -value, 1.0
-        step, tangent = np.linalg.solve(np.vstack([jacobian, normal]), right).T
+        step, tangent = np.linalg.solve(np.concatenate([jacobian, normal[None]]), right).T
         return step, tangent
 
     def measure(self, sample: Sample) -> None:
@@ -113,13 +114,14 @@ def correct(
     def step(state: tuple[np.ndarray, np.ndarray]) -> tuple[tuple[np.ndarray, np.ndarray], float]:
         change, tangent = problem.newton(state[0], frame, normal)
         z = state[0] + change
-        within_reach = np.linalg.norm(z - guess) <= reach + _REACH_SLACK
+        moved = z - guess
+        within_reach = math.sqrt(moved @ moved) <= reach + _REACH_SLACK
         return (z, tangent), float(np.abs(change).max()) if within_reach else np.nan
 
     (z, tangent), converged = iterate(step, (guess, normal), Stopping(iterations, problem.tolerance))
     if not converged:
         return None
-    sample: Sample = Sample(z, tangent / np.linalg.norm(tangent), frame)
+    sample: Sample = Sample(z, tangent / math.sqrt(tangent @ tangent), frame)
     problem.measure(sample)
     return sample
 
@@ -177,7 +179,7 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
         if sample is origin:
             path.end = End(Stop.EDGE)
             return path
-        turn = np.inf if sample is None else np.arccos(np.clip(sample.tangent @ origin.tangent, -1, 1))
+        turn = np.inf if sample is None else math.acos(max(-1, min(sample.tangent @ origin.tangent, 1)))
         if sample is None or turn > 2 * _TURN or problem.rejects(origin, sample):
             step /= 2.5
             if step < problem.smallest_step:
@@ -192,7 +194,7 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
         if end := End(Stop.EDGE) if at_edge else _early_end(path):
             path.end = end
             return path
-        step *= np.clip(_TURN / max(turn, 1e-3), 0.6, 2.0)
+        step *= max(0.6, min(_TURN / max(turn, 1e-3), 2.0))
         origin = problem.rebase(sample)
         origin.s = sample.s
 

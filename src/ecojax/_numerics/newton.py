@@ -47,7 +47,7 @@ class Progress(NamedTuple):
     @classmethod
     def start(cls, xp: ModuleType) -> "Progress":
         """Before the first step."""
-        return cls(xp.ones(()), xp.ones(()), xp.zeros((), int))
+        return cls(1.0, 1.0, 0) if xp is np else cls(xp.ones(()), xp.ones(()), xp.zeros((), int))
 
     def after(self, size: Scalar) -> "Progress":
         """After one more step."""
@@ -59,12 +59,16 @@ class Progress(NamedTuple):
 
     def finished(self, stopping: Stopping) -> Flag:
         """Whether the iteration has converged or failed."""
-        failed = ~namespace(self.last).isfinite(self.last) | (self.steps >= stopping.most_steps)
+        failed = (self.last != self.last) | (self.last == np.inf) | (self.steps >= stopping.most_steps)
         return self.converged(stopping) | failed
 
 
 def iterate(step: Callable[[T], tuple[T, Scalar]], guess: T, stopping: Stopping, xp: ModuleType = np) -> tuple[T, Flag]:
     """The last iterate, and whether it converged. `step` gives the next one and the step's size, or NaN to give up."""
+
+    def keep_going(state: tuple[T, Progress]) -> Flag:
+        finished = state[1].finished(stopping)
+        return not finished if xp is np else jnp.logical_not(finished)
 
     def advance(state: tuple[T, Progress]) -> tuple[T, Progress]:
         value, size = step(state[0])
@@ -72,12 +76,11 @@ def iterate(step: Callable[[T], tuple[T, Scalar]], guess: T, stopping: Stopping,
 
     with np.errstate(all="ignore"):
         try:
-            value, progress = while_loop(
-                lambda state: xp.logical_not(state[1].finished(stopping)), advance, (guess, Progress.start(xp)), xp
-            )
+            value, progress = while_loop(keep_going, advance, (guess, Progress.start(xp)), xp)
         except np.linalg.LinAlgError:
             return guess, np.False_
-    return value, progress.converged(stopping)
+    converged = progress.converged(stopping)
+    return value, np.bool_(converged) if xp is np else converged
 
 
 def capped(z: Vector, change: Vector, cap: float) -> tuple[Vector, Scalar]:

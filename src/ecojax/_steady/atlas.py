@@ -103,7 +103,7 @@ class Atlas:
                 inner, invasion = np.split(sample.margins, [len(sample.data.modes.values)])
                 unstable_modes += [] if (invasion > 0).any() else [int((inner > 0).sum())]
         add_up = sum((-1) ** count for count in unstable_modes) == 1
-        applies = self.search.faces.exhaustive and not self.family.signed.any()
+        applies = self.search.faces.exhaustive and not self.family.has_signed
         return 0 not in unstable_modes or applies and not add_up
 
     def _thetas(self, places: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A branch of equilibria as a continuation problem, and the blocks that its special points start from."""
 
+import math
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,11 +42,9 @@ class Stability(NamedTuple):
     @property
     def margins(self) -> np.ndarray:
         """The modes' real parts and then the groups' invasion rates, each between -1 and 1."""
-        rates = np.array([leading(block)[0] for block in self.blocks])
-        size = self.modes.sizes[-1]
-        with np.errstate(invalid="ignore"):
-            invasion = np.where(np.isinf(rates), np.sign(rates), rates / (size + np.abs(rates)))
-        return np.concatenate([self.modes.values.real / self.modes.sizes[:-1], np.nan_to_num(invasion)])
+        size, rates = float(self.modes.sizes[-1]), [leading(block)[0] for block in self.blocks]
+        invasion = [rate / (size + abs(rate)) if math.isfinite(rate) else (rate > 0) - (rate < 0) for rate in rates]
+        return np.concatenate([self.modes.values.real / self.modes.sizes[:-1], invasion])
 
 
 def stability_at(
@@ -53,7 +53,7 @@ def stability_at(
     """The stability of an equilibrium. One more size follows those of the modes, by which invasion is judged."""
     least = LEAST_RATE * float(chart.rate)
     values, sizes = inner_modes(family, chart, theta, u, local, least)
-    modes = Modes(values, np.append(sizes, sizes.min() if len(sizes) else least))
+    modes = Modes(values, np.concatenate([sizes, [sizes.min() if len(sizes) else least]]))
     return Stability(local, modes, invasion_blocks(family, chart, theta, u, groups))
 
 
@@ -78,13 +78,16 @@ class SteadyProblem(Problem):
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The field's Jacobian in z."""
-        local = self._local(z)
-        return np.column_stack([local.by_u, local.by_theta * self.axis.speed(z[-1])])
+        return self._slopes(self._local(z), z[-1])
+
+    def _slopes(self, local: Local, q: float) -> np.ndarray:
+        return np.concatenate([local.by_u, local.by_theta * self.axis.speed(q)], axis=1)
 
     def equations(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
-        value, matrix = self._local(z).value, self.slopes(z)
+        local = self._local(z)
+        value, matrix = local.value, self._slopes(local, z[-1])
         # Rates can differ by many decades, and pivoting compares rows.
-        rows = np.abs(matrix).max(axis=1) + np.finfo(float).tiny
+        rows = np.abs(matrix).max(axis=1) + sys.float_info.min
         return value / rows, matrix / rows[:, None]
 
     def measure(self, sample: Sample[Stability]) -> None:

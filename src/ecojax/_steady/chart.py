@@ -53,7 +53,7 @@ class Chart(NamedTuple):
         """The densities at coordinates u."""
         xp = namespace(self.present, self.scale, u)
         x = xp.where(self.present, xp.exp(u), 0.0)
-        if not family.signed.any():
+        if not family.has_signed:
             return x
         return xp.where(family.signed, self.scale * xp.sinh(xp.where(family.signed, u, 0.0)), x)
 
@@ -61,13 +61,13 @@ class Chart(NamedTuple):
         """The coordinates of the state x."""
         xp = namespace(self.present, self.scale, x)
         logs = xp.log(xp.where(self.present & ~family.signed, x, 1.0))
-        return xp.where(family.signed, xp.arcsinh(x / self.scale), logs) if family.signed.any() else logs
+        return xp.where(family.signed, xp.arcsinh(x / self.scale), logs) if family.has_signed else logs
 
     def widths(self, family: Family, u: State) -> State:
         """dx/du. For an absent state it is the unit in which an invader is measured."""
         xp = namespace(self.present, self.scale, u)
         widths = xp.where(self.present, xp.exp(u), self.scale)
-        if not family.signed.any():
+        if not family.has_signed:
             return widths
         return xp.where(family.signed, self.scale * xp.cosh(xp.where(family.signed, u, 0.0)), widths)
 

@@ -47,7 +47,7 @@ def examine(family: Family, theta: Theta, x: State, scale: State) -> Verdict:
     inside, by_theta = jax.jvp(lambda numbers: family.rates(numbers, x + step_inside), (theta,), (theta * shares,))
     gross = jnp.abs(slopes) @ (jnp.abs(x) + _NEAR_ZERO * scale * family.signed) + jnp.abs(jnp.nan_to_num(by_theta))
     rates = family.rates(theta, x)
-    if family.signed.any():
+    if family.has_signed:
         # At zero a term such as z^2 has no slope that would show its size.
         gross += jnp.nan_to_num(jnp.abs(family.rates(theta, x + _NEAR_ZERO * scale * family.signed) - rates), posinf=0)
     errors = jnp.where(jnp.isnan(rates), jnp.abs(inside) - _VANISHING * jnp.abs(slopes) @ step_inside, jnp.abs(rates))

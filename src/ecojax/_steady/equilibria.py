@@ -82,7 +82,7 @@ def _indices_add_up(search: Search, found: Sequence[Equilibrium]) -> bool:
     It is true by default where it does not apply.
     """
     saturated = [e for e in found if not any(rate > 0 for rate in e.invasion.values())]
-    if search.family.signed.any() or not search.faces.exhaustive or not all(e.hyperbolic for e in saturated):
+    if search.family.has_signed or not search.faces.exhaustive or not all(e.hyperbolic for e in saturated):
         return True
     return sum((-1) ** int((e.eigenvalues.real > 0).sum()) for e in saturated) == 1
 

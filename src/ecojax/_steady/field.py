@@ -18,8 +18,8 @@ from .limits import across
 
 def _pulled(family: Family, chart: Chart, theta: Theta, u: State, growth: State, pins: Pins) -> State:
     """du/dt from `algebra.growth`. The unused coordinate of an absent state relaxes to zero."""
-    xp = namespace(chart, theta, u, growth)
-    rates = xp.where(family.signed, growth / chart.widths(family, u), growth) if family.signed.any() else growth
+    xp = namespace(chart.present, chart.rate, growth)
+    rates = xp.where(family.signed, growth / chart.widths(family, u), growth) if family.has_signed else growth
     if chart.laws.number:
         rates = rates - chart.rate * pins.misses(chart.excess(theta, chart.state(family, u)))
     return xp.where(chart.present, rates, -chart.rate * u)
@@ -73,19 +73,22 @@ def linearise(
     x, widths = chart.state(family, u), chart.widths(family, u)
     slopes = algebra.with_slopes(family, algebra.growth, places)
     growth, matrix = slopes.apart(values_on_face(family, slopes.program, theta, x, t, widths, places, chart.singular))
-    pins = chart.pins(theta, widths)
+    pins, by_u, by_theta = chart.pins(theta, widths), matrix[..., :n], matrix[..., n:]
     with np.errstate(all="ignore"):
-        matrix = matrix / np.where(family.signed, widths, 1.0)[..., None]
-        by_u, by_theta = matrix[..., :n] * widths[..., None, :], matrix[..., n:]
-        if family.signed.any():
+        by_u *= widths[..., None, :]
+        if family.has_signed:
+            matrix /= np.where(family.signed, widths, 1.0)[..., None]
             by_u -= np.where(family.signed, growth / widths * np.tanh(u), 0.0)[..., None] * np.eye(n)
         if chart.laws.number:
             by_u -= chart.rate * pins.constraint
             for column, place in enumerate(places):
                 by_theta[..., column] -= chart.rate * pins.misses(_excess_slope(chart, theta, x, place))
         value = _pulled(family, chart, theta, u, growth, pins)
-    by_u = np.where(present[:, None] & present[None, :], by_u, -chart.rate * np.eye(n))
-    return Local(np.asarray(value), by_u, np.where(present[:, None], by_theta, 0.0), pins)
+    for k, is_present in enumerate(present.tolist()):
+        if not is_present:
+            matrix[..., k, :] = by_u[..., :, k] = 0.0  # type: ignore[index]
+            by_u[..., k, k] = -chart.rate  # type: ignore[index]
+    return Local(np.asarray(value), np.asarray(by_u), np.asarray(by_theta), pins)
 
 
 def _excess_slope(chart: Chart, theta: np.ndarray, x: State, place: int) -> np.ndarray:

@@ -5,14 +5,15 @@ It compiles nothing and copes with stiffness. It only supplies starts and words:
 
 import enum
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import LSODA
 
+from .._graph import floats
 from .._models import algebra
 from .._models.family import Family
-from .._models.graph import values_on_face
+from .._models.graph import quick_form, values_on_face
 from .._numerics.newton import Stopping, capped, iterate
 from .._structure.structure import Structure
 from .chart import Chart
@@ -25,6 +26,8 @@ _GONE, _HELD, _UNBOUNDED = -60.0, -100.0, 50.0
 # A state rests if its coordinate changed less than this over the last nine tenths of the time.
 _STILL = 1e-3
 _SEEDS = 8
+# After each of this many steps a run ends if it has made this many turns, which agree to this share of their swing.
+_BETWEEN_LOOKS, _ALIKE, _REPEATED = 100, 3, 3e-3
 
 
 class Fate(enum.Enum):
@@ -60,36 +63,74 @@ def onto_totals(family: Family, chart: Chart, theta: np.ndarray, x: np.ndarray) 
     return np.asarray(chart.state(family, u)) if converged else None
 
 
-def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) -> Run:
-    """Simulate from near x, with the chart's totals."""
-    family, present = structure.family, np.asarray(chart.present)
-    start = onto_totals(family, chart, theta, x)
-    if start is None:
-        return Run(Fate.FAILS, x, [])
-    program, populations = algebra.program_for(family, algebra.growth), present & ~family.signed
-    centre = np.where(populations, np.log(chart.scale), 0.0)
+def _slope(family: Family, chart: Chart, theta: np.ndarray, held: Callable[[np.ndarray], np.ndarray]) -> Callable:
+    """du/dt in the chart's time, at the coordinates that `held` gives."""
+    program, present = algebra.program_for(family, algebra.growth), np.asarray(chart.present)
 
-    def held(y: np.ndarray) -> np.ndarray:
-        return centre + np.clip(y, np.where(populations, _HELD, -2 * _UNBOUNDED), 2 * _UNBOUNDED)
-
-    def slope(_: float, y: np.ndarray) -> np.ndarray:
+    def general(_: float, y: np.ndarray) -> np.ndarray:
         u = held(y)
         widths = chart.widths(family, u)
         growth = values_on_face(family, program, theta, chart.state(family, u), 0.0, widths, singular=chart.singular)
         return np.where(present, growth / np.where(family.signed, widths, 1.0), 0.0) / chart.rate
 
-    def escapes(y: np.ndarray) -> bool:
-        return bool(np.where(populations, y, np.abs(y)).max() > _UNBOUNDED)
+    if family.has_signed or program.is_opaque or not present.all():
+        return general
+    run, numbers, rate = quick_form(family, program, floats.python()), theta.tolist(), float(chart.rate)
 
+    def of_populations(t: float, y: np.ndarray) -> Any:
+        x = np.exp(held(y)).tolist()
+        try:
+            return [growth / rate for growth in run(x, x, numbers, 0.0)]
+        except (ArithmeticError, ValueError):
+            return general(t, y)
+
+    return of_populations
+
+
+def _repeats(path: np.ndarray) -> bool:
+    """Whether the last peaks of the widest swing are alike, as on a cycle, so that a longer run would show no more."""
+    late = path[len(path) // 3 :]
+    leader = late[:, np.argmax(np.ptp(late, axis=0))]
+    middle = (leader.max() + leader.min()) / 2
+    rises = np.flatnonzero((leader[:-1] < middle) & (leader[1:] >= middle))
+    if len(rises) < _ALIKE:
+        return False
+    shares = ((middle - leader[rises]) / (leader[rises + 1] - leader[rises]))[:, None]
+    crossings = late[rises] + shares * (late[rises + 1] - late[rises])
+    return bool((np.ptp(crossings, axis=0) < _REPEATED * np.ptp(late, axis=0)).all())
+
+
+def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) -> Run:
+    """Simulate from near x, with the chart's totals."""
+    from scipy.integrate import LSODA
+
+    family, present = structure.family, np.asarray(chart.present)
+    start = onto_totals(family, chart, theta, x)
+    if start is None:
+        return Run(Fate.FAILS, x, [])
+    populations = present & ~family.signed
+    centre = np.where(populations, np.log(chart.scale), 0.0)
+    floors = np.where(populations, _HELD, -2 * _UNBOUNDED)
+
+    def held(y: np.ndarray) -> np.ndarray:
+        return centre + np.minimum(np.maximum(y, floors), 2 * _UNBOUNDED)
+
+    def escapes(y: np.ndarray) -> bool:
+        return bool(y.max() > _UNBOUNDED or family.has_signed and y[family.signed].min() < -_UNBOUNDED)
+
+    def has_ended(y: np.ndarray) -> bool:
+        return not np.isfinite(y).all() or escapes(y) or not family.has_signed and y[present].max() < _GONE
+
+    slope = _slope(family, chart, theta, held)
     solver = LSODA(slope, 0.0, chart.coordinates(family, start) - centre, _HORIZON, rtol=_TOLERANCE, atol=_TOLERANCE)
     times, path = [0.0], [solver.y]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        while solver.status == "running" and len(path) < _MOST_STEPS and np.isfinite(solver.y).all():
+        while solver.status == "running" and len(path) < _MOST_STEPS:
             solver.step()
             times.append(solver.t)
             path.append(solver.y)
-            if escapes(solver.y) or not family.signed.any() and solver.y[present].max() < _GONE:
+            if has_ended(solver.y) or len(path) % _BETWEEN_LOOKS == 0 and _repeats(np.array(path)):
                 break
     last = path[-1]
     change = last - path[max(int(np.searchsorted(times, times[-1] / 10)) - 1, 0)]

@@ -29,15 +29,17 @@ class Modes(NamedTuple):
 
 def inner_matrix(chart: Chart, local: Local) -> tuple[np.ndarray, np.ndarray]:
     """The Jacobian inside the face with the conserved sums removed, and the states that remain."""
-    kept = np.asarray(chart.present & local.pins.free)
-    matrix = local.pins.reduced(local.by_u) if chart.laws.number else local.by_u
-    return np.nan_to_num(matrix[kept][:, kept], posinf=0.0, neginf=0.0), kept
+    kept, matrix = np.asarray(chart.present), local.by_u
+    if chart.laws.number:
+        kept, matrix = kept & np.asarray(local.pins.free), np.asarray(local.pins.reduced(matrix))
+    matrix = matrix[kept][:, kept]
+    return np.where(np.isfinite(matrix), matrix, 0.0), kept
 
 
 def inner_modes(family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray, local: Local, least: float) -> Modes:
     """The modes at an equilibrium. The fastest is judged by a rate of at least `least`."""
     matrix, kept = inner_matrix(chart, local)
-    values = np.linalg.eigvals(matrix).astype(complex)
+    values = (np.linalg.eigvals(matrix) if len(matrix) > 1 else matrix.ravel()).astype(complex)
     fastest = np.abs(values).max(initial=0) + least
     sizes = np.full(len(values), fastest)
     if (np.abs(values) < _SLOW * fastest).any():

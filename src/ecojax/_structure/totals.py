@@ -132,6 +132,8 @@ def pin(weights: Matrix, present: Mask, widths: State) -> Pins:
     A law with no state that is present is solved for an absent one. NumPy takes batches.
     """
     xp, (count, n) = namespace(weights, present, widths), weights.shape[-2:]
+    if not count and widths.ndim == present.ndim == 1 and weights.ndim == 2:
+        return Pins(weights, weights, weights[:, :0])
     batch = np.broadcast_shapes(weights.shape[:-2], present.shape[:-1], widths.shape[:-1])
     rows = xp.broadcast_to(weights, (*batch, count, n))
     mixing = xp.broadcast_to(xp.eye(count), (*batch, count, count))

@@ -42,13 +42,17 @@ class Varied:
 
     def theta_with(self, values: np.ndarray) -> np.ndarray:
         """The model's numbers with these values of the free names, or with each row of values."""
-        theta = np.tile(self.theta, (*np.shape(values)[:-1], 1))
+        theta = np.empty((*np.shape(values)[:-1], len(self.theta)))
+        theta[...] = self.theta
         theta[..., self.places] = values
         return theta
 
     def theta_at(self, *coordinates: float) -> np.ndarray:
         """The model's numbers at a coordinate on each axis."""
-        return self.theta_with(np.array([axis.value(q) for axis, q in zip(self.axes, coordinates)]))
+        theta = np.array(self.theta)
+        for place, axis, q in zip(self.places, self.axes, coordinates):
+            theta[place] = axis.value(q)
+        return theta
 
     def speeds_at(self, *coordinates: float) -> np.ndarray:
         """The derivative of each free value in its coordinate."""
