@@ -39,6 +39,7 @@ if _typing.TYPE_CHECKING:
     from ._inference.saved import load_fit
     from ._inference.tipping import TippingPoint, tipping_point
     from ._integration.simulate import Trajectory, simulate
+    from ._integration.taylor_solver import Taylor
     from ._models.base import Model
     from ._models.equations import from_equations
     from ._models.files import load_model
@@ -87,6 +88,7 @@ else:
             "_inference.saved": "load_fit",
             "_inference.tipping": "TippingPoint tipping_point",
             "_integration.simulate": "Trajectory simulate",
+            "_integration.taylor_solver": "Taylor",
             "_models.base": "Model",
             "_models.equations": "from_equations",
             "_models.files": "load_model",
@@ -113,7 +115,7 @@ __version__ = "0.1.0"
 # fmt: off
 __all__ = [
     "Model", "from_equations", "load_model", "models", "terms",
-    "simulate", "Trajectory",
+    "simulate", "Trajectory", "Taylor",
     "equilibria", "equilibrium", "hopf", "Equilibria", "Equilibrium", "Point", "HopfPoint",
     "reproduction_number", "next_generation", "NextGeneration",
     "limit_cycle", "poincare", "return_map", "lyapunov", "LimitCycle", "Section", "Return", "Spectrum",

@@ -12,8 +12,7 @@ from support import close, compilations
 
 import ecojax as ej
 from ecojax._compilation.one_loop import in_one_loop
-from ecojax._integration.coordinates import Arguments, LogField, form_of
-from ecojax._integration.taylor import Taylor
+from ecojax._integration.coordinates import form_of
 from ecojax._models.family import split
 
 LOGISTIC = ej.from_equations({"N": "r*N*(1 - N/K)"}, {"r": 1.0, "K": 1.0})
@@ -132,18 +131,33 @@ def test_a_section_that_is_crossed_twice_within_a_step():
     close(crossings.ts, brentq(lambda t: np.sin(t) - 0.999, 1, np.pi / 2) + 2 * np.pi * np.arange(3), 1e-9)
 
 
-def test_diffrax_can_drive_the_solver_and_read_its_dense_output():
-    family, leaves = split(LOGISTIC)
-    field, args = LogField(family).for_series(Arguments((*leaves, 0.0), np.array([True])), unroll=False)
+def with_diffrax(model, t0, t1, start, atol=1e-300, **options):
+    control = diffrax.PIDController(rtol=1e-10, atol=atol)
+    term, start = ej.Taylor.term(model), jnp.array(start)
+    return diffrax.diffeqsolve(term, ej.Taylor(), t0, t1, None, start, stepsize_controller=control, **options)
+
+
+@pytest.mark.parametrize("atol", [1e-300, 1e-9])
+def test_diffrax_reads_the_dense_output_of_a_recovery(atol):
     ts = np.array([20.0, 49, 55])
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: field.expansion(args, field.context(y, args)).probe(t, y).slope),
-        Taylor(field),
-        *(0.0, 55.0, 1.0, jnp.array([-50.0]), args),
-        stepsize_controller=diffrax.PIDController(rtol=0, atol=1e-10),
-        saveat=diffrax.SaveAt(ts=ts),
-    )
-    close(np.exp(solution.ys[:, 0]), expit(ts - 50), 1e-8)
+    solution = with_diffrax(LOGISTIC, 0.0, 55.0, [expit(-50)], atol, saveat=diffrax.SaveAt(ts=ts))
+    close(solution.ys[:, 0], expit(ts - 50), 1e-8 if atol < 1e-100 else 1e-4)
+
+
+def test_diffrax_solves_backward_and_differentiates():
+    forced = ej.from_equations({"N": "a*t*N"}, {"a": 1.0})
+
+    def earlier(a):
+        return with_diffrax(forced.replace(a=a), 3.0, 1.0, [2.0], adjoint=diffrax.ForwardMode()).ys[0, 0]
+
+    close(jax.jvp(earlier, (0.5,), (1.0,)), (2 * np.exp(-2), -8 * np.exp(-2)), 1e-8)
+
+
+def test_the_diffrax_solver_refuses_what_it_cannot_read():
+    with pytest.raises(ej.InputError, match="no Taylor series"):
+        ej.Taylor.term(ej.from_equations({"N": "min(N, c)"}, {"c": 2.0}))
+    with pytest.raises(ej.InputError, match="Taylor.term"):
+        diffrax.diffeqsolve(diffrax.ODETerm(lambda t, x, _: x), ej.Taylor(), 0, 1, 0.1, jnp.ones(1))
 
 
 def test_one_loop_is_the_function_itself():

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
+from functools import cache
 from itertools import islice
 from typing import Any, Protocol, TypedDict
 
@@ -39,6 +40,9 @@ class Job(Protocol):
     def mapper(self) -> Mapper:
         """The compiled program."""
 
+    def prepare(self) -> None:
+        """Begin to compile whatever the job runs."""
+
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         """The shape and type of each result for one point."""
 
@@ -71,6 +75,9 @@ def run(
     _check_memory(points.count, layout)
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "nthreads")):
         raise InputError(f"client must be a dask.distributed.Client, not a {type(client).__name__}.")
+    if client is None:
+        job.prepare()
+    _load_xarray()
     results = {name: np.empty((points.count, *shape), dtype) for name, (shape, dtype) in layout.items()}
     done = np.zeros(points.count, dtype=bool)
     kept = None if store is None else _resume(store, job, points, results, done)
@@ -119,6 +126,14 @@ def run(
     if kept:
         write_dataset(dataset, kept.path / "result.nc")
     return dataset
+
+
+@cache
+def _load_xarray() -> None:
+    """A first dataset takes a second of imports, which can pass while XLA compiles."""
+    import xarray as xr
+
+    xr.Dataset({"value": ("point", np.zeros(1))}, {"point": np.zeros(1)})
 
 
 @contextmanager

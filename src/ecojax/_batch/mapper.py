@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,13 +10,16 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compilation.kernels import executable
+from .._compilation.kernels import Executable, executable
 from .._graph.adapter import Traced
 from .._support.arrays import Count
 
 # A vmap waits for its slowest lane and must fit in the cache, so it is narrow on a CPU. A GPU needs it wide.
 CPU_LANES, DEVICE_LANES = 16, 8192
 _BLOCK_BYTES = 2**24
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+# A long loop that is not joined into one function compiles in 60% of the time, and runs at 65% of the speed.
+_SEPARATE_LOOPS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 def cores() -> int:
@@ -30,6 +32,7 @@ class Mapper:
 
     The program takes a block of rows: several rounds of a vmap on each device. Rounds beyond the last row are skipped.
     Making a mapper traces `fn`. It is compiled on first use, unless the same program has been compiled before.
+    One that is for `brief` use compiles sooner and runs more slowly.
     """
 
     def __init__(
@@ -39,7 +42,9 @@ class Mapper:
         row: Any,
         lanes: int | None = None,
         devices: Sequence[Any] | None = None,
+        brief: bool = False,
     ) -> None:
+        self._options = {**_WIDE_VECTORS, **(_SEPARATE_LOOPS if brief else {})}
         self.devices = list(devices or jax.local_devices())
         self.on_cpu = self.devices[0].platform == "cpu"
         self._examples = jax.tree.map(lambda v: jax.ShapeDtypeStruct(np.shape(v), np.asarray(v).dtype), (shared, row))
@@ -49,6 +54,7 @@ class Mapper:
         fitting = max(1, _BLOCK_BYTES // max(self.row_bytes, 1))
         self.lanes = lanes or min(CPU_LANES if self.on_cpu else DEVICE_LANES, fitting if self.on_cpu else 32 * fitting)
         self.rounds = int(np.clip(fitting // self.lanes, 1, 32)) if self.on_cpu else 1
+        self._program: Executable | None = None
 
     def _on_device(self, shared: Any, rows: Any, active: Count) -> Any:
         def work(part: Any) -> Any:
@@ -76,12 +82,15 @@ class Mapper:
         shardings = tuple(NamedSharding(mesh, spec) for spec in (whole, split, whole))
         return jax.jit(run, in_shardings=shardings).trace(shared, rows, jax.ShapeDtypeStruct((), np.int64))
 
-    @cached_property
-    def _program(self) -> Any:
-        return executable((self._single, self.lanes, *self.devices), self.trace, xla_cpu_prefer_vector_width=512)
+    def prepare(self) -> Executable:
+        """The executable, which begins to compile if it has not yet."""
+        if self._program is None:
+            key = (self._single, self.lanes, *self.devices, *self._options)
+            self._program = executable(key, self.trace, **self._options)
+        return self._program
 
     def __call__(self, shared: Any, rows: Any) -> Any:
-        program = self._program
+        program = self.prepare()
         count, wide = len(jax.tree.leaves(rows)[0]), len(self.devices) * self.lanes
         block, shared, parts = self.rounds * wide, jax.tree.map(np.asarray, shared), []
         for first in range(0, count, block):

@@ -8,16 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._cycles.settle import Outcome, Sighting, begin, observe, window_length
-from .._integration.coordinates import Start, leave
+from .._cycles.settle import Outcome, Sighting, begin, has_empty, observe, window_length
+from .._integration.coordinates import Start, leave, start_at
 from .._integration.stepping import repays_unrolling
 from .._models.base import Model
-from .._steady.checks import examine_many
+from .._steady.checks import examine_many, prepare_checks
 from .._structure.varied import Varied, for_search
 from .engine import Results
 from .mapper import Mapper
 
 _RTOL = 1e-9
+# From about this many points on, a faster program repays its longer compilation.
+_MANY_POINTS = 8192
 # Irregular motion is judged on this many windows, and not before this many have passed.
 _HISTORY, _FIRST_IRREGULAR = 6, 12
 # It has at least this many turns in each window, and typically misses its returns by this share.
@@ -34,16 +36,17 @@ _SAME_PERIOD, _SAME_BOUNDS = 1e-3, 0.05
 class RegimeJob:
     """Watches every row for longer and longer windows. After each, only those that have not settled go on.
 
-    The columns of a row are the values of the names in `ranges`.
+    The columns of a row are the values of the names in `ranges`. There are `count` rows in all.
     """
 
     model: Model
     ranges: Mapping[str, tuple[float, float]]
     options: Mapping[str, Any]
     verb: str
+    count: int
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RegimeJob, (self.model, self.ranges, self.options, self.verb)
+        return RegimeJob, (self.model, self.ranges, self.options, self.verb, self.count)
 
     @cached_property
     def varied(self) -> Varied:
@@ -51,20 +54,27 @@ class RegimeJob:
         return for_search(self.model, self.verb, self.ranges)
 
     @cached_property
-    def _mappers(self) -> tuple[Mapper, Mapper]:
+    def _seeding(self) -> Mapper:
+        family = self.varied.family
+        return Mapper(lambda _, row: begin(family, row, row[family.first_initial :]), (), self.varied.theta)
+
+    @cached_property
+    def _watching(self) -> Mapper:
         family, theta = self.varied.family, self.varied.theta
         x, unroll = np.zeros(family.n), repays_unrolling(family)
 
         def watch(shared: Any, row: Any) -> Sighting:
             return observe(family, unroll, shared[0], *row, shared[1], _RTOL)
 
-        return (
-            Mapper(lambda _, row: begin(family, row, row[family.first_initial :]), (), theta),
-            Mapper(watch, (self.varied.structure.laws, 0.0), (theta, Start(x, x > 0, x))),
-        )
+        shared, row = (self.varied.structure.laws, 0.0), (theta, Start(x, x > 0, x))
+        return Mapper(watch, shared, row, brief=self.count < _MANY_POINTS)
 
     def mapper(self) -> Mapper:
-        return self._mappers[1]
+        return self._watching
+
+    def prepare(self) -> None:
+        self._watching.prepare()
+        prepare_checks(self.varied.family)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         each, real = (len(self.model.states),), np.dtype(float)
@@ -84,12 +94,13 @@ class RegimeJob:
         return undecided | peaks & np.isclose(old["period"], new["period"], _SAME_PERIOD, 0, equal_nan=True)
 
     def __call__(self, rows: np.ndarray) -> Results:
-        (enter, watch), thetas = self._mappers, self.varied.theta_with(rows)
+        family, watch, thetas = self.varied.family, self._watching, self.varied.theta_with(rows)
         out = {
             name: np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
             for name, (shape, dtype) in self.layout().items()
         }
-        start, open_rows = enter((), thetas), np.arange(len(rows))
+        xs, open_rows = thetas[:, family.first_initial :], np.arange(len(rows))
+        start = self._seeding((), thetas) if has_empty(family, xs) else start_at(family, xs, xs)
         history: list[Sighting] = []
         number = used = 0
         while len(open_rows) and used < self.options["max_steps"]:

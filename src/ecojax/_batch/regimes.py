@@ -33,9 +33,8 @@ def classified(
     columns = {**points.grid, **points.samples}
     ranges = {name: _finite_range(values) for name, values in columns.items()}
     options = {"max_steps": whole_number("max_steps", max_steps)}
-    job = RegimeJob(
-        on_host(_with_start(model, x0, points)), {name: ranges[name] for name in points.names}, options, verb
-    )
+    swept = {name: ranges[name] for name in points.names}
+    job = RegimeJob(on_host(_with_start(model, x0, points)), swept, options, verb, points.count)
     family, notes = job.varied.family, job.varied.structure.notes
     threshold = None if threshold is None else positive_number("threshold", threshold)
     for state, name, signed in zip(family.states, initial_names(family.states), family.signed | family.tallies):

@@ -82,6 +82,9 @@ class FunctionJob:
                 self._mapper = Mapper(one, self._shared, np.zeros(len(names)), self.lanes)
         return self._mapper
 
+    def prepare(self) -> None:
+        self.mapper().prepare()
+
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
         return {name: (s.shape, np.dtype(s.dtype)) for name, s in self.mapper().shapes.items()}
 

@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cycles.guesses import from_trajectory
+from .._cycles.guesses import INTERVALS, from_trajectory
+from .._cycles.mesh import DEGREE
 from .._cycles.orbit import Solved
-from .._cycles.settle import Outcome, Sighting, settle
+from .._cycles.settle import Outcome, Sighting, observe, sample_path, settle
+from .._integration.coordinates import start_at
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
 from .._steady.relax import Fate, onto_totals
+from .._structure.varied import Varied
 
 _MOST_TRIALS = 32
 # The solver steps of a trial between special points, and of one in a hole; and their tolerance.
@@ -34,6 +37,14 @@ class Trial(NamedTuple):
     q: float
     x: np.ndarray
     steps: float = _STEPS
+
+
+def prepare_trials(varied: Varied) -> None:
+    """Begin to compile the simulations, so that the branches can be followed meanwhile."""
+    family, theta = varied.family, varied.theta
+    start = start_at(family, np.ones(family.n), np.ones(family.n))
+    observe.prepare(family, False, varied.structure.laws, theta, start, _STEPS, _TOLERANCE)
+    sample_path.prepare(family, theta, start, np.zeros(INTERVALS * DEGREE))
 
 
 def trials_between_points(atlas: Atlas) -> list[Trial]:

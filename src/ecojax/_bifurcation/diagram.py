@@ -22,6 +22,7 @@ from .._support.tables import show, table
 from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary
 from .cycle_atlas import CycleAtlas
 from .cycle_problem import CycleEnd
+from .cycle_trials import prepare_trials
 from .intervals import Interval, collapse_notes, explained, stable_intervals
 
 # A branch that ends for any other reason gets a note.
@@ -179,7 +180,10 @@ def diagram(
         model, start = model.replace(initial=start), None
     varied = for_search(model, "diagram", {parameter: limits})
     require_effect(varied)
-    atlas = Atlas(varied, start, whole_number("effort", effort, 1, 100))
+    effort = whole_number("effort", effort, 1, 100)
+    if cycles:
+        prepare_trials(varied)
+    atlas = Atlas(varied, start, effort)
     atlas.audit()
     points: list[Point] = list(atlas.points)
     orbits: list[Track] = []

@@ -5,7 +5,8 @@ Executables are compiled ahead of time, so they also give plain numbers while a 
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, partial, wraps
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial, update_wrapper
 from typing import Any
 
 import jax
@@ -34,12 +35,24 @@ def _accepts(name: str, value: Any) -> bool:
     return True
 
 
-def executable(key: Hashable, trace: Callable[[], jax.stages.Traced], **options: Any) -> jax.stages.Compiled:
+class Executable:
+    """A program that XLA compiles in a thread of its own, while Python goes on. A call waits until it is ready."""
+
+    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any]) -> None:
+        compiler = ThreadPoolExecutor(1, "ecojax-compiler")
+        self._compiled = compiler.submit(lowered.compile, options)
+        compiler.shutdown(wait=False)
+
+    def __call__(self, *args: Any) -> Any:
+        return self._compiled.result()(*args)
+
+
+def executable(key: Hashable, trace: Callable[[], jax.stages.Traced], **options: Any) -> Executable:
     """The program that `trace` gives, compiled once for each key, with those CPU options that this XLA knows."""
 
-    def make() -> jax.stages.Compiled:
+    def make() -> Executable:
         wanted = {**_QUICK, **options} if jax.default_backend() == "cpu" else {}
-        return trace().lower().compile({name: value for name, value in wanted.items() if _accepts(name, value)})
+        return Executable(trace().lower(), {name: value for name, value in wanted.items() if _accepts(name, value)})
 
     return remembered(("executable", key), make)
 
@@ -50,26 +63,31 @@ def _flattened(args: Any) -> tuple[list[np.ndarray], Any, Layout]:
     return arrays, treedef, tuple((array.shape, array.dtype) for array in arrays)
 
 
-def compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+class _Compiled:
+    """See `compiled`."""
+
+    def __init__(self, fn: Callable[..., Any], static: int) -> None:
+        self._fn, self._static = fn, static
+        update_wrapper(self, fn)
+
+    def __call__(self, *args: Any) -> Any:
+        fixed, numbers = args[: self._static], args[self._static :]
+        return self._jitted(fixed)(*numbers) if is_traced(numbers) else self.prepare(*args)()
+
+    def prepare(self, *args: Any) -> Callable[[], Any]:
+        """Begin to compile for plain numbers of these shapes, and return the call without making it."""
+        fixed, (arrays, treedef, layout) = args[: self._static], _flattened(args[self._static :])
+        numbers = treedef.unflatten(arrays)
+        program = executable((self._fn, fixed, treedef, layout), lambda: self._jitted(fixed).trace(*numbers))
+        return partial(program, *numbers)
+
+    def _jitted(self, fixed: tuple[Any, ...]) -> Any:
+        return remembered((self._fn, fixed), lambda: jax.jit(partial(self._fn, *fixed)))
+
+
+def compiled(static: int) -> Callable[[Callable[..., Any]], _Compiled]:
     """`jax.jit` for a function whose first arguments are static."""
-
-    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
-        @wraps(fn)
-        def call(*args: Any) -> Any:
-            fixed, numbers = args[:static], args[static:]
-
-            def jitted() -> Any:
-                return remembered((fn, fixed), lambda: jax.jit(partial(fn, *fixed)))
-
-            if is_traced(numbers):
-                return jitted()(*numbers)
-            arrays, treedef, layout = _flattened(numbers)
-            numbers = treedef.unflatten(arrays)
-            return executable((fn, fixed, treedef, layout), lambda: jitted().trace(*numbers))(*numbers)
-
-        return call
-
-    return decorate
+    return partial(_Compiled, static=static)
 
 
 def run_kernel(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *args: Any) -> list[np.ndarray]:
@@ -85,13 +103,14 @@ def run_kernel(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *ar
 def run_kernel_on_rows(
     fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], shared: Any, *rows: np.ndarray
 ) -> list[np.ndarray]:
-    """As `run_kernel`, of `fn(*static, shared, *row)` for each row of some matrices."""
+    """As `run_kernel`, of `fn(*static, shared, *row)` for each row of some matrices. No rows only begin to compile."""
     arrays, treedef, layout = _flattened((shared,))
     run, shapes = _flat_kernel(fn, static, treedef, layout, tuple((r.shape[1:], r.dtype) for r in rows))
     common, count = np.concatenate([np.zeros(0), *arrays], axis=None, dtype=float), len(rows[0])
+    if not count:
+        return [np.zeros((0, *shape)) for shape in shapes]
     table = np.column_stack(rows).astype(float)
-    spare = np.ones((-count % _LANES if count else _LANES, table.shape[1]))
-    blocks = np.concatenate([table, spare]).reshape(-1, _LANES, table.shape[1])
+    blocks = np.concatenate([table, np.ones((-count % _LANES, table.shape[1]))]).reshape(-1, _LANES, table.shape[1])
     return _cut(np.concatenate([np.asarray(run(common, block)) for block in blocks])[:count], shapes)
 
 
@@ -107,13 +126,13 @@ def _cut(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
 
 def _flat_kernel(
     fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], treedef: Any, layout: Layout, row_layout: Layout
-) -> tuple[jax.stages.Compiled, list[tuple[int, ...]]]:
+) -> tuple[Executable, list[tuple[int, ...]]]:
     key = (fn, static, treedef, layout, row_layout)
 
     def unpacked(vector: Vector, parts: Layout) -> list[Floats]:
         return [part.astype(dtype) for part, (_, dtype) in zip(_cut(vector, [shape for shape, _ in parts]), parts)]
 
-    def make() -> tuple[jax.stages.Compiled, list[tuple[int, ...]]]:
+    def make() -> tuple[Executable, list[tuple[int, ...]]]:
         size, width = (sum(math.prod(shape) for shape, _ in parts) for parts in (layout, row_layout))
         shapes: list[tuple[int, ...]] = []
 

@@ -201,7 +201,7 @@ def _guess(
         return solved, xp.sqrt(xp.abs(square)) * shape, xp.where(square > 0, 0, Status.WRONG_SIDE), anything
     x0, period, template = start
     if period is not None or forced:
-        here = on_host(begin(family, theta, x0))
+        here = begin(family, theta, x0)
         present, status = here.log, fine
         if period is None:
             here, present, seasons, gap = after_forcing(family, theta, here, forcing)

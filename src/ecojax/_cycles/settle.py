@@ -13,7 +13,7 @@ import numpy as np
 
 from .._compilation.kernels import compiled
 from .._integration.accuracy import accuracy_for
-from .._integration.coordinates import Arguments, LogField, Start, enter
+from .._integration.coordinates import Arguments, LogField, Start, enter, start_at
 from .._integration.forms import stacked
 from .._integration.march import March, Plan, locate, march_from
 from .._integration.polynomials import Piece
@@ -79,9 +79,20 @@ def window_length(number: Scalar) -> Scalar:
     return _FIRST_WINDOW * _LENGTHENING**number
 
 
-@compiled(static=1)
 def begin(family: Family, theta: Theta, x0: State) -> Start:
-    """The coordinates of an initial state."""
+    """The coordinates of an initial state. With no population at zero they take no compiling."""
+    if namespace(theta, x0) is np and not has_empty(family, x0):
+        return start_at(family, np.asarray(x0), np.asarray(x0))
+    return on_host(_with_seeds(family, theta, x0))
+
+
+def has_empty(family: Family, x0: State) -> bool:
+    """Whether a state, or any of some rows, may need a seed."""
+    return bool(np.any((np.asarray(x0) == 0) & ~family.signed | family.tallies))
+
+
+@compiled(static=1)
+def _with_seeds(family: Family, theta: Theta, x0: State) -> Start:
     return enter(family, family.unpack(theta), jnp.where(family.tallies, 0.0, x0), jnp.zeros(()), jnp.ones(()))
 
 
@@ -196,7 +207,7 @@ def settle(
 ) -> Sighting:
     """Watch one trajectory until it settles, returns within `close_enough`, or has used its steps."""
     xp = namespace(theta, x0)
-    start = on_host(begin(family, theta, x0))
+    start = begin(family, theta, x0)
     nothing = xp.zeros(family.n)
 
     def keep_going(state: Any) -> Floats:

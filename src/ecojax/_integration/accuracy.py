@@ -14,6 +14,8 @@ _SIGNED_SHARE = 1e-3
 _LOG_ROUNDING = 1e-15
 # The first step changes the coordinates by at most this share of their scale.
 _FIRST_CHANGE = 0.05
+# A step below this share of the time no longer moves it.
+RESOLUTION = 4e-16
 
 
 class Accuracy(NamedTuple):

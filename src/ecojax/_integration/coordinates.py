@@ -161,7 +161,6 @@ def enter(family: Family, leaves: tuple[Any, ...], x0: State, t0: Scalar, span: 
     scale, which is below the rounding error of any later value.
     """
     leaves, x, t0, span = lax.stop_gradient((leaves, x0, t0, span))
-    typical = jnp.where(jnp.any(x != 0), jnp.max(jnp.abs(x)), 1.0)
     empty = (x == 0) & ~family.signed
 
     def fill(state: tuple[State, Flags]) -> tuple[State, Flags]:
@@ -170,15 +169,27 @@ def enter(family: Family, leaves: tuple[Any, ...], x0: State, t0: Scalar, span: 
         fastest = jnp.max(jnp.where(x > 0, jnp.abs(rates) / x, 0.0))
         inflow = _SEEDING_TIME * jnp.minimum(span, 1 / fastest) * rates
         new = empty & (seeded == 0) & (rates > 0)
-        return jnp.where(new, jnp.maximum(inflow, _LEAST_SEED * typical), seeded), jnp.any(new)
+        return jnp.where(new, jnp.maximum(inflow, _LEAST_SEED * _typical(x)), seeded), jnp.any(new)
 
     first: tuple[State, Flags] = (x, jnp.any(empty))
     seeded = x if present else lax.while_loop(lambda state: state[1], fill, first)[0]
-    log = (seeded > 0) & ~family.signed
+    return start_at(family, x0, seeded)
+
+
+def _typical(x: State) -> Floats:
+    largest = abs(x).max(axis=-1, keepdims=True)
+    return namespace(x).where(largest > 0, largest, 1.0)
+
+
+def start_at(family: Family, x0: State, seeded: State) -> Start:
+    """The coordinates of x0, once its empty states with inflow have their seeds. NumPy takes rows of states."""
+    xp = namespace(x0, seeded)
+    x = x0 if xp is np else lax.stop_gradient(x0)
+    log, typical = (seeded > 0) & ~family.signed, _typical(x)
     moved = x0 + (seeded - x)
-    y = jnp.where(log, jnp.log(jnp.where(log, moved, 1.0)), moved)
-    scale = jnp.where(log, jnp.where(empty, typical / seeded, 1.0), jnp.where(x != 0, jnp.abs(x), typical))
-    return Start(y, log, scale)
+    y = xp.where(log, xp.log(xp.where(log, moved, 1.0)), moved)
+    of_logs = xp.where(x == 0, typical / xp.where(log, seeded, 1.0), 1.0)
+    return Start(y, log, xp.where(log, of_logs, xp.where(x != 0, abs(x), typical)))
 
 
 def leave(y: State, log: Mask) -> Floats:

@@ -1,9 +1,8 @@
 """Integrating a field through a sequence of save times."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,8 +13,10 @@ from .accuracy import Accuracy, first_step
 from .coordinates import Arguments, Field
 from .forms import stacked
 from .polynomials import Piece
-from .solver import Controller, Dop853, Stride
 from .stepping import Place, Stepper
+
+if TYPE_CHECKING:
+    import diffrax
 
 # The first step is at most this share of the run.
 _FIRST_SHARE = 0.01
@@ -35,7 +36,7 @@ class Status(enum.IntEnum):
 class Method(NamedTuple):
     """The static choices of a solve. No solver means Taylor's method, or `Dop853` for a field with no series."""
 
-    solver: diffrax.AbstractSolver | None = None
+    solver: "diffrax.AbstractSolver | None" = None
     unroll: bool = False
 
 
@@ -75,7 +76,7 @@ def save(stepper: Stepper, solver: Any, progress: Progress, ts: Vector, horizon:
     def leg(progress: Progress, time: Scalar) -> tuple[Progress, State]:
         if solver is None and stepper.is_taylor:
             return _past(stepper, progress, time, horizon)
-        return _onto(stepper, solver or Dop853(stepper.field), progress, time)
+        return _onto(stepper, solver, progress, time)
 
     return lax.scan(leg, progress, ts)
 
@@ -102,12 +103,16 @@ def _past(stepper: Stepper, progress: Progress, time: Scalar, horizon: Scalar) -
 
 def _onto(stepper: Stepper, solver: Any, progress: Progress, time: Scalar) -> tuple[Progress, State]:
     """Solve with Diffrax, whose last step ends on the time. That step is not counted."""
+    import diffrax
+
+    from .solver import Controller, Dop853, Stride
+
     (t, y, size), (field, _, args, accuracy, _) = progress.place, stepper
     end = jnp.where(progress.status == Status.OK, jnp.maximum(time, t), t)
     tolerances = stepper.form(accuracy.absolute), stepper.form(accuracy.relative)
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, a: field(t, y, a, field.context(y, a))),
-        solver,
+        solver or Dop853(field),
         t,
         end,
         None,

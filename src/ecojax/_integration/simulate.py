@@ -2,11 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import numpy as np
-import optimistix as optx
 
 from .._compilation.kernels import compiled
 from .._models.base import Model, starting_state
@@ -130,21 +128,11 @@ def simulate(
 
 def choose_method(solver: Any, unroll: bool = False) -> Method:
     """The method that a user's `solver` argument asks for."""
-    if isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        if isinstance(solver, diffrax.AbstractImplicitSolver) and not isinstance(solver.root_finder.rtol, float):
-            return Method(eqx.tree_at(lambda s: s.root_finder, solver, _stage_solver()))
-        return Method(solver)
-    if solver is None or solver == "default":
+    if solver is None or isinstance(solver, str) and solver == "default":
         return Method(None, unroll)
-    if solver == "stiff":
-        return Method(diffrax.Kvaerno5(root_finder=_stage_solver()))
-    raise InputError(
-        f'solver must be "default", "stiff" or an adaptive Diffrax solver such as diffrax.Tsit5(), not {solver!r}.'
-    )
+    from .solver import diffrax_solver
 
-
-def _stage_solver() -> Any:
-    return diffrax.VeryChord(rtol=1e-9, atol=1e-9, norm=optx.rms_norm)
+    return Method(diffrax_solver(solver))
 
 
 def _times(ts: Any) -> Floats:

@@ -1,23 +1,28 @@
-"""The Runge–Kutta solver for fields that have no Taylor series, and its step-size controller."""
+"""The Runge–Kutta solvers, for fields that have no Taylor series or are stiff, and their step-size controller."""
 
 from functools import cache, reduce
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jax import lax
 
 from .._numerics.elementary import computed_once
 from .._support.arrays import Count, Floats, Scalar, State
+from .._support.errors import InputError
+from .accuracy import RESOLUTION
 from .coordinates import Field
+from .taylor_solver import Taylor
 
 _STAGES = 12
+# The stages of an implicit solver are solved to this.
+_STAGE_TOLERANCE = 1e-9
 # Hairer's controller: the weight of the third-order estimate, the margin of safety, and the bounds on a step's change.
 _THIRD_WEIGHT, _SAFETY, _SHRINK, _GROW = 0.01, 0.8, 0.2, 6.0
-# A step below this share of the time no longer moves it.
-RESOLUTION = 4e-16
 
 
 class _Tableau(NamedTuple):
@@ -99,6 +104,22 @@ def _looped(slope: Any, t0: Scalar, h: Scalar, y0: State) -> list[Any]:
         return sums + weights[j][:, None] * k[None, :]
 
     return list(lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES + 3, len(y0))))[_STAGES:])
+
+
+def diffrax_solver(solver: Any) -> diffrax.AbstractSolver | None:
+    """The solver for "stiff", or a user's own. The default is None."""
+    stages = diffrax.VeryChord(rtol=_STAGE_TOLERANCE, atol=_STAGE_TOLERANCE, norm=optx.rms_norm)
+    if isinstance(solver, Taylor):
+        return None
+    if isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        if isinstance(solver, diffrax.AbstractImplicitSolver) and not isinstance(solver.root_finder.rtol, float):
+            return eqx.tree_at(lambda s: s.root_finder, solver, stages)
+        return solver
+    if isinstance(solver, str) and solver == "stiff":
+        return diffrax.Kvaerno5(root_finder=stages)
+    raise InputError(
+        f'solver must be "default", "stiff" or an adaptive Diffrax solver such as diffrax.Tsit5(), not {solver!r}.'
+    )
 
 
 class Stride(NamedTuple):

@@ -1,4 +1,7 @@
-"""One step at a time, by Taylor's method where the field has a series and by `Dop853` where it has none."""
+"""One step at a time, by Taylor's method where the field has a series and by `Dop853` where it has none.
+
+Diffrax takes longer to import than a first Taylor solve takes to compile, so it is loaded only for the second.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,13 +12,12 @@ from .._compilation.one_loop import in_one_loop
 from .._models.family import Family
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.tracing import choose
-from .accuracy import Accuracy
+from . import taylor
+from .accuracy import RESOLUTION, Accuracy
 from .coordinates import Arguments, Field, form_of
 from .forms import each, largest, scalars, stacked
 from .polynomials import Piece
 from .series import ORDER
-from .solver import RESOLUTION, Controller, Dop853, Stride
-from .taylor import Taylor
 
 # After a Taylor step the next may be this many times as long, and after a rejected one this share as long.
 _GROW, _SHRINK = 2.0, 0.4
@@ -89,9 +91,13 @@ class Stepper(NamedTuple):
 
     def runge_kutta_step(self, t: Scalar, y: Any, end: Scalar) -> tuple[Any, Any]:
         """The state after one step of `Dop853`, and its error."""
+        from .solver import Dop853
+
         return Dop853(self.field).step(None, t, end, y, self.args, None, False)[:2]
 
     def _runge_kutta(self, place: Place, limits: "_Limits") -> tuple[Flag, Place, Piece]:
+        from .solver import Controller, Stride
+
         t, y, size = place
         end = jnp.minimum(t + size, limits.horizon)
         controller = Controller(limits.absolute, limits.relative, limits.max_step, Stride(size, 2.0))
@@ -112,12 +118,11 @@ class _Limits(NamedTuple):
 
 def _taylor(field: Any, dense: bool, args: Arguments, place: Place, limits: _Limits) -> tuple[Flag, Place, Any]:
     t, y, unit = place
-    solver = Taylor(field)
     weights = each(lambda a, r, v: 1 / (a + r * jnp.abs(v)), limits.absolute, limits.relative, y)
-    expanded = solver.expand(t, y, args, unit)
-    planned = solver.longest(expanded, weights)
+    expanded = taylor.expand(field, t, y, args, unit)
+    planned = taylor.longest(expanded, weights)
     end = jnp.minimum(t + planned, limits.horizon)
-    moved, errors, *_ = solver.step(None, t, end, y, args, expanded, False)
+    moved, errors = taylor.step(expanded, t, end)
     keep = largest(each(lambda error, weight: jnp.abs(error) * weight, errors, weights)) <= 1
     # Coefficients that overflow say nothing about the step, except that the unit was too long.
     has_overflowed = ~(largest(each(lambda own: jnp.abs(own[ORDER]), expanded.series.y)) < jnp.inf)

@@ -1,4 +1,4 @@
-"""Taylor's method as a Diffrax solver. A step is one polynomial, which is also the solution within the step.
+"""Taylor's method. A step is one polynomial, which is also the solution within the step.
 
 The last coefficients alone are no safe guide. While a population is rare its effect on every coefficient is tiny, so
 they would allow a step over its whole recovery. Three guards prevent that, and none depends on the units:
@@ -10,9 +10,8 @@ they would allow a step over its whole recovery. Three guards prevent that, and 
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import diffrax
 import jax.numpy as jnp
 from jax import lax
 
@@ -40,73 +39,41 @@ class Expanded(NamedTuple):
     expansion: Any
 
 
-class _Dense(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
-    unit: Any
-    coefficients: Any
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
-        if t1 is not None:
-            return each(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        return each(lambda own: value_at(own, (t0 - self.t0) / self.unit), self.coefficients)
+def expand(field: Any, t: Scalar, y: Any, args: Any, unit: Scalar) -> Expanded:
+    """The series at a point. A unit near the step's length keeps the coefficients within the range of floats."""
+    expansion = field.expansion(args, field.context(y, args))
+    return Expanded(expansion.series(t, y, unit), unit, expansion)
 
 
-class Taylor(diffrax.AbstractAdaptiveSolver):
-    """The method of order 12, for a field that has an `expansion`.
+def longest(expanded: Expanded, weights: Any) -> Scalar:
+    """The longest guarded step, up to the unit, whose error times `weights` should be below 1."""
 
-    Any adaptive controller can drive it. A caller can also `expand` first, read the step's length from the result with
-    `longest`, and pass that result to `step` as the solver's state. Hardly any step is then rejected.
-    """
+    def log_of_reach(k: int) -> Scalar:
+        return rough_log(largest(each(lambda own, w: jnp.abs(own[k]) * w, expanded.series.y, weights))) * (-1 / k)
 
-    field: Any
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = _Dense
-
-    def order(self, terms: Any) -> int:
-        return ORDER
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def expand(self, t: Scalar, y: Any, args: Any, unit: Scalar) -> Expanded:
-        """The series at a point. A unit near the step's length keeps the coefficients within the range of floats."""
-        expansion = self.field.expansion(args, self.field.context(y, args))
-        return Expanded(expansion.series(t, y, unit), unit, expansion)
-
-    def longest(self, expanded: Expanded, weights: Any) -> Scalar:
-        """The longest step, up to the unit, whose error times `weights` should be below 1."""
-
-        def log_of_reach(k: int) -> Scalar:
-            return rough_log(largest(each(lambda own, w: jnp.abs(own[k]) * w, expanded.series.y, weights))) * (-1 / k)
-
-        # One coefficient alone can vanish, as that of an even or an odd function does.
-        reach = jnp.minimum(log_of_reach(ORDER), log_of_reach(ORDER - 1)) + math.log(_SAFETY)
-        return expanded.unit * _guarded(expanded.series, exp(jnp.minimum(reach, 0.0)))
-
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        series, unit, expansion = solver_state or self.expand(t0, y0, args, t1 - t0)
-        s = (t1 - t0) / unit
-        y1 = each(lambda own: value_at(own, s), series.y)
-        truth = expansion.probe(t1, y1)
-        is_safe = _ends_at(series.arguments, truth.arguments, s, 1.0)
-        is_safe &= _ends_at(series.denominators, truth.denominators, s, 0.0)
-        if solver_state is None:
-            is_safe &= _guarded(series, s) >= s
-
-        def error(own: Any, slope: Floats) -> Floats:
-            # The defect grows as s to the power of the order, and the error is its integral.
-            defect = value_at(derivative(own), s) - unit * slope
-            return jnp.where(is_safe, defect * (s * (1 / (ORDER + 1))), jnp.inf)
-
-        dense = {"unit": unit, "coefficients": series.y}
-        return y1, each(error, series.y, truth.slope), dense, None, diffrax.RESULTS.successful
+    # One coefficient alone can vanish, as that of an even or an odd function does.
+    reach = jnp.minimum(log_of_reach(ORDER), log_of_reach(ORDER - 1)) + math.log(_SAFETY)
+    return expanded.unit * guarded(expanded.series, exp(jnp.minimum(reach, 0.0)))
 
 
-def _guarded(series: Series, s: Scalar) -> Scalar:
+def step(expanded: Expanded, start: Scalar, end: Scalar) -> tuple[Any, Any]:
+    """The state at the end of a step, and its error. That is infinite if something watched ends in the wrong place."""
+    series, unit, expansion = expanded
+    s = (end - start) / unit
+    y = each(lambda own: value_at(own, s), series.y)
+    truth = expansion.probe(end, y)
+    is_safe = _ends_at(series.arguments, truth.arguments, s, 1.0)
+    is_safe &= _ends_at(series.denominators, truth.denominators, s, 0.0)
+
+    def error(own: Any, slope: Floats) -> Floats:
+        # The defect grows as s to the power of the order, and the error is its integral.
+        defect = value_at(derivative(own), s) - unit * slope
+        return jnp.where(is_safe, defect * (s * (1 / (ORDER + 1))), jnp.inf)
+
+    return y, each(error, series.y, truth.slope)
+
+
+def guarded(series: Series, s: Scalar) -> Scalar:
     """The step s, shortened so that no logarithm bends and no argument travels too far."""
 
     def bend(own: Any) -> Floats:

@@ -14,6 +14,7 @@ from .._graph.program import Program
 from .._models import algebra
 from .._models.family import Family
 from .._models.graph import values_on_face
+from .._support.arrays import Elementwise
 from .chart import Chart
 from .field import Local, linearise
 
@@ -74,7 +75,7 @@ class GraphForms(NamedTuple):
         real, imaginary = self._derivative(2, np.stack([right.real, right.imag])[:, None], drifts, pushes)
         return (real + 1j * imaginary + self._pull(local, right, places)) @ left
 
-    def _pull(self, local: Local, right: np.ndarray, places: tuple[int, ...]) -> np.ndarray | float:
+    def _pull(self, local: Local, right: np.ndarray, places: tuple[int, ...]) -> Elementwise:
         """The part that comes from conserved sums whose weights depend on the parameters."""
         laws, moved = self.chart.laws, right * self.chart.widths(self.family, self.u) * self.chart.present
         if laws.formula is None:

@@ -81,6 +81,11 @@ def examine_many(family: Family, thetas: np.ndarray, xs: np.ndarray, scale: np.n
     return Verdict(rests > 0, slopes, gross)
 
 
+def prepare_checks(family: Family) -> None:
+    """Begin to compile them, so that a search can go on meanwhile."""
+    examine_many(family, np.zeros(family.size), np.zeros((0, family.n)), np.ones(family.n))
+
+
 def all_rest(family: Family, chart: Chart, thetas: np.ndarray, xs: np.ndarray) -> bool:
     """Whether every row of xs is an equilibrium with the chart's totals, apart from the tails that run into a face."""
     checkable = ((xs == 0) | family.signed | (xs > _CHECKABLE * chart.scale)).all(axis=1)

@@ -74,7 +74,7 @@ def _hopf_details(problem: SteadyProblem, sample: Sample[Stability], setting: Se
     transversality = forms.eigenvalue_slopes(np.asarray(p), np.asarray(q), problem.varied.places)[0].real
     critical = np.argsort(np.abs(np.abs(sample.data.modes.values.imag) - omega) + np.abs(sample.data.modes.values.real))
     rest_is_stable = (np.delete(sample.margins, critical[:2]) < 0).all()
-    decided, length = abs(l1) > NO_SIGN, np.sum(np.abs(chart.widths(family, u) * q) ** 2)
+    decided, length = np.abs(l1) > NO_SIGN, np.sum(np.abs(chart.widths(family, u) * q) ** 2)
     direction = -np.sign(l1 * transversality) * decided
     return [direction, omega, transversality, l1 / length, decided & (l1 < 0) & rest_is_stable]
 

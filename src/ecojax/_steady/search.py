@@ -11,7 +11,7 @@ from .._structure.totals import Origin, Reference, reference_for, total_notes
 from .._structure.varied import Varied
 from .._support.tracing import concrete
 from .chart import Chart, chart_on, typical_rate
-from .checks import keeps_totals
+from .checks import keeps_totals, prepare_checks
 from .field import linearise
 from .lanes import Lanes, Solver
 from .limits import across, slopes_at
@@ -53,6 +53,7 @@ class Search:
         self.reference, self.origin = reference_for(model, self.family, self.laws, given)
         self.scale = np.zeros(0)
         self._random = np.random.default_rng(0)
+        prepare_checks(self.family)
 
     def notes(self, theta: np.ndarray) -> list[str]:
         """Remarks on the structure, the totals and the faces."""
