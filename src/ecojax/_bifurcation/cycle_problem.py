@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cycles.collocation import System, as_orbit, condense, least_intervals, phase_row, solve
+from .._cycles.collocation import System, as_orbit, condense, least_intervals, newton_steps, phase_row
 from .._cycles.floquet import by_modulus, invasion, monodromy
 from .._cycles.mesh import Orbit, interpolate, largest, remeshed, shares_needed, starts
 from .._cycles.orbit import Solved
@@ -86,7 +86,7 @@ class CycleProblem(Problem):
 
     def system(self, q: float) -> System:
         """The model at the parameter's coordinate q."""
-        push = np.isin(np.arange(self.family.size), self.varied.places) * self.axis.speed(q)
+        push = (np.arange(self.family.size) == self.varied.places[0]) * self.axis.speed(q)
         return System(self.chart, self.varied.theta_at(q), push, np.zeros(()))
 
     def solved(self, sample: Sample[Measured]) -> Solved:
@@ -95,12 +95,9 @@ class CycleProblem(Problem):
 
     def newton(self, z: np.ndarray, frame: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         system, orbit = self.system(z[-1]), as_orbit(z / frame.factors, frame.widths)
-        linear = condense(self.family, system, orbit)
-        right = np.zeros((len(z), 2))
-        right[:-2, 0], right[-1, 1] = -linear.residual, 1.0
-        step, tangent = (
-            solve(linear, np.stack([phase_row(system, orbit), normal * frame.factors]), right).T * frame.factors
-        )
+        linear = condense(self.family, system, orbit, with_across=False)
+        rows = np.stack([phase_row(system, orbit), normal * frame.factors])
+        step, tangent = newton_steps(linear, rows).T * frame.factors
         return step, tangent
 
     def measure(self, sample: Sample[Measured]) -> None:
@@ -120,16 +117,9 @@ class CycleProblem(Problem):
             if self.depth
             else np.inf
         )
-        sample.data = Measured(
-            orbit,
-            multipliers,
-            rates,
-            np.abs(trivial - 1),
-            -largest(-orbit.u),
-            largest(orbit.u),
-            asymmetry,
-            least_intervals(orbit, linear),
-        )
+        depth, high = largest(np.concatenate([-orbit.u, orbit.u], axis=2)).reshape(2, -1)
+        error, least = np.abs(trivial - 1), least_intervals(orbit, linear)
+        sample.data = Measured(orbit, multipliers, rates, error, -depth, high, asymmetry, least)
 
     def rebase(self, sample: Sample[Measured]) -> Sample:
         old = sample.data.orbit

@@ -6,15 +6,14 @@ the other. The same code runs in NumPy for a plain call, where it compiles littl
 under a transformation.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
-from .._integration.coordinates import offsets
+from .._integration.coordinates import LIFTED_BELOW, offsets
 from .._models.family import Family
 from .._numerics.linear import inverse
 from .._numerics.newton import Stopping, iterate
@@ -23,6 +22,7 @@ from .._steady.field import field, linearise
 from .._steady.limits import across
 from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import choose, is_traced, namespace
+from .cyclic import solve_cyclic
 from .mesh import DEGREE, DIFFERENTIATE, INTEGRATE, Orbit, remeshed, starts, with_starts
 
 # The mesh is adapted once Newton's steps are this small.
@@ -31,6 +31,8 @@ _NEAR = 1e-2
 _PERIOD_STEP = 0.3
 # An orbit that has shrunk to this share of its guess has collapsed onto an equilibrium.
 _COLLAPSED = 0.2
+# Newton's method is given up once the orbit has shrunk to this share, or a step is this long, as if it were singular.
+_HOPELESS, _SINGULAR = 1e-2, 1e12
 # Within one interval a perturbation may grow by this many e-foldings, or turn by this many radians.
 _GROWTH_IN_AN_INTERVAL = 2.5
 
@@ -45,7 +47,8 @@ class System(NamedTuple):
 
 
 def _lifted(family: Family, u: State) -> State:
-    return u + offsets(namespace(u).where(family.signed, 0.0, u))
+    xp = namespace(u)
+    return u if xp is np and u.min() > LIFTED_BELOW else u + offsets(xp.where(family.signed, 0.0, u))
 
 
 def _at_node(family: Family, system: System, u: State, t: Scalar) -> tuple[Floats, ...]:
@@ -60,13 +63,15 @@ def _at_node(family: Family, system: System, u: State, t: Scalar) -> tuple[Float
     return rates(z), slopes[:, :n], slopes[:, n], across(family, chart, system.theta, chart.state(family, u), t)
 
 
-def _at_nodes(family: Family, system: System, us: State, ts: Vector) -> tuple[Floats, ...]:
-    """The same in NumPy, for each row of us."""
+def _at_nodes(family: Family, system: System, us: State, ts: Vector, wanted: bool) -> tuple[Floats, ...]:
+    """The same in NumPy, for each row of us. The block across the face is left at zero unless it is `wanted`."""
     chart, theta, places = system.chart, np.asarray(system.theta), np.flatnonzero(system.push)
     us = np.asarray(_lifted(family, us))
     value, by_u, by_theta, _ = linearise(family, chart, theta, us, tuple(places.tolist()), ts)
     has_absent = (~chart.present & ~family.tallies).any()
-    outside = across(family, chart, theta, chart.state(family, us), ts) if has_absent else np.zeros(by_u.shape)
+    outside = (
+        across(family, chart, theta, chart.state(family, us), ts) if wanted and has_absent else np.zeros(by_u.shape)
+    )
     return value, by_u, by_theta @ system.push[places], outside
 
 
@@ -74,14 +79,16 @@ class Condensed(NamedTuple):
     """The equations at an orbit.
 
     Within each interval the nodes are eliminated: du = response (du_start, dlog T, dp) + inverse (right-hand side).
-    `across` is the Jacobian's block of the absent states.
+    `correction` is that inverse times the residual, which is all that NumPy needs of it. `across` is the Jacobian's
+    block of the absent states.
     """
 
     rates: Floats
     slopes: Floats
     residual: Floats
-    inverse: Floats
+    inverse: Floats | None
     response: Floats
+    correction: Floats
     across: Floats
 
 
@@ -102,32 +109,37 @@ def residual(family: Family, system: System, orbit: Orbit) -> Floats:
     return _defect(orbit, rates).ravel()
 
 
+@cache
+def _integrals(n: int) -> Matrix:
+    """`INTEGRATE` with each entry repeated along n columns, as (node, 1, node and state)."""
+    return np.repeat(INTEGRATE, n, axis=1)[:, None]
+
+
 def local_matrices(spans: Floats, slopes: Floats) -> Floats:
     """The matrix of the collocation equations of dv/dt = slopes v on each interval."""
-    size = DEGREE * slopes.shape[-1]
-    coupling = INTEGRATE[None, :, None, :, None] * slopes.swapaxes(1, 2)[:, None]
-    return np.eye(size)[None] - spans * coupling.reshape(-1, size, size)
+    count, _, n, _ = slopes.shape
+    size = DEGREE * n
+    by_row = (-spans[..., None] * slopes).swapaxes(1, 2).reshape(count, 1, n, size)
+    return np.eye(size)[None] + (_integrals(n)[None] * by_row).reshape(count, size, size)
 
 
-def condense(family: Family, system: System, orbit: Orbit) -> Condensed:
+def condense(family: Family, system: System, orbit: Orbit, with_across: bool = True) -> Condensed:
     """The equations and their condensed derivatives."""
     xp, (count, _, n) = namespace(system, orbit), orbit.u.shape
-    points = (orbit.u.reshape(-1, n), (xp.exp(orbit.log_period) * orbit.phases).ravel())
-    found = (
-        _at_nodes(family, system, *points)
-        if xp is np
-        else jax.vmap(lambda u, t: _at_node(family, system, u, t))(*points)
-    )
+    us, ts = orbit.u.reshape(-1, n), (xp.exp(orbit.log_period) * orbit.phases).ravel()
+    if xp is np:
+        found = _at_nodes(family, system, us, ts, with_across)
+    else:
+        found = jax.vmap(lambda u, t: _at_node(family, system, u, t))(us, ts)
     rates, slopes, pushed, outside = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
-    spans = _spans(orbit)
-    inverses = inverse(local_matrices(spans, slopes))
-    columns = [
-        np.tile(np.eye(n), (count, DEGREE, 1)),
-        *((spans * (INTEGRATE @ v)).reshape(count, -1, 1) for v in (rates, pushed)),
-    ]
-    return Condensed(
-        rates, slopes, _defect(orbit, rates).ravel(), inverses, inverses @ xp.concatenate(columns, axis=2), outside
-    )
+    spans, defect = _spans(orbit), _defect(orbit, rates)
+    sources = xp.stack([spans * (INTEGRATE @ rates), spans * (INTEGRATE @ pushed), defect], axis=-1)
+    from_start = np.broadcast_to(np.eye(n), (count, DEGREE, n, n))
+    columns = xp.concatenate([from_start, sources], axis=-1).reshape(count, DEGREE * n, n + 3)
+    matrices = local_matrices(spans, slopes)
+    inverses = None if xp is np else inverse(matrices)
+    solved = np.linalg.solve(matrices, columns) if inverses is None else inverses @ columns
+    return Condensed(rates, slopes, defect.ravel(), inverses, solved[..., :-1], solved[..., -1:], outside)
 
 
 def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
@@ -144,30 +156,27 @@ def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
 
 
 def solve(linear: Condensed, rows: Matrix, right: Matrix) -> Matrix:
-    """Solve the linearised equations, bordered by two `rows`, for each column of `right`."""
-    xp, (count, _, n) = namespace(linear, rows, right), linear.rates.shape
-    size, response = count * n, linear.response
-    own = linear.inverse @ right[:-2].reshape(count, DEGREE * n, -1)
-    on_nodes = rows[:, :-2].reshape(2, count, -1)
-    reduced = xp.einsum("rkj,kjc->rkc", on_nodes, response)
+    """In JAX: solve the linearised equations, bordered by two `rows`, for each column of `right`."""
+    own = jnp.asarray(linear.inverse) @ right[:-2].reshape(*linear.response.shape[:2], -1)
+    return _bordered(linear, rows, own, right[-2:])
+
+
+def newton_steps(linear: Condensed, rows: Matrix) -> Matrix:
+    """Two columns: Newton's step across the two `rows`, and the tangent whose product with the second is 1."""
+    own = linear.correction * np.array([-1.0, 0.0])[None, None]
+    return _bordered(linear, rows, own, np.diag([0.0, 1.0]))
+
+
+def _bordered(linear: Condensed, rows: Matrix, own: Floats, closing: Matrix) -> Matrix:
+    """`own` is the nodes' response to the right-hand side, and `closing` the right-hand side of the rows."""
+    xp, (count, _, n), response = namespace(rows, own), linear.rates.shape, linear.response
+    on_nodes = rows[:, :-2].reshape(2, count, -1).swapaxes(0, 1)
+    reduced = (on_nodes @ response).swapaxes(0, 1)
     border = xp.concatenate([reduced[:, :, :n].reshape(2, -1), reduced[:, :, n:].sum(axis=1) + rows[:, -2:]], axis=1)
-    # The unknowns that remain are the start of each interval, log T and p.
-    index = np.arange(size).reshape(count, n)
-    columns = np.concatenate([index, np.tile([size, size + 1], (count, 1))], axis=1)
-    i = np.concatenate([np.repeat(index.ravel(), n + 2), index.ravel(), np.repeat([size, size + 1], size + 2)])
-    j = np.concatenate(
-        [np.repeat(columns, n, axis=0).ravel(), np.roll(index, -1, axis=0).ravel(), np.tile(np.arange(size + 2), 2)]
-    )
-    entries = xp.concatenate([-response[:, -n:].ravel(), np.ones(size), border.ravel()])
-    known = xp.concatenate([own[:, -n:].reshape(size, -1), right[-2:] - xp.einsum("rkj,kjc->rc", on_nodes, own)])
-    if xp is not np:
-        ends = inverse(jnp.zeros((size + 2, size + 2)).at[i, j].add(entries)) @ known
-    else:
-        try:
-            ends = splu(csc_array((entries, (i, j)))).solve(known)
-        except RuntimeError:
-            ends = known * np.nan
-    return xp.concatenate([(own + response @ ends[columns]).reshape(count * DEGREE * n, -1), ends[-2:]])
+    known = xp.concatenate([own[:, -n:].reshape(count * n, -1), closing - (on_nodes @ own).sum(axis=0)])
+    ends = solve_cyclic(response[:, -n:], border, known)
+    nodes = own + response[..., :n] @ ends[:-2].reshape(count, n, -1) + response[..., n:] @ ends[None, -2:]
+    return xp.concatenate([nodes.reshape(count * DEGREE * n, -1), ends[-2:]])
 
 
 def phase_row(system: System, orbit: Orbit) -> Floats:
@@ -204,14 +213,15 @@ def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2)
         orbit, last, near = state
         adapt = (last < _NEAR) & (near < adaptations)
         orbit = choose(adapt, remeshed(orbit), orbit) if is_traced(adapt) or adapt else orbit
-        linear = condense(family, system, orbit)
+        linear = condense(family, system, orbit, with_across=False)
         rows = xp.stack([phase_row(system, orbit), fixed_parameter(orbit)])
-        change = solve(linear, rows, xp.concatenate([linear.residual, xp.zeros(2)])[:, None])[:, 0]
+        change = newton_steps(linear, rows)[:, 0]
         size, near = xp.abs(change).max(), near + (last < _NEAR)
         damping = xp.minimum(1.0, xp.minimum((1 + 0.5 * orbit.amplitude) / size, _PERIOD_STEP / xp.abs(change[-2])))
-        moved = as_orbit(as_vector(orbit) - damping * change, orbit.widths)
+        moved = as_orbit(as_vector(orbit) + damping * change, orbit.widths)
+        is_lost = (size > _SINGULAR) | (system.forcing == 0) & (moved.amplitude < _HOPELESS * guess.amplitude)
         # A small step does not end the iteration before the mesh is final.
-        return (moved, size, near), xp.where(near > adaptations, size, xp.maximum(size, 1.0))
+        return (moved, size, near), xp.select([is_lost, near > adaptations], [np.nan, size], xp.maximum(size, 1.0))
 
     (orbit, *_), converged = iterate(step, (guess, xp.ones(()), xp.zeros((), int)), Stopping(30), xp)
     return orbit, converged & ((system.forcing > 0) | (orbit.amplitude > _COLLAPSED * guess.amplitude + 1e-7))

@@ -59,7 +59,7 @@ def phases(widths: Vector) -> Floats:
 
 def starts(u: Floats) -> Floats:
     """The first point of each interval, which is the last node of the one before."""
-    return namespace(u).roll(u[:, -1], 1, axis=0)
+    return namespace(u).concatenate([u[-1:, -1], u[:-1, -1]])
 
 
 def with_starts(u: Floats) -> Floats:

@@ -30,6 +30,7 @@ from .unrolled import Unrolled
 # value at which the rates are ever evaluated. A product of two such populations is still a float.
 _ANCHORS = (-230.0, -290.0)
 _GAP = 40.0
+LIFTED_BELOW = _ANCHORS[0]
 _FLOOR = -400.0
 # An empty state is seeded with its inflow during this share of the fastest time scale, and at least this share of
 # the largest state.
