@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compilation.scalars import MANY_POINTS
 from .._cycles.settle import Outcome, Sighting, begin, has_empty, observe, window_length
 from .._integration.coordinates import Start, leave, start_at
 from .._integration.stepping import repays_unrolling
@@ -18,8 +19,6 @@ from .engine import Results
 from .mapper import Mapper
 
 _RTOL = 1e-9
-# From about this many points on, a faster program repays its longer compilation.
-_MANY_POINTS = 8192
 # Irregular motion is judged on this many windows, and not before this many have passed.
 _HISTORY, _FIRST_IRREGULAR = 6, 12
 # It has at least this many turns in each window, and typically misses its returns by this share.
@@ -67,7 +66,7 @@ class RegimeJob:
             return observe(family, unroll, shared[0], *row, shared[1], _RTOL)
 
         shared, row = (self.varied.structure.laws, 0.0), (theta, Start(x, x > 0, x))
-        return Mapper(watch, shared, row, brief=self.count < _MANY_POINTS)
+        return Mapper(watch, shared, row, brief=self.count < MANY_POINTS)
 
     def mapper(self) -> Mapper:
         return self._watching

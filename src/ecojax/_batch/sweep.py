@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._compilation.scalars import tracing_for
 from .._models.base import Model
 from .._models.family import split
 from .._models.names import resolve
@@ -54,13 +55,14 @@ def named_arrays(result: Any, prefix: str = "") -> dict[str, Floats]:
 
 @dataclasses.dataclass
 class FunctionJob:
-    """`fn` of the model at each row of values."""
+    """`fn` of the model at each row of values, of which there are `count` in all."""
 
     fn: Callable[[Model], Any]
     model: Model
     names: tuple[str, ...]
     lanes: int | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    count: int = 1
     _mapper: Mapper | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,7 +80,7 @@ class FunctionJob:
                 model = family.build(shared[0])._with_fields({"_initial": shared[1]})
                 return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))))))
 
-            with traceable():
+            with traceable(), tracing_for(self.count):
                 self._mapper = Mapper(one, self._shared, np.zeros(len(names)), self.lanes)
         return self._mapper
 
@@ -130,7 +132,8 @@ def sweep(
     if not callable(fn) or isinstance(fn, Model):
         raise InputError("sweep takes a function of a model first: sweep(fn, model, grid).")
     points = Points(model, grid, samples)
-    job = FunctionJob(fn, on_host(model), points.names, None if lanes is None else whole_number("lanes", lanes))
+    lanes = None if lanes is None else whole_number("lanes", lanes)
+    job = FunctionJob(fn, on_host(model), points.names, lanes, count=points.count)
     axes = {name: tuple(f"{name}_axis{k}" for k in range(len(shape))) for name, (shape, _) in job.layout().items()}
     for name, given in (dims or {}).items():
         given = (given,) if isinstance(given, str) else tuple(given)

@@ -3,6 +3,7 @@
 Executables are compiled ahead of time, so they also give plain numbers while a caller is being traced.
 """
 
+import enum
 import math
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,6 +22,20 @@ from .cache import remembered
 _LANES = 256
 # This halves the time to compile a small kernel for a CPU, and does not slow it.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Effort(enum.IntEnum):
+    """How hard LLVM optimises. With none it takes a third of the time, for code that is several times slower."""
+
+    NONE = 0
+    SOME = 1
+    FULL = 3
+
+    @property
+    def options(self) -> dict[str, int]:
+        """What XLA is told."""
+        return {} if self is Effort.FULL else {"xla_backend_optimization_level": int(self)}
+
 
 # The shape and type of each of some arrays.
 Layout = tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -66,8 +81,8 @@ def _flattened(args: Any) -> tuple[list[np.ndarray], Any, Layout]:
 class _Compiled:
     """See `compiled`."""
 
-    def __init__(self, fn: Callable[..., Any], static: int) -> None:
-        self._fn, self._static = fn, static
+    def __init__(self, fn: Callable[..., Any], static: int, effort: Effort) -> None:
+        self._fn, self._static, self._effort = fn, static, effort
         update_wrapper(self, fn)
 
     def __call__(self, *args: Any) -> Any:
@@ -78,16 +93,17 @@ class _Compiled:
         """Begin to compile for plain numbers of these shapes, and return the call without making it."""
         fixed, (arrays, treedef, layout) = args[: self._static], _flattened(args[self._static :])
         numbers = treedef.unflatten(arrays)
-        program = executable((self._fn, fixed, treedef, layout), lambda: self._jitted(fixed).trace(*numbers))
+        key = (self._fn, fixed, treedef, layout)
+        program = executable(key, lambda: self._jitted(fixed).trace(*numbers), **self._effort.options)
         return partial(program, *numbers)
 
     def _jitted(self, fixed: tuple[Any, ...]) -> Any:
         return remembered((self._fn, fixed), lambda: jax.jit(partial(self._fn, *fixed)))
 
 
-def compiled(static: int) -> Callable[[Callable[..., Any]], _Compiled]:
+def compiled(static: int, effort: Effort = Effort.FULL) -> Callable[[Callable[..., Any]], _Compiled]:
     """`jax.jit` for a function whose first arguments are static."""
-    return partial(_Compiled, static=static)
+    return partial(_Compiled, static=static, effort=effort)
 
 
 def run_kernel(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *args: Any) -> list[np.ndarray]:
@@ -96,16 +112,20 @@ def run_kernel(fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], *ar
     The arguments travel as one flat vector, because passing an array costs more than a small kernel takes.
     """
     arrays, treedef, layout = _flattened(args)
-    run, shapes = _flat_kernel(fn, static, treedef, layout, ())
+    run, shapes = _flat_kernel(fn, static, treedef, layout, (), Effort.FULL)
     return _cut(np.asarray(run(np.concatenate(arrays, axis=None, dtype=float))), shapes)
 
 
 def run_kernel_on_rows(
-    fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], shared: Any, *rows: np.ndarray
+    fn: Callable[..., Sequence[Floats]],
+    static: tuple[Any, ...],
+    shared: Any,
+    *rows: np.ndarray,
+    effort: Effort = Effort.FULL,
 ) -> list[np.ndarray]:
     """As `run_kernel`, of `fn(*static, shared, *row)` for each row of some matrices. No rows only begin to compile."""
     arrays, treedef, layout = _flattened((shared,))
-    run, shapes = _flat_kernel(fn, static, treedef, layout, tuple((r.shape[1:], r.dtype) for r in rows))
+    run, shapes = _flat_kernel(fn, static, treedef, layout, tuple((r.shape[1:], r.dtype) for r in rows), effort)
     common, count = np.concatenate([np.zeros(0), *arrays], axis=None, dtype=float), len(rows[0])
     if not count:
         return [np.zeros((0, *shape)) for shape in shapes]
@@ -125,7 +145,12 @@ def _cut(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
 
 
 def _flat_kernel(
-    fn: Callable[..., Sequence[Floats]], static: tuple[Any, ...], treedef: Any, layout: Layout, row_layout: Layout
+    fn: Callable[..., Sequence[Floats]],
+    static: tuple[Any, ...],
+    treedef: Any,
+    layout: Layout,
+    row_layout: Layout,
+    effort: Effort,
 ) -> tuple[Executable, list[tuple[int, ...]]]:
     key = (fn, static, treedef, layout, row_layout)
 
@@ -145,6 +170,6 @@ def _flat_kernel(
             traced = jax.jit(jax.vmap(kernel, (None, 0))).trace(np.zeros(size), np.zeros((_LANES, width)))
         else:
             traced = jax.jit(lambda common: kernel(common, common[:0])).trace(np.zeros(size))
-        return executable(key, lambda: traced), shapes
+        return executable(key, lambda: traced, **effort.options), shapes
 
     return remembered(key, make)

@@ -68,10 +68,8 @@ def _at_nodes(family: Family, system: System, us: State, ts: Vector, wanted: boo
     chart, theta, places = system.chart, np.asarray(system.theta), np.flatnonzero(system.push)
     us = np.asarray(_lifted(family, us))
     value, by_u, by_theta, _ = linearise(family, chart, theta, us, tuple(places.tolist()), ts)
-    has_absent = (~chart.present & ~family.tallies).any()
-    outside = (
-        across(family, chart, theta, chart.state(family, us), ts) if wanted and has_absent else np.zeros(by_u.shape)
-    )
+    is_needed = wanted and (~chart.present & ~family.tallies).any()
+    outside = across(family, chart, theta, chart.state(family, us), ts) if is_needed else np.zeros(by_u.shape)
     return value, by_u, by_theta @ system.push[places], outside
 
 

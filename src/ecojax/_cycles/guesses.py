@@ -13,7 +13,7 @@ from .._support.tracing import choose, namespace, on_host, while_loop
 from .collocation import System
 from .mesh import DEGREE, Orbit, even_mesh, phases, shares_needed
 from .orbit import Solved
-from .settle import sample_path
+from .settle import sample_path, sample_turn
 
 INTERVALS = 64
 _MOST_MULTIPLE = 16
@@ -38,7 +38,7 @@ def from_trajectory(
 
     def resample(state: tuple[Vector, Floats, State, Count]) -> tuple[Vector, Floats, State, Count]:
         widths, _, _, rounds = state
-        ys = on_host(sample_path(family, theta, start, period * phases(widths).ravel())).reshape(count, DEGREE, -1)
+        ys = on_host(sample_turn(family, theta, start, period * phases(widths).ravel())).reshape(count, DEGREE, -1)
         scale = xp.abs(ys).max(axis=(0, 1)) + 1e-300
         u = xp.where(family.signed[None, None], xp.arcsinh(ys / scale[None, None]), xp.where(logs[None, None], ys, 0.0))
         return (

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compilation.kernels import compiled
+from .._compilation.kernels import Effort, compiled
 from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, Start, enter, start_at
 from .._integration.forms import stacked
@@ -109,6 +109,16 @@ def stepper_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: 
 @compiled(static=1)
 def sample_path(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
     """The coordinates at the times ts, or NaN."""
+    return _sampled(family, theta, start, ts)
+
+
+@compiled(static=1, effort=Effort.NONE)
+def sample_turn(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
+    """The same for one turn of a cycle, which is over long before a better program would have compiled."""
+    return _sampled(family, theta, start, ts)
+
+
+def _sampled(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
     field, _, args, accuracy, _ = stepper_for(family, False, theta, start, 1e-10)
     ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
     return jnp.where(status == 0, ys, jnp.nan)
@@ -124,7 +134,7 @@ class _Record(NamedTuple):
     anchor: State
 
 
-@compiled(static=2)
+@compiled(static=2, effort=Effort.SOME)
 def observe(
     family: Family, unroll: bool, laws: Laws, theta: Theta, start: Start, steps: Scalar, rtol: Scalar
 ) -> Sighting:

@@ -49,9 +49,17 @@ class Traced:
         return jax.tree.unflatten(self._results, core.jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
 
     def interpret(
-        self, inputs: Sequence[Any], apply: Callable[[Operation, list[Any]], list[Any]], whole: Sequence[str] = ()
+        self,
+        inputs: Sequence[Any],
+        apply: Callable[[Operation, list[Any]], list[Any]],
+        whole: Sequence[str] = (),
+        values_only: bool = False,
     ) -> list[Any]:
-        """The results, with `apply` in place of each operation. Calls are opened, unless their title is in `whole`."""
+        """The results, with `apply` in place of each operation. Calls are opened, unless their title is in `whole`.
+
+        For `values_only`, whatever changes nothing but derivatives is passed over.
+        """
+        calls = (*_CALLS, *_WITH_RULES) if values_only else _CALLS
 
         def run(program: Any, inputs: Sequence[Any]) -> list[Any]:
             jaxpr = getattr(program, "jaxpr", program)
@@ -62,7 +70,9 @@ class Traced:
 
             for step in jaxpr.eqns:
                 operation, operands = _operation(step), [read(variable) for variable in step.invars]
-                if operation.name in _CALLS and operation.title not in whole:
+                if values_only and operation.name == "stop_gradient":
+                    results = operands
+                elif operation.name in calls and operation.title not in whole:
                     results = run(next(step.params[name] for name in _BODIES if name in step.params), operands)
                 else:
                     results = apply(operation, operands)

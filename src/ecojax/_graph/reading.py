@@ -116,10 +116,10 @@ class Reading(NamedTuple):
     sources: tuple[tuple[int, int, int], ...]
 
 
-def read(traced: Traced, inputs: Sequence[np.ndarray]) -> Reading:
-    """The graph of a function, given an array of nodes for each argument."""
+def read(traced: Traced, inputs: Sequence[np.ndarray], values_only: bool = False) -> Reading:
+    """The graph of a function, given an array of nodes for each argument. See `Traced.interpret` for the option."""
     reader = _Reader()
-    results = traced.interpret(inputs, reader.apply, tuple(_FUNCTIONS))
+    results = traced.interpret(inputs, reader.apply, tuple(_FUNCTIONS), values_only)
     outputs = [node for result in results for node in _as_nodes(result).ravel()]
     used = sorted({node.value.number for node in nodes.in_order(outputs) if node.op is Op.OPAQUE})
     numbers = {old: Opaque(new) for new, old in enumerate(used)}
@@ -265,7 +265,7 @@ def _computed(operation: Operation, operands: list[Any]) -> np.ndarray | None:
         order = partial(np.flip, axis=settings["axis"]) if settings["reverse"] else np.asarray
         return order(np.cumsum(order(arrays[0]), axis=settings["axis"]))
     if name == "dot_general" and not settings["dimension_numbers"][1][0]:
-        return _as_nodes(np.tensordot(arrays[0], arrays[1], settings["dimension_numbers"][0]))
+        return _each(as_node, np.tensordot(arrays[0], arrays[1], settings["dimension_numbers"][0]))
     if name in ("scatter-add", "scatter_add") and _is_known(operands[1]):
         return _scattered(operation, arrays[0], operands[1], arrays[2])
     return None

@@ -43,7 +43,7 @@ def _prior_slopes(priors: tuple[Prior | None, ...], values: Floats) -> tuple[Flo
 
 
 class Likelihood:
-    """A model, data and a request, ready to run_kernel."""
+    """A model, data and a request, ready to evaluate."""
 
     def __init__(self, model: Model, data: Data, request: Request) -> None:
         self.model, self.data, self.request = model, data, request
@@ -62,28 +62,23 @@ class Likelihood:
 
     def mapper(self) -> Mapper:
         """Predictions and their slopes, for rows of runs."""
-        run = jax.tree.map(lambda v: v[0] * 1.0, self.runs)
-        lanes = 1 if jax.default_backend() == "cpu" else 256
-        return remembered(
-            (self.observer, len(run.ts), lanes),
-            lambda: Mapper(self.observer.with_slopes, (self.leaves, 0.0, 0.0), run, lanes, jax.local_devices()[:1]),
-        )
+
+        def make() -> Mapper:
+            run = jax.tree.map(lambda v: v[0] * 1.0, self.runs)
+            lanes = 1 if jax.default_backend() == "cpu" else 256
+            return Mapper(self.observer.with_slopes, (self.leaves, 0.0, 0.0), run, lanes, jax.local_devices()[:1])
+
+        return remembered((self.observer, self.runs.ts.shape[1]), make)
 
     def simulate(self, z: np.ndarray, runs: Run, rtol: float | None = None) -> np.ndarray:
         """(z, run, time, column, 1 + free): predictions, and their slopes in the run's own entries of z."""
-        rows = Run(
-            self.unknowns.values(z)[:, runs.free],
-            *(np.broadcast_to(v, (len(z), *v.shape[v.ndim == 3 :])) for v in runs[1:]),
-        )
-        rows = jax.tree.map(lambda v: v.reshape(len(z) * len(runs.t0), *v.shape[2:]), rows)
+        count, each = len(z), len(runs.t0)
+        shared = [v if v.ndim == 3 else v[None].repeat(count, axis=0) for v in runs[1:]]
+        rows = Run(*(v.reshape(count * each, *v.shape[2:]) for v in (self.unknowns.values(z)[:, runs.free], *shared)))
         out = self.mapper()((self.leaves, rtol or self.request["rtol"], self.most_steps), rows)
-        out = out.reshape(len(z), len(runs.t0), *out.shape[1:])
-        return (
-            out
-            * np.concatenate([np.ones((len(z), len(runs.t0), 1)), self.unknowns.slopes(z)[:, runs.free]], axis=2)[
-                :, :, None, None
-            ]
-        )
+        out = out.reshape(count, each, *out.shape[1:]).copy()
+        out[..., 1:] *= self.unknowns.slopes(z)[:, runs.free][:, :, None, None]
+        return out
 
     def picked(self, out: AnyArray, k: int) -> AnyArray:
         """Column k of `simulate` at its observations. Counts are what their totals gained since the time before."""

@@ -33,9 +33,9 @@ def _eliminate(matrix: Matrix, right: Floats) -> Floats:
 
     def clear(k: Count, work: Floats) -> Floats:
         column = work[:, k]
-        chosen = rows == jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1.0))
+        chosen = rows == jnp.argmax(jnp.where(rows >= k, jnp.abs(column.real) + jnp.abs(column.imag), -1.0))
         pivot = jnp.sum(jnp.where(chosen[:, None], work, 0), axis=0)
-        pivot, column = pivot / pivot[k], jnp.where(chosen, column[k], column)
+        pivot, column = pivot * (1 / pivot[k]), jnp.where(chosen, column[k], column)
         rest = jnp.where(chosen[:, None], work[k][None], work) - column[:, None] * pivot[None]
         return jnp.where((rows == k)[:, None], pivot[None], rest)
 
@@ -65,6 +65,22 @@ def solve(matrix: Matrix, right: Floats) -> Floats:
 def solve_values(matrix: Matrix, vector: Vector) -> Floats:
     """As `solve` for one vector, in half the time, where no derivative is needed."""
     return _eliminate(matrix, vector[:, None])[:, 0] if len(matrix) <= _SMALL else solve(matrix, vector)
+
+
+def solve_unrolled(matrix: Matrix, vector: Vector) -> Floats:
+    """As `solve_values`, with no loop and no computed index, so that it can be read as a graph."""
+    rows, pivots = list(jnp.column_stack([matrix, vector])), []
+    while rows:
+        pivot, *others = rows
+        for k, row in enumerate(others):
+            is_larger = jnp.abs(row[0]) > jnp.abs(pivot[0])
+            pivot, others[k] = jnp.where(is_larger, row, pivot), jnp.where(is_larger, pivot, row)
+        pivots.append(pivot[1:] * (1 / pivot[0]))
+        rows = [row[1:] - row[0] * pivots[-1] for row in others]
+    solution = jnp.zeros(0)
+    for pivot in reversed(pivots):
+        solution = jnp.append(pivot[-1] - pivot[:-1] @ solution, solution)
+    return solution
 
 
 def eigenpairs(matrix: Matrix) -> tuple[Floats, Floats]:

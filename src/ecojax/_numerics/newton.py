@@ -100,13 +100,29 @@ def _dense(residual: Residual, solve: Callable[..., Vector]) -> Solve:
     return equilibrated
 
 
+def dense_change(residual: Residual, solve: Callable[..., Vector] = linear.solve_values) -> Residual:
+    """What Newton's method subtracts from z, by a solver for the dense Jacobian."""
+    return lambda z, args: _dense(residual, solve)(z, args, residual(z, args))
+
+
 def root(
-    residual: Residual, guess: Vector, args: Any, solve: Solve | None = None, cap: float = 1.0, most_steps: int = 50
+    residual: Residual,
+    guess: Vector,
+    args: Any,
+    solve: Solve | None = None,
+    cap: float = 1.0,
+    most_steps: int = 50,
+    change: Residual | None = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """A root near `guess` and whether it converged, differentiable in `args` to any order in both modes."""
+    """A root near `guess` and whether it converged, differentiable in `args` to any order in both modes.
+
+    `change` can give the steps, as `dense_change` does, in a form that has no derivative.
+    """
     from .root_finder import Newton, find_root  # Optimistix takes long to import, and no plain search needs it.
 
-    solver = Newton(solve=solve or _dense(residual, linear.solve_values), cap=cap, stopping=Stopping(most_steps))
+    if change is None:
+        change = (lambda z, args: solve(z, args, residual(z, args))) if solve else dense_change(residual)
+    solver = Newton(change=change, cap=cap, stopping=Stopping(most_steps))
     z, ok = find_root(residual, solver, *lax.stop_gradient((guess, args)))
     return implicit(residual, solve or _dense(residual, linear.solve), z, args), ok
 

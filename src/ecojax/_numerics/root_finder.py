@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import optimistix as optx
 
-from .newton import CONVERGED, Progress, Residual, Solve, Stopping, capped
+from .newton import CONVERGED, Progress, Residual, Stopping, capped
 
 
 class Newton(optx.AbstractRootFinder):
     """It stops on the step's size, which the residual's units cannot change."""
 
-    solve: Solve = eqx.field(static=True, kw_only=True)
+    change: Residual = eqx.field(static=True, kw_only=True)
     cap: float = eqx.field(static=True, kw_only=True)
     stopping: Stopping = eqx.field(static=True, kw_only=True)
     rtol: float = CONVERGED
@@ -24,7 +24,7 @@ class Newton(optx.AbstractRootFinder):
         return Progress.start(jnp)
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Progress, tags: Any) -> tuple[Any, Progress, None]:
-        y, size = capped(y, self.solve(y, args, fn(y, args)[0]), self.cap)
+        y, size = capped(y, self.change(y, args), self.cap)
         return y, state.after(size), None
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Progress, tags: Any) -> tuple[Any, Any]:

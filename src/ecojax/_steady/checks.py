@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compilation.kernels import run_kernel_on_rows
+from .._compilation.kernels import Effort, run_kernel_on_rows
 from .._models.family import Family
 from .._models.graph import INSIDE
 from .._support.arrays import Flag, Flags, Matrix, State, Theta
@@ -77,7 +77,7 @@ def _kernel(family: Family, _: None, theta: Theta, x: State, scale: State) -> Ve
 def examine_many(family: Family, thetas: np.ndarray, xs: np.ndarray, scale: np.ndarray) -> Verdict:
     """`examine` for each row of xs, in NumPy. There is one theta and scale for all, or one for each."""
     rows = np.broadcast_to(thetas, (len(xs), family.size)), xs, np.broadcast_to(scale, xs.shape)
-    rests, slopes, gross = run_kernel_on_rows(_kernel, (family,), None, *rows)
+    rests, slopes, gross = run_kernel_on_rows(_kernel, (family,), None, *rows, effort=Effort.NONE)
     return Verdict(rests > 0, slopes, gross)
 
 

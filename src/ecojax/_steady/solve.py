@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import compiled
+from .._compilation.scalars import as_scalars, is_long_batch
 from .._models.base import Model
 from .._models.family import Family, model_at
 from .._numerics.forms import along
-from .._numerics.linear import left_null_vector, solve
-from .._numerics.newton import root
+from .._numerics.linear import left_null_vector, solve, solve_unrolled
+from .._numerics.newton import dense_change, root
 from .._structure.varied import Varied, vary
 from .._support.arrays import Count, Flag, Scalar, Theta, Vector
 from .._support.errors import InputError
@@ -28,6 +29,8 @@ from .systems import FORMS, BlockForm, Setting, System, oscillation, residual, s
 # All of these are relative to the scales of a setting. Below them: a pair has no frequency; two branches do cross;
 # the eigenvalues do not move with the parameter; and l1 has no sign.
 _NO_FREQUENCY, _CROSSING, _NOT_MOVING, NO_SIGN = 1e-9, 1e-8, 1e-11, 1e-13
+# A long batch takes Newton's steps as scalar operations for up to this many unknowns: a Hopf point of four states.
+_MOST_UNROLLED = 14
 
 
 class Status(enum.IntEnum):
@@ -72,7 +75,8 @@ def solve_point(
 ) -> tuple[Point, Count]:
     """The special point in the free names near the unknowns z, and a status."""
     family, names = varied.family, varied.names
-    status, ok, theta, state, anchor, (direction, *rest) = _solve(family, system_of(kind, bool(invaders)), setting, z)
+    system, unroll = system_of(kind, bool(invaders)), is_long_batch() and len(z) <= _MOST_UNROLLED
+    status, ok, theta, state, anchor, (direction, *rest) = _solve(family, system, unroll, setting, z)
     cls = HopfPoint if kind is Kind.HOPF else Point
     model = model_at(varied.model, family, theta, names)
     return cls(kind.value, names, invaders, state, model, direction, ok, anchor, *rest), status
@@ -116,9 +120,11 @@ def resolve_point(point: Point, model: Model) -> tuple[Any, Count]:
     return solve_point(varied, Kind(point.kind), setting._replace(theta=theta), z, point.invaders)
 
 
-@compiled(static=2)
-def _solve(family: Family, system: System, setting: Setting, z: jax.Array) -> tuple[Any, ...]:
-    z, converged = root(partial(residual, family, system), z, setting)
+@compiled(static=3)
+def _solve(family: Family, system: System, unroll: bool, setting: Setting, z: jax.Array) -> tuple[Any, ...]:
+    equations = partial(residual, family, system)
+    change = as_scalars(dense_change(equations, solve_unrolled), z, setting) if unroll else None
+    z, converged = root(equations, z, setting, change=change)
     u, theta, unknowns = take_apart(family, setting, z)
     pairs = [y for form, y in zip(FORMS[system], unknowns) if form is BlockForm.PAIR]
     oscillates = jnp.array([y[-1] > _NO_FREQUENCY for y in pairs], bool).all() | (system is System.BOGDANOV_TAKENS)

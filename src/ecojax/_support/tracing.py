@@ -18,6 +18,8 @@ _is_tracer, _leaves = jax.core.Tracer.__instancecheck__, jax.tree_util.tree_leav
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is inside `jit`, `vmap` or `grad`."""
     # The searches ask this at every step, so it avoids Python's slower loops.
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:
+        return False
     return any(map(_is_tracer, _leaves(trees)))
 
 
