@@ -1,0 +1,57 @@
+"""The programs of a long batch, and those of a long graph."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.special import expit
+from support import close
+
+import ecojax as ej
+from ecojax._compilation.scalars import MANY_POINTS, as_scalars
+from ecojax._numerics.linear import solve_unrolled
+
+
+def test_a_linear_system_as_scalars_pivots():
+    random = np.random.default_rng(0)
+    matrices, vectors = random.normal(size=(40, 4, 4)), random.normal(size=(40, 4))
+    matrices[::2, 0, 0], matrices[::3, 1, :2] = 0.0, 1e-18
+    found = jax.jit(jax.vmap(as_scalars(solve_unrolled, matrices[0], vectors[0])))(matrices, vectors)
+    close(found, np.linalg.solve(matrices, vectors[..., None])[..., 0], 1e-10)
+
+
+def test_what_cannot_be_read_stays_in_arrays():
+    assert as_scalars(jnp.sort, np.ones(3)) is None
+
+
+def test_hopf_points_in_a_long_sweep():
+    model = ej.models.RosenzweigMacArthur()
+    point, deaths = ej.hopf(model, "K", near=2), np.append(np.linspace(0.15, 0.25, MANY_POINTS), np.nan)
+    found = ej.sweep(lambda m: ej.refine(point, m).value, model, {"d": deaths})["value"].values
+    h, gain = float(model.h), float(model.e * model.a)
+    close(found[:-1], (h + 2 * deaths * h / (gain - deaths))[:-1], 1e-12)
+    assert np.isnan(found[-1])
+
+
+def test_a_ring_of_species_with_every_kind_of_term():
+    count, ts = 9, np.linspace(0, 8, 5)
+    growth = "1 + 0.3*sin(t) - {x}^1.5 - a*{y}/(1 + {y}^2) + 0.1*tanh({y} - {x}) + 0.2/(1 + exp(-{y}))"
+    equations = {
+        f"x{k}": "{x}*({growth}) + m*log(1 + {y})".replace("{growth}", growth).format(
+            x=f"x{k}", y=f"x{(k + 1) % count}"
+        )
+        for k in range(count)
+    }
+    model, start = ej.from_equations(equations, {"a": 1.2, "m": 0.05}), np.linspace(0.1, 2, count)
+
+    def by_hand(a):
+        def rates(t, x):
+            y = np.roll(x, -1)
+            own = 1 + 0.3 * np.sin(t) - x**1.5 - a * y / (1 + y**2) + 0.1 * np.tanh(y - x) + 0.2 * expit(y)
+            return x * own + 0.05 * np.log1p(y)
+
+        return solve_ivp(rates, (0, 8), start, "DOP853", ts, rtol=1e-13, atol=1e-13).y.T
+
+    ys, slopes = jax.jvp(lambda a: ej.simulate(model.replace(a=a), start, ts).ys, (1.2,), (1.0,))
+    close(ys, by_hand(1.2), 1e-9)
+    close(slopes, (by_hand(1.2 + 1e-4) - by_hand(1.2 - 1e-4)) / 2e-4, 1e-6, 1e-8)
