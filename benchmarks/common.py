@@ -33,6 +33,12 @@ def warm(fn, repeats=5):
     return min(once(fn)[0] for _ in range(repeats)), first, result
 
 
+def side_by_side(ours, theirs, repeats=5):
+    """The best warm time of each of two calls. They take turns, since a shared machine's speed drifts."""
+    ours(), theirs()
+    return np.min([[once(ours)[0], once(theirs)[0]] for _ in range(repeats)], axis=0)
+
+
 def naji_logs(t, u, lam, r, exp=np.exp):
     """Naji and Mustafa's first set in log coordinates, written out as a peer's user would."""
     S, I, Y = exp(u[0]), exp(u[1]), exp(u[2])

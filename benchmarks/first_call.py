@@ -4,10 +4,12 @@ The yardstick D is a process that imports Diffrax and solves Naji and Mustafa's 
 nothing heavy at its top, since it is also what those processes run.
 """
 
+import compileall
 import os
 import subprocess
 import sys
 import time
+from importlib.util import find_spec
 
 EQUATIONS = {
     "S": "r*S*(1 - S/K) - lam*S*I/(1 + I) - S*Y/(beta + S + m*I)",
@@ -16,7 +18,7 @@ EQUATIONS = {
 }
 PARAMETERS = {"r": 1.0, "K": 500, "lam": 0.5, "beta": 50, "m": 0.75, "d1": 0.3, "e1": 0.75, "e2": 0.5, "d2": 0.1}
 START = [10.0, 10.0, 10.0]
-REPEATS = 5
+REPEATS = 7
 
 
 def yardstick():
@@ -67,6 +69,8 @@ def seconds(*arguments):
 
 
 def main():
+    # An installed package has its bytecode, and a checkout may not.
+    compileall.compile_dir(find_spec("ecojax").submodule_search_locations[0], quiet=1)
     times = {name: [] for name in ("D", *QUESTIONS)}
     for _ in range(REPEATS):
         for name, own in times.items():

@@ -46,7 +46,7 @@ def main():
         "refine": lambda m: facts(ej.refine(point, m)),
         "hopf": lambda m: facts(ej.hopf(m, "lam", near=0.244, state=STATE)),
     }.items():
-        seconds, first, found = warm(lambda fn=fn: ej.sweep(fn, NAJI, {"r": RATES}))
+        seconds, first, found = warm(lambda fn=fn: ej.sweep(fn, NAJI, {"r": RATES}), 20)
         gap = np.abs(found["value"].values / expected - 1).max()
         print(
             f"ecojax, {name}: {seconds:.3f} s, first call {first:.1f} s, largest difference {gap:.0e}, ratio "

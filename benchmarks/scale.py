@@ -17,7 +17,7 @@ def run(side):
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        run(8)
+        run(100)
         seconds, found = once(lambda: run(int(sys.argv[1])))
         count, peak = found["value"].size // 3, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         print(

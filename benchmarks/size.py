@@ -1,6 +1,7 @@
 """How the cost of a diagram and of a tipping point grows with the number of states, each in a fresh process.
 
-The times are CPU seconds and include the first call. Only released functions are used, so any release can run this.
+The times are CPU seconds and include the first call, but not the import of JAX.
+Only released functions are used, so any release can run this.
 """
 
 import subprocess
@@ -39,6 +40,7 @@ def with_memory(ej, order):
 def measure(question, size):
     import ecojax as ej
 
+    _ = ej.diagram, ej.from_equations  # Any release has then imported JAX.
     if question == "tipping_point":
         model, ts = with_memory(ej, size), np.arange(40.0)
         counts = np.asarray(ej.simulate(model, np.full(size + 1, 10.0), ts)["N"])

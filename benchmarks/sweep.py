@@ -1,7 +1,7 @@
 """2,048 simulations of Naji and Mustafa's model: ecojax against Diffrax, heyoka and SciPy, on the same cores.
 
-The error is the median, over the points, of the largest error in the final log state, against heyoka at machine
-precision. Each peer runs at tolerance 1e-8, and ecojax at the loosest tolerance whose error is no larger.
+A point's error is the largest in its final log state, against heyoka at machine precision. Each peer runs at tolerance
+1e-8, and ecojax at the loosest tolerance at which neither the median nor the 99th percentile of the errors is larger.
 """
 
 import copy
@@ -10,13 +10,13 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import CORES, NAJI, header, naji_logs, once, warm
+from common import CORES, NAJI, header, naji_logs, once, side_by_side, warm
 from scipy.integrate import solve_ivp
 
 import ecojax as ej
@@ -24,6 +24,7 @@ import ecojax as ej
 GRID = {"lam": np.linspace(0.05, 1.3, 64), "r": np.linspace(0.7, 1.6, 32)}
 POINTS = np.stack(np.meshgrid(*GRID.values(), indexing="ij"), axis=-1).reshape(-1, 2)
 START = np.full(3, np.log(10))
+CHUNK = 32
 
 
 class Tolerant(ej.models.NajiMustafa):
@@ -36,8 +37,13 @@ def final_logs(model):
     return ej.simulate(model, [10, 10, 10], [0, 500], rtol=model.rtol).log_ys[-1]
 
 
+@cache
+def model_with(rtol):
+    return Tolerant(**NAJI.parameters, rtol=rtol)
+
+
 def ours(rtol):
-    return ej.sweep(final_logs, Tolerant(**NAJI.parameters, rtol=rtol), GRID)["value"].values.reshape(-1, 3)
+    return ej.sweep(final_logs, model_with(rtol), GRID)["value"].values.reshape(-1, 3)
 
 
 @jax.jit
@@ -50,10 +56,19 @@ def tsit5(point, tol):
     ).ys[-1]
 
 
+def in_chunks(tol):
+    """Diffrax at its best on a CPU: narrow batches, which stay in the cache, on a thread for each core."""
+    with ThreadPoolExecutor(CORES) as pool:
+        chunks = pool.map(lambda points: np.asarray(tsit5(points, tol)), POINTS.reshape(-1, CHUNK, 2))
+        return np.concatenate(list(chunks))
+
+
 def taylor(tol, width):
     """heyoka in batch mode, with one integrator on each core."""
     import heyoka
 
+    # Its cache on disk would hide the first call, and may hold code for another processor.
+    heyoka.llvm_state.set_diskcache_enabled(False)
     u = heyoka.make_vars("s", "i", "y")
     system = list(zip(u, naji_logs(0, u, heyoka.par[0], heyoka.par[1], heyoka.exp)))
     first = heyoka.taylor_adaptive_batch(system, np.zeros((3, width)), tol=tol, fast_math=True)
@@ -85,39 +100,46 @@ def main():
     header("A sweep of 2,048 simulations")
     exact = taylor(1e-16, 4)()
     width = min((4, 8, 16), key=lambda w: warm(taylor(1e-8, w), 2)[0])
+
+    def errors(found):
+        return np.percentile(np.abs(found - exact).max(axis=1), [50, 99])
+
+    def described(seconds, error):
+        return f"{seconds:.3f} s, errors {error[0]:.1e} and {error[1]:.1e}"
+
     contenders = {
-        "ecojax": ([10 ** (-k / 4) for k in range(22, 43)], lambda tol: partial(ours, tol)),
-        "Diffrax, jit(vmap), Tsit5": ([1e-7, 1e-8, 1e-10], lambda tol: partial(tsit5, POINTS, tol)),
+        "ecojax": ([10 ** (-k / 8) for k in range(40, 85)], lambda tol: partial(ours, tol)),
+        f"Diffrax, Tsit5 in chunks of {CHUNK}": ([1e-7, 1e-8, 1e-9, 1e-10], lambda tol: partial(in_chunks, tol)),
+        "Diffrax, Tsit5 in one vmap": ([1e-7, 1e-8, 1e-10], lambda tol: partial(tsit5, POINTS, tol)),
         f"heyoka, batches of {width}": ([1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11], lambda tol: taylor(tol, width)),
     }
     rows = {}
     for name, (tolerances, make) in contenders.items():
         print(f"{name}: first call, with compilation, {once(lambda make=make: make(1e-8)())[0]:.1f} s", flush=True)
-        timed = {tol: warm(make(tol), 1 if "Diffrax" in name else 4) for tol in tolerances}
-        rows[name] = {
-            tol: (seconds, np.median(np.abs(found - exact).max(axis=1))) for tol, (seconds, _, found) in timed.items()
-        }
+        timed = {tol: warm(make(tol), 3) for tol in tolerances}
+        rows[name] = {tol: (seconds, errors(found)) for tol, (seconds, _, found) in timed.items()}
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
         pool.map(dop853, POINTS[: 4 * CORES])
         seconds, found = once(lambda: np.array(pool.map(dop853, POINTS, 16)))
-    rows["SciPy, DOP853"] = {1e-8: (seconds, np.median(np.abs(found - exact).max(axis=1)))}
+    rows["SciPy, DOP853"] = {1e-8: (seconds, errors(found))}
 
     for name, row in list(rows.items())[1:]:
-        (seconds, error), tol = row[1e-8], max(tol for tol, (_, e) in rows["ecojax"].items() if e <= row[1e-8][1])
+        seconds, error = row[1e-8]
+        tol = max(tol for tol, (_, own) in rows["ecojax"].items() if (own <= error).all())
         own, own_error = rows["ecojax"][tol]
-        print(
-            f"{name}: {seconds:.3f} s, error {error:.1e}; ecojax: {own:.3f} s, error {own_error:.1e}; "
-            f"ratio {seconds / own:.2f}"
-        )
-    print(f"ecojax at its default tolerance: {rows['ecojax'][1e-10][0]:.3f} s, error {rows['ecojax'][1e-10][1]:.1e}")
+        if name in contenders:
+            own, seconds = side_by_side(partial(ours, tol), contenders[name][1](1e-8), 30 if seconds < 1 else 3)
+        print(f"{name}: {described(seconds, error)}")
+        print(f"    ecojax at {tol:.1e}: {described(own, own_error)}; ratio {seconds / own:.2f}")
+    print(f"ecojax at its default tolerance: {described(*rows['ecojax'][1e-10])}")
     if CORES > 1 and hasattr(os, "sched_setaffinity"):
         one, two = (float(subprocess.check_output([sys.executable, __file__, str(k)])) for k in (1, 2))
         print(f"one core {one:.3f} s, two cores {two:.3f} s, ratio {one / two:.2f}")
 
     ax = plt.subplots(figsize=(6, 4), layout="constrained")[1]
-    for (name, row), colour in zip(rows.items(), ("#0072B2", "#D55E00", "#009E73", "#CC79A7")):
-        seconds, errors = np.transpose(list(row.values()))
-        ax.loglog(errors, seconds, "o-", markersize=3, color=colour, label=name)
+    for (name, row), colour in zip(rows.items(), ("#0072B2", "#D55E00", "#E69F00", "#009E73", "#CC79A7")):
+        medians, seconds = np.transpose([(error[0], seconds) for seconds, error in row.values()])
+        ax.loglog(medians, seconds, "o-", markersize=3, color=colour, label=name)
     ax.set(xlabel="median error in the final log state", ylabel=f"warm seconds on {CORES} cores")
     ax.legend(frameon=False)
     ax.figure.savefig("work-precision.png", dpi=110)
