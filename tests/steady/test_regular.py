@@ -52,5 +52,5 @@ def test_a_diagram_of_regular_points_compiles_only_its_check():
     with compilations() as seen:
         points = ej.diagram(model, "K", (0.1, 5), cycles=False).points
     close([point.value for point in points], [0.25, 1.25], 1e-12)
-    # Asking XLA whether it knows an option is a program too, once in a process.
+    # Asking XLA whether it knows an option is a program too, in a release that does not.
     assert len(seen) <= 3

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from .._compilation.scalars import MANY_POINTS
-from .._cycles.settle import Outcome, Sighting, begin, has_empty, observe, window_length
-from .._integration.coordinates import Start, leave, start_at
+from .._cycles.settle import Outcome, Sighting, begin, observe, window_length
+from .._integration.coordinates import Start, has_empty, leave, start_at
 from .._integration.stepping import repays_unrolling
 from .._models.base import Model
 from .._steady.checks import examine_many, prepare_checks
@@ -98,7 +98,7 @@ class RegimeJob:
             name: np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
             for name, (shape, dtype) in self.layout().items()
         }
-        xs, open_rows = thetas[:, family.first_initial :], np.arange(len(rows))
+        xs, open_rows = np.where(family.tallies, 0.0, thetas[:, family.first_initial :]), np.arange(len(rows))
         start = self._seeding((), thetas) if has_empty(family, xs) else start_at(family, xs, xs)
         history: list[Sighting] = []
         number = used = 0

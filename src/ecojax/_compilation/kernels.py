@@ -34,7 +34,9 @@ class Effort(enum.IntEnum):
     @property
     def options(self) -> dict[str, int]:
         """What XLA is told."""
-        return {} if self is Effort.FULL else {"xla_backend_optimization_level": int(self)}
+        # Splitting a small program between threads adds more work than it shares.
+        less = {"xla_backend_optimization_level": int(self), "xla_cpu_parallel_codegen_split_count": 1}
+        return {} if self is Effort.FULL else less
 
 
 # The shape and type of each of some arrays.
@@ -50,12 +52,20 @@ def _accepts(name: str, value: Any) -> bool:
     return True
 
 
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        # XLA's options come and go between releases.
+        return lowered.compile({name: value for name, value in options.items() if _accepts(name, value)})
+
+
 class Executable:
     """A program that XLA compiles in a thread of its own, while Python goes on. A call waits until it is ready."""
 
     def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any]) -> None:
         compiler = ThreadPoolExecutor(1, "ecojax-compiler")
-        self._compiled = compiler.submit(lowered.compile, options)
+        self._compiled = compiler.submit(_compile, lowered, options)
         compiler.shutdown(wait=False)
 
     def __call__(self, *args: Any) -> Any:
@@ -66,8 +76,7 @@ def executable(key: Hashable, trace: Callable[[], jax.stages.Traced], **options:
     """The program that `trace` gives, compiled once for each key, with those CPU options that this XLA knows."""
 
     def make() -> Executable:
-        wanted = {**_QUICK, **options} if jax.default_backend() == "cpu" else {}
-        return Executable(trace().lower(), {name: value for name, value in wanted.items() if _accepts(name, value)})
+        return Executable(trace().lower(), {**_QUICK, **options} if jax.default_backend() == "cpu" else {})
 
     return remembered(("executable", key), make)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._compilation.kernels import Effort, compiled
 from .._integration.accuracy import accuracy_for
-from .._integration.coordinates import Arguments, LogField, Start, enter, start_at
+from .._integration.coordinates import Arguments, LogField, Start, start_for
 from .._integration.forms import stacked
 from .._integration.march import March, Plan, locate, march_from
 from .._integration.polynomials import Piece
@@ -80,20 +80,8 @@ def window_length(number: Scalar) -> Scalar:
 
 
 def begin(family: Family, theta: Theta, x0: State) -> Start:
-    """The coordinates of an initial state. With no population at zero they take no compiling."""
-    if namespace(theta, x0) is np and not has_empty(family, x0):
-        return start_at(family, np.asarray(x0), np.asarray(x0))
-    return on_host(_with_seeds(family, theta, x0))
-
-
-def has_empty(family: Family, x0: State) -> bool:
-    """Whether a state, or any of some rows, may need a seed."""
-    return bool(np.any((np.asarray(x0) == 0) & ~family.signed | family.tallies))
-
-
-@compiled(static=1)
-def _with_seeds(family: Family, theta: Theta, x0: State) -> Start:
-    return enter(family, family.unpack(theta), jnp.where(family.tallies, 0.0, x0), jnp.zeros(()), jnp.ones(()))
+    """The coordinates of an initial state, without its tallies."""
+    return start_for(family, family.unpack(theta), namespace(x0).where(family.tallies, 0.0, x0))
 
 
 def stepper_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: Scalar) -> Stepper:

@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._compilation.kernels import Effort, compiled
 from .._graph.series import has_series, recurrence_for
 from .._models.algebra import per_capita
 from .._models.family import Family
 from .._models.graph import graph_of
 from .._numerics.elementary import computed_once, exp
 from .._support.arrays import Flags, Floats, Mask, Scalar, State
-from .._support.tracing import namespace
+from .._support.tracing import namespace, on_host
 from .forms import each, scalars, select
 from .looped import Looped
 from .series import Expansion, Form
@@ -175,6 +176,21 @@ def enter(family: Family, leaves: tuple[Any, ...], x0: State, t0: Scalar, span: 
     first: tuple[State, Flags] = (x, jnp.any(empty))
     seeded = x if present else lax.while_loop(lambda state: state[1], fill, first)[0]
     return start_at(family, x0, seeded)
+
+
+def start_for(family: Family, leaves: tuple[Any, ...], x0: State, t0: Scalar = 0.0, span: Scalar = 1.0) -> Start:
+    """As `enter`, for plain numbers too. With no population at zero these take no compiling."""
+    if namespace(leaves, x0, t0, span) is np and not has_empty(family, x0):
+        return start_at(family, np.asarray(x0), np.asarray(x0))
+    return on_host(_with_seeds(family, leaves, x0, t0, span))
+
+
+def has_empty(family: Family, x0: State) -> bool:
+    """Whether a state, or any of some rows, may need a seed."""
+    return bool(np.any((np.asarray(x0) == 0) & ~family.signed))
+
+
+_with_seeds = compiled(static=1, effort=Effort.NONE)(enter)
 
 
 def _typical(x: State) -> Floats:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._compilation.kernels import compiled
+from .._compilation.kernels import Effort, compiled
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
 from .._models.names import resolve
@@ -16,7 +16,7 @@ from .._support.files import PathLike, write_json
 from .._support.tables import ends, table
 from .._support.tracing import choose, floats, is_single, is_traced, namespace, nan_unless, on_host, raise_on_failure
 from .accuracy import accuracy_for
-from .coordinates import Arguments, LogField, enter, leave
+from .coordinates import Arguments, LogField, Start, enter, leave, start_for
 from .flow import flow
 from .polynomials import Piece
 from .saving import Method, Progress, Status, begin, save
@@ -174,19 +174,22 @@ def _plain(
     blocks = np.pad(ts, (0, -len(ts) % _BLOCK), "edge").reshape(-1, _BLOCK)
     found: list[Floats] = []
     limits = {name: float(value) for name, value in limits.items()}
+    start = start_for(family, leaves, x0, ts[0], ts[-1] - ts[0])
     for block in blocks:
-        progress, solved = on_host(_block(family, method, leaves, x0, ts[[0, -1]], limits, not found, progress, block))
+        progress, solved = on_host(
+            _block(family, method, leaves, start, ts[[0, -1]], limits, not found, progress, block)
+        )
         found.append(solved.us)
     with np.errstate(all="ignore"):
         return _trajectory(family, x0, ts, solved._replace(us=np.concatenate(found)[: len(ts)]))
 
 
-@compiled(static=2)
+@compiled(static=2, effort=Effort.SOME)
 def _block(
     family: Family,
     method: Method,
     leaves: Any,
-    x0: State,
+    start: Start,
     span: Vector,
     limits: dict[str, Any],
     is_first: Flag,
@@ -194,10 +197,8 @@ def _block(
     ts: Vector,
 ) -> tuple[Progress, _Solved]:
     origin, horizon = span[0], span[1] - span[0]
-    start = enter(family, leaves, x0, origin, horizon)
-    stepper = Stepper.of(
-        LogField(family), False, Arguments((*leaves, origin), start.log), accuracy_for(start, **limits)
-    )
+    args = Arguments((*leaves, origin), start.log)
+    stepper = Stepper.of(LogField(family), False, args, accuracy_for(start, **limits))
     progress = choose(is_first, begin(stepper, start.y, horizon), progress)
     progress, us = save(stepper, method.solver, progress, ts - origin, horizon)
     return progress, _Solved(us, start.log, stepper.accuracy.absolute, progress.status)

@@ -119,6 +119,9 @@ class Family:
 
     def unpack(self, theta: Theta) -> Leaves:
         """The leaves in a flat vector."""
+        if is_traced(theta) and not any(self._outline.shapes):
+            # One step to trace, where indexing would take one for each leaf.
+            return jnp.unstack(theta)[: self.first_initial]
         spans = zip(pairwise(self._offsets), self._outline.shapes)
         return tuple(theta[a:b].reshape(shape) if shape else theta[a] for (a, b), shape in spans)
 

@@ -94,8 +94,8 @@ def _dense(residual: Residual, solve: Callable[..., Vector]) -> Solve:
     def equilibrated(z: Vector, args: Any, right: Vector) -> Vector:
         # Rates can differ by many decades, and pivoting compares rows.
         matrix = jax.jacfwd(residual)(z, args)
-        rows = lax.stop_gradient(jnp.abs(matrix).max(axis=1))
-        return solve(matrix / rows[:, None], right / rows)
+        factors = lax.stop_gradient(1 / jnp.abs(matrix).max(axis=1))
+        return solve(matrix * factors[:, None], right * factors)
 
     return equilibrated
 
