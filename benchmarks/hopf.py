@@ -3,7 +3,7 @@
 import multiprocessing
 
 import numpy as np
-from common import CORES, NAJI, header, naji_logs, once, warm
+from common import CORES, NAJI, header, naji_logs, warm
 from scipy.optimize import brentq, fsolve
 
 import ecojax as ej
@@ -39,7 +39,7 @@ def main():
     header("10,000 Hopf points")
     with multiprocessing.get_context("spawn").Pool(CORES) as pool:
         pool.map(locate, RATES[: 4 * CORES])
-        theirs, expected = once(lambda: np.array(pool.map(locate, RATES, 100)))
+        theirs, _, expected = warm(lambda: np.array(pool.map(locate, RATES, 100)), 3)
     print(f"SciPy: {theirs:.1f} s")
     point = ej.hopf(NAJI, "lam", near=0.25)
     for name, fn in {

@@ -77,3 +77,11 @@ def test_a_conserved_total_and_a_tally():
     found = ej.regimes(model, None, {"b": [0.05, 0.15, 0.4]})
     assert (found["kind"] == "equilibrium").all() and "C is a tally" in found.attrs["notes"]
     close(found["maximum"], [[1, 0, 0, 0], [1, 0, 0, 0], [0.5, 0.5 / 21, 10 / 21, 0]], 1e-8)
+
+
+def test_a_return_that_is_exact_by_chance_does_not_multiply_the_period():
+    # Without the disease every start reaches one cycle. The steps lock to it, and can repeat after a few turns.
+    starts = {"S(0)": np.geomspace(1, 400, 24), "Y(0)": np.geomspace(1, 400, 24)}
+    found = ej.regimes(ej.models.NajiMustafa(), [10, 0, 10], starts)
+    assert (found["kind"] == "cycle").all()
+    close(found["period"], 132.935521, 1e-6)

@@ -90,7 +90,9 @@ class RegimeJob:
         undecided &= np.isin([old["code"], new["code"]], (Outcome.UNRESOLVED, Outcome.IRREGULAR)).any(axis=0)
         kept = ~self.varied.family.tallies
         peaks = np.isclose(old["maximum"], new["maximum"], _SAME_BOUNDS, 0, equal_nan=True)[:, kept].all(axis=1)
-        return undecided | peaks & np.isclose(old["period"], new["period"], _SAME_PERIOD, 0, equal_nan=True)
+        # Version 0.1.0 could take several turns of a cycle for one.
+        turns = np.maximum(np.round(np.nan_to_num(old["period"] / new["period"], nan=1.0)), 1)
+        return undecided | peaks & np.isclose(old["period"], turns * new["period"], _SAME_PERIOD, 0, equal_nan=True)
 
     def __call__(self, rows: np.ndarray) -> Results:
         family, watch, thetas = self.varied.family, self._watching, self.varied.theta_with(rows)

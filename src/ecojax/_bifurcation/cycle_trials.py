@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cycles.guesses import INTERVALS, from_trajectory
-from .._cycles.mesh import DEGREE
+from .._cycles.guesses import from_trajectory
 from .._cycles.orbit import Solved
-from .._cycles.settle import Outcome, Sighting, observe, sample_turn, settle
+from .._cycles.settle import Outcome, Sighting, observe, settle
 from .._integration.coordinates import start_at
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
@@ -44,7 +43,6 @@ def prepare_trials(varied: Varied) -> None:
     family, theta = varied.family, varied.theta
     start = start_at(family, np.ones(family.n), np.ones(family.n))
     observe.prepare(family, False, varied.structure.laws, theta, start, _STEPS, _TOLERANCE)
-    sample_turn.prepare(family, theta, start, np.zeros(INTERVALS * DEGREE))
 
 
 def trials_between_points(atlas: Atlas) -> list[Trial]:

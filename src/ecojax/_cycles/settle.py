@@ -40,6 +40,8 @@ _LATE = 0.7
 _MOTION = 1e-3
 # An earlier return is the period if it misses by a few times the best miss, or by many times if that is still small.
 _FEW, _MANY, _SMALL_MISS = 3, 300, 3e-4
+# One turn may miss by this many times the solver's tolerance.
+_ERROR_IN_A_TURN = 100.0
 # A logarithm is steady if it drifts less than this in a period, with an allowance for this share of its swing.
 _STEADY, _SWING_SHARE = 1e-5, 0.1
 # A decline must be clear of the miss by this factor, and be seen over a period of at most this share of the window.
@@ -159,7 +161,7 @@ def observe(
     march = march_from(stepper, Plan(event, RETURNS, lambda m: m.steps < steps, watch=watch), start.y, record)
     record = march.memo
     low, high = record.low.min(axis=0), record.high.max(axis=0)
-    cycles, lives, period, gap = _judge_returns(march, locate(stepper, event, march), first, start, units)
+    cycles, lives, period, gap = _judge_returns(march, locate(stepper, event, march), first, start, units, rtol)
     rests, level, stays = judge_rest(family, laws, theta, start, stacked(march.place.y), record.low, record.high)
     failed = (
         ~march.alive | jnp.any(start.log & (high > _OVERFLOWING)) | jnp.any(~start.log & ~family.signed & (low < 0))
@@ -175,7 +177,7 @@ def observe(
 
 
 def _judge_returns(
-    march: March, returns: tuple[Floats, Floats, Floats], first: State, start: Start, units: State
+    march: March, returns: tuple[Floats, Floats, Floats], first: State, start: Start, units: State, rtol: Scalar
 ) -> tuple[Floats, ...]:
     """Whether the orbit closes, who persists on it, its period, and the miss."""
     ts, ys, slopes = returns
@@ -184,14 +186,20 @@ def _judge_returns(
     gaps = jnp.where((jnp.arange(RETURNS) < march.crossings) & (spread * ts > _MOTION), gaps, jnp.inf)
     best = jnp.argmin(gaps)
     # An orbit that converges from alternate sides closes better after two periods than after one.
-    shortest = jnp.argmax(gaps <= jnp.maximum(_FEW * gaps[best], jnp.minimum(_MANY * gaps[best], _SMALL_MISS)))
+    allowed = jnp.maximum(_FEW * gaps[best], jnp.minimum(_MANY * gaps[best], _SMALL_MISS))
+    # The steps can repeat after some turns, and that return is then far better than the solver's accuracy.
+    closes = gaps <= jnp.maximum(allowed, jnp.maximum(_CLOSED, _ERROR_IN_A_TURN * rtol))
+    shortest = jnp.argmax(closes)
+    # The first period still holds the last of the transient.
+    again = (np.arange(RETURNS) == 2 * shortest + 1) & closes & jnp.isfinite(gaps)
+    period = jnp.where(jnp.any(again), ts[jnp.argmax(again)] - ts[shortest], ts[shortest])
     drift = (ys[best] - start.y) / units
     steady = jnp.abs(drift) < _STEADY * (1 + _SWING_SHARE * (march.memo.high[1] - march.memo.low[1]) / units)
     # A decline counts only once the species is too rare for its own numbers to turn it round.
     dies = start.log & (drift < 0) & ~steady & (gaps[best] * spread * ts[best] < _CLEAR_DECLINE * drift**2)
     # The rates also repeat if it is rare only in that phase, so its peaks must fall too.
     dies &= (march.memo.high[1] - march.memo.high[0] < 0.5 * drift) & (ts[best] < _LONGEST_PERIOD * march.place.t)
-    return (gaps[best] < _CLOSED) & jnp.all(steady | dies), ~dies, ts[shortest], gaps[best]
+    return (gaps[best] < _CLOSED) & jnp.all(steady | dies), ~dies, period, gaps[best]
 
 
 def settle(
@@ -203,19 +211,24 @@ def settle(
     close_enough: float = 0.0,
     rtol: float = 1e-9,
 ) -> Sighting:
-    """Watch one trajectory until it settles, returns within `close_enough`, or has used its steps."""
+    """Watch one trajectory until it settles, has used its steps, or returns within `close_enough`.
+
+    That takes two windows in a row, since a transient can linger beside something that repels.
+    """
     xp = namespace(theta, x0)
     start = begin(family, theta, x0)
     nothing = xp.zeros(family.n)
 
     def keep_going(state: Any) -> Floats:
-        sighting, _, used = state
-        return (sighting.kind == Outcome.UNRESOLVED) & (used < most_steps) & ~(sighting.gap < close_enough)
+        sighting, gap_before, _, used = state
+        has_returned = (sighting.gap < close_enough) & (gap_before < close_enough)
+        return (sighting.kind == Outcome.UNRESOLVED) & (used < most_steps) & ~has_returned
 
     def watch(state: Any) -> Any:
-        sighting, number, used = state
+        sighting, _, number, used = state
         return (
             on_host(observe(family, False, laws, theta, sighting.start, window_length(number), rtol)),
+            sighting.gap,
             number + 1,
             used + window_length(number),
         )
@@ -231,4 +244,4 @@ def settle(
         xp.zeros((), int),
         nothing,
     )
-    return while_loop(keep_going, watch, (blank, xp.zeros(()), xp.zeros(())), xp)[0]
+    return while_loop(keep_going, watch, (blank, blank.gap, xp.zeros(()), xp.zeros(())), xp)[0]
