@@ -107,9 +107,9 @@ class RegimeJob:
         while len(open_rows) and used < self.options["max_steps"]:
             seen = watch((self.varied.structure.laws, window_length(number)), (thetas[open_rows], start))
             number, used, history = number + 1, used + window_length(number), [*history[1 - _HISTORY :], seen]
-            seen = _with_collapse(seen, self.varied.family.signed)
+            seen = _with_collapse(seen, family.signed)
             if number >= _FIRST_IRREGULAR:
-                seen = _with_irregular(history, start.log | self.varied.family.signed)
+                seen = _with_irregular(history, np.asarray(start.log) | family.signed)
             with np.errstate(over="ignore"):
                 low, high = (np.where(seen.persists, leave(bound, start.log), 0.0) for bound in (seen.low, seen.high))
             kind = self._checked(seen, thetas[open_rows], low)

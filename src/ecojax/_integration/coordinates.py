@@ -194,8 +194,9 @@ _with_seeds = compiled(static=1, effort=Effort.NONE)(enter)
 
 
 def _typical(x: State) -> Floats:
-    largest = abs(x).max(axis=-1, keepdims=True)
-    return namespace(x).where(largest > 0, largest, 1.0)
+    xp = namespace(x)
+    largest = xp.abs(x).max(axis=-1, keepdims=True)
+    return xp.where(largest > 0, largest, 1.0)
 
 
 def start_at(family: Family, x0: State, seeded: State) -> Start:
