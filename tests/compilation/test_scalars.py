@@ -55,3 +55,9 @@ def test_a_ring_of_species_with_every_kind_of_term():
     ys, slopes = jax.jvp(lambda a: ej.simulate(model.replace(a=a), start, ts).ys, (1.2,), (1.0,))
     close(ys, by_hand(1.2), 1e-9)
     close(slopes, (by_hand(1.2 + 1e-4) - by_hand(1.2 - 1e-4)) / 2e-4, 1e-6, 1e-8)
+
+
+def test_the_slopes_of_a_general_power_as_scalars():
+    model = ej.from_equations({"Z": "1/(1 + Z^n)"}, {"n": 2.5})
+    slope = as_scalars(lambda z, n: jax.jacfwd(lambda x: model.replace(n=n)(0.0, x))(z), np.ones(1), 2.5)
+    close(slope(jnp.array([1.3]), jnp.array(2.5)), [[-2.5 * 1.3**1.5 / (1 + 1.3**2.5) ** 2]], 1e-13)

@@ -119,7 +119,7 @@ class Reading(NamedTuple):
 def read(traced: Traced, inputs: Sequence[np.ndarray], values_only: bool = False) -> Reading:
     """The graph of a function, given an array of nodes for each argument. See `Traced.interpret` for the option."""
     reader = _Reader()
-    results = traced.interpret(inputs, reader.apply, tuple(_FUNCTIONS), values_only)
+    results = traced.interpret(inputs, reader.apply, () if values_only else tuple(_FUNCTIONS), values_only)
     outputs = [node for result in results for node in _as_nodes(result).ravel()]
     used = sorted({node.value.number for node in nodes.in_order(outputs) if node.op is Op.OPAQUE})
     numbers = {old: Opaque(new) for new, old in enumerate(used)}
@@ -245,7 +245,9 @@ def _computed(operation: Operation, operands: list[Any]) -> np.ndarray | None:
     name, settings = operation.name, operation.settings
     arrays = [_as_nodes(operand) for operand in operands]
     if operation.title in _FUNCTIONS and name != "custom_vjp_call":
-        return _each(_FUNCTIONS[operation.title], *arrays)
+        # Its derivative keeps the name, and has more operands.
+        is_itself = len(arrays) == (1 if operation.title == "relu" else 2) and len(operation.results) == 1
+        return _each(_FUNCTIONS[operation.title], *arrays) if is_itself else None
     if name in _PRIMITIVES:
         return _each(_PRIMITIVES[name], *arrays)
     if name == "integer_pow":
