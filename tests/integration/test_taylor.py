@@ -172,3 +172,37 @@ def test_one_loop_is_the_function_itself():
     args = (jnp.arange(20.0), jnp.arange(20.0)[::-1]), jnp.arange(20) % 2 == 0
     found = jax.jit(jax.vmap(lambda *row: in_one_loop(fn, *row)))(*args)
     jax.tree.map(np.testing.assert_array_equal, found, fn(*args))
+
+
+@pytest.mark.parametrize("solver", ["default", "stiff"])
+def test_a_rate_that_feels_a_depth_below_the_lift_fails_aloud(solver):
+    killed = ej.from_equations({"N": "r*N*log(K/N) - c*N"}, {"r": 0.01, "K": 1e12, "c": 5.0})
+    level = np.log(1e12) - 500
+    shallow = ej.simulate(killed, [1e9], [0, 50], solver=solver).log_ys[-1, 0]
+    close(shallow, level + (np.log(1e9) - level) * np.exp(-0.5), 1e-8)
+    with pytest.raises(ej.NumericalError, match="below 1e-117"):
+        ej.simulate(killed, [1e9], [0, 200], solver=solver)
+
+
+def test_powers_and_inflows_below_the_lift():
+    model = ej.from_equations({"I": "b*I^p - g*I + e"}, {"b": 1.0, "p": 2.0, "g": 50.0, "e": 0.0})
+    close(ej.simulate(model, [1.0], [0, 20]).log_ys[-1, 0], -1000 - np.log(0.98), 1e-10)
+    for change in ({"p": 0.99}, {"e": 1e-150}):
+        with pytest.raises(ej.NumericalError, match="below 1e-117"):
+            ej.simulate(model.replace(change), [1.0], [0, 20])
+
+
+def test_a_late_save_time_leaves_the_early_values_of_an_empty_state():
+    ts = np.array([0, 1e-6, 1e-3, 1e6])
+    run = ej.simulate(ej.from_equations({"X": "s - b*X"}, {"s": 2.0, "b": 1e-3}), [0.0], ts)
+    close(run["X"], -2000 * np.expm1(-1e-3 * ts), 1e-9)
+
+
+def test_diffrax_recovers_from_a_first_step_that_overflows_and_loses_no_population():
+    def solve(model, end):
+        control = diffrax.PIDController(rtol=1e-10, atol=1e-300)
+        term, start = ej.Taylor.term(model), jnp.array([0.1])
+        return diffrax.diffeqsolve(term, ej.Taylor(), 0, end, 10.0, start, stepsize_controller=control, throw=False)
+
+    close(solve(LOGISTIC, 12).ys[0, 0], expit(12 - np.log(9)), 1e-8)
+    assert solve(ej.from_equations({"N": "-d*N"}, {"d": 1.0}), 800).result != diffrax.RESULTS.successful

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._integration.coordinates import LIFTED_BELOW, offsets
+from .._integration.lifting import LIFTED_BELOW, offsets
 from .._models.family import Family
 from .._numerics.linear import inverse
 from .._numerics.newton import Stopping, iterate

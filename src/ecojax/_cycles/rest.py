@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._integration.coordinates import Start, leave, offsets
+from .._integration.coordinates import Start, leave
+from .._integration.lifting import offsets
 from .._models.algebra import per_capita
 from .._models.family import Family
 from .._numerics.linear import eigenvalues, solve

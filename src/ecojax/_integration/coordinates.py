@@ -5,8 +5,6 @@ exactly zero, and derivatives with respect to its initial value remain meaningfu
 """
 
 from dataclasses import dataclass
-from functools import reduce
-from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -23,16 +21,11 @@ from .._numerics.elementary import computed_once, exp
 from .._support.arrays import Flags, Floats, Mask, Scalar, State
 from .._support.tracing import namespace, on_host
 from .forms import each, scalars, select
+from .lifting import doubts_lift, lowered, offsets, unless_lift_matters
 from .looped import Looped
 from .series import Expansion, Form
 from .unrolled import Unrolled
 
-# In logarithms: the levels below which populations are lifted, the widest gap that is kept below each, and the lowest
-# value at which the rates are ever evaluated. A product of two such populations is still a float.
-_ANCHORS = (-230.0, -290.0)
-_GAP = 40.0
-LIFTED_BELOW = _ANCHORS[0]
-_FLOOR = -400.0
 # An empty state is seeded with its inflow during this share of the fastest time scale, and at least this share of
 # the largest state.
 _SEEDING_TIME, _LEAST_SEED = 1e-14, 1e-60
@@ -72,6 +65,7 @@ class SeriesField:
 
     form: Form
     signed: tuple[bool, ...]
+    doubts_lift: bool
 
     def context(self, y: Any, args: Arguments) -> Any:
         """What is held constant within a step."""
@@ -79,7 +73,8 @@ class SeriesField:
 
     def expansion(self, args: Arguments, context: Any) -> Expansion:
         """The means to make the series."""
-        return Expansion(self.form, args.numbers[:-1], args.numbers[-1], _mask(self.signed, context, args), context)
+        log = _mask(self.signed, context, args)
+        return Expansion(self.form, args.numbers[:-1], args.numbers[-1], log, context, self.doubts_lift)
 
 
 def form_of(family: Family, unroll: bool) -> Any:
@@ -112,40 +107,26 @@ class LogField:
             return None
         constants = form.constants(family.entries(leaves) if unroll else family.pack(leaves))
         mask = scalars(args.fixed) if unroll and args.fixed is not None else args.fixed
-        return SeriesField(form, tuple(family.signed.tolist())), Arguments((*constants, origin), mask)
+        field = SeriesField(form, tuple(family.signed.tolist()), doubts_lift(family))
+        return field, Arguments((*constants, origin), mask)
 
     def context(self, y: Any, args: Arguments) -> Any:
         """What is held constant within a step."""
         return _context(self.family.signed, y, args)
 
     def __call__(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any:
+        slope = self._lifted_by(t, y, args, context)
+        if not doubts_lift(self.family):
+            return slope
+        return unless_lift_matters(slope, self._lifted_by(t, y, args, lowered(context)))
+
+    def _lifted_by(self, t: Scalar, y: Any, args: Arguments, context: Any) -> Any:
         *leaves, origin = args.numbers
         log = _mask(self.family.signed, y, args)
         x = jax.tree.map(lambda u, offset, m: select(m, computed_once(exp(u + offset), offset), u), y, context, log)
         divisors = jax.tree.map(lambda v, m: select(m, v, 1.0), x, log)
         rates, quotients = per_capita(self.family, leaves, origin + t, x, divisors)
         return each(select, log, quotients, rates)
-
-
-def offsets(logs: Any) -> Any:
-    """What to add to logarithms, to lift populations below 1e-117 to where f(x)/x does not underflow.
-
-    Such populations affect the rates only through their ratios. So they are lifted together, and only a gap wider than
-    e^40, which rounding hides anyway, is narrowed.
-    """
-    xp = namespace(logs)
-    lifted = logs = logs if xp is np else lax.stop_gradient(logs)
-    for anchor in _ANCHORS:
-        lifted = _lift(xp, lifted, anchor)
-    return jax.tree.map(lambda new, old: xp.maximum(new, _FLOOR) - old, lifted, logs)
-
-
-def _lift(xp: ModuleType, logs: Any, anchor: float) -> Any:
-    """The states are a tuple of scalars, or the last axis of an array."""
-    below = jax.tree.map(lambda u: xp.where(u < anchor, u, -1e300), logs)
-    highest = reduce(xp.maximum, below) if isinstance(logs, tuple) else below.max(axis=-1, keepdims=True)
-    shift = xp.maximum(anchor - _GAP - highest, 0.0)
-    return jax.tree.map(lambda u: xp.where(u < anchor, u + shift, u), logs)
 
 
 class Start(NamedTuple):

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 3
     NEGATIVE = 4
     OVERFLOW = 5
+    TOO_RARE = 6
 
 
 class Method(NamedTuple):

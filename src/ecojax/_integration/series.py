@@ -1,6 +1,6 @@
 """The Taylor series of a model's solution, in the coordinates in which it is integrated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
@@ -13,6 +13,7 @@ from .._graph.program import Arithmetic
 from .._numerics.elementary import exp, quotient
 from .._support.arrays import Elementwise, Floats, Scalar
 from .forms import each, select
+from .lifting import lowered, unless_lift_matters
 
 # The degree of a step's polynomial. The work for a unit of time varies little with it between 10 and 16.
 ORDER = 12
@@ -75,13 +76,17 @@ def arithmetic() -> Arithmetic:
 
 @dataclass(frozen=True)
 class Expansion:
-    """A form with its numbers. `log` and `offsets` have the form of the state, and `origin` is that of the time."""
+    """A form with its numbers. `log` and `offsets` have the form of the state, and `origin` is that of the time.
+
+    `doubts_lift` says whether the rates may depend on how far a rare population is lifted.
+    """
 
     form: Form
     constants: Any
     origin: Scalar
     log: Any
     offsets: Any
+    doubts_lift: bool
 
     def _point(self, t: Scalar, y: Any) -> Point:
         x = each(lambda u, offset, is_log: select(is_log, exp(u + offset), u), y, self.offsets, self.log)
@@ -89,6 +94,13 @@ class Expansion:
 
     def probe(self, t: Scalar, y: Any) -> Probe:
         """The values at a point."""
+        found = self._probe(t, y)
+        if not self.doubts_lift:
+            return found
+        deeper = replace(self, offsets=lowered(self.offsets))._probe(t, y)
+        return found._replace(slope=unless_lift_matters(found.slope, deeper.slope))
+
+    def _probe(self, t: Scalar, y: Any) -> Probe:
         rates, growth, *watched = self.form.values(self.constants, self._point(t, y))
         return Probe(each(select, self.log, growth, rates), *watched)
 

@@ -18,6 +18,7 @@ from .._support.tracing import choose, floats, is_single, is_traced, namespace, 
 from .accuracy import accuracy_for
 from .coordinates import Arguments, LogField, Start, enter, leave, start_for
 from .flow import flow
+from .lifting import LIFTED_BELOW, doubts_lift, has_tiny_parameter
 from .polynomials import Piece
 from .saving import Method, Progress, Status, begin, save
 from .stepping import Place, Stepper, degree_of, repays_unrolling
@@ -35,6 +36,10 @@ MESSAGES: dict[int, str] = {
         "A population that starts at zero is driven negative. If that is meant, build the model with positive=False."
     ),
     Status.OVERFLOW: "A state grows past the largest float, 1e308.",
+    Status.TOO_RARE: (
+        "A population is below 1e-117, where the rates can depend on it only through ratios. These depend on its size, "
+        "through a logarithm, a small power or a tiny parameter. End the run earlier, or measure it in smaller units."
+    ),
 }
 # The save times that a plain call hands to the solver at once.
 _BLOCK = 1024
@@ -144,6 +149,12 @@ def _times(ts: Any) -> Floats:
     return ts
 
 
+def _first_interval(ts: Vector) -> Floats:
+    """The time until a state is first reported, beside whose value then a seed must be negligible."""
+    xp, elapsed = namespace(ts), ts - ts[0]
+    return xp.where(elapsed > 0, elapsed, elapsed[-1]).min()
+
+
 class _Solved(NamedTuple):
     """The coordinates at the save times, which of them are logarithms, their absolute errors, and the status."""
 
@@ -157,11 +168,11 @@ class _Solved(NamedTuple):
 def _traced(
     family: Family, method: Method, present: bool, leaves: Any, x0: State, ts: Vector, limits: dict[str, Any]
 ) -> Trajectory:
-    start = enter(family, leaves, x0, ts[0], ts[-1] - ts[0], present)
+    start = enter(family, leaves, x0, ts[0], _first_interval(ts), present)
     accuracy = accuracy_for(start, **limits)
     args = Arguments((*leaves, ts[0]), None if present else start.log)
     us, status = flow(LogField(family), method, start.y, args, ts - ts[0], accuracy)
-    return _trajectory(family, x0, ts, _Solved(us, start.log, accuracy.absolute, status))[0]
+    return _trajectory(family, leaves, x0, ts, _Solved(us, start.log, accuracy.absolute, status))[0]
 
 
 def _plain(
@@ -174,14 +185,14 @@ def _plain(
     blocks = np.pad(ts, (0, -len(ts) % _BLOCK), "edge").reshape(-1, _BLOCK)
     found: list[Floats] = []
     limits = {name: float(value) for name, value in limits.items()}
-    start = start_for(family, leaves, x0, ts[0], ts[-1] - ts[0])
+    start = start_for(family, leaves, x0, ts[0], _first_interval(ts))
     for block in blocks:
         progress, solved = on_host(
             _block(family, method, leaves, start, ts[[0, -1]], limits, not found, progress, block)
         )
         found.append(solved.us)
     with np.errstate(all="ignore"):
-        return _trajectory(family, x0, ts, solved._replace(us=np.concatenate(found)[: len(ts)]))
+        return _trajectory(family, leaves, x0, ts, solved._replace(us=np.concatenate(found)[: len(ts)]))
 
 
 @compiled(static=2, effort=Effort.SOME)
@@ -204,16 +215,19 @@ def _block(
     return progress, _Solved(us, start.log, stepper.accuracy.absolute, progress.status)
 
 
-def _trajectory(family: Family, x0: State, ts: Vector, solved: _Solved) -> tuple[Trajectory, Count]:
+def _trajectory(family: Family, leaves: Any, x0: State, ts: Vector, solved: _Solved) -> tuple[Trajectory, Count]:
     """The densities from the coordinates, and the status after checking them."""
     xp, (us, log, absolute, status) = namespace(solved), solved
     is_seed = (ts == ts[0])[:, None] & (x0 == 0)[None] & log[None]
     ys = xp.where(is_seed | (np.arange(len(ts)) == 0)[:, None], x0[None], leave(us, log[None]))
     population = ~family.signed[None]
     negative = xp.any(population & (ys < -_BELOW_ZERO * absolute[None])) | xp.any((x0 < 0) & ~family.signed)
+    has_stopped = (status == Status.NOT_FINITE) | (status == Status.STEP_UNDERFLOW)
+    is_lifted = xp.any(log[None] & (us < LIFTED_BELOW))
+    too_rare = is_lifted & (has_stopped & doubts_lift(family) | has_tiny_parameter(leaves))
     status = xp.select(
-        [status != Status.OK, negative, ~xp.all(xp.isfinite(ys)), xp.any(xp.diff(ts) < 0)],
-        [status, Status.NEGATIVE, Status.OVERFLOW, Status.NOT_FINITE],
+        [too_rare, status != Status.OK, negative, ~xp.all(xp.isfinite(ys)), xp.any(xp.diff(ts) < 0)],
+        [Status.TOO_RARE, status, Status.NEGATIVE, Status.OVERFLOW, Status.NOT_FINITE],
         Status.OK,
     )
     ys = xp.where(population & (ys < 0), 0.0, ys)

@@ -42,7 +42,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
 
     It takes and gives densities, and steps in their logarithms. So a population stays positive, and no step passes over
     a recovery. Set `atol=1e-300` in the controller for a relative error at any depth, and use `diffrax.ForwardMode()`
-    for derivatives.
+    for derivatives. A density cannot pass below 1e-308, so there the solve runs out of steps.
 
     >>> import diffrax, ecojax as ej, jax.numpy as jnp
     >>> model = ej.from_equations({"N": "r*N*(1 - N)"}, {"r": 1.0})
@@ -87,7 +87,9 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         u1, error = taylor.step(expanded, direction * t0, direction * t1)
         y1 = leave(u1, log)
         is_safe = taylor.guarded(expanded.series, 1.0) >= 1
-        error = jnp.where(is_safe & jnp.isfinite(error), error * jnp.where(log, y1, 1.0), jnp.inf)
+        is_safe &= jnp.all(jnp.isfinite(error) & jnp.isfinite(y1) & ~(log & (y1 == 0)))
+        # A controller divides the error by the state, so a failed step must leave that finite.
+        y1, error = jnp.where(is_safe, y1, y0), jnp.where(is_safe, error * jnp.where(log, y1, 1.0), jnp.inf)
         dense = {"length": length, "log": log, "coefficients": expanded.series.y}
         return y1, error, dense, None, diffrax.RESULTS.successful
 
