@@ -102,7 +102,7 @@ class _Compiled:
         """Begin to compile for plain numbers of these shapes, and return the call without making it."""
         fixed, (arrays, treedef, layout) = args[: self._static], _flattened(args[self._static :])
         numbers = treedef.unflatten(arrays)
-        key = (self._fn, fixed, treedef, layout)
+        key = (self._fn, fixed, treedef, layout, self._effort)
         program = executable(key, lambda: self._jitted(fixed).trace(*numbers), **self._effort.options)
         return partial(program, *numbers)
 
@@ -161,7 +161,7 @@ def _flat_kernel(
     row_layout: Layout,
     effort: Effort,
 ) -> tuple[Executable, list[tuple[int, ...]]]:
-    key = (fn, static, treedef, layout, row_layout)
+    key = (fn, static, treedef, layout, row_layout, effort)
 
     def unpacked(vector: Vector, parts: Layout) -> list[Floats]:
         return [part.astype(dtype) for part, (_, dtype) in zip(_cut(vector, [shape for shape, _ in parts]), parts)]

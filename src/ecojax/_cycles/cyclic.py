@@ -7,13 +7,14 @@ import numpy as np
 
 from .._numerics.linear import inverse
 from .._support.arrays import Floats, Matrix
-from .._support.tracing import is_traced
+from .._support.tracing import namespace
 
 # Up to this size a dense factorisation is faster than a sparse one.
 _DENSE = 200
 
 
-@lru_cache(256)
+# A branch stays on one size of mesh for a while, and the pattern of a large model takes megabytes.
+@lru_cache(8)
 def _pattern(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The row and column of each entry: those of the transfers, of the starts that follow, and of the border."""
     size = count * n
@@ -30,9 +31,9 @@ def solve_cyclic(transfers: Floats, border: Matrix, known: Matrix) -> Matrix:
     A singular system gives NaN.
     """
     (count, n, _), size = transfers.shape, len(known)
-    places, traced = _pattern(count, n), is_traced(transfers, border, known)
-    entries = (jnp if traced else np).concatenate([-transfers.ravel(), np.ones(size - 2), border.ravel()])
-    if traced:
+    places, xp = _pattern(count, n), namespace(transfers, border, known)
+    entries = xp.concatenate([-transfers.ravel(), np.ones(size - 2), border.ravel()])
+    if xp is not np:
         return inverse(jnp.zeros((size, size)).at[places].add(entries)) @ known
     try:
         if size <= _DENSE:

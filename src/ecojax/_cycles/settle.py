@@ -96,22 +96,16 @@ def stepper_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: 
     )
 
 
-@compiled(static=1)
-def sample_path(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
-    """The coordinates at the times ts, or NaN."""
-    return _sampled(family, theta, start, ts)
-
-
-@compiled(static=1, effort=Effort.NONE)
-def sample_turn(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
-    """The same for one turn of a cycle, which is over long before a better program would have compiled."""
-    return _sampled(family, theta, start, ts)
-
-
 def _sampled(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
+    """The coordinates at the times ts, or NaN."""
     field, _, args, accuracy, _ = stepper_for(family, False, theta, start, 1e-10)
     ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
     return jnp.where(status == 0, ys, jnp.nan)
+
+
+sample_path = compiled(static=1)(_sampled)
+# One turn of a cycle is over long before a better program would have compiled.
+sample_turn = compiled(static=1, effort=Effort.NONE)(_sampled)
 
 
 class _Record(NamedTuple):

@@ -24,18 +24,12 @@ class Unknowns(NamedTuple):
         """Which have no bound."""
         return np.isinf(self.low) & np.isinf(self.high)
 
-    @property
-    def _are_positive(self) -> bool:
-        return not self.low.any() and self.high.min(initial=np.inf) == np.inf
-
     def _ends(self) -> tuple[np.ndarray, ...]:
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         return below, above, np.where(below, self.low, 0.0), np.where(above, self.high, 0.0)
 
     def values(self, z: Vector) -> Floats:
         """The parameters at z."""
-        if self._are_positive:
-            return namespace(z).exp(z)
         xp, (below, above, low, high) = namespace(z), self._ends()
         grown = xp.exp(xp.where(self.signed, 0.0, z))
         return xp.where(
@@ -46,8 +40,6 @@ class Unknowns(NamedTuple):
 
     def slopes(self, z: Vector) -> Floats:
         """d value / dz."""
-        if self._are_positive:
-            return namespace(z).exp(z)
         xp, (below, above, low, high) = namespace(z), self._ends()
         grown = xp.exp(xp.where(self.signed, 0.0, z))
         return xp.where(

@@ -12,7 +12,7 @@ from .._models.family import split
 from .._support.arrays import Floats, Mask, Matrix, Scalar, State
 from .._support.errors import InputError
 from . import taylor
-from .coordinates import Arguments, LogField, form_of, leave
+from .coordinates import Arguments, LogField, form_of, leave, start_at
 from .polynomials import value_at
 from .series import ORDER
 
@@ -78,8 +78,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
         family, leaves = split(_model_in(terms))
-        log = (y0 > 0) & ~family.signed
-        u0 = jnp.where(log, jnp.log(jnp.where(log, y0, 1.0)), y0)
+        u0, log, _ = start_at(family, y0, seeded=jax.lax.stop_gradient(y0))
         field, own = LogField(family).for_series(Arguments((*leaves, jnp.zeros(())), log), False)  # type: ignore[misc]
         # Diffrax solves backward in time by changing the sign of its clock.
         direction, length = terms.contr(0.0, 1.0), jnp.where(t1 > t0, t1 - t0, 1.0)

@@ -100,9 +100,13 @@ def _dense(residual: Residual, solve: Callable[..., Vector]) -> Solve:
     return equilibrated
 
 
+def _change(residual: Residual, solve: Solve) -> Residual:
+    return lambda z, args: solve(z, args, residual(z, args))
+
+
 def dense_change(residual: Residual, solve: Callable[..., Vector] = linear.solve_values) -> Residual:
     """What Newton's method subtracts from z, by a solver for the dense Jacobian."""
-    return lambda z, args: _dense(residual, solve)(z, args, residual(z, args))
+    return _change(residual, _dense(residual, solve))
 
 
 def root(
@@ -121,7 +125,7 @@ def root(
     from .root_finder import Newton, find_root  # Optimistix takes long to import, and no plain search needs it.
 
     if change is None:
-        change = (lambda z, args: solve(z, args, residual(z, args))) if solve else dense_change(residual)
+        change = _change(residual, solve) if solve else dense_change(residual)
     solver = Newton(change=change, cap=cap, stopping=Stopping(most_steps))
     z, ok = find_root(residual, solver, *lax.stop_gradient((guess, args)))
     return implicit(residual, solve or _dense(residual, linear.solve), z, args), ok
