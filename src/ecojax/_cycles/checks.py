@@ -6,9 +6,10 @@ import numpy as np
 from .._compilation.kernels import run_kernel_on_rows
 from .._models.family import Family
 from .._models.graph import own_rates
+from .._numerics.radau import DIFFERENTIATE
 from .._support.arrays import Flag
 from .._support.tracing import is_traced, namespace
-from .mesh import DIFFERENTIATE, with_starts
+from .mesh import with_starts
 from .orbit import Solved
 
 # On average over the orbit, each slope is the model's rate to this share of its size. Newton's method leaves 1e-9.

@@ -17,13 +17,14 @@ from .._integration.lifting import LIFTED_BELOW, offsets
 from .._models.family import Family
 from .._numerics.linear import inverse
 from .._numerics.newton import Stopping, iterate
+from .._numerics.radau import DEGREE, DIFFERENTIATE, INTEGRATE
 from .._steady.chart import Chart
 from .._steady.field import field, linearise
 from .._steady.limits import across
 from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import choose, is_traced, namespace
 from .cyclic import solve_cyclic
-from .mesh import DEGREE, DIFFERENTIATE, INTEGRATE, Orbit, remeshed, starts, with_starts
+from .mesh import Orbit, remeshed, starts, with_starts
 
 # The mesh is adapted once Newton's steps are this small.
 _NEAR = 1e-2

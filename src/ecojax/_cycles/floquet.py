@@ -7,11 +7,12 @@ import numpy as np
 
 from .._models.family import Family
 from .._numerics.linear import eigenvalues, inverse
+from .._numerics.radau import DEGREE
 from .._structure.structure import can_invade_in_groups
 from .._support.arrays import Floats, Matrix
 from .._support.tracing import is_traced, namespace
 from .collocation import Condensed, System, local_matrices
-from .mesh import DEGREE, Orbit, starts
+from .mesh import Orbit, starts
 
 # Multipliers are capped at e to this power, so that their products stay finite.
 _LARGEST_LOG = 300.0

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._integration.coordinates import Start, leave
 from .._models.family import Family
+from .._numerics.radau import DEGREE
 from .._steady.chart import Chart
 from .._steady.points import HopfPoint
 from .._steady.systems import critical_pair
@@ -11,7 +12,7 @@ from .._structure.totals import Reference
 from .._support.arrays import Count, Floats, Mask, Scalar, State, Theta, Vector
 from .._support.tracing import choose, namespace, on_host, while_loop
 from .collocation import System
-from .mesh import DEGREE, Orbit, even_mesh, phases, shares_needed
+from .mesh import Orbit, even_mesh, phases, shares_needed
 from .orbit import Solved
 from .settle import sample_path, sample_turn
 

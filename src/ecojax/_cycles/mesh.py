@@ -7,21 +7,11 @@ NumPy and JAX alike.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
+from .._numerics.radau import DEGREE, FIT, NODES, POWERS, SLOPE, WEIGHTS
 from .._support.arrays import Floats, Scalar, Vector
 from .._support.tracing import namespace
 
-DEGREE = 7
-NODES = (np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real) + 1) / 2
-_POWERS = np.arange(DEGREE + 1)
-# The coefficients, in powers of 2s - 1, of the polynomial through an interval's start and its nodes.
-_FIT = np.linalg.inv((2 * np.append(0, NODES)[:, None] - 1) ** _POWERS)
-_SLOPE = 2 * np.diag(_POWERS[1:], 1)
-DIFFERENTIATE = (2 * NODES[:, None] - 1) ** _POWERS @ _SLOPE @ _FIT
-# INTEGRATE[j] integrates values at the nodes from the interval's start to node j.
-INTEGRATE = np.linalg.inv(DIFFERENTIATE[:, 1:])
-WEIGHTS = INTEGRATE[-1]
 _GRID = (np.arange(12) + 0.5) / 6 - 1
 
 
@@ -76,14 +66,14 @@ def interpolate(u: Floats, widths: Vector, where: Floats) -> Floats:
     return xp.einsum(
         "...p,...pn->...n",
         xp.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1),
-        (_FIT @ with_starts(u))[k],
+        (FIT @ with_starts(u))[k],
     )
 
 
 def shares_needed(u: Floats, target: float = 1e-6, closed: bool = True) -> Floats:
     """Into how many parts to cut each interval, so that the highest terms fall to `target`. The error is far less."""
     xp = namespace(u)
-    top = xp.abs(_FIT[-2:] @ with_starts(u)).max(axis=2) / 2.0 ** (DEGREE - 1)
+    top = xp.abs(FIT[-2:] @ with_starts(u)).max(axis=2) / 2.0 ** (DEGREE - 1)
     shares = ((top[:, 1] + 0.1 * top[:, 0] + 1e-300) / target) ** (1 / DEGREE)
     return shares if closed else xp.concatenate([shares[1:2], shares[1:]])
 
@@ -112,11 +102,11 @@ def remeshed(orbit: Orbit, count: int | None = None, shares: Vector | None = Non
 def largest(u: Floats) -> Floats:
     """The true maximum of each coordinate, between the nodes too."""
     xp, n = namespace(u), u.shape[2]
-    coefficients = _FIT @ with_starts(u)
-    best = xp.argmax(((_GRID[:, None] ** _POWERS) @ coefficients).reshape(-1, n), axis=0)
+    coefficients = FIT @ with_starts(u)
+    best = xp.argmax(((_GRID[:, None] ** POWERS) @ coefficients).reshape(-1, n), axis=0)
     own, s = coefficients[best // len(_GRID), :, np.arange(n)], xp.asarray(_GRID)[best % len(_GRID)]
-    first = own @ _SLOPE.T / 2
-    second = first @ _SLOPE.T / 2
+    first = own @ SLOPE.T / 2
+    second = first @ SLOPE.T / 2
     for _ in range(3):
         powers = xp.vander(s, DEGREE + 1, increasing=True)
         bend = (second * powers).sum(axis=1)

@@ -7,6 +7,7 @@ from functools import cache
 from types import ModuleType
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.elementary import guarded_power, guarded_ratio, quotient
@@ -16,6 +17,8 @@ from .program import Arithmetic
 
 # Stands for a zero that is divided by, so that 1 / (1 + K/x) is 0 to rounding error at x = 0, with finite slopes.
 _NEARLY_ZERO = 1e-40
+# The logarithm of the largest exponential in `capped`, which leaves room for the factors of a derivative.
+_LARGEST_LOG = 650.0
 
 
 def _logistic(a: Elementwise) -> Elementwise:
@@ -45,6 +48,22 @@ def plain(xp: ModuleType) -> Arithmetic[Elementwise]:
         functions[Op.LOGISTIC] = jax.nn.sigmoid
         functions |= {Op.POWER: guarded_power, Op.RATIO: guarded_ratio, Op.QUOTIENT: quotient}
     return Arithmetic(np.float64, functions)
+
+
+@cache
+def capped() -> Arithmetic[Elementwise]:
+    """That of JAX, in which an exponential or a power that nears overflow is infinite and has no slope.
+
+    So a term such as 1 / (1 + exp(k / x)) keeps finite derivatives as x nears a switch at zero.
+    """
+    functions = dict(plain(jnp).functions)
+    functions[Op.EXP] = lambda a: jnp.where(a > _LARGEST_LOG, jnp.inf, jnp.exp(jnp.minimum(a, _LARGEST_LOG)))
+
+    def power(base: Elementwise, exponent: Elementwise) -> Elementwise:
+        overflows = (exponent * jnp.log(jnp.abs(base)) > _LARGEST_LOG) & (base > 0)
+        return jnp.where(overflows, jnp.inf, guarded_power(base, jnp.where(overflows, 1.0, exponent)))
+
+    return Arithmetic(np.float64, functions | {Op.POWER: power})
 
 
 @cache

@@ -62,7 +62,7 @@ def recurrence_for(rates: Sequence[Node], signed: Sequence[bool]) -> Recurrence:
     n = len(rates)
     forms = [_rate_and_growth(rate, k, signed[k]) for k, rate in enumerate(with_safe_ratios(rates))]
     own = _with_few_operations([form[side] for side in (0, 1) for form in forms])
-    arguments, denominators = _watched(own)
+    arguments, denominators = watched(own)
     changes = {nodes.state(k): own[k] for k in range(n)}
     changes |= _rates_of_functions(own, changes)
     return Recurrence(list(changes), list(changes.values()), own[n:], arguments, denominators)
@@ -100,7 +100,7 @@ def _with_few_operations(outputs: Sequence[Node]) -> list[Node]:
     return rewritten(outputs, rule)
 
 
-def _watched(outputs: Sequence[Node]) -> tuple[list[Node], list[Node]]:
+def watched(outputs: Sequence[Node]) -> tuple[list[Node], list[Node]]:
     """The places where a term can switch on and off again: arguments, and sums in denominators and bases."""
     varying = [node for node in in_order(outputs) if node.varies]
     arguments = [node.args[0] for node in varying if node.op in _LEVELLING]
@@ -128,7 +128,7 @@ def _rates_of_functions(outputs: Sequence[Node], states: dict[Node, Node]) -> di
                 changes[node] = _change(node, inner) if node.varies else ZERO
         return changes[root]
 
-    pending = [*outputs, *_watched(outputs)[0]]
+    pending = [*outputs, *watched(outputs)[0]]
     while new := [node for node in in_order(pending) if _is_integrated(node) and node not in found]:
         pending = _with_few_operations([change(node) for node in new])
         found.update(zip(new, pending))

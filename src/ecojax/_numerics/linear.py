@@ -19,6 +19,13 @@ from .._support.tracing import is_traced
 _SMALL = 48
 
 
+def product(a: Floats, b: Floats) -> Floats:
+    """a @ b in JAX. A small product is written out, since a call of the library costs more than its work."""
+    if a.shape[-1] > _SMALL:
+        return jnp.matmul(a, b)
+    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+
+
 def one_at_a_time(fn: Callable[[Floats], Any], matrix: Matrix) -> Any:
     """A LAPACK routine on one matrix, without derivatives."""
     return (jax.custom_batching.sequential_vmap(fn) if jax.default_backend() == "cpu" else fn)(

@@ -12,7 +12,16 @@ class InputError(ValueError):
 
 
 class NumericalError(RuntimeError):
-    """A computation failed. Under `jit`, `vmap` or `grad` the result has `ok == False` instead."""
+    """A computation failed. Under `jit`, `vmap` or `grad` the result has `ok == False` instead.
+
+    Attributes:
+        time, state: Where a simulation failed. Otherwise None.
+        trajectory: Its path up to then, which ends with that state. Otherwise None.
+    """
+
+    time: float | None = None
+    state: Any = None
+    trajectory: Any = None
 
 
 class UnknownNameError(InputError, KeyError):

@@ -30,6 +30,11 @@ def concrete(value: Any) -> np.ndarray | None:
     return None if is_traced(value) else np.asarray(value)
 
 
+def without_derivative(tree: Tree) -> Tree:
+    """The same values, as constants to `grad`."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def floats(name: str, value: Any) -> Floats:
     """`value` as a float array. Plain numbers stay in NumPy, which compiles nothing."""
     if is_traced(value):
