@@ -130,12 +130,19 @@ def sinks(nodes: Sequence[Node]) -> np.ndarray:
 
 def is_autonomous(family: Family) -> bool:
     """Whether the equations ignore the time. A tally may use it, as a discounted cost does."""
+    if family.is_driven:
+        return False
     own = rates(family)
     return family.derived("autonomous", lambda: not any(f.timed and not sink for f, sink in zip(own, sinks(own))))
 
 
 def require_autonomous(family: Family, verb: str) -> None:
-    """Refuse a model that depends on time."""
+    """Refuse a model that depends on time, or has inputs or events."""
+    if family.is_driven:
+        raise InputError(
+            f"{verb} cannot handle a model with inputs or events. "
+            "Use simulate, sweep or fit, or limit_cycle for periodic events."
+        )
     if not is_autonomous(family):
         raise InputError(
             f"{verb} needs equations that do not depend on the time t. "

@@ -137,6 +137,15 @@ class Model(eqx.Module):
         return given
 
     @property
+    def _driven(self) -> Any:
+        """The `EquationModel` whose inputs and events act on this model's first states, or None."""
+        return None
+
+    def _with_inputs(self, values: Mapping[str, Any]) -> Self:
+        """A copy whose inputs have these values at all times."""
+        return self
+
+    @property
     def _title(self) -> str:
         return type(self).__name__
 

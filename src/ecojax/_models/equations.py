@@ -12,7 +12,9 @@ from .._support.arrays import Elementwise, Floats, Scalar, State
 from .._support.errors import InputError, unknown, whole_number
 from .._support.tracing import is_traced
 from .base import Model, as_parameter
+from .events import Event, Names, event_in_words, parse_event, plain_events
 from .expression import Form, Syntax, evaluate, is_non_negative, names_in
+from .inputs import INTERPOLATIONS, Table, read_input
 from .names import resolve, state_of_equation
 from .parser import NAME, parse
 from .paths import as_floats
@@ -34,6 +36,9 @@ class _Program:
     memories: tuple[tuple[tuple[str, ...], Syntax], ...]
     varying: frozenset[str]
     infected: tuple[str, ...]
+    # Each input, and whether it holds its values between rows.
+    inputs: tuple[tuple[str, bool], ...]
+    events: tuple[Event, ...]
     source: dict[str, Any] = field(compare=False)
 
 
@@ -42,6 +47,8 @@ class EquationModel(Model):
 
     _program: _Program = eqx.field(static=True)
     _values: tuple[Any, ...]
+    _tables: tuple[Table, ...] = ()
+    _input_values: Mapping[str, Any] | None = None
 
     @property
     def states(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -63,8 +70,20 @@ class EquationModel(Model):
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
         return self._with_fields({"_values": tuple({**self.parameters, **values}.values())})
 
+    @property
+    def _driven(self) -> Self | None:
+        return self if self._program.inputs or self._program.events else None
+
+    def _with_inputs(self, values: Mapping[str, Any]) -> Self:
+        return self._with_fields({"_input_values": values})
+
+    def _inputs_at(self, t: Elementwise) -> Mapping[str, Any]:
+        if self._input_values is not None:
+            return self._input_values
+        return {name: table.at(t, holds) for (name, holds), table in zip(self._program.inputs, self._tables)}
+
     def _scope(self, known: Mapping[str, Any]) -> dict[str, Any]:
-        scope = {**self.parameters, **known}
+        scope = {**self.parameters, **(self._inputs_at(known["t"]) if "t" in known else {}), **known}
         for name, tree in self._program.definitions:
             if names_in(tree) <= scope.keys():
                 scope[name] = evaluate(tree, scope, self._program.varying)
@@ -95,6 +114,9 @@ class EquationModel(Model):
         lines = [f"d{state}/dt = {text}" for state, text in source["equations"].items()]
         lines += [f"{name} = {text}" for name, text in source["definitions"].items()]
         lines += [f"{name} = memory of {m['of']}, order {m.get('order', 1)}" for name, m in source["memory"].items()]
+        for (name, holds), table in zip(self._program.inputs, self._tables):
+            lines.append(f"{name} = input of {table.times.shape[-1]} rows, {INTERPOLATIONS[holds]}")
+        lines += map(event_in_words, source.get("events", ()))
         head, _, rest = super().__repr__().partition("\n")
         return "\n".join([head, *lines, rest])
 
@@ -109,6 +131,8 @@ def from_equations(
     positive: bool | Sequence[str] = True,
     states: Sequence[str] | None = None,
     infected: Sequence[str] | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    events: Sequence[Mapping[str, Any]] | None = None,
 ) -> Model:
     """Build a model from the right-hand side of each state. The text is parsed, never executed.
 
@@ -127,6 +151,10 @@ def from_equations(
         positive: False for signed states, or the names of those that are populations.
         states: The order of the states, if not that of the equations followed by the memories.
         infected: The states that carry infection, for `reproduction_number` and `next_generation` to use by default.
+        inputs: Measured covariates. Each is `(times, values)`, which is linear between the rows; `(times, values,
+            "step")`, which holds each value; or the path of a table.
+        events: Sudden changes, as in `{"every": 1, "set": {"N": "(1 - h)*N"}}`. In place of "every", "at" takes a list
+            of times, and "when" a condition such as "N > 40". The right sides see the state before the event.
     """
     equations = _table("equations", equations, keys_are_states=True)
     parameters, definitions, memory = (
@@ -134,14 +162,15 @@ def from_equations(
         _table("definitions", definitions),
         _table("memory", memory),
     )
+    inputs, events = _table("inputs", inputs), plain_events(events)
     if not equations:
         raise InputError("A model needs at least one equation.")
     chains = {name: _chain(name, options) for name, options in memory.items()}
     all_states = [*equations, *(s for chain in chains.values() for s in chain)]
     if len(all_states) > MAX_STATES:
         raise InputError(f"The model has {len(all_states)} states, and the limit is {MAX_STATES}.")
-    known = _distinct({"state": all_states, "parameter": parameters, "definition": definitions})
-    timed = {*all_states, *definitions}
+    known = _distinct({"state": all_states, "parameter": parameters, "definition": definitions, "input": inputs})
+    timed = {*all_states, *definitions, *inputs}
     trees = {s: parse(text, known, f"the equation of {s}", timed) for s, text in equations.items()}
     defined = _in_order(
         {name: parse(text, known, f"the definition of {name}", timed) for name, text in definitions.items()}
@@ -162,7 +191,7 @@ def from_equations(
         if isinstance(positive, bool)
         else [resolve("state", s, all_states) for s in positive]
     )
-    signed, varying = set(equations) - set(populations), {*all_states, "t"}
+    signed, varying = {*equations, *inputs} - set(populations), {*all_states, *inputs, "t"}
     for name, tree in defined:
         signed |= set() if is_non_negative(tree, signed) else {name}
         varying |= set() if names_in(tree).isdisjoint(varying) else {name}
@@ -177,7 +206,9 @@ def from_equations(
         "memory": memory,
         "positive": positive,
         "states": order,
+        **({"events": events} if events else {}),
     }
+    tables = {name: read_input(name, given) for name, given in inputs.items()}
     program = _Program(
         order,
         tuple(parameters),
@@ -187,9 +218,12 @@ def from_equations(
         tuple((chains[name], signals[name]) for name in chains),
         frozenset(varying),
         _infected(infected, order),
+        tuple((name, holds) for name, (_, holds) in tables.items()),
+        tuple(parse_event(event, k, Names(known, order, varying)) for k, event in enumerate(events, 1)),
         source,
     )
-    model = EquationModel(program, tuple(_scalar(name, value) for name, value in parameters.items()))
+    values = tuple(_scalar(name, value) for name, value in parameters.items())
+    model = EquationModel(program, values, tuple(table for table, _ in tables.values()))
     if initial is None:
         return model
     return model.replace(initial=initial)
@@ -197,7 +231,24 @@ def from_equations(
 
 def source_of(model: Model) -> dict[str, Any] | None:
     """The arguments of `from_equations`, other than the numbers, that rebuild a model. None for a class."""
-    return model._program.source if isinstance(model, EquationModel) else None
+    if not isinstance(model, EquationModel):
+        return None
+    inputs = {
+        name: (*table, INTERPOLATIONS[holds]) for (name, holds), table in zip(model._program.inputs, model._tables)
+    }
+    return {**model._program.source, **({"inputs": inputs} if inputs else {})}
+
+
+def with_inputs(model: Model, inputs: Mapping[str, Any], events: Sequence[Mapping[str, Any]] = ()) -> Model:
+    """A model of equations with other inputs and further events. An input may take the place of a parameter."""
+    if (source := source_of(model)) is None:
+        raise InputError("Inputs and events need a model from ej.from_equations or a model file, and not a class.")
+    known = [*source.get("inputs", ()), *model.parameters]
+    inputs = {resolve("input or parameter", name, known): given for name, given in inputs.items()}
+    parameters = {name: value for name, value in model.parameters.items() if name not in inputs}
+    source["inputs"] = {**source.get("inputs", {}), **inputs}
+    source["events"] = [*source.get("events", ()), *events]
+    return from_equations(**source, parameters=parameters, initial=model.initial, infected=infected_in(model))
 
 
 def infected_in(model: Model) -> tuple[str, ...]:
@@ -228,8 +279,13 @@ def scope_of(model: Model, t: Elementwise, x: State) -> dict[str, Any]:
 
 def parse_for(model: Model, text: object, where: str, extra: Collection[str] = ()) -> Syntax:
     """Parse an expression in the names of `scope_of`, and any `extra` ones."""
-    definitions = (source_of(model) or {}).get("definitions", ())
-    return parse(text, [*model.states, *model.parameters, *definitions, *extra, "t"], where, model.states)
+    return parse(text, [*names_of(model), *extra], where, model.states)
+
+
+def names_of(model: Model) -> list[str]:
+    """The names in `scope_of`."""
+    source = source_of(model) or {}
+    return [*model.states, *model.parameters, *source.get("definitions", ()), *source.get("inputs", ()), "t"]
 
 
 def _table(what: str, entries: Any, keys_are_states: bool = False) -> dict[str, Any]:
@@ -262,7 +318,9 @@ def _distinct(groups: Mapping[str, Collection[str]]) -> dict[str, str]:
     for role, names in groups.items():
         for name in names:
             if name in roles:
-                raise InputError(f"{name} cannot be a {role}: it already names the {roles[name]}. Rename it.")
+                raise InputError(
+                    f"{name} cannot be {'an' if role == 'input' else 'a'} {role}: it already names the {roles[name]}. Rename it."
+                )
             roles[name] = role
     del roles["initial"]
     return roles

@@ -46,6 +46,7 @@ class Family:
         tallies: The states that `without` has left out. They are populations whose rate is zero.
         program: The model's own rates, as a function of the leaves, the time and the state.
         is_text: Whether the rates are equation text, and so hold none of a user's code.
+        is_driven: Whether the model has inputs or events.
     """
 
     def __init__(self, outline: Outline) -> None:
@@ -59,6 +60,8 @@ class Family:
         self.signed, self.tallies = signed_states(numbered), np.zeros(self.n, bool)
         self.has_signed = bool(self.signed.any())
         self._places = {name: np.asarray(places).astype(int) for name, places in numbered.parameters.items()}
+        self.is_driven = numbered._driven is not None
+        _refuse_hidden_drive(numbered)
         self.program, self.is_text = self.trace(vector_field), isinstance(numbered, EquationModel)
         self._derived: dict[Hashable, Any] = {}
         self._key = (outline, self.program, self.tallies.tobytes())
@@ -111,6 +114,11 @@ class Family:
         leaves = [np.asarray(leaf, dtype=object) for leaf in self.unpack(theta)]
         states = np.array([nodes.state(k) for k in range(self.n)], dtype=object)
         return read(program, [*leaves, np.asarray(nodes.TIME, dtype=object), states])
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shapes of the leaves."""
+        return self._outline.shapes
 
     def build(self, leaves: Sequence[Floats]) -> Model:
         """The model with these leaves."""
@@ -173,6 +181,18 @@ class Family:
     def face_of(self, x: State) -> Mask:
         """The states that are present in x. Signed states always are, and tallies never."""
         return (self.signed | (x != 0)) & ~self.tallies
+
+
+def _refuse_hidden_drive(model: Model) -> None:
+    def is_part(part: Any) -> bool:
+        return part is not model and isinstance(part, EquationModel)
+
+    parts = filter(is_part, jax.tree.leaves(model, is_leaf=is_part))
+    if model._driven is None and any(part._driven for part in parts):
+        raise InputError(
+            f"{type(model).__name__} holds a model with inputs or events, which would be passed over inside a class. "
+            "Write the whole model with ej.from_equations."
+        )
 
 
 def _restored(outline: Outline, tallies: np.ndarray) -> Family:

@@ -2,16 +2,18 @@
 
 import re
 import tomllib
+from pathlib import Path
 from typing import Any
 
 from .._support.errors import InputError, unknown
 from .._support.files import PathLike, decode, read_bytes
 from .base import Model, starting_state
 from .equations import from_equations
+from .inputs import with_folder
 
 VERSION = 1
 MAX_BYTES = 1_000_000
-_TABLES = ("equations", "parameters", "initial", "definitions", "memory")
+_TABLES = ("equations", "parameters", "initial", "definitions", "memory", "inputs", "events")
 _SETTINGS = ("version", "positive", "states", "infected", "name", "description")
 # What word processors put in place of the plain characters that TOML needs.
 _PLAIN = str.maketrans(
@@ -24,14 +26,14 @@ def load_model(path: PathLike) -> Model:
     """Read a model from a TOML file.
 
     The tables are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally `[initial]`,
-    `[definitions]` and `[memory]`. Above them can stand `positive`, `states`, `infected`, `name`, `description` and
-    `version = 1`.
+    `[definitions]`, `[memory]`, `[inputs]` and `[[events]]`. Above them can stand `positive`, `states`, `infected`,
+    `name`, `description` and `version = 1`. The file of an input is looked for beside the model file.
     """
     content = read_bytes(path, MAX_BYTES)
     guessed = False
     try:
         text, guessed = decode(content)
-        return _build(_read(text))
+        return _build(_read(text), Path(path).expanduser().parent)
     except InputError as error:
         raise InputError(f"{path}{' (which is not UTF-8: save it as that)' * guessed}: {error}") from None
 
@@ -52,7 +54,7 @@ def _read(text: str) -> dict[str, Any]:
     )
 
 
-def _build(raw: dict[str, Any]) -> Model:
+def _build(raw: dict[str, Any], folder: Path) -> Model:
     content = {key.strip().lower(): value for key, value in raw.items()}
     if len(content) < len(raw):
         raise InputError("A table appears twice, in different letter case.")
@@ -65,6 +67,8 @@ def _build(raw: dict[str, Any]) -> Model:
     if "equations" not in content:
         raise InputError("The table [equations] is missing.")
     options = {key: content[key] for key in (*_TABLES, "positive", "states", "infected") if key in content}
+    if isinstance(options.get("inputs"), dict):
+        options["inputs"] = {name: with_folder(given, folder) for name, given in options["inputs"].items()}
     model = from_equations(**{key: value for key, value in options.items() if value != {} or key == "equations"})
     if model.initial is not None:
         starting_state(model, None, "[initial]")

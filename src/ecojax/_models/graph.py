@@ -138,9 +138,14 @@ def _stacked(xp: ModuleType, values: Sequence[Elementwise], batch: tuple[int, ..
     return table.transpose(*range(1, table.ndim), 0)
 
 
+def is_long(program: Program) -> bool:
+    """Whether a program can be given to XLA as layers, and is long enough to gain by that."""
+    return len(program.steps) > _MOST_SCALAR_STEPS and not program.is_opaque
+
+
 def layered_form(family: Family, program: Program) -> Layered | None:
-    """A program in the form that compiles in a time of its own, if it is long enough to gain by that."""
-    if len(program.steps) <= _MOST_SCALAR_STEPS or program.is_opaque:
+    """A program in the form that compiles in a time of its own, if it `is_long`."""
+    if not is_long(program):
         return None
     return family.derived(("layered", program), lambda: Layered(program.nodes(), family.n, family.first_initial))
 

@@ -1,0 +1,166 @@
+"""Events: sudden changes of the states at given times, periodically, or on a condition."""
+
+import enum
+import math
+import numbers
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.errors import InputError, unknown
+from .._support.tables import ends
+from .expression import Form, Syntax, names_in
+from .names import find, resolve
+from .parser import parse
+
+MAX_EVENTS, MAX_TIMES, MAX_COMPARISONS = 100, 100_000, 10
+_COMPARISON = re.compile(r"(<=|>=|≤|≥|<|>)")
+_EXAMPLE = '{"every": 1, "set": {"N": "N/2"}}'
+
+
+class Timing(enum.StrEnum):
+    """What sets an event off. Each value is the key that a user writes."""
+
+    AT = "at"
+    EVERY = "every"
+    WHEN = "when"
+
+
+class Event(NamedTuple):
+    """A parsed event.
+
+    Attributes:
+        terms: For AT, the times that are expressions, beside the plain `dates`. For EVERY, the period, the first time
+            and the latest. For WHEN, one expression that is positive where the condition holds.
+        assignments: Each state that changes, and its new value in terms of those before.
+    """
+
+    timing: Timing
+    terms: tuple[Syntax, ...]
+    dates: tuple[float, ...]
+    assignments: tuple[tuple[str, Syntax], ...]
+
+
+class Names(NamedTuple):
+    """What an event can name: everything, the states, and what changes along a trajectory."""
+
+    known: Collection[str]
+    states: Sequence[str]
+    varying: Collection[str]
+
+
+def plain_events(events: Any) -> list[dict[str, Any]]:
+    """A user's events as plain data, which a file can hold."""
+    events = [] if events is None else [events] if isinstance(events, Mapping) else events
+    if not isinstance(events, list | tuple) or not all(isinstance(event, Mapping) for event in events):
+        raise InputError(f"events must be a list of mappings, as in [{_EXAMPLE}].")
+    if len(events) > MAX_EVENTS:
+        raise InputError(f'There are {len(events)} events, and the limit is {MAX_EVENTS}. One "at" takes many times.')
+    return [{key: _plain(value) for key, value in event.items()} for event in events]
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    if depth > 1:
+        return value
+    if isinstance(value, Mapping):
+        return {key: _plain(part, depth + 1) for key, part in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(part, depth + 1) for part in value[: MAX_TIMES + 1]]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def parse_event(event: Mapping[str, Any], number: int, names: Names) -> Event:
+    """One of `plain_events`, which are numbered from 1 in messages."""
+    where, timings = f"event {number}", [timing for timing in Timing if timing in event]
+    allowed = [*Timing, "set", *(("from", "until") if Timing.EVERY in timings else ())]
+    for key in event.keys() - set(allowed):
+        raise unknown(f"entry of {where}:", key, map(str, allowed))
+    if len(timings) != 1 or not isinstance(event.get("set"), Mapping) or not event["set"]:
+        raise InputError(
+            f'In {where}: give one of "at", "every" and "when", and the states to "set", as in {_EXAMPLE}.'
+        )
+    timing, dates, terms = timings[0], (), ()
+    if timing is Timing.AT:
+        dates, terms = _times(event["at"], where, names)  # type: ignore[assignment]
+    elif timing is Timing.EVERY:
+        terms = _series(event, where, names)  # type: ignore[assignment]
+    else:
+        terms = (_condition(event["when"], f"the condition of {where}", names),)  # type: ignore[assignment]
+    return Event(timing, terms, dates, _assignments(event["set"], where, names))
+
+
+def _assignments(changes: Mapping[str, Any], where: str, names: Names) -> tuple[tuple[str, Syntax], ...]:
+    found = {}
+    for name, text in changes.items():
+        if find(name, names.known) and not find(name, names.states):
+            raise InputError(
+                f'In {where}: {name} is not a state, so it cannot be set. Make it one, with the equation "0".'
+            )
+        state = resolve(f"state in {where}:", name, names.states)
+        if state in found:
+            raise InputError(f"In {where}: {state} is set twice.")
+        found[state] = parse(text, names.known, f"the new {state} of {where}", names.varying)
+    return tuple(found.items())
+
+
+def _constant(text: Any, where: str, names: Names) -> Syntax:
+    if isinstance(text, float) and not math.isfinite(text):
+        raise InputError(f"In {where}: expected a finite number, not {text}.")
+    tree = parse(text, names.known, where)
+    if moving := sorted(names_in(tree) & set(names.varying)):
+        raise InputError(f'In {where}: a time cannot depend on {moving[0]}, which changes. Use "when" for that.')
+    return tree
+
+
+def _times(given: Any, where: str, names: Names) -> tuple[tuple[float, ...], tuple[Syntax, ...]]:
+    times = given if isinstance(given, list) else [given]
+    if not 0 < len(times) <= MAX_TIMES:
+        raise InputError(f'In {where}: "at" needs from 1 to {MAX_TIMES} times.')
+    is_date = [isinstance(time, numbers.Real) and not isinstance(time, bool) and abs(time) < 1e300 for time in times]
+    dates = tuple(float(time) for time, chosen in zip(times, is_date) if chosen)
+    if len(times) - len(dates) > MAX_EVENTS:
+        raise InputError(f"In {where}: at most {MAX_EVENTS} times can be expressions.")
+    others = (_constant(time, f"a time of {where}", names) for time, chosen in zip(times, is_date) if not chosen)
+    return dates, tuple(others)
+
+
+def _series(event: Mapping[str, Any], where: str, names: Names) -> tuple[Syntax, Syntax, Syntax]:
+    period = _constant(event["every"], f"the period of {where}", names)
+    if period.kind is Form.NEGATE or period == Syntax(Form.NUMBER, (), 0.0):
+        raise InputError(f"The period of {where} must be positive.")
+    defaults = {"from": period, "until": Syntax(Form.NUMBER, (), math.inf)}
+    first, last = (_constant(event[k], f'"{k}" of {where}', names) if k in event else v for k, v in defaults.items())
+    return period, first, last
+
+
+def _condition(text: Any, where: str, names: Names) -> Syntax:
+    """Comparisons joined by "and" and "or", as one expression."""
+    if not isinstance(text, str) or not 0 < len(_COMPARISON.findall(text)) <= MAX_COMPARISONS:
+        raise InputError(f'In {where}: expected from 1 to {MAX_COMPARISONS} comparisons such as "N > 40".')
+
+    def joined(function: str, parts: list[Syntax]) -> Syntax:
+        return Syntax(Form.CALL, tuple(parts), function) if len(parts) > 1 else parts[0]
+
+    alternatives = [re.split(r"\band\b", alternative) for alternative in re.split(r"\bor\b", text)]
+    return joined("max", [joined("min", [_comparison(part, where, names) for part in own]) for own in alternatives])
+
+
+def _comparison(text: str, where: str, names: Names) -> Syntax:
+    parts = _COMPARISON.split(text)
+    if len(parts) != 3:
+        raise InputError(f'In {where}: {text.strip()[:80]!r} is not one comparison. Join several with "and" or "or".')
+    left, right = (parse(side, names.known, where, names.varying) for side in parts[::2])
+    larger, smaller = (left, right) if parts[1] in (">", ">=", "≥") else (right, left)
+    return Syntax(Form.SUM, (larger, Syntax(Form.NEGATE, (smaller,))))
+
+
+def event_in_words(event: Mapping[str, Any]) -> str:
+    """One of `plain_events` as a line of text."""
+
+    def shown(value: Any) -> str:
+        return ", ".join(str(row[0]) for row in ends([[v] for v in value])) if isinstance(value, list) else str(value)
+
+    timing = " ".join(f"{key} {shown(value)}" for key, value in event.items() if key != "set")
+    return f"{timing}: {', '.join(f'{state} becomes {text}' for state, text in event['set'].items())}"
