@@ -38,8 +38,9 @@ if _typing.TYPE_CHECKING:
     from ._inference.result import Fit
     from ._inference.saved import load_fit
     from ._inference.tipping import TippingPoint, tipping_point
-    from ._integration.simulate import Trajectory, simulate
+    from ._integration.simulate import simulate
     from ._integration.taylor_solver import Taylor
+    from ._integration.trajectory import Trajectory
     from ._models.base import Model
     from ._models.equations import from_equations
     from ._models.files import load_model
@@ -87,7 +88,8 @@ else:
             "_inference.result": "Fit",
             "_inference.saved": "load_fit",
             "_inference.tipping": "TippingPoint tipping_point",
-            "_integration.simulate": "Trajectory simulate",
+            "_integration.simulate": "simulate",
+            "_integration.trajectory": "Trajectory",
             "_integration.taylor_solver": "Taylor",
             "_models.base": "Model",
             "_models.equations": "from_equations",

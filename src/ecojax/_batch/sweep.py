@@ -3,6 +3,7 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.scalars import tracing_for
+from .._integration.solve import first_pass
 from .._models.base import Model
 from .._models.family import split
 from .._models.names import resolve
@@ -55,7 +57,10 @@ def named_arrays(result: Any, prefix: str = "") -> dict[str, Floats]:
 
 @dataclasses.dataclass
 class FunctionJob:
-    """`fn` of the model at each row of values, of which there are `count` in all."""
+    """`fn` of the model at each row of values, of which there are `count` in all.
+
+    The rows in which a simulation asks for the hybrid solver are run again, by a program that has it.
+    """
 
     fn: Callable[[Model], Any]
     model: Model
@@ -63,35 +68,42 @@ class FunctionJob:
     lanes: int | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     count: int = 1
-    _mapper: Mapper | None = None
+    _mappers: dict[bool, Mapper] = dataclasses.field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_mapper": None}
+        return {**vars(self), "_mappers": {}}
 
     @cached_property
     def _shared(self) -> tuple[Any, Any]:
         return split(self.model)[1], self.model._initial
 
-    def mapper(self) -> Mapper:
-        if self._mapper is None:
+    def mapper(self, is_first: bool = True) -> Mapper:
+        if is_first not in self._mappers:
             fn, names, family = self.fn, self.names, split(self.model)[0]
 
             def one(shared: Any, row: Vector) -> Any:
                 model = family.build(shared[0])._with_fields({"_initial": shared[1]})
-                return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))))))
+                with first_pass() if is_first else nullcontext([]) as wishes:
+                    return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row)))))), wishes
 
             with traceable(), tracing_for(self.count):
-                self._mapper = Mapper(one, self._shared, np.zeros(len(names)), self.lanes)
-        return self._mapper
+                self._mappers[is_first] = Mapper(one, self._shared, np.zeros(len(names)), self.lanes)
+        return self._mappers[is_first]
 
     def prepare(self) -> None:
         self.mapper().prepare()
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
-        return {name: (s.shape, np.dtype(s.dtype)) for name, s in self.mapper().shapes.items()}
+        return {name: (s.shape, np.dtype(s.dtype)) for name, s in self.mapper().shapes[0].items()}
 
     def __call__(self, rows: np.ndarray) -> Results:
-        return dict(self.mapper()(self._shared, rows))
+        results, wishes = self.mapper()(self._shared, rows)
+        if not (again := np.any(wishes, axis=0)).any():
+            return dict(results)
+        results = {name: np.array(values) for name, values in results.items()}
+        for name, values in self.mapper(is_first=False)(self._shared, rows[again])[0].items():
+            results[name][again] = values
+        return results
 
     def resembles(self, old: Results, new: Results) -> np.ndarray:
         agree = [np.isclose(new[name], old[name], rtol=_OTHER_DIGITS, atol=0, equal_nan=True) for name in new]

@@ -11,8 +11,8 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, enter, leave
+from .._integration.failures import MESSAGES
 from .._integration.saving import Method, Status, integrate
-from .._integration.simulate import MESSAGES
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
 from .._support.arrays import Flag, Floats, Scalar, State, Vector

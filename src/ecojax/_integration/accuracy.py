@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._support.arrays import Scalar, State
+from .._support.arrays import Flag, Scalar, State
 from .coordinates import Start
 
 # A signed state's absolute error is by default this share of the relative error times its scale.
@@ -16,6 +16,12 @@ _LOG_ROUNDING = 1e-15
 _FIRST_CHANGE = 0.05
 # A step below this share of the time no longer moves it.
 RESOLUTION = 4e-16
+# A step that changes no coordinate by this many tolerances is at rest.
+STILL = 1e3
+# A solve is stiff at this strain. Only steps count of which this many remain, since another method must be compiled.
+STIFF_STRAIN, _MANY_STEPS = 30.0, 2000.0
+# Any long run is kept to short steps once it rests, so then this many times as many must remain.
+_AT_REST = 20.0
 
 
 class Accuracy(NamedTuple):
@@ -42,3 +48,9 @@ def first_step(accuracy: Accuracy, y: State, slope: State) -> Scalar:
     """A cautious length for the first step. It is infinite if nothing moves and nothing else limits it."""
     speed = jnp.max(jnp.abs(slope) * accuracy.rtol / (accuracy.absolute + accuracy.relative * jnp.abs(y) + 1e-300))
     return jnp.minimum(_FIRST_CHANGE / speed, accuracy.max_step)
+
+
+def strained(strain: Scalar, is_idle: Flag, rests: Flag, size: Scalar, remaining: Scalar) -> Scalar:
+    """The strain after a step. One `is_idle` if it is far shorter than the solution's own changes would have it."""
+    is_far = remaining > _MANY_STEPS * size * jnp.where(rests, _AT_REST, 1.0)
+    return jnp.where(is_idle & is_far, strain + 1, jnp.maximum(strain - 1, 0.0))

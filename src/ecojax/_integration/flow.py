@@ -6,7 +6,7 @@ too, and it calls itself for higher orders.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,41 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._support.arrays import Floats, Matrix, State, Vector
+from .._support.arrays import Flag, Floats, Matrix, State, Vector
 from .accuracy import Accuracy
 from .coordinates import Arguments, Field
-from .saving import Method, integrate
+from .saving import Method, Status, integrate
 from .variational import Variational
+
+
+class Basis(NamedTuple):
+    """A direction for each input that moves, as in `with_tangents`, and how far the tangent goes along each."""
+
+    seeds: Matrix
+    directions: tuple[Any, ...]
+    weights: Vector
+
+    def combined(self, slopes: Floats, ok: Flag) -> Floats:
+        """The change of the states, from their derivatives. A failed solve has none, so that another can replace it."""
+        return jnp.einsum("tkn,k->tn", jnp.where(ok, slopes, 0.0), self.weights)
+
+
+def basis_for(y0: State, scale: State, args: Arguments, of_state: Any, of_args: Arguments) -> Basis | None:
+    """The basis for some tangents of the initial state and the arguments, unless all are zero."""
+    inputs, changes = [y0, *args.numbers], [of_state, *of_args.numbers]
+    # Each direction is a large change of one input, so that all sensitivities are comparable with the tolerance.
+    scales = [scale, *(jnp.where(v == 0, 1.0, jnp.abs(lax.stop_gradient(v))) for v in args.numbers)]
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    if not moving:
+        return None
+    sizes = [inputs[i].size for i in moving]
+    blocks = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+    basis = {i: (block * scales[i].reshape(1, -1)).reshape(-1, *inputs[i].shape) for i, block in zip(moving, blocks)}
+    return Basis(
+        basis.get(0, jnp.zeros((sum(sizes), len(y0)))),
+        tuple(basis.get(i) for i in range(1, len(inputs))),
+        jnp.concatenate([(changes[i] / scales[i]).ravel() for i in moving]),
+    )
 
 
 def with_tangents(
@@ -60,21 +90,9 @@ def flow(
 @partial(flow.defjvp, symbolic_zeros=True)
 def _flow_jvp(field: Field, method: Method, primals: Any, tangents: Any) -> Any:
     y0, args, ts, accuracy = primals
-    inputs = [y0, *args.numbers]
-    changes = [tangents[0], *tangents[1].numbers]
-    # Each direction is a large change of one input, so that all sensitivities are comparable with the tolerance.
-    scales = [accuracy.scale, *(jnp.where(v == 0, 1.0, jnp.abs(lax.stop_gradient(v))) for v in args.numbers)]
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    if moving:
-        sizes = [inputs[i].size for i in moving]
-        blocks = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
-        basis = {
-            i: (block * scales[i].reshape(1, -1)).reshape(-1, *inputs[i].shape) for i, block in zip(moving, blocks)
-        }
-        seeds = basis.get(0, jnp.zeros((sum(sizes), len(y0))))
-        directions = tuple(basis.get(i) for i in range(1, len(inputs)))
-        ys, slopes, status = with_tangents(field, method, y0, args, ts, accuracy, seeds, directions)
-        change = jnp.einsum("tkn,k->tn", slopes, jnp.concatenate([(changes[i] / scales[i]).ravel() for i in moving]))
+    if (basis := basis_for(y0, accuracy.scale, args, tangents[0], tangents[1])) is not None:
+        ys, slopes, status = with_tangents(field, method, y0, args, ts, accuracy, basis.seeds, basis.directions)
+        change = basis.combined(slopes, status == Status.OK)
     else:
         ys, status = flow(field, method, y0, args, ts, accuracy)
         change = jnp.zeros_like(ys)

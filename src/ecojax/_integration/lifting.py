@@ -17,6 +17,7 @@ from jax import lax
 from .._graph.nodes import Op, in_order
 from .._models.family import Family
 from .._models.graph import graph_of
+from .._models.switching import switching_of
 from .._support.arrays import Flag, Floats
 from .._support.tracing import namespace
 from .forms import each, largest
@@ -58,7 +59,8 @@ def doubts_lift(family: Family) -> bool:
     """Whether the rates have a logarithm or a general power of a state."""
 
     def find() -> bool:
-        return any(node.op in (Op.LOG, Op.POWER) and node.args[0].states for node in in_order(graph_of(family).rates))
+        rates = switching_of(family).rates if family.is_driven else graph_of(family).rates
+        return any(node.op in (Op.LOG, Op.POWER) and node.args[0].states for node in in_order(rates))
 
     return family.derived("doubts lift", find)
 

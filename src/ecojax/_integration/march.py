@@ -77,7 +77,7 @@ def march_from(stepper: Stepper, plan: Plan, y0: State, memo: Any = None) -> Mar
     size = jnp.minimum(first_step(stepper.accuracy, y0, slope), _LONGEST_FIRST)
     level, speed = _level_and_speed(stepper, plan.event, zero, y0)
     first = March(
-        place=Place(zero, stepper.form(y0), size),
+        place=Place(zero, stepper.form(y0), size, zero),
         slope=slope,
         level=jnp.where(jnp.abs(level) < _ON_THE_SURFACE * jnp.abs(speed) * size, 0.0, level),
         steps=jnp.zeros((), int),
@@ -103,7 +103,7 @@ def _advance(stepper: Stepper, plan: Plan, march: March) -> March:
         rises = (levels[:-1] < 0) & (levels[1:] >= 0)
         k, crosses = jnp.argmax(rises), jnp.any(rises)
         low, high, level = choose(crosses, (times[k], times[k + 1], levels[k + 1]), (low, high, level))
-        place = choose(keep & crosses, Place(high, stepper.form(piece.at(high)), place.size), place)
+        place = choose(keep & crosses, place._replace(t=high, y=stepper.form(piece.at(high))), place)
     slope = piece.slope_at(place.t)
     memo = choose(keep, plan.watch(march, piece, slope), march.memo) if plan.watch else None
     index = jnp.minimum(march.crossings, plan.capacity)

@@ -9,7 +9,7 @@ from jax import lax
 
 from .._support.arrays import Count, Flag, Floats, Scalar, State, Vector
 from .._support.tracing import choose
-from .accuracy import Accuracy, first_step
+from .accuracy import STIFF_STRAIN, Accuracy, first_step
 from .coordinates import Arguments, Field
 from .forms import stacked
 from .polynomials import Piece
@@ -32,13 +32,22 @@ class Status(enum.IntEnum):
     NEGATIVE = 4
     OVERFLOW = 5
     TOO_RARE = 6
+    STIFF = 7
+    CHATTERS = 8
+    TANGLED = 9
+    OUTSIDE_INPUT = 10
+    NO_PERIOD = 11
 
 
 class Method(NamedTuple):
-    """The static choices of a solve. No solver means Taylor's method, or `Dop853` for a field with no series."""
+    """The static choices of a solve. No solver means Taylor's method, or `Dop853` for a field with no series.
+
+    One that `gives_way` ends as soon as it finds the equations stiff.
+    """
 
     solver: "diffrax.AbstractSolver | None" = None
     unroll: bool = False
+    gives_way: bool = False
 
 
 class Progress(NamedTuple):
@@ -59,7 +68,7 @@ def integrate(
     if len(ts) <= 2:
         # The start and the end need no polynomial, and a batch is faster without one.
         progress = progress._replace(piece=None)
-    progress, ys = save(stepper, method.solver, progress, ts, horizon)
+    progress, ys = save(stepper, method, progress, ts, horizon)
     return ys, progress.status  # type: ignore[return-value]
 
 
@@ -68,26 +77,35 @@ def begin(stepper: Stepper, y0: State, horizon: Scalar) -> Progress:
     zero, slope = jnp.zeros(()), stepper.slope(0.0, y0)
     size = jnp.minimum(first_step(stepper.accuracy, y0, slope), _FIRST_SHARE * horizon + 1e-300)
     status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.isfinite(horizon), Status.OK, Status.NOT_FINITE)
-    return Progress(Place(zero, stepper.form(y0), size), stepper.accuracy.max_steps, status, stepper.blank(zero, y0))
+    return Progress(
+        Place(zero, stepper.form(y0), size, zero), stepper.accuracy.max_steps, status, stepper.blank(zero, y0)
+    )
 
 
-def save(stepper: Stepper, solver: Any, progress: Progress, ts: Vector, horizon: Scalar) -> tuple[Progress, Floats]:
+def save(stepper: Stepper, method: Method, progress: Progress, ts: Vector, horizon: Scalar) -> tuple[Progress, Floats]:
     """The states at some further times up to the horizon."""
+    most_strain = STIFF_STRAIN if method.gives_way else jnp.inf
 
     def leg(progress: Progress, time: Scalar) -> tuple[Progress, State]:
-        if solver is None and stepper.is_taylor:
-            return _past(stepper, progress, time, horizon)
-        return _onto(stepper, solver, progress, time)
+        if method.solver is None and stepper.is_taylor:
+            return _past(stepper, progress, time, horizon, most_strain)
+        return _onto(stepper, method.solver, progress, time, horizon, most_strain)
 
     return lax.scan(leg, progress, ts)
 
 
-def _past(stepper: Stepper, progress: Progress, time: Scalar, horizon: Scalar) -> tuple[Progress, State]:
+def _failure(budget: Scalar, is_stiff: Flag) -> Count:
+    return jnp.select([is_stiff, budget <= 0], [Status.STIFF, Status.TOO_MANY_STEPS], Status.STEP_UNDERFLOW)
+
+
+def _past(
+    stepper: Stepper, progress: Progress, time: Scalar, horizon: Scalar, most_strain: float
+) -> tuple[Progress, State]:
     """Take Taylor steps until one holds the time. Without a piece to read it from, the last step ends on it."""
     dense, is_running = progress.piece is not None, progress.status == Status.OK
 
     def must_go_on(place: Place, budget: Scalar) -> Flag:
-        return (place.t < time) & place.can_move & (budget > 0)
+        return (place.t < time) & place.can_move & (budget > 0) & (place.strain < most_strain)
 
     # The condition is carried, since a batch would otherwise compute it again for each thing that it carries.
     def advance(state: Any) -> Any:
@@ -96,21 +114,23 @@ def _past(stepper: Stepper, progress: Progress, time: Scalar, horizon: Scalar) -
 
     first = (is_running & must_go_on(progress.place, progress.budget), progress.place, progress.budget, progress.piece)
     _, place, budget, piece = lax.while_loop(lambda state: state[0], advance, first)
-    failure = jnp.where(budget <= 0, Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW)
-    status = jnp.where(is_running & (place.t < time), failure, progress.status)
+    status = jnp.where(is_running & (place.t < time), _failure(budget, place.strain >= most_strain), progress.status)
     y = stacked(place.y)
     return Progress(place, budget, status, piece), choose(time < place.t, piece.at(time), y) if piece else y
 
 
-def _onto(stepper: Stepper, solver: Any, progress: Progress, time: Scalar) -> tuple[Progress, State]:
+def _onto(
+    stepper: Stepper, solver: Any, progress: Progress, time: Scalar, horizon: Scalar, most_strain: float
+) -> tuple[Progress, State]:
     """Solve with Diffrax, whose last step ends on the time. That step is not counted."""
     import diffrax
 
     from .solver import Controller, Dop853, Stride
 
-    (t, y, size), (field, _, args, accuracy, _) = progress.place, stepper
+    (t, y, size, strain), (field, _, args, accuracy, _) = progress.place, stepper
     end = jnp.where(progress.status == Status.OK, jnp.maximum(time, t), t)
     tolerances = stepper.form(accuracy.absolute), stepper.form(accuracy.relative)
+    stride = Stride(size, progress.budget + (end > t), strain)
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, a: field(t, y, a, field.context(y, a))),
         solver or Dop853(field),
@@ -119,13 +139,13 @@ def _onto(stepper: Stepper, solver: Any, progress: Progress, time: Scalar) -> tu
         None,
         y,
         args,
-        stepsize_controller=Controller(*tolerances, accuracy.max_step, Stride(size, progress.budget + (end > t))),
+        stepsize_controller=Controller(*tolerances, accuracy.max_step, stride, horizon, most_strain),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
     )
-    y, (size, budget) = jax.tree.map(lambda v: v[0], solution.ys), solution.controller_state
-    failure = jnp.where(budget <= 0, Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW)
+    y, (size, budget, strain) = jax.tree.map(lambda v: v[0], solution.ys), solution.controller_state
+    failure = _failure(budget, strain >= most_strain)
     status = jnp.where(solution.result == diffrax.RESULTS.successful, progress.status, failure)
-    return Progress(Place(end, y, size), budget, status, progress.piece), stacked(y)
+    return Progress(Place(solution.ts[0], y, size, strain), budget, status, progress.piece), stacked(y)

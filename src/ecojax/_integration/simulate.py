@@ -1,91 +1,31 @@
-"""Trajectories."""
+"""Simulating a model."""
 
-from typing import Any, NamedTuple
+import warnings
+from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import Effort, compiled
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
-from .._models.names import resolve
-from .._support.arrays import Count, Flag, Floats, Mask, State, Vector
+from .._models.switching import is_hybrid
+from .._support.arrays import Count, Flag, Floats, Leaves, State, Vector
 from .._support.errors import InputError, positive_number
-from .._support.files import PathLike, write_json
-from .._support.tables import ends, table
-from .._support.tracing import choose, floats, is_single, is_traced, namespace, nan_unless, on_host, raise_on_failure
+from .._support.tracing import choose, floats, is_traced, namespace, nan_unless, on_host, without_derivative
 from .accuracy import accuracy_for
-from .coordinates import Arguments, LogField, Start, enter, leave, start_for
-from .flow import flow
+from .coordinates import Arguments, LogField, Start, leave, start_at, start_for
+from .failures import Stop, failure
 from .lifting import LIFTED_BELOW, doubts_lift, has_tiny_parameter
 from .polynomials import Piece
 from .saving import Method, Progress, Status, begin, save
+from .solve import Plan, Route, Solved, first_interval, judged, plan_for, solve, wishes_of_pass
 from .stepping import Place, Stepper, degree_of, repays_unrolling
+from .trajectory import Trajectory
 
-MESSAGES: dict[int, str] = {
-    Status.NOT_FINITE: "The rates are not finite at the initial state. Look for a division by zero or the log of zero.",
-    Status.STEP_UNDERFLOW: (
-        "The step size shrank to nothing: the solution blows up, the rates stop being finite, or a population reaches "
-        "zero in finite time. If a state should pass below zero, build the model with positive=False."
-    ),
-    Status.TOO_MANY_STEPS: (
-        'The solver ran out of steps. If the model is stiff, pass solver="stiff"; otherwise raise max_steps.'
-    ),
-    Status.NEGATIVE: (
-        "A population that starts at zero is driven negative. If that is meant, build the model with positive=False."
-    ),
-    Status.OVERFLOW: "A state grows past the largest float, 1e308.",
-    Status.TOO_RARE: (
-        "A population is below 1e-117, where the rates can depend on it only through ratios. These depend on its size, "
-        "through a logarithm, a small power or a tiny parameter. End the run earlier, or measure it in smaller units."
-    ),
-}
 # The save times that a plain call hands to the solver at once.
 _BLOCK = 1024
-# A population is negative if it lies this many absolute errors below zero.
-_BELOW_ZERO = 1e4
-
-
-class Trajectory(eqx.Module):
-    """The result of `simulate`. `run["S"]` is one state over time.
-
-    Attributes:
-        ts: The times.
-        ys: The states, one row for each time.
-        log_ys: Their natural logarithms, which stay accurate where a population underflows below 1e-308.
-        ok: Whether the solve succeeded. If not, the states are NaN.
-    """
-
-    ts: jax.Array
-    ys: jax.Array
-    log_ys: jax.Array
-    ok: jax.Array
-    states: tuple[str, ...] = eqx.field(static=True)
-
-    def __getitem__(self, state: str) -> jax.Array:
-        return self.ys[..., self.states.index(resolve("state", state, self.states))]
-
-    def to_dataframe(self) -> Any:
-        """A pandas table with the time and one column for each state."""
-        import pandas as pd
-
-        return pd.DataFrame(np.column_stack([self.ts, self.ys]), columns=["t", *self.states])
-
-    def to_json(self, path: PathLike | None = None) -> str:
-        """The JSON text, which is also written to `path` if that is given."""
-        return write_json("trajectory", 1, {"states": self.states, "ts": self.ts, "ys": self.ys}, path)
-
-    def plot(self, ax: Any = None, *, log: bool = False) -> Any:
-        """Draw each state against time, and return the axes."""
-        from .._plotting.series import plot_series
-
-        return plot_series(self.ts, self.ys, self.states, ax, log)
-
-    def __repr__(self) -> str:
-        if not is_single(self):
-            return f"Trajectory of {', '.join(self.states)}, shape {self.ys.shape}"
-        return table(("t", *self.states), ends(np.column_stack([self.ts, self.ys]).tolist()))
 
 
 def simulate(
@@ -112,32 +52,32 @@ def simulate(
         ts: The times to report, in increasing order.
         rtol: The relative error allowed in each step, however small a population is.
         atol: The absolute error allowed in a signed state. By default it follows the size of x0.
-        solver: "default" (Taylor's method, or Runge–Kutta of order 8 where the equations have no series), "stiff"
-            (Kvaerno's implicit method of order 5), or an adaptive Diffrax solver.
-        max_step: The longest step. Set it below the length of any brief pulse of forcing.
+        solver: "default", which notices stiffness and changes method; "stiff", which starts with the implicit one; or
+            an adaptive Diffrax solver, for a model with no switches, inputs or events.
+        max_step: The longest step. Switches and events need none.
         max_steps: The number of steps after which the solve fails.
     """
     family, leaves = split(model)
     x0, ts = starting_state(model, x0), _times(ts)
     limits = {"rtol": rtol, "atol": atol, "max_step": max_step, "max_steps": max_steps}
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
-    if is_traced(leaves, x0, ts, limits):
-        # Unrolling pays in a batch, and a batch is always traced.
-        method = choose_method(solver, unroll=is_traced(leaves, x0) and repays_unrolling(family))
-        present = method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0)))
-        return _traced(family, method, present, leaves, x0, ts, limits)
-    run, status = _plain(family, choose_method(solver), leaves, np.asarray(x0), np.asarray(ts), limits)
-    raise_on_failure(run, status, MESSAGES)
-    return jax.device_put(run)
-
-
-def choose_method(solver: Any, unroll: bool = False) -> Method:
-    """The method that a user's `solver` argument asks for."""
-    if solver is None or isinstance(solver, str) and solver == "default":
-        return Method(None, unroll)
-    from .solver import diffrax_solver
-
-    return Method(diffrax_solver(solver))
+    # Unrolling pays in a batch, and a batch is always traced.
+    plan = plan_for(family, solver, unroll=is_traced(leaves, x0) and not is_hybrid(family) and repays_unrolling(family))
+    if is_hybrid(family) and not (solver is None or isinstance(solver, str)):
+        warnings.warn(
+            f"{type(solver).__name__} cannot follow switches, inputs or events, so it is not used.", stacklevel=2
+        )
+    if not is_traced(leaves, x0, ts, limits):
+        limits = {name: float(value) for name, value in limits.items()}
+        return jax.device_put(_plain(family, plan, leaves, np.asarray(x0), np.asarray(ts), limits))
+    plan = plan._replace(present=plan.method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0))))
+    wishes = wishes_of_pass() if plan.route is Route.EITHER else None
+    run, wants_hybrid = _traced(
+        family, plan if wishes is None else plan._replace(route=Route.SMOOTH), leaves, x0, ts, limits
+    )
+    if wishes is not None:
+        wishes.append(wants_hybrid)
+    return run
 
 
 def _times(ts: Any) -> Floats:
@@ -149,88 +89,132 @@ def _times(ts: Any) -> Floats:
     return ts
 
 
-def _first_interval(ts: Vector) -> Floats:
-    """The time until a state is first reported, beside whose value then a seed must be negligible."""
-    xp, elapsed = namespace(ts), ts - ts[0]
-    return xp.where(elapsed > 0, elapsed, elapsed[-1]).min()
-
-
-class _Solved(NamedTuple):
-    """The coordinates at the save times, which of them are logarithms, their absolute errors, and the status."""
-
-    us: Floats
-    log: Mask
-    absolute: State
-    status: Count
-
-
-@compiled(static=3)
+@compiled(static=2)
 def _traced(
-    family: Family, method: Method, present: bool, leaves: Any, x0: State, ts: Vector, limits: dict[str, Any]
-) -> Trajectory:
-    start = enter(family, leaves, x0, ts[0], _first_interval(ts), present)
-    accuracy = accuracy_for(start, **limits)
-    args = Arguments((*leaves, ts[0]), None if present else start.log)
-    us, status = flow(LogField(family), method, start.y, args, ts - ts[0], accuracy)
-    return _trajectory(family, leaves, x0, ts, _Solved(us, start.log, accuracy.absolute, status))[0]
+    family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, limits: dict[str, Any]
+) -> tuple[Trajectory, Flag]:
+    solved = solve(family, plan, leaves, x0, ts[0], ts, limits)
+    run, status = _trajectory(family, leaves, x0, ts, solved)
+    ys, logs, emptied = nan_unless(status == Status.OK, (run.ys, run.log_ys, run.emptied))
+    return Trajectory(ts, ys, logs, run.ok, family.states, emptied), solved.wants_hybrid
 
 
-def _plain(
-    family: Family, method: Method, leaves: Any, x0: State, ts: Vector, limits: dict[str, Any]
-) -> tuple[Trajectory, Count]:
+def _plain(family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, limits: dict[str, Any]) -> Trajectory:
     """The times go in blocks of one length, so that any number of them shares one compilation."""
-    zero, n = np.zeros(()), family.n
-    coefficients = np.zeros((degree_of(family) + 1, n))
-    progress = Progress(Place(zero, np.zeros(n), zero), zero, np.zeros((), int), Piece(zero, zero, zero, coefficients))
     blocks = np.pad(ts, (0, -len(ts) % _BLOCK), "edge").reshape(-1, _BLOCK)
-    found: list[Floats] = []
-    limits = {name: float(value) for name, value in limits.items()}
-    start = start_for(family, leaves, x0, ts[0], _first_interval(ts))
-    for block in blocks:
-        progress, solved = on_host(
-            _block(family, method, leaves, start, ts[[0, -1]], limits, not found, progress, block)
-        )
-        found.append(solved.us)
     with np.errstate(all="ignore"):
-        return _trajectory(family, leaves, x0, ts, solved._replace(us=np.concatenate(found)[: len(ts)]))
+        is_smooth = plan.route in (Route.SMOOTH, Route.EITHER)
+        if is_smooth:
+            solved, stop = _smooth_blocks(family, plan.method, leaves, x0, ts, limits, blocks)
+        if not is_smooth or plan.route is Route.EITHER and solved.wants_hybrid:
+            solved, stop = _hybrid_blocks(family, plan.route is not Route.HYBRID, leaves, x0, ts, limits, blocks)
+        solved = solved._replace(us=solved.us[: len(ts)], log=solved.log[: len(ts)])
+        run, status = _trajectory(family, leaves, x0, ts, solved)
+        if status != Status.OK:
+            raise failure(family, leaves, Status(int(status)), stop, run, plan)
+    return run
+
+
+def _smooth_blocks(
+    family: Family, method: Method, leaves: Leaves, x0: State, ts: Vector, limits: dict[str, Any], blocks: Floats
+) -> tuple[Solved, Stop]:
+    zero, n = np.zeros(()), family.n
+    piece = Piece(zero, zero, zero, np.zeros((degree_of(family) + 1, n)))
+    progress = Progress(Place(zero, np.zeros(n), zero, zero), zero, np.zeros((), int), piece)
+    start, found = start_for(family, leaves, x0, ts[0], first_interval(ts)), list[Floats]()
+    for block in blocks:
+        progress, us = on_host(
+            _smooth_block(family, method, leaves, start, ts[[0, -1]], limits, not found, progress, block)
+        )
+        found.append(us)
+    stop = Stop(ts[0] + progress.place.t, leave(progress.place.y, start.log), None)
+    return judged(family, np.concatenate(found), start.log, progress.status), stop
 
 
 @compiled(static=2, effort=Effort.SOME)
-def _block(
+def _smooth_block(
     family: Family,
     method: Method,
-    leaves: Any,
+    leaves: Leaves,
     start: Start,
     span: Vector,
     limits: dict[str, Any],
     is_first: Flag,
     progress: Progress,
     ts: Vector,
-) -> tuple[Progress, _Solved]:
+) -> tuple[Progress, Floats]:
     origin, horizon = span[0], span[1] - span[0]
     args = Arguments((*leaves, origin), start.log)
     stepper = Stepper.of(LogField(family), False, args, accuracy_for(start, **limits))
-    progress = choose(is_first, begin(stepper, start.y, horizon), progress)
-    progress, us = save(stepper, method.solver, progress, ts - origin, horizon)
-    return progress, _Solved(us, start.log, stepper.accuracy.absolute, progress.status)
+    return save(stepper, method, choose(is_first, begin(stepper, start.y, horizon), progress), ts - origin, horizon)
 
 
-def _trajectory(family: Family, leaves: Any, x0: State, ts: Vector, solved: _Solved) -> tuple[Trajectory, Count]:
+def _hybrid_blocks(
+    family: Family, is_stiff: bool, leaves: Leaves, x0: State, ts: Vector, limits: dict[str, Any], blocks: Floats
+) -> tuple[Solved, Stop]:
+    from .hybrid.solving import blank_progress
+
+    start, progress, found = start_at(family, x0, x0), blank_progress(family), list[tuple[Floats, Floats]]()
+    for block in blocks:
+        progress, saved, report = _hybrid_block(
+            family, leaves, start, ts[[0, -1]], limits, is_stiff, not found, progress, block
+        )
+        found.append(on_host(saved))
+    us, log = map(np.concatenate, zip(*found))
+    status, time, state, culprit, emptied = on_host(report)
+    return Solved(us, log, status, False, emptied), Stop(ts[0] + time, state, int(culprit))
+
+
+@compiled(static=1, effort=Effort.SOME)
+def _hybrid_block(
+    family: Family,
+    leaves: Leaves,
+    start: Start,
+    span: Vector,
+    limits: dict[str, Any],
+    is_stiff: Flag,
+    is_first: Flag,
+    progress: Any,
+    ts: Vector,
+) -> tuple[Any, ...]:
+    from .hybrid import solving
+
+    origin, horizon = span[0], span[1] - span[0]
+    args = Arguments((*leaves, origin), None)
+    solver = solving.Solver(solving.Equations(family), args, accuracy_for(start, **limits), is_stiff)
+    progress = choose(is_first, solving.begin(solver, jnp.append(start.y, 0.0), start.log, horizon), progress)
+    progress, (ys, modes) = solving.save(solver, progress, ts - origin, horizon)
+    return progress, (ys[:, :-1], modes.log), solving.report_of(progress)
+
+
+def _trajectory(family: Family, leaves: Leaves, x0: State, ts: Vector, solved: Solved) -> tuple[Trajectory, Count]:
     """The densities from the coordinates, and the status after checking them."""
-    xp, (us, log, absolute, status) = namespace(solved), solved
-    is_seed = (ts == ts[0])[:, None] & (x0 == 0)[None] & log[None]
-    ys = xp.where(is_seed | (np.arange(len(ts)) == 0)[:, None], x0[None], leave(us, log[None]))
-    population = ~family.signed[None]
-    negative = xp.any(population & (ys < -_BELOW_ZERO * absolute[None])) | xp.any((x0 < 0) & ~family.signed)
+    xp, (us, log, status, _, emptied) = namespace(solved), solved
+    ys, is_first = leave(us, log), (ts == ts[0])[:, None]
+    if family.is_driven:
+        # The start is given back exactly, unless an event has changed it.
+        start = start_at(family, x0, x0)
+        is_start = is_first & (us == start.y[None]) & (log == start.log[None])
+        ys = ys + xp.where(is_start, without_derivative(x0[None] - ys), 0.0)
+    else:
+        # A seed stands for zero.
+        is_start = is_first & ((np.arange(len(ts)) == 0)[:, None] | (x0 == 0)[None] & log)
+        ys = xp.where(is_start, x0[None], ys)
     has_stopped = (status == Status.NOT_FINITE) | (status == Status.STEP_UNDERFLOW)
-    is_lifted = xp.any(log[None] & (us < LIFTED_BELOW))
-    too_rare = is_lifted & (has_stopped & doubts_lift(family) | has_tiny_parameter(leaves))
+    too_rare = xp.any(log & (us < LIFTED_BELOW)) & (has_stopped & doubts_lift(family) | has_tiny_parameter(leaves))
     status = xp.select(
-        [too_rare, status != Status.OK, negative, ~xp.all(xp.isfinite(ys)), xp.any(xp.diff(ts) < 0)],
+        [
+            too_rare,
+            status != Status.OK,
+            xp.any((x0 < 0) & ~family.signed),
+            ~xp.all(xp.isfinite(ys)),
+            xp.any(xp.diff(ts) < 0),
+        ],
         [Status.TOO_RARE, status, Status.NEGATIVE, Status.OVERFLOW, Status.NOT_FINITE],
         Status.OK,
     )
-    ys = xp.where(population & (ys < 0), 0.0, ys)
+    ys = xp.where(~family.signed[None] & (ys < 0), 0.0, ys)
     plain = xp.where(ys > 0, xp.log(xp.where(ys > 0, ys, 1.0)), xp.where(ys == 0, -xp.inf, xp.nan))
-    ys, logs = nan_unless(status == Status.OK, (ys, xp.where(log[None] & (ts > ts[0])[:, None], us, plain)))
-    return Trajectory(xp.asarray(ts), ys, logs, status == Status.OK, family.states), status
+    emptied = xp.where(xp.isfinite(emptied), ts[0] + emptied, xp.nan)
+    logs = xp.where(log & ~is_start, us, plain)
+    return Trajectory(xp.asarray(ts), ys, logs, status == Status.OK, family.states, emptied), status

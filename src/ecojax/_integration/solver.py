@@ -1,4 +1,4 @@
-"""The Runge–Kutta solvers, for fields that have no Taylor series or are stiff, and their step-size controller."""
+"""The Runge–Kutta solvers, for smooth fields that have no Taylor series, and their step-size controller."""
 
 from functools import cache, reduce
 from typing import Any, ClassVar, NamedTuple
@@ -14,7 +14,7 @@ from jax import lax
 from .._numerics.elementary import computed_once
 from .._support.arrays import Count, Floats, Scalar, State
 from .._support.errors import InputError
-from .accuracy import RESOLUTION
+from .accuracy import RESOLUTION, STIFF_STRAIN, STILL, strained
 from .coordinates import Field
 from .taylor_solver import Taylor
 
@@ -23,6 +23,8 @@ _STAGES = 12
 _STAGE_TOLERANCE = 1e-9
 # Hairer's controller: the weight of the third-order estimate, the margin of safety, and the bounds on a step's change.
 _THIRD_WEIGHT, _SAFETY, _SHRINK, _GROW = 0.01, 0.8, 0.2, 6.0
+# Where stability limits the steps, the third-order estimate is at most this many times the fifth-order one.
+_IDLE = 20.0
 
 
 class _Tableau(NamedTuple):
@@ -107,7 +109,7 @@ def _looped(slope: Any, t0: Scalar, h: Scalar, y0: State) -> list[Any]:
 
 
 def diffrax_solver(solver: Any) -> diffrax.AbstractSolver | None:
-    """The solver for "stiff", or a user's own. The default is None."""
+    """A user's own solver. The default is None."""
     stages = diffrax.VeryChord(rtol=_STAGE_TOLERANCE, atol=_STAGE_TOLERANCE, norm=optx.rms_norm)
     if isinstance(solver, Taylor):
         return None
@@ -115,18 +117,17 @@ def diffrax_solver(solver: Any) -> diffrax.AbstractSolver | None:
         if isinstance(solver, diffrax.AbstractImplicitSolver) and not isinstance(solver.root_finder.rtol, float):
             return eqx.tree_at(lambda s: s.root_finder, solver, stages)
         return solver
-    if isinstance(solver, str) and solver == "stiff":
-        return diffrax.Kvaerno5(root_finder=stages)
     raise InputError(
         f'solver must be "default", "stiff" or an adaptive Diffrax solver such as diffrax.Tsit5(), not {solver!r}.'
     )
 
 
 class Stride(NamedTuple):
-    """The next step size, and the number of steps that may still be taken."""
+    """The next step size, the number of steps that may still be taken, and the strain of `Place`."""
 
     size: Scalar
     budget: Scalar
+    strain: Scalar
 
 
 class Controller(diffrax.AbstractStepSizeController):
@@ -136,6 +137,8 @@ class Controller(diffrax.AbstractStepSizeController):
     relative: Any
     longest: Scalar
     first: Stride
+    horizon: Scalar
+    most_strain: Scalar = STIFF_STRAIN
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -166,9 +169,10 @@ class Controller(diffrax.AbstractStepSizeController):
             fifth, third = mean_square(y_error.fifth), mean_square(y_error.third)
             error = fifth * lax.rsqrt(fifth + _THIRD_WEIGHT * third + 1e-300)
             factor = lax.rsqrt(jnp.sqrt(jnp.sqrt(error)))  # error^(-1/8), far cheaper than a power
+            is_idle = (third < _IDLE**2 * fifth) & (factor < _GROW / 2)
         else:
             error = jnp.sqrt(mean_square(y_error))
-            factor = error ** (-1 / error_order)
+            factor, is_idle = error ** (-1 / error_order), False
         error, factor = computed_once(error, t0), computed_once(factor, t0)
         keep = error <= 1
         factor = jnp.where(error < jnp.inf, jnp.clip(_SAFETY * factor, _SHRINK, _GROW), _SHRINK)
@@ -178,6 +182,9 @@ class Controller(diffrax.AbstractStepSizeController):
         size = jnp.minimum(jnp.where(keep & (t1 - t0 < 0.5 * planned), jnp.maximum(size, planned), size), self.longest)
         start = jnp.where(keep, t1, t0)
         budget = controller_state.budget - 1
-        alive = (size > RESOLUTION * start + 1e-305) & (budget > 0)
+        strain = controller_state.strain
+        rests = mean_square(jax.tree.map(jnp.subtract, y1_candidate, y0)) < STILL**2
+        strain = jnp.where(keep, strained(strain, is_idle, rests, t1 - t0, self.horizon - t0), strain)
+        alive = (size > RESOLUTION * start + 1e-305) & (budget > 0) & (strain < self.most_strain)
         result = diffrax.RESULTS.where(alive, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
-        return keep, start, start + size, False, Stride(size, budget), result
+        return keep, start, start + size, False, Stride(size, budget, strain), result

@@ -13,7 +13,7 @@ from .._models.family import Family
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.tracing import choose
 from . import taylor
-from .accuracy import RESOLUTION, Accuracy
+from .accuracy import RESOLUTION, Accuracy, strained
 from .coordinates import Arguments, Field, form_of
 from .forms import each, largest, scalars, stacked
 from .polynomials import Piece
@@ -27,11 +27,15 @@ _CUBIC = 3
 
 
 class Place(NamedTuple):
-    """A point of a trajectory, and the most that the next step may be long. `y` is in the stepper's form."""
+    """A point of a trajectory, and the most that the next step may be long. `y` is in the stepper's form.
+
+    `strain` counts the recent steps that stiffness has kept short while the horizon was far.
+    """
 
     t: Scalar
     y: Any
     size: Scalar
+    strain: Scalar = 0.0
 
     @property
     def can_move(self) -> Flag:
@@ -98,15 +102,17 @@ class Stepper(NamedTuple):
     def _runge_kutta(self, place: Place, limits: "_Limits") -> tuple[Flag, Place, Piece]:
         from .solver import Controller, Stride
 
-        t, y, size = place
+        t, y, size, strain = place
         end = jnp.minimum(t + size, limits.horizon)
-        controller = Controller(limits.absolute, limits.relative, limits.max_step, Stride(size, 2.0))
+        controller = Controller(
+            limits.absolute, limits.relative, limits.max_step, Stride(size, 2.0, strain), limits.horizon
+        )
         moved, errors = self.runge_kutta_step(t, y, end)
         keep, now, _, _, stride, _ = controller.adapt_step_size(t, end, y, moved, None, errors, 8, controller.first)
         first, last = (stacked(self.slope(*point)) * (end - t) for point in ((t, y), (end, moved)))
         change = stacked(moved) - stacked(y)
         cubic = jnp.stack([stacked(y), first, 3 * change - 2 * first - last, first + last - 2 * change])
-        return keep, Place(now, choose(keep, moved, y), stride.size), Piece(t, now, end - t, cubic)
+        return keep, Place(now, choose(keep, moved, y), stride.size, stride.strain), Piece(t, now, end - t, cubic)
 
 
 class _Limits(NamedTuple):
@@ -117,7 +123,7 @@ class _Limits(NamedTuple):
 
 
 def _taylor(field: Any, dense: bool, args: Arguments, place: Place, limits: _Limits) -> tuple[Flag, Place, Any]:
-    t, y, unit = place
+    t, y, unit, strain = place
     weights = each(lambda a, r, v: 1 / (a + r * jnp.abs(v)), limits.absolute, limits.relative, y)
     expanded = taylor.expand(field, t, y, args, unit)
     planned = taylor.longest(expanded, weights)
@@ -128,7 +134,10 @@ def _taylor(field: Any, dense: bool, args: Arguments, place: Place, limits: _Lim
     has_overflowed = ~(largest(each(lambda own: jnp.abs(own[ORDER]), expanded.series.y)) < jnp.inf)
     shorter = _SHRINK * jnp.where(has_overflowed, unit, jnp.fmin(end - t, unit))
     size = jnp.where(keep, jnp.minimum(_GROW * planned, limits.max_step), shorter)
-    return keep, Place(*choose(keep, (end, moved), (t, y)), size), expanded.series.y if dense else ()
+    strain = jnp.where(
+        keep, strained(strain, *taylor.idleness(expanded, weights, planned), planned, limits.horizon - t), strain
+    )
+    return keep, Place(*choose(keep, (end, moved), (t, y)), size, strain), expanded.series.y if dense else ()
 
 
 def degree_of(family: Family) -> int:

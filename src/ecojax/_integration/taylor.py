@@ -17,6 +17,7 @@ from jax import lax
 
 from .._numerics.elementary import exp, rough_log
 from .._support.arrays import Flag, Floats, Scalar
+from .accuracy import STILL
 from .forms import each, largest
 from .polynomials import derivative, value_at, variation
 from .series import ORDER, Series
@@ -29,6 +30,8 @@ _MOST_BEND, _MOST_TRAVEL, _TRAVEL_SHARE = 2.0, 2.0, 0.5
 _UNDERFLOW, _DEPTH_SHARE = -745.0, 1 / 16
 # A watched quantity ends within this share of what its polynomial says.
 _MISMATCH = 0.1
+# The term of this order is some 1e5 tolerances in a step that accuracy limits, and below the next if stability does.
+_MIDDLE_ORDER, _IDLE = 5, 40.0
 
 
 class Expanded(NamedTuple):
@@ -54,6 +57,16 @@ def longest(expanded: Expanded, weights: Any) -> Scalar:
     # One coefficient alone can vanish, as that of an even or an odd function does.
     reach = jnp.minimum(log_of_reach(ORDER), log_of_reach(ORDER - 1)) + math.log(_SAFETY)
     return expanded.unit * guarded(expanded.series, exp(jnp.minimum(reach, 0.0)))
+
+
+def idleness(expanded: Expanded, weights: Any, size: Scalar) -> tuple[Flag, Flag]:
+    """Whether a step from `longest` was kept short by a mode that has no part in the solution, and whether that rests."""
+    s = size / expanded.unit
+
+    def term(k: int) -> Scalar:
+        return largest(each(lambda own, w: jnp.abs(own[k]) * w, expanded.series.y, weights)) * s**k
+
+    return (term(_MIDDLE_ORDER) < _IDLE) & (s < _SAFETY), term(1) < STILL
 
 
 def step(expanded: Expanded, start: Scalar, end: Scalar) -> tuple[Any, Any]:

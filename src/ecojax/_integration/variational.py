@@ -16,11 +16,12 @@ from .series import Probe, Series
 _SATURATED = 1e100
 
 
-def _live(y: State, n: int) -> Flags:
+def is_live(y: State, n: int) -> Flags:
+    """Which changes of a state of n coordinates are still followed."""
     return jnp.max(jnp.abs(y[n:].reshape(-1, n)), axis=1) < _SATURATED
 
 
-def _pushed(fn: Callable[..., Any], numbers: Sequence[Any], directions: Sequence[Any]) -> tuple[Any, Any]:
+def pushed(fn: Callable[..., Any], numbers: Sequence[Any], directions: Sequence[Any]) -> tuple[Any, Any]:
     """`fn(*numbers)` gives two things. This gives the change of the first along each direction, and the second.
 
     Entry i of `directions` has a row for each direction, or is None if that number does not move.
@@ -45,7 +46,7 @@ class Variational:
     n: int
 
     def context(self, y: State, args: Arguments) -> Any:
-        return self.base.context(y[: self.n], Arguments(args.numbers, args.fixed[0])), _live(y, self.n)
+        return self.base.context(y[: self.n], Arguments(args.numbers, args.fixed[0])), is_live(y, self.n)
 
     def __call__(self, t: Scalar, y: State, args: Arguments, context: Any) -> Floats:
         (fixed, directions), n = args.fixed, self.n
@@ -54,7 +55,7 @@ class Variational:
             slope = self.base(t, state, Arguments(numbers, fixed), context[0])
             return slope, slope
 
-        changes, slope = _pushed(base, (y[:n], *args.numbers), (y[n:].reshape(-1, n), *directions))
+        changes, slope = pushed(base, (y[:n], *args.numbers), (y[n:].reshape(-1, n), *directions))
         return jnp.concatenate([slope, jnp.where(context[1][:, None], changes, 0.0).ravel()])
 
     def for_series(self, args: Arguments, unroll: bool) -> tuple["_OfSeries", Arguments] | None:
@@ -69,7 +70,7 @@ class Variational:
             return self.base.for_series(Arguments(numbers, fixed), False)[1].numbers, ()  # type: ignore[index]
 
         # These directions depend on the parameters, so a higher derivative must find them among the numbers.
-        changes = _pushed(constants, args.numbers, directions)[0]
+        changes = pushed(constants, args.numbers, directions)[0]
         return _OfSeries(field, self.n, len(own.numbers)), Arguments((*own.numbers, *changes), own.fixed)
 
 
@@ -82,7 +83,7 @@ class _OfSeries:
     count: int
 
     def context(self, y: State, args: Arguments) -> Any:
-        return self.base.context(y[: self.n], Arguments(args.numbers[: self.count], args.fixed)), _live(y, self.n)
+        return self.base.context(y[: self.n], Arguments(args.numbers[: self.count], args.fixed)), is_live(y, self.n)
 
     def expansion(self, args: Arguments, context: Any) -> "_Expansion":
         return _Expansion(self, args, *context)
@@ -104,7 +105,7 @@ class _Expansion(NamedTuple):
             found = read(self.field.base.expansion(Arguments(own, self.args.fixed), self.context), state)
             return found[0], found
 
-        return _pushed(base, (y[:n], *numbers[:count]), (y[n:].reshape(-1, n), *numbers[count:]))
+        return pushed(base, (y[:n], *numbers[:count]), (y[n:].reshape(-1, n), *numbers[count:]))
 
     def series(self, t: Scalar, y: State, unit: Scalar) -> Series:
         changes, found = self._read(lambda expansion, state: expansion.series(t, state, unit), y)

@@ -1,0 +1,97 @@
+"""What a user is told of a simulation that failed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._graph.terms import as_text
+from .._models.family import Family
+from .._models.inputs import require_cover
+from .._models.switching import switching_of
+from .._support.arrays import Leaves, Scalar, State
+from .._support.errors import InputError, NumericalError
+from .._support.tables import named, show
+from .saving import Status
+from .solve import Plan, Route
+from .trajectory import Trajectory
+
+# What went wrong. `who` is the state that is most concerned, or the switch.
+_CAUSES: dict[int, str] = {
+    Status.NOT_FINITE: "The rates are not finite for {who}. Look for a division by zero or the log of zero.",
+    Status.STEP_UNDERFLOW: "The step size shrank to nothing: {who} blows up, or the rates stop being finite.",
+    Status.TOO_MANY_STEPS: "The solver ran out of steps. Raise max_steps, or loosen rtol.",
+    Status.NEGATIVE: (
+        "{who} is driven negative. If that is meant, build the model with positive=False. If its loss should stop at "
+        "zero, multiply that term by step({who}), or in an event write max(..., 0)."
+    ),
+    Status.OVERFLOW: "{who} grows past the largest float, 1e308.",
+    Status.TOO_RARE: (
+        "A population is below 1e-117, where the rates can depend on it only through ratios. These depend on its size, "
+        "through a logarithm, a small power or a tiny parameter. End the run earlier, or measure it in smaller units."
+    ),
+    Status.CHATTERS: (
+        "The run chatters: {who} comes again ever sooner, without end. Leave a gap between the threshold and where "
+        "the state is sent, or smooth the switch."
+    ),
+    Status.TANGLED: (
+        "The state slides along {who}, whose effect depends on another switch. Such a motion is not defined by the "
+        "equations. Smooth one of the two, as with tanh."
+    ),
+}
+MESSAGES = {status: text.format(who="a state") for status, text in _CAUSES.items()}
+_OF_OWN_SOLVER = " Or leave out solver=: the default copes with stiffness, and with populations that reach zero."
+# A message lists this many states.
+_MOST_SHOWN = 12
+
+
+class Stop(NamedTuple):
+    """When and where a solve ended. The hybrid solver also names the state, switch or input that it failed on."""
+
+    time: Scalar
+    state: State
+    culprit: int | None
+
+
+def failure(family: Family, leaves: Leaves, status: Status, stop: Stop, run: Trajectory, plan: Plan) -> Exception:
+    """The error for a run with a status, whose rows after the stop mean nothing."""
+    if status is Status.OUTSIDE_INPUT:
+        driven = family.build(leaves)._driven
+        require_cover(driven, driven._tables, float(run.ts[0]), float(run.ts[-1]))
+    if status is Status.NO_PERIOD:
+        return InputError("The period of each event must be positive at the model's parameter values.")
+    ts, ys = np.asarray(run.ts), np.asarray(run.ys)
+    if not (is_finite := np.isfinite(ys).all(axis=1)).all() and ts[np.argmin(is_finite)] <= stop.time:
+        first = np.argmin(is_finite)
+        stop = Stop(ts[first], ys[first], int(np.argmin(np.isfinite(ys[first]))))
+    cause = _CAUSES[status].format(who=_culprit(family, leaves, status, stop))
+    is_own = plan.route is Route.SMOOTH and status in (Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW, Status.NEGATIVE)
+    where = named(family.states[:_MOST_SHOWN], stop.state) + ", ..." * (family.n > _MOST_SHOWN)
+    error = NumericalError(
+        f"The run fails at t = {show(stop.time, 10)}, where {where}. {cause}{_OF_OWN_SOLVER * is_own}"
+    )
+    error.time, error.state, before = float(stop.time), np.asarray(stop.state), ts < stop.time
+    logs = np.vstack([run.log_ys[before], np.log(stop.state)])
+    path = np.append(ts[before], stop.time), np.vstack([ys[before], stop.state]), logs, np.False_
+    error.trajectory = Trajectory(*path, family.states, run.emptied)  # type: ignore[arg-type, call-arg]
+    return error
+
+
+def _culprit(family: Family, leaves: Leaves, status: Status, stop: Stop) -> str:
+    if status in (Status.CHATTERS, Status.TANGLED):
+        return _switch_in_words(family, stop.culprit or 0)
+    if stop.culprit is not None:
+        return family.states[stop.culprit]
+    x = np.asarray(stop.state)
+    rates = np.asarray(family.rates_of(leaves, stop.time, x))
+    speeds = np.where(rates == 0, 0.0, np.abs(rates / x))
+    return family.states[np.argmax(np.nan_to_num(speeds, nan=np.inf))]
+
+
+def _switch_in_words(family: Family, number: int) -> str:
+    switching = switching_of(family)
+    for event, own in switching.triggers.items():
+        if own == number:
+            return f"event {event + 1}"
+    if not switching.count:
+        return "the switch at a population's zero"
+    return f"the switch at {as_text(switching.surfaces[number], family.states, family.parameter_names)}"

@@ -1,0 +1,163 @@
+"""Solving through a sequence of save times, with derivatives of any order in both modes."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from ..._graph.switches import Shape
+from ..._models.family import Family
+from ..._numerics.radau import DEGREE
+from ..._support.arrays import Count, Flag, Floats, Mask, Matrix, Scalar, State, Vector
+from ..._support.tracing import choose
+from ..accuracy import Accuracy
+from ..coordinates import Arguments
+from ..flow import basis_for
+from ..polynomials import Piece
+from ..saving import Status
+from .equations import Equations, Mode, System
+from .progress import REVIEW, Landing, Pending, Progress, Record, Solver
+from .stepping import advance
+from .timetable import SAME_TIME
+from .varied import Varied
+
+# The first step is at most this share of the run, and changes no logarithm by more than the next.
+_FIRST_SHARE, _FIRST_CHANGE = 0.01, 0.05
+# A solve runs this share of the time past its end, to see what happens at the end itself.
+_OVERSHOOT = 1e-10
+
+
+class Report(NamedTuple):
+    """How a solve ended, when and in which state, and what a failure is about. See `Record` for the rest."""
+
+    status: Count
+    time: Scalar
+    state: State
+    culprit: Count
+    emptied: State
+
+
+def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar) -> Progress:
+    """A solve at time 0. The end of y0's own block is the time of the last change, which is zero."""
+    base, args, zero = solver.base, solver.args, jnp.zeros(())
+    switching, timetable, n = base.switching, base.timetable(args), base.family.n
+    ticks = timetable.first_ticks()
+    mode = Mode(jnp.zeros(switching.count), jnp.zeros(switching.count, bool), ticks, log, jnp.zeros(n, bool))
+    levels = switching.levels(args.numbers[:-1], timetable.segments(ticks), args.numbers[-1], base.densities(y0, mode))
+    # A condition that holds at the start sets its event off then.
+    mode = mode._replace(levels=jnp.where(switching.shapes == Shape.TRIGGER, -1.0, levels))
+    speeds = jnp.abs(base.rates(zero, y0[: n + 1], mode, args)[:n]) / jnp.where(log, 1.0, solver.accuracy.scale)
+    fastest = jnp.max(jnp.where(jnp.isfinite(speeds), speeds, 0.0))
+    longest = jnp.where(jnp.isfinite(horizon) & (horizon > 0), _FIRST_SHARE * horizon, 1.0)
+    size = jnp.minimum(_FIRST_CHANGE / fastest, longest)
+    piece = Piece(zero, zero, jnp.ones(()), jnp.zeros((DEGREE + 1, len(y0))).at[0].set(y0))
+    none, never = jnp.zeros((), int), jnp.full(switching.count, -jnp.inf, float)
+    progress = Progress(
+        t=zero,
+        y=y0,
+        mode=mode,
+        size=size,
+        instant=size,
+        pending=Pending(none + REVIEW, jnp.zeros((), bool)),
+        landing=Landing(zero, y0, log),
+        piece=piece,
+        piece_mode=mode,
+        guide=piece,
+        budget=solver.accuracy.max_steps,
+        status=none,
+        record=Record(never, none, none, zero, jnp.full(n, jnp.inf, float), none, none),
+    )
+    if switching.inputs:
+        covered = timetable.covered(horizon)
+        progress = progress.failing(~jnp.all(covered), Status.OUTSIDE_INPUT, jnp.argmin(covered))
+    progress = progress.failing(~timetable.has_periods(), Status.NO_PERIOD)
+    return progress.failing(jnp.isnan(horizon) | ~jnp.all(jnp.isfinite(y0)), Status.NOT_FINITE)
+
+
+def blank_progress(family: Family) -> Progress:
+    """Zeros in the shape of a solve of the model's own equations."""
+
+    def shape(leaves: Any, x: State) -> Progress:
+        solver = Solver(Equations(family), Arguments((*leaves, 0.0), None), Accuracy(x, x, x, *x[:1].repeat(3)), True)
+        return begin(solver, jnp.append(x, 0.0), x > 0, x[0])
+
+    def make() -> Progress:
+        shapes = jax.eval_shape(shape, tuple(map(np.zeros, family.shapes)), np.zeros(family.n))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    return family.derived("blank progress", make)
+
+
+def save(solver: Solver, progress: Progress, ts: Vector, horizon: Scalar) -> tuple[Progress, tuple[Matrix, Mode]]:
+    """The states and their modes at some further times, each after any change at that time.
+
+    A failed solve repeats its last state.
+    """
+    end = horizon + _OVERSHOOT * (solver.clock(horizon) + progress.instant)
+
+    def leg(progress: Progress, time: Scalar) -> tuple[Progress, tuple[Vector, Mode]]:
+        just_after = time + 2 * SAME_TIME * (solver.clock(time) + progress.instant)
+
+        def must_go_on(progress: Progress) -> Flag:
+            return (progress.t <= just_after) & (progress.status == Status.OK)
+
+        progress = lax.while_loop(must_go_on, lambda progress: advance(solver, progress, end)[1], progress)
+        piece, mode, landing = progress.piece, progress.piece_mode, progress.landing
+        is_landing = (landing.t == piece.start) & (time - landing.t <= just_after - time)
+        y = piece.at(jnp.clip(time, piece.start, piece.end))
+        return progress, choose(is_landing, (landing.y, mode._replace(log=landing.log)), (y, mode))
+
+    return lax.scan(leg, progress, ts)
+
+
+def report_of(progress: Progress) -> Report:
+    """How a solve stands."""
+    log, record = progress.mode.log, progress.record
+    own = progress.y[: len(log)]
+    state = jnp.where(log, jnp.exp(jnp.where(log, own, 0.0)), own)
+    return Report(progress.status, progress.t, state, record.culprit, record.emptied)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def flow(
+    system: System,
+    y0: Vector,
+    log: Mask,
+    args: Arguments,
+    ts: Vector,
+    accuracy: Accuracy,
+    is_stiff: Flag,
+    is_wanted: Flag,
+) -> tuple[Matrix, Mode, Report]:
+    """The states at the times `ts`, counted from the start. Unless it `is_wanted`, no step is taken."""
+    solver, horizon = Solver(system, args, accuracy, is_stiff), jnp.max(ts)
+    progress = begin(solver, y0, log, horizon).failing(jnp.logical_not(is_wanted), Status.TOO_MANY_STEPS)
+    progress, (ys, modes) = save(solver, progress, ts, horizon)
+    return ys, modes, report_of(progress)
+
+
+@partial(flow.defjvp, symbolic_zeros=True)
+def _flow_jvp(system: System, primals: Any, tangents: Any) -> Any:
+    y0, log, args, ts, accuracy, *flags = primals
+    scale = jnp.tile(jnp.append(jnp.where(log, 1.0, accuracy.scale), 1.0), len(y0) // (len(log) + 1))
+    basis = basis_for(y0, scale, args, tangents[0], tangents[2])
+    if basis is None:
+        ys, modes, report = flow(system, *primals)
+        change: Floats = jnp.zeros_like(ys)
+    else:
+        wide, extended = jnp.append(y0, basis.seeds), Arguments(args.numbers, (args.fixed, basis.directions))
+        ys, modes, report = flow(Varied(system, len(y0)), wide, log, extended, ts, accuracy, *flags)
+        ys, slopes = ys[:, : len(y0)], ys[:, len(y0) :].reshape(len(ts), -1, len(y0))
+        change = basis.combined(slopes, report.status == Status.OK)
+    if not isinstance(tangents[3], SymbolicZero):
+        slopes = jax.vmap(lambda t, y, mode: system.rates(t, y, mode, args))(ts, ys, modes)
+        change += choose(report.status == Status.OK, slopes, 0.0) * tangents[3][:, None]
+    return (ys, modes, report), (change, *jax.tree.map(_no_change, (modes, report)))
+
+
+def _no_change(value: Any) -> Any:
+    return jnp.zeros_like(value) if jnp.issubdtype(value.dtype, float) else np.zeros(value.shape, jax.dtypes.float0)

@@ -1,0 +1,145 @@
+"""Choosing between the solver for smooth equations and the hybrid one, under any transformation.
+
+A smooth model is first given to Taylor's method. If that finds it stiff, or cannot follow a population to or from zero,
+the hybrid solver starts again. Compiling the second takes seconds, so ecojax's own batches leave it out of their first
+pass, and run again only those members that ask for it.
+"""
+
+import enum
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+from .._models.family import Family
+from .._models.switching import is_hybrid
+from .._support.arrays import Count, Flag, Flags, Floats, Leaves, Mask, Scalar, State, Vector
+from .._support.tracing import choose, namespace
+from .accuracy import accuracy_for
+from .coordinates import Arguments, LogField, enter, start_at
+from .flow import flow
+from .saving import Method, Status
+
+
+class Route(enum.Enum):
+    """Which solvers a program holds."""
+
+    SMOOTH = enum.auto()
+    EITHER = enum.auto()
+    HYBRID = enum.auto()
+    # The hybrid solver, with the Jacobian from the first step.
+    STIFF = enum.auto()
+
+
+class Plan(NamedTuple):
+    """The static choices of a solve. `present` promises that no population starts at zero."""
+
+    route: Route
+    method: Method = Method()
+    present: bool = False
+
+
+class Solved(NamedTuple):
+    """The coordinates at the save times, and which of them are logarithms.
+
+    Attributes:
+        wants_hybrid: Whether the smooth solver failed in a way that the hybrid one may not.
+        emptied: When each population last reached zero, counted from the start, or infinity.
+    """
+
+    us: Floats
+    log: Flags
+    status: Count
+    wants_hybrid: Flag
+    emptied: State
+
+
+def plan_for(family: Family, solver: Any, unroll: bool = False) -> Plan:
+    """The plan that a user's `solver` argument asks for."""
+    name = solver if isinstance(solver, str) else "default" if solver is None else ""
+    if name == "stiff":
+        return Plan(Route.STIFF)
+    if name != "default":
+        from .solver import diffrax_solver
+
+        if (own := diffrax_solver(solver)) is not None and not is_hybrid(family):
+            return Plan(Route.SMOOTH, Method(own))
+    return Plan(Route.HYBRID) if is_hybrid(family) else Plan(Route.EITHER, Method(None, unroll, gives_way=True))
+
+
+def first_interval(ts: Vector) -> Floats:
+    """The time until a state is first reported, beside whose value then a seed must be negligible."""
+    xp, elapsed = namespace(ts), ts - ts[0]
+    return xp.where(elapsed > 0, elapsed, elapsed[-1]).min()
+
+
+def judged(family: Family, us: Floats, log: Mask, status: Count) -> Solved:
+    """What the smooth solver found. It has no accuracy in a population that was absent at first and then moves."""
+    xp = namespace(us, log, status)
+    has_moved = xp.any((~log & ~family.signed)[None] & (us != 0))
+    # A step also shrinks to nothing where a population blows up, but then the last logarithms are no lower than before.
+    has_plunged = (status == Status.STEP_UNDERFLOW) & xp.any(log & (us[-1] < us[0] - 1))
+    wants = (status == Status.STIFF) | has_plunged | has_moved & (status != Status.NOT_FINITE)
+    status = xp.where(wants & (status == Status.OK), Status.NEGATIVE, status)
+    return Solved(us, xp.broadcast_to(log, us.shape), status, wants, xp.full(family.n, np.inf, float))
+
+
+def solve(
+    family: Family, plan: Plan, leaves: Leaves, x0: State, t0: Scalar, ts: Vector, limits: dict[str, Any]
+) -> Solved:
+    """The trajectory from x0 at t0, in JAX."""
+    if plan.route in (Route.HYBRID, Route.STIFF):
+        return _hybrid(family, plan, leaves, x0, t0, ts, limits, True)
+    start = enter(family, leaves, x0, t0, first_interval(jnp.append(t0, ts)), plan.present)
+    args = Arguments((*leaves, t0), None if plan.present else start.log)
+    us, status = flow(LogField(family), plan.method, start.y, args, ts - t0, accuracy_for(start, **limits))
+    smooth = judged(family, jnp.concatenate([start.y[None], us]), start.log, status)
+    smooth = smooth._replace(us=us, log=smooth.log[1:])
+    if plan.route is Route.SMOOTH:
+        return smooth
+    return choose(smooth.wants_hybrid, _hybrid(family, plan, leaves, x0, t0, ts, limits, smooth.wants_hybrid), smooth)
+
+
+def _hybrid(
+    family: Family, plan: Plan, leaves: Leaves, x0: State, t0: Scalar, ts: Vector, limits: dict[str, Any], wanted: Flag
+) -> Solved:
+    from .hybrid import solving
+    from .hybrid.equations import Equations
+
+    start = start_at(family, x0, lax.stop_gradient(x0))
+    args, accuracy = Arguments((*leaves, t0), None), accuracy_for(start, **limits)
+    flags = jnp.asarray(plan.route is not Route.HYBRID), jnp.asarray(wanted)
+    ys, modes, report = solving.flow(
+        Equations(family), jnp.append(start.y, 0.0), start.log, args, ts - t0, accuracy, *flags
+    )
+    return Solved(ys[:, :-1], modes.log, report.status, jnp.zeros((), bool), report.emptied)
+
+
+class _Pass(NamedTuple):
+    trace: Any
+    wishes: list[Flag]
+
+
+_first_pass: ContextVar[_Pass | None] = ContextVar("first pass", default=None)
+
+
+@contextmanager
+def first_pass() -> Iterator[list[Flag]]:
+    """Leave the hybrid solver out of what is traced here. The list gets each solve's `wants_hybrid`."""
+    own = _Pass(get_opaque_trace_state(), [])
+    token = _first_pass.set(own)
+    try:
+        yield own.wishes
+    finally:
+        _first_pass.reset(token)
+
+
+def wishes_of_pass() -> list[Flag] | None:
+    """The list of a `first_pass`, unless there is none, or another transformation lies between it and here."""
+    own = _first_pass.get()
+    return own.wishes if own is not None and own.trace == get_opaque_trace_state() else None

@@ -1,0 +1,61 @@
+"""A simulation as users see it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._models.names import resolve
+from .._support.files import PathLike, write_json
+from .._support.tables import ends, show, table
+from .._support.tracing import is_single
+
+
+class Trajectory(eqx.Module):
+    """The result of `simulate`. `run["S"]` is one state over time.
+
+    Attributes:
+        ts: The times.
+        ys: The states, one row for each time.
+        log_ys: Their natural logarithms, which stay accurate where a population underflows below 1e-308.
+        ok: Whether the solve succeeded. If not, the states are NaN.
+        emptied: For each population, the last time at which it reached zero, or NaN if it never did.
+    """
+
+    ts: jax.Array
+    ys: jax.Array
+    log_ys: jax.Array
+    ok: jax.Array
+    states: tuple[str, ...] = eqx.field(static=True)
+    _emptied: Any = None
+
+    @property
+    def emptied(self) -> Any:
+        return np.full(self.ys[..., 0, :].shape, np.nan) if self._emptied is None else self._emptied
+
+    def __getitem__(self, state: str) -> jax.Array:
+        return self.ys[..., self.states.index(resolve("state", state, self.states))]
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with the time and one column for each state."""
+        import pandas as pd
+
+        return pd.DataFrame(np.column_stack([self.ts, self.ys]), columns=["t", *self.states])
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The JSON text, which is also written to `path` if that is given."""
+        return write_json("trajectory", 1, {"states": self.states, "ts": self.ts, "ys": self.ys}, path)
+
+    def plot(self, ax: Any = None, *, log: bool = False) -> Any:
+        """Draw each state against time, and return the axes."""
+        from .._plotting.series import plot_series
+
+        return plot_series(self.ts, self.ys, self.states, ax, log)
+
+    def __repr__(self) -> str:
+        if not is_single(self):
+            return f"Trajectory of {', '.join(self.states)}, shape {self.ys.shape}"
+        rows = table(("t", *self.states), ends(np.column_stack([self.ts, self.ys]).tolist()))
+        times = zip(self.states, np.asarray(self.emptied))
+        return "\n".join([rows, *(f"{name} reached zero at t = {show(t)}." for name, t in times if np.isfinite(t))])
