@@ -11,7 +11,7 @@ import ecojax as ej
 
 from .._support.errors import interval, positive_number, whole_number
 from .._support.progress import waiting
-from .options import MOST_VALUES, command, deliver, load, pairs, several, span, split, state
+from .options import MOST_VALUES, add_drive, command, deliver, load, pairs, several, span, split, state
 
 _STATE = "as 1,2,3 or S=1,I=2"
 
@@ -19,6 +19,7 @@ _STATE = "as 1,2,3 or S=1,I=2"
 def add_commands(commands: Any) -> None:
     """Add this file's commands."""
     sub = command(commands, "simulate", simulate, "plot", "json", "csv")
+    add_drive(sub)
     sub.add_argument("--x0", metavar="STATE", help=f"the initial state, {_STATE}")
     sub.add_argument("--until", type=float, default=100.0, metavar="T", help="the final time (100)")
     sub.add_argument("--points", type=int, default=1001, metavar="N", help="the number of times to report (1001)")
@@ -56,6 +57,7 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--near", type=float, metavar="VALUE", help="take the point nearest to this value")
 
     sub = command(commands, "cycle", cycle, "plot", "json", "csv")
+    add_drive(sub)
     sub.add_argument("--x0", metavar="STATE", help=f"the initial state, {_STATE}")
     sub.add_argument(
         "--from-hopf", metavar="PARAMETER", help="follow the cycle from the nearest Hopf point in this parameter"

@@ -11,7 +11,7 @@ from typing import Any
 import ecojax as ej
 
 from .._support.files import atomic, make_folder, save_figure
-from .options import command, load, number, pairs, several, span, split, write_csv
+from .options import add_drive, command, inputs, load, number, pairs, several, span, split, write_csv
 
 _COMPARISONS = {
     "<=": operator.le,
@@ -29,6 +29,7 @@ def add_commands(commands: Any) -> None:
     _add_reading(command(commands, "data", data, "plot", "csv", model=False))
     sub = command(commands, "fit", fit, "plot", "json")
     _add_reading(sub)
+    add_drive(sub, "COLUMN|FILE[:COLUMN]")
     several(sub, "--observe", "COLUMN=EXPRESSION", "what a column measures; by default, columns named as states")
     several(sub, "--free", "NAMES", "the parameters to fit, as a,b,'H(0)'; by default every parameter")
     several(
@@ -131,7 +132,8 @@ def _number_or_text(text: str) -> Any:
 
 def fit(options: argparse.Namespace) -> None:
     """Fit a model to a data file."""
-    model, table = load(options), _read(options)
+    table = _read(options)
+    model = load(options, table)
     noise = (
         pairs(options.noise)
         if len(options.noise) > 1 or "=" in "".join(options.noise)
@@ -149,6 +151,7 @@ def fit(options: argparse.Namespace) -> None:
         parameters=pairs(options.parameters, number),
         per_group=split(options.per_group),
         from_columns=pairs(options.from_columns),
+        inputs={name: given for name, given in inputs(options).items() if given[0] in table},
         bounds=pairs(options.bounds, span),
         signed=split(options.signed),
         priors=pairs(options.priors),

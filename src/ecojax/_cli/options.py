@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Container, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,14 @@ def command(
             help=f"write {'a figure (.png, .pdf or .svg)' if output == 'plot' else output.upper()}",
         )
     return sub
+
+
+def add_drive(sub: Any, source: str = "FILE[:COLUMN]") -> None:
+    """Add the flags for inputs and events."""
+    several(sub, "--input", f"NAME={source}[:step]", "measured values for an input, or for a parameter that is to vary")
+    several(
+        sub, "--event", "'WHEN: STATE=VALUE'", "as 'every 1: N=N/2', 'at 30,60: S=S/2,R=R+S/2' or 'when N>40: N=20'"
+    )
 
 
 def several(sub: Any, flag: str, metavar: str, help: str) -> None:
@@ -103,8 +112,35 @@ def state(text: str | None, model: ej.Model) -> Any:
     return {**dict(zip(model.states, [] if model.initial is None else model.initial)), **pairs([text], number)}
 
 
-def load(options: argparse.Namespace) -> ej.Model:
-    """The model that a command names, with its changes."""
+def event(text: str) -> dict[str, Any]:
+    """An event as in "every 1 from 0.5: N=N/2"."""
+    timing, colon, changes = text.partition(":")
+    before, *words = re.split(r"\b(at|every|when|from|until)\b", timing)
+    if before.strip() or not (colon and words):
+        raise ej.InputError(f"Expected an event such as 'every 1: N=N/2' or 'when N>40: N=20', not {text!r}.")
+    found: dict[str, Any] = {key: value.strip() for key, value in zip(words[::2], words[1::2])}
+    if "at" in found:
+        found["at"] = split([found["at"]])
+    return {**found, "set": pairs([changes])}
+
+
+def inputs(options: argparse.Namespace) -> dict[str, tuple[str, str]]:
+    """The source and the interpolation of each input."""
+    found = {}
+    for name, text in pairs(getattr(options, "input", ())).items():
+        source, _, last = text.rpartition(":")
+        found[name] = (source, last) if last in ("step", "linear") else (text, "linear")
+    return found
+
+
+def _file_input(source: str, interpolation: str) -> dict[str, str]:
+    file, _, column = source.rpartition(":")
+    where = {"file": file, "column": column} if file and not Path(source).exists() else {"file": source}
+    return {**where, "interpolation": interpolation}
+
+
+def load(options: argparse.Namespace, columns: Container[str] = ()) -> ej.Model:
+    """The model that a command names, with its changes. Inputs that are among the `columns` are left to the fit."""
     builtin = {name.lower(): name for name in ej.models.__all__}.get(
         options.model.lower().replace("-", "").replace("_", "")
     )
@@ -121,6 +157,11 @@ def load(options: argparse.Namespace) -> ej.Model:
             Path(v).resolve() for v in (options.model, getattr(options, "file", options.model))
         ]:
             raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
+    files = {name: _file_input(*given) for name, given in inputs(options).items() if given[0] not in columns}
+    if files or getattr(options, "event", ()):
+        from .._models.equations import with_inputs
+
+        model = with_inputs(model, files, [event(text) for text in options.event])
     return model.replace(pairs(options.set, number))
 
 

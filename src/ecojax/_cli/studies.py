@@ -16,7 +16,7 @@ from .._support.errors import positive_number
 from .._support.files import save_figure, write_json
 from .._support.tables import named, table
 from .dynamics import nearest_point
-from .options import command, deliver, load, pairs, several, spaced, span, split, state, write_csv
+from .options import add_drive, command, deliver, load, pairs, several, spaced, span, split, state, write_csv
 
 
 def add_commands(commands: Any) -> None:
@@ -26,6 +26,8 @@ def add_commands(commands: Any) -> None:
         "grid", nargs="+", metavar="NAME=LOW:HIGH:COUNT", help="add :log for geometric spacing; states give basins"
     )
     sub.add_argument("--x0", metavar="STATE", help="the initial state, as 1,2,3 or S=1,I=2")
+    sub.add_argument("--until", type=float, metavar="T", help="give the state at this time, and not the long run")
+    add_drive(sub)
     sub.add_argument("--threshold", type=float, metavar="DENSITY", help="report quasi-extinction below this")
     sub.add_argument("--store", metavar="FOLDER", help="keep finished chunks here, and resume from them")
     sub.add_argument("--netcdf", metavar="FILE", help="write the result for xarray")
@@ -47,6 +49,7 @@ def add_commands(commands: Any) -> None:
         "--kind", default="hopf", help="the kind of point: hopf, branch, fold, cycle_fold and so on (hopf)"
     )
     sub.add_argument("--until", type=float, default=100.0, metavar="T", help="the final time of a trajectory (100)")
+    add_drive(sub)
     several(sub, "--vary", "NAME=LOW:HIGH", "a range, with :log if log-uniform; makes the analysis global")
     sub.add_argument(
         "--method", default="sobol", choices=("sobol", "dgsm", "morris", "prcc"), help="the global method (sobol)"
@@ -55,15 +58,42 @@ def add_commands(commands: Any) -> None:
 
 
 def sweep(options: argparse.Namespace) -> None:
-    """Map the long-run behaviour over a grid of parameters, or the basins over a grid of states."""
+    """Map the long-run behaviour or a later state over a grid of parameters, or the basins over a grid of states."""
+    model, grid = load(options), pairs(options.grid, spaced)
+    settings = {"store": options.store, "client": options.scheduler and _client(options.scheduler)}
+    found = (_long_run if options.until is None else _final_states)(model, grid, options, settings)
+    if options.netcdf:
+        write_dataset(found, options.netcdf)
+    if options.json:
+        write_json("map", 1, found.to_dict(), options.json)
+    if options.csv:
+        write_csv(found.drop_dims("attractor", errors="ignore").to_dataframe().reset_index(), options.csv)
+    if options.plot:
+        save_figure(ej.plot_map(found, None if options.until is None else model.states[-1]), options.plot)
+
+
+def _final_states(model: ej.Model, grid: dict[str, Any], options: argparse.Namespace, settings: dict[str, Any]) -> Any:
+    if options.threshold is not None:
+        raise ej.InputError("--threshold is about the long run, so it does not go with --until.")
+    ts = [0, positive_number("--until", options.until)]
+    model = model if options.x0 is None else model.replace(initial=state(options.x0, model))
+    grid = {f"{name}(0)" if name in model.states else name: values for name, values in grid.items()}
+    found = ej.sweep(lambda m: dict(zip(m.states, ej.simulate(m, None, ts).ys[-1])), model, grid, **settings)
+    rows = [(name, *(float(f(found[name])) for f in (np.min, np.mean, np.max))) for name in model.states]
+    print(table((f"at t = {ts[1]:g}", "lowest", "mean", "highest"), rows))
+    if failed := int(found[model.states[0]].isnull().sum()):
+        print(f"{failed} of {found[model.states[0]].size} runs failed. ecojax simulate with --set says why.")
+    return found
+
+
+def _long_run(model: ej.Model, grid: dict[str, Any], options: argparse.Namespace, settings: dict[str, Any]) -> Any:
     from .._batch.regimes import describe_regime
 
-    model, grid = load(options), pairs(options.grid, spaced)
-    settings = {
-        "threshold": options.threshold,
-        "store": options.store,
-        "client": options.scheduler and _client(options.scheduler),
-    }
+    if model._driven is not None:
+        raise ej.InputError(
+            "A model with inputs or events has no map of regimes. Pass --until for its state at a time."
+        )
+    settings = {**settings, "threshold": options.threshold}
     if all(name.removesuffix("(0)") in model.states for name in grid):
         found = ej.basins(model, grid, x0=state(options.x0, model), **settings)
         rows = [
@@ -81,14 +111,7 @@ def sweep(options: argparse.Namespace) -> None:
         table((f"of {found['kind'].size} points", "share"), [(label, f"{share:.1%}") for label, share in rows if share])
     )
     print(found.attrs.get("notes", ""), end="\n" * ("notes" in found.attrs))
-    if options.netcdf:
-        write_dataset(found, options.netcdf)
-    if options.json:
-        write_json("map", 1, found.to_dict(), options.json)
-    if options.csv:
-        write_csv(found.drop_dims("attractor", errors="ignore").to_dataframe().reset_index(), options.csv)
-    if options.plot:
-        save_figure(ej.plot_map(found), options.plot)
+    return found
 
 
 def _client(address: str) -> Any:

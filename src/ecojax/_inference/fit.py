@@ -12,6 +12,7 @@ from .._models.base import Model, check_model
 from .._support.errors import IdentifiabilityWarning, InputError, whole_number
 from .._support.progress import progress_bar
 from .._support.tracing import is_traced
+from .covariates import driven_by
 from .likelihood import Likelihood
 from .optimise import search
 from .request import make_request
@@ -30,6 +31,7 @@ def fit(
     parameters: Mapping[str, float] | None = None,
     per_group: Sequence[str] = (),
     from_columns: Mapping[str, str] | None = None,
+    inputs: Mapping[str, Any] | None = None,
     bounds: Mapping[str, Any] | None = None,
     signed: Sequence[str] = (),
     priors: Mapping[str, Any] | None = None,
@@ -64,6 +66,8 @@ def fit(
             parameter.
         per_group: Parameters to fit separately for each group.
         from_columns: Parameters that take their value from a column, which must be constant within each group.
+        inputs: Inputs, or parameters that are to vary in time, with the column that gives each in every group. That is
+            linear between its rows, unless it is written as `("Temperature", "step")`.
         bounds: The lowest and highest value of some free parameters. By default one that starts positive stays so.
         signed: Free parameters that may take any sign.
         priors: Distributions such as "lognormal(0, 1)", for free and noise parameters. The fit is then the posterior's
@@ -71,7 +75,7 @@ def fit(
         trials: For each binomial column, the column or the number of individuals examined.
         starts: The number of starts. By default rounds of 6 are added until 3 agree, up to 48.
         seed: The seed of the random starts.
-        solver: "default" or "stiff".
+        solver: "default", which notices stiffness, or "stiff".
         rtol: The solver's tolerance at the optimum.
         progress: Whether to show progress.
     """
@@ -79,6 +83,7 @@ def fit(
     if is_traced(model):
         raise InputError("fit is a search, and cannot run under jit, vmap or grad. Its result's log_density can.")
     data = data if isinstance(data, Data) else read_data(data)
+    model, columns = driven_by(model, data, inputs)
     options = {
         "free": free,
         "observe": observe,
@@ -88,6 +93,7 @@ def fit(
         "parameters": parameters,
         "per_group": per_group,
         "from_columns": from_columns,
+        "inputs": columns,
     }
     options |= {"bounds": bounds, "signed": signed, "priors": priors, "trials": trials, "solver": solver, "rtol": rtol}
     likelihood = Likelihood(model, data, make_request(model, data, options))

@@ -1,6 +1,7 @@
 """The likelihood of a fit, with its gradient and expected information, for many parameter vectors at once."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,12 +12,13 @@ from .._batch.mapper import Mapper
 from .._compilation.cache import remembered
 from .._compilation.kernels import run_kernel
 from .._data.data import Data
+from .._integration.solve import Route
 from .._models.base import Model
 from .._models.family import split
 from .._support.arrays import Elementwise, Floats, Scalar
 from .._support.tracing import on_host
 from .noise import GAUSSIAN, SCALED, Noise
-from .observer import Run
+from .observer import Observer, Run
 from .priors import Prior, as_prior
 from .request import Request, noise_names
 from .setup import Series, set_up
@@ -43,13 +45,19 @@ def _prior_slopes(priors: tuple[Prior | None, ...], values: Floats) -> tuple[Flo
 
 
 class Likelihood:
-    """A model, data and a request, ready to evaluate."""
+    """A model, data and a request, ready to evaluate.
+
+    Attributes:
+        tries_hybrid: Whether a run that the smooth solver gives up is handed to the hybrid one. If not, it fails.
+        has_wanted_hybrid: Whether there has been such a run.
+    """
 
     def __init__(self, model: Model, data: Data, request: Request) -> None:
         self.model, self.data, self.request = model, data, request
         self.observer, self.runs, self.run_of, self.series, unknowns = set_up(model, data, request)
         self.unknowns: Unknowns = unknowns
         self.leaves, self.most_steps = on_host(split(model)[1]), 1e6
+        self.tries_hybrid, self.has_wanted_hybrid = True, False
         self.scale_of = {
             s.name: name for s, name in zip(self.series, noise_names(request).values()) if s.column.kind in SCALED
         }
@@ -60,23 +68,34 @@ class Likelihood:
         }
         self.count = sum(len(s.rows) for s in self.series)
 
-    def mapper(self) -> Mapper:
-        """Predictions and their slopes, for rows of runs."""
+    def _observer(self, route: Route) -> Observer:
+        return replace(self.observer, plan=self.observer.plan._replace(route=route))
+
+    def mapper(self, route: Route | None = None) -> Mapper:
+        """Predictions and their slopes, for rows of runs. By default it is that of the solver that is tried first."""
+        own = self.observer.plan.route
+        observer = self._observer(route or (Route.SMOOTH if own is Route.EITHER else own))
 
         def make() -> Mapper:
             run = jax.tree.map(lambda v: v[0] * 1.0, self.runs)
             lanes = 1 if jax.default_backend() == "cpu" else 256
-            return Mapper(self.observer.with_slopes, (self.leaves, 0.0, 0.0), run, lanes, jax.local_devices()[:1])
+            return Mapper(observer.with_slopes, (self.leaves, 0.0, 0.0), run, lanes, jax.local_devices()[:1])
 
-        return remembered((self.observer, self.runs.ts.shape[1]), make)
+        return remembered((observer, self.runs.ts.shape[1]), make)
 
     def simulate(self, z: np.ndarray, runs: Run, rtol: float | None = None) -> np.ndarray:
         """(z, run, time, column, 1 + free): predictions, and their slopes in the run's own entries of z."""
         count, each = len(z), len(runs.t0)
-        shared = [v if v.ndim == 3 else v[None].repeat(count, axis=0) for v in runs[1:]]
-        rows = Run(*(v.reshape(count * each, *v.shape[2:]) for v in (self.unknowns.values(z)[:, runs.free], *shared)))
-        out = self.mapper()((self.leaves, rtol or self.request["rtol"], self.most_steps), rows)
-        out = out.reshape(count, each, *out.shape[1:]).copy()
+        rows = runs._replace(free=self.unknowns.values(z)[:, runs.free])
+        rows = jax.tree.map(lambda v: v if v.ndim == 3 else v[None].repeat(count, axis=0), rows)
+        rows = jax.tree.map(lambda v: v.reshape(count * each, *v.shape[2:]), rows)
+        shared = (self.leaves, rtol or self.request["rtol"], self.most_steps)
+        out, again = self.mapper()(shared, rows)
+        out = out.copy()
+        self.has_wanted_hybrid |= bool(again.any())
+        if again.any() and self.tries_hybrid:
+            out[again] = self.mapper(Route.STIFF)(shared, jax.tree.map(lambda v: v[again], rows))[0]
+        out = out.reshape(count, each, *out.shape[1:])
         out[..., 1:] *= self.unknowns.slopes(z)[:, runs.free][:, :, None, None]
         return out
 
@@ -182,7 +201,7 @@ class Likelihood:
         free = jnp.stack([jnp.asarray(values[name], dtype=float) for name in self.unknowns.names])
         scales = jnp.array([values[name] for name in self.scales], dtype=float)
         out = jax.lax.map(
-            lambda run: self.observer.predict(self.leaves, run, self.request["rtol"], self.most_steps),
+            lambda run: self.observer.predict(self.leaves, run, self.request["rtol"], self.most_steps)[0],
             self.runs._replace(free=free[self.runs.free]),
         )
         total = sum(

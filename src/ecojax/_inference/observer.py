@@ -1,21 +1,22 @@
 """What a model predicts for the observed columns of one population."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._integration.accuracy import accuracy_for
-from .._integration.coordinates import Arguments, LogField, enter, leave
-from .._integration.flow import flow
-from .._integration.saving import Method, Status
+from .._integration.coordinates import leave
+from .._integration.saving import Status
+from .._integration.solve import Plan, solve
 from .._models.base import Model, vector_field
 from .._models.equations import scope_of
 from .._models.expression import Syntax, evaluate, names_in
 from .._models.family import Family, split
-from .._support.arrays import Floats, Scalar, State, Vector
+from .._models.inputs import Table
+from .._support.arrays import Flag, Floats, Mask, Scalar, State, Vector
 from .._support.tracing import nan_unless
 
 
@@ -35,6 +36,13 @@ class _Counting(Model):
         own = self._inner.positive
         return (self._inner.states if own else ()) if isinstance(own, bool) else own
 
+    @property
+    def _driven(self) -> Any:
+        return self._inner._driven
+
+    def _with_inputs(self, values: Mapping[str, Any]) -> Self:
+        return self._with_fields({"_inner": self._inner._with_inputs(values)})
+
     def rates(self, t: Scalar, x: State) -> list[Floats]:
         own = x[: len(self._inner.states)]
         scope = {**self._outside, **scope_of(self._inner, t, own)}
@@ -45,12 +53,13 @@ class _Counting(Model):
 
 
 class Run(NamedTuple):
-    """One simulation: the values of the free names and of the constant ones, and its times."""
+    """One simulation: the values of the free names and of the constant ones, its times, and its inputs."""
 
     free: Vector
     constants: Vector
     t0: Floats
     ts: Vector
+    tables: tuple[Table, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -68,11 +77,12 @@ class Observer:
     starts: tuple[Syntax | None, ...]
     columns: tuple[Syntax, ...]
     counted: tuple[bool, ...]
-    method: Method
+    plan: Plan
 
     def prepare(self, leaves: Any, run: Run) -> tuple[Model, dict[str, Floats], Floats]:
         """The model of a run, the names outside it, and its initial state."""
         model = self.family.build(leaves)
+        model = model._with_fields({"_tables": run.tables}) if run.tables else model
         outside = {**dict(zip(self.constants, run.constants)), **dict(zip(self.free, run.free))}
         model = model._with_parameters({name: outside.pop(name) for name in model.parameters if name in outside})
         scope = {**outside, **model.parameters}
@@ -83,8 +93,8 @@ class Observer:
             jnp.stack([jnp.asarray(model._complete(given)[state], dtype=float) for state in model.states]),
         )
 
-    def predict(self, leaves: Any, run: Run, rtol: Scalar, most_steps: Scalar) -> Floats:
-        """The columns at each time, or NaN if the solve fails."""
+    def predict(self, leaves: Any, run: Run, rtol: Scalar, most_steps: Scalar) -> tuple[Floats, Flag]:
+        """The columns at each time, or NaN if the solve fails; and whether it asks for the hybrid solver."""
         model, outside, x0 = self.prepare(leaves, run)
         n, totals = self.family.n, tuple(tree for tree, counted in zip(self.columns, self.counted) if counted)
         family, numbers = split(
@@ -92,18 +102,11 @@ class Observer:
             if totals
             else model
         )
-        start = enter(family, numbers, jnp.append(x0, jnp.zeros(len(totals))), run.t0, run.ts[-1] - run.t0)
-        ys, status = flow(
-            LogField(family),
-            self.method,
-            start.y,
-            Arguments((*numbers, run.t0), start.log),
-            run.ts - run.t0,
-            accuracy_for(start, rtol, max_steps=most_steps),
-        )
+        limits = {"rtol": rtol, "max_steps": most_steps}
+        solved = solve(family, self.plan, numbers, jnp.append(x0, jnp.zeros(len(totals))), run.t0, run.ts, limits)
 
-        def seen(t: Scalar, y: State) -> Floats:
-            x = leave(y, start.log)
+        def seen(t: Scalar, y: State, log: Mask) -> Floats:
+            x = leave(y, log)
             scope, sums = {**outside, **scope_of(model, t, x[:n])}, iter(x[n:])
             return jnp.stack(
                 [
@@ -112,12 +115,16 @@ class Observer:
                 ]
             )
 
-        return nan_unless((status == Status.OK) & jnp.all((x0 >= 0) | self.family.signed), jax.vmap(seen)(run.ts, ys))
+        ok = (solved.status == Status.OK) & jnp.all((x0 >= 0) | self.family.signed)
+        return nan_unless(ok, jax.vmap(seen)(run.ts, solved.us, solved.log)), solved.wants_hybrid
 
-    def with_slopes(self, shared: Any, run: Run) -> Floats:
-        """(time, column, 1 + free): the prediction, and then its derivatives in the free names."""
+    def with_slopes(self, shared: Any, run: Run) -> tuple[Floats, Flag]:
+        """As `predict`, with a last axis for the prediction and then its derivatives in the free names."""
         leaves, rtol, most_steps = shared
-        slopes, values = jax.jacfwd(
-            lambda free: (self.predict(leaves, run._replace(free=free), rtol, most_steps),) * 2, has_aux=True
-        )(run.free)
-        return jnp.concatenate([values[..., None], slopes], axis=2)
+
+        def of_free(free: Vector) -> tuple[Floats, tuple[Floats, Flag]]:
+            found = self.predict(leaves, run._replace(free=free), rtol, most_steps)
+            return found[0], found
+
+        slopes, (values, wants_hybrid) = jax.jacfwd(of_free, has_aux=True)(run.free)
+        return jnp.concatenate([values[..., None], slopes], axis=2), wants_hybrid

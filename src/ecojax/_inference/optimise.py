@@ -167,6 +167,8 @@ def search(likelihood: Likelihood, starts: int | None, seed: int, tick: Callable
             break
     else:
         likelihood.most_steps = 3e4
+    # Wild starts are often stiff, and lead nowhere. They get the hybrid solver if the guess needs it, or a round fails.
+    likelihood.tries_hybrid = likelihood.has_wanted_hybrid
     zs, costs = np.zeros((0, len(guess))), np.zeros(0)
     while len(costs) < (starts or _MOST_ROUNDS * _ROUND):
         count = min(starts - len(costs), _WIDEST_BATCH) if starts else _ROUND
@@ -184,10 +186,12 @@ def search(likelihood: Likelihood, starts: int | None, seed: int, tick: Callable
         tick(count)
         if not starts and np.isfinite(costs.min()) and (costs < costs.min() + AGREE).sum() >= _ENOUGH:
             break
+        likelihood.tries_hybrid = True
+    likelihood.tries_hybrid = True
     if not np.isfinite(costs.min()):
         raise NumericalError(
             "The model could not be solved, or gave no finite likelihood, at any start. "
-            'Check it with ej.simulate at the starting values; if it is stiff, pass solver="stiff".'
+            "Check it with ej.simulate at the starting values, which says where it fails."
         )
     best = descend(lambda trial, _: likelihood(trial), zs[[np.argmin(costs)]], _FINAL_STEPS, _FINAL_GAIN)
     return Optimum(best.z[0], Quadratic(*(v[0] for v in best.at)), bool(best.converged[0]), costs)

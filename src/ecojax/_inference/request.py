@@ -28,6 +28,7 @@ class Request(TypedDict):
     parameters: dict[str, float]
     per_group: list[str]
     from_columns: dict[str, str]
+    inputs: dict[str, list[str]]
     bounds: dict[str, list[float | None]]
     priors: dict[str, str]
     trials: dict[str, str | float]
@@ -152,6 +153,7 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
         parameters=parameters,
         per_group=per_group,
         from_columns=from_columns,
+        inputs=dict(given.get("inputs", {})),
         bounds=bounds,
         priors=priors,
         trials=trials,

@@ -92,6 +92,7 @@ class Fit:
     def _model_at(self, z: Vector, index: int) -> Model:
         likelihood = self._likelihood
         run = jax.tree.map(lambda v: v[index], likelihood.runs)
+        run = run._replace(tables=tuple(table.unpadded() for table in run.tables))
         model, _, x0 = likelihood.observer.prepare(
             likelihood.leaves, run._replace(free=likelihood.unknowns.values(z)[run.free])
         )

@@ -11,6 +11,7 @@ from .._models.base import Model
 from .._models.equations import from_equations
 from .._support.errors import InputError
 from .._support.files import PathLike, read_json
+from .covariates import driven_by
 from .likelihood import Likelihood, Quadratic
 from .optimise import Optimum
 from .request import make_request
@@ -40,6 +41,8 @@ def load_fit(path: PathLike, model: Model | None = None) -> Fit:
             tuple(table["notes"]),
         )
         model = _rebuilt(content["model"], model)
+        if inputs := content["request"].get("inputs"):
+            model = driven_by(model, data, inputs)[0]
         likelihood = Likelihood(model, data, make_request(model, data, {**content["request"], "signed": ()}))
         z, costs = (
             np.array(content["coordinates"], dtype=float),
@@ -61,6 +64,7 @@ def load_fit(path: PathLike, model: Model | None = None) -> Fit:
 def _rebuilt(recipe: dict[str, Any], given: Model | None) -> Model:
     if given is None and "equations" in recipe:
         options = {name: recipe[name] for name in ("definitions", "memory", "positive", "states")}
+        options |= {name: recipe[name] for name in ("inputs", "events") if name in recipe}
         given = from_equations(recipe["equations"], recipe["parameters"], **options)
     elif given is None:
         functions = {k: v for k, v in recipe["options"].items() if isinstance(v, str)}

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.data import Data
-from .._integration.simulate import choose_method
+from .._integration.solve import plan_for
 from .._models.base import Model
-from .._models.equations import parse_for
+from .._models.equations import names_of, parse_for
 from .._models.expression import Form, Syntax, names_in
 from .._models.family import split
+from .._models.inputs import require_cover
 from .._models.names import initial_names
 from .._models.parser import NAME, parse
 from .._support.errors import InputError
+from .covariates import stacked, tables_of
 from .noise import GAUSSIAN, Column, Noise
 from .observer import Observer, Run
 from .priors import as_prior
@@ -45,7 +47,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     if text := [name for name in (*request["observe"], *request["from_columns"].values()) if data[name].dtype != float]:
         raise InputError(f"The column {text[0]!r} holds text, not numbers.")
     extra = {name: value for name, value in request["parameters"].items() if not name.startswith("noise")}
-    taken = {*model.states, *model.parameters, *extra, "t"}
+    taken = {*names_of(model), *extra}
     covariates = [
         name for name, v in data.columns.items() if v.dtype == float and NAME.fullmatch(name) and name not in taken
     ]
@@ -88,25 +90,33 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     unknowns, index = _unknowns(model, request, values)
 
     observed = np.any([np.isfinite(data[name]) for name in request["observe"]], axis=0)
-    layouts = {}
+    layouts, inputs = {}, {}
     for label, rows in groups.items():
         times = np.unique(data.times[rows])
+        t0 = _start_time(request, times, any(counted))
+        tables = tables_of(model, data, request["inputs"], rows, t0 if request["t0"] is None else None)
+        require_cover(model, tables, t0, data.times[rows[observed[rows] | any(counted)]].max(initial=t0))
+        # Groups share a run only if their inputs are the same.
+        digest = tuple(column.tobytes() for table in tables for column in table)
+        inputs[digest] = tables
         layouts[label] = (
             tuple(index[label]),
             tuple(values[label][name] for name in constants),
-            _start_time(request, times, any(counted)),
+            t0,
             tuple(times if any(counted) else np.unique(data.times[rows[observed[rows]]])),
+            digest,
         )
     distinct = list(dict.fromkeys(layouts.values()))
     length = max(len(layout[3]) for layout in distinct)
     # Lengths are rounded up, so that similar data sets share their compiled code.
     length += -length % 2 ** max(3, length.bit_length() - 3)
-    ts = np.array([[*times, *[times[-1] if times else t0] * (length - len(times))] for *_, t0, times in distinct])
+    ts = np.array([[*times, *[times[-1] if times else t0] * (length - len(times))] for *_, t0, times, _ in distinct])
     runs = Run(
         np.array([d[0] for d in distinct]),
         np.array([d[1] for d in distinct]).reshape(len(distinct), -1),
         np.array([d[2] for d in distinct]),
         ts,
+        stacked([inputs[d[4]] for d in distinct]),
     )
     run_of = {label: distinct.index(layout) for label, layout in layouts.items()}
     series = []
@@ -124,7 +134,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
         tuple(starts),
         tuple(columns),
         tuple(counted),
-        choose_method(request["solver"]),
+        plan_for(split(model)[0], request["solver"]),
     )
     return Setup(observer, runs, run_of, series, unknowns)
 

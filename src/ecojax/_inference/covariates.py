@@ -1,0 +1,66 @@
+"""Inputs that a fit takes from columns of its data, for each group."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data.data import Data, column_name
+from .._models.base import Model
+from .._models.equations import source_of, with_inputs
+from .._models.inputs import Table, from_column, is_held
+from .._models.names import resolve
+from .._support.errors import InputError
+
+# For each input, its column and its interpolation.
+Columns = dict[str, list[str]]
+
+
+def driven_by(model: Model, data: Data, inputs: Any) -> tuple[Model, Columns]:
+    """The model with the `inputs` of a fit, and those that are columns. For these it has the first group's values."""
+    if not inputs:
+        return model, {}
+    if not isinstance(inputs, Mapping):
+        raise InputError('inputs must be a mapping, as in {"temp": "Temperature"}.')
+    declared = (source_of(model) or {}).get("inputs", {})
+    given, columns = {}, {}
+    for spelling, source in inputs.items():
+        name = resolve("input or parameter", spelling, [*declared, *model.parameters])
+        if isinstance(source, str):
+            source = (source, declared[name][2] if name in declared else "linear")
+        if isinstance(source, list | tuple) and len(source) == 2 and isinstance(source[0], str):
+            columns[name] = [column_name(source[0], data.columns), source[1]]
+            source = (*_of_rows(name, data, *columns[name], data.groups == data.groups[0]), source[1])
+        given[name] = source
+    return with_inputs(model, given), columns
+
+
+def _of_rows(name: str, data: Data, column: str, interpolation: str, rows: np.ndarray) -> Table:
+    if data[column].dtype != float:
+        raise InputError(f"The column {column!r} holds text, not numbers.")
+    try:
+        return from_column(name, data.times[rows], data[column][rows], is_held(name, interpolation))
+    except InputError as error:
+        advice = "" if data.group else " If the rows are of several sites, pass group= to read_data."
+        raise InputError(f"In the column {column!r}: {error}{advice}") from None
+
+
+def tables_of(model: Model, data: Data, columns: Columns, rows: np.ndarray, earliest: float | None) -> list[Table]:
+    """All of a model's inputs for one group. A column keeps its first value back to the time `earliest`."""
+    tables = []
+    for name, (times, values, _) in (source_of(model) or {}).get("inputs", {}).items():
+        table = _of_rows(name, data, *columns[name], rows) if name in columns else Table(times, values)
+        if name in columns and earliest is not None and table.times[0] == data.times[rows][0] > earliest:
+            table = Table(np.append(earliest, table.times), np.append(table.values[0], table.values))
+        tables.append(Table(*map(np.asarray, table)))
+    return tables
+
+
+def stacked(groups: Sequence[Sequence[Table]]) -> tuple[Table, ...]:
+    """Each input as one table with a row for each group."""
+
+    def stack(tables: Sequence[Table]) -> Table:
+        length = max(len(table.times) for table in tables)
+        return Table(*map(np.array, zip(*(table.padded(length) for table in tables))))
+
+    return tuple(map(stack, zip(*groups)))
