@@ -1,18 +1,21 @@
 """Branches as users see them."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._models.names import resolve
 from .._numerics.continuation import Sample
 from .._numerics.tracks import Track
+from .._steady.borders import BorderPoint
 from .._steady.branch_problem import VERTICAL
 from .._support.tables import listing, show, table
 
 # A sample this close to an end of the range, in the parameter's coordinate, gets that end's exact value.
 _AT_THE_END = 1e-11
+_ROWS = ("values", "states", "stable")
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,6 +133,48 @@ def branch_of(track: Track) -> Branch:
         track.ends,
         family.states,
     )
+
+
+def through_switches(tracks: Sequence[Track], branches: Sequence[Branch]) -> tuple[Branch, ...]:
+    """The branches of some tracks, with each two that meet at a switch joined into one."""
+
+    def point_at(track: Track, end: int) -> BorderPoint | None:
+        there = (point for sample, point in track.marks if sample is track.samples[end])
+        return next((point for point in there if isinstance(point, BorderPoint)), None)
+
+    left = [_Linked(branch, point_at(track, 0), point_at(track, -1)) for track, branch in zip(tracks, branches)]
+    whole = []
+    while left:
+        chain = left.pop(0)
+        for _ in range(2):
+            while chain.last is not None and (
+                meets := [k for k, other in enumerate(left) if other.first is chain.last or other.last is chain.last]
+            ):
+                other = left.pop(meets[0])
+                chain = chain.then(other if other.first is chain.last else other.reversed())
+            chain = chain.reversed()
+        whole.append(chain.branch)
+    return tuple(whole)
+
+
+class _Linked(NamedTuple):
+    """A branch with the points on switches at which it begins and ends, if it does."""
+
+    branch: Branch
+    first: BorderPoint | None
+    last: BorderPoint | None
+
+    def reversed(self) -> "_Linked":
+        changes = {name: getattr(self.branch, name)[::-1] for name in (*_ROWS, "ends")}
+        return _Linked(replace(self.branch, **changes), self.last, self.first)
+
+    def then(self, other: "_Linked") -> "_Linked":
+        rows: dict[str, Any] = {
+            name: np.concatenate([getattr(own.branch, name) for own in (self, other)]) for name in _ROWS
+        }
+        return _Linked(
+            replace(self.branch, **rows, ends=(self.branch.ends[0], other.branch.ends[1])), self.first, other.last
+        )
 
 
 def cycle_branch_of(track: Track) -> CycleBranch:

@@ -11,6 +11,7 @@ from .._models.base import Model
 from .._models.names import resolve
 from .._numerics.continuation import correct
 from .._numerics.tracks import Track, both_ways
+from .._steady.borders import BorderPoint
 from .._steady.checks import all_rest
 from .._steady.kinds import Kind
 from .._steady.points import Point
@@ -129,6 +130,8 @@ def curve(point: Point, ranges: Mapping[str, Any]) -> Curve:
         raise InputError(
             "curve follows a Hopf, fold or branch point of an equilibrium, from ej.hopf or a diagram's points."
         )
+    if isinstance(point, BorderPoint):
+        raise InputError(f"curve cannot follow a point on the switch {point.switch}. Use ej.refine in a sweep.")
     if not (is_single(point) and isinstance(ranges, Mapping) and len(ranges) == 2):
         raise InputError(_TWO_RANGES)
     varied = for_search(point.model, "curve", {name: interval(name, limits) for name, limits in ranges.items()})

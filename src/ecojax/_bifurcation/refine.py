@@ -6,6 +6,7 @@ from .._cycles.limit_cycle import limit_cycle
 from .._cycles.orbit import LimitCycle
 from .._cycles.points import CyclePoint, resolve_cycle_point
 from .._models.base import Model, check_model
+from .._steady.borders import BorderPoint, resolve_border_point
 from .._steady.equilibrium import equilibrium
 from .._steady.points import Point
 from .._steady.results import Equilibrium
@@ -34,6 +35,7 @@ def refine(point: Any, model: Model) -> Any:
         return limit_cycle(model, point)
     if not isinstance(point, Point):
         raise InputError(f"refine takes a special point, an equilibrium or a cycle, not a {type(point).__name__}.")
-    found, status = resolve_cycle_point(point, model) if isinstance(point, CyclePoint) else resolve_point(point, model)
+    resolvers: dict[type, Any] = {CyclePoint: resolve_cycle_point, BorderPoint: resolve_border_point}
+    found, status = resolvers.get(type(point), resolve_point)(point, model)
     raise_on_failure(found, status, MESSAGES)
     return found

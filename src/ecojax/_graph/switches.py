@@ -34,10 +34,11 @@ class Shape(enum.IntEnum):
 
 
 class Switch(NamedTuple):
-    """A surface, which may depend on the levels of earlier switches."""
+    """A surface, which may depend on the levels of earlier switches, and the same as it was `written`."""
 
     surface: Node
     shape: Shape
+    written: Node
 
 
 def is_switch(node: Node) -> bool:
@@ -67,10 +68,13 @@ def beyond(xp: ModuleType, levels: Floats, direction: Floats, is_stairs: Flags) 
 
 
 class Freezer:
-    """Rewrites outputs so that the level of switch k is the parameter `first + k`."""
+    """Rewrites outputs so that the level of switch k is the parameter `first + k`.
 
-    def __init__(self, first: int) -> None:
-        self.first = first
+    The parameters at some `places` count as varying, as that of a diagram does.
+    """
+
+    def __init__(self, first: int, places: Sequence[int] = ()) -> None:
+        self.first, self._moving = first, {nodes.parameter(place) for place in places}
         self.switches: list[Switch] = []
         self._known: dict[Hashable, int] = {}
 
@@ -80,7 +84,7 @@ class Freezer:
     def add_trigger(self, condition: Node) -> int:
         """The number of a new switch, at which an event happens."""
         (surface,) = self([condition])
-        self.switches.append(Switch(surface, Shape.TRIGGER))
+        self.switches.append(Switch(surface, Shape.TRIGGER, condition))
         return len(self.switches) - 1
 
     def needs(self, node: Node) -> frozenset[int]:
@@ -89,15 +93,21 @@ class Freezer:
         return frozenset(k for k in places if k >= 0)
 
     def _frozen(self, node: Node, args: list[Node]) -> Node:
-        if node.op not in _SWITCHING or not any(arg.varies for arg in args):
+        if node.op not in _SWITCHING or not any(map(self._varies, args)):
             return nodes.remake(node, args)
         if node.op is Op.FLOOR:
-            return nodes.parameter(self.first + self._number((Op.FLOOR, args[0]), Switch(args[0], Shape.STAIRS)))
-        a, b = args
+            return nodes.parameter(
+                self.first + self._number((Op.FLOOR, args[0]), Switch(args[0], Shape.STAIRS, node.args[0]))
+            )
+        (a, b), (first, second) = args, node.args
+        written = first if second is -first else second - first
         if node.op is Op.LESS:
-            return less(ZERO, self._side(b - a, Shape.JUMP))
-        side = self._side(b - a, Shape.KINK)
+            return less(ZERO, self._side(Switch(b - a, Shape.JUMP, written)))
+        side = self._side(Switch(b - a, Shape.KINK, written))
         return select(less(ZERO, side) if node.op is Op.MAXIMUM else less(side, ZERO), b, a)
+
+    def _varies(self, node: Node) -> bool:
+        return node.varies or bool(self._moving) and not self._moving.isdisjoint(in_order([node]))
 
     def _number(self, key: Hashable, switch: Switch) -> int:
         number = self._known.setdefault(key, len(self.switches))
@@ -107,11 +117,11 @@ class Freezer:
         self.switches[number] = known._replace(shape=max(known.shape, switch.shape))
         return number
 
-    def _side(self, surface: Node, shape: Shape) -> Node:
+    def _side(self, switch: Switch) -> Node:
         """Something with the sign of a surface. N - c, c - N and N/c - 1 share one switch, and so slide together."""
-        if not surface.varies:
+        if not self._varies(surface := switch.surface):
             return surface
-        number = self._number((self.needs(surface), self._fingerprint(surface)), Switch(surface, shape))
+        number = self._number((self.needs(surface), self._fingerprint(surface)), switch)
         known = self.switches[number].surface
         orientation = ONE if known is surface else nodes.sign(_somewhere(known) * _somewhere(surface))
         return orientation * nodes.parameter(self.first + number)

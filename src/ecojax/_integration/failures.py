@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._graph.terms import as_text
 from .._models.family import Family
 from .._models.inputs import require_cover
+from .._models.regions import switch_in_words
 from .._models.switching import switching_of
 from .._support.arrays import Leaves, Scalar, State
 from .._support.errors import InputError, NumericalError
@@ -94,4 +94,4 @@ def _switch_in_words(family: Family, number: int) -> str:
             return f"event {event + 1}"
     if not switching.count:
         return "the switch at a population's zero"
-    return f"the switch at {as_text(switching.surfaces[number], family.states, family.parameter_names)}"
+    return f"the switch {switch_in_words(family, (), number)}"

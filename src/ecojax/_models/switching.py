@@ -27,6 +27,8 @@ from .graph import graph_of, is_long
 
 # The numbers that stand for each input: the start, value and slope of its present segment.
 _SEGMENT = 3
+# In the size of a surface the time changes by this share, and a parameter by at least the next.
+_TIME_SHARE, _LEAST_VALUE = 1e-3, 1e-6
 
 
 def is_hybrid(family: Family) -> bool:
@@ -34,24 +36,36 @@ def is_hybrid(family: Family) -> bool:
     return family.is_driven or family.derived("has switches", lambda: has_switches(graph_of(family).rates))
 
 
-def switching_of(family: Family) -> "Switching":
-    """The frozen form of a family."""
-    return family.derived("switching", lambda: Switching(family))
+def all_changes(family: Family) -> list[Node]:
+    """The rates, with each event's changes added at a pace of its own. What holds for these holds for both."""
+
+    def make() -> list[Node]:
+        found = graph_of(family).rates
+        for k, changes in enumerate(switching_of(family).pulses()):
+            found = [rate + change / (TIME + (k + 1.0)) for rate, change in zip(found, changes)]
+        return [ZERO if left_out else rate for rate, left_out in zip(found, family.tallies)]
+
+    return family.derived("all changes", make) if family.is_driven else graph_of(family).rates
+
+
+def switching_of(family: Family, places: tuple[int, ...] = ()) -> "Switching":
+    """The frozen form of a family, in which the parameters at some places count as varying."""
+    return family.derived(("switching", places), lambda: Switching(family, places))
 
 
 class Switching:
     """The graph's parameters are the model's own, n unused places, the inputs' segments, and then the levels.
 
     Attributes:
-        rates, surfaces: The frozen rates, and the surface of each switch.
+        rates, surfaces: The frozen rates, and the surface of each switch. `written` has those before freezing.
         shapes: The `Shape` of each switch.
         needs: Entry (i, j) is whether the surface of switch i depends on the level of switch j.
         inputs, events: Those of the model. `triggers` has the switch of each event that waits for a condition.
     """
 
-    def __init__(self, family: Family) -> None:
+    def __init__(self, family: Family, places: tuple[int, ...]) -> None:
         self.family, numbered = family, family.build(range(len(family.shapes)))  # type: ignore[arg-type]
-        driven = numbered._driven
+        driven, self._places = numbered._driven, places
         self.inputs: tuple[tuple[str, bool], ...] = driven._program.inputs if driven else ()
         self.events: tuple[Event, ...] = driven._program.events if driven else ()
         in_tables = set(jax.tree.leaves(driven._tables)) if driven else set()
@@ -59,11 +73,12 @@ class Switching:
         self._first_input = sum(math.prod(family.shapes[k]) for k in self._own) + family.n
         self.first_level = self._first_input + _SEGMENT * len(self.inputs)
         outputs = calculus.with_safe_ratios(self._read_driven() if driven else graph_of(family).rates)
-        freezer = Freezer(self.first_level)
+        freezer = Freezer(self.first_level, places)
         self.rates = freezer(outputs[: family.n])
         waiting = [k for k, event in enumerate(self.events) if event.timing is Timing.WHEN]
         self.triggers = {k: freezer.add_trigger(node) for k, node in zip(waiting, outputs[family.n :])}
         self.surfaces, self.count = [switch.surface for switch in freezer.switches], len(freezer.switches)
+        self.written = [switch.written for switch in freezer.switches]
         self.shapes = np.array([switch.shape for switch in freezer.switches], int)
         self.is_stairs = self.shapes == Shape.STAIRS
         self.needs = np.zeros((self.count, self.count), bool)
@@ -92,15 +107,18 @@ class Switching:
         states, lines = map(nodes.state, range(family.n)), (line(k, holds) for k, (_, holds) in enumerate(self.inputs))
         return read(traced, [*leaves, np.asarray(TIME, object), *(np.array([*v], object) for v in (states, lines))])[0]
 
-    def evaluate(self, program: Program, leaves: Sequence[Floats], held: Vector, t: Scalar, x: State) -> Vector:
-        """A program of this graph in JAX. `held` has the inputs' segments and then the levels."""
+    def evaluate(
+        self, program: Program, leaves: Sequence[Floats], held: Vector, t: Scalar, x: State, units: State | float = 0.0
+    ) -> Vector:
+        """A program in JAX. `held` has the inputs' segments and then the levels, and `units` the signed states' sizes."""
+        widths = jnp.abs(x) + units
         family, time = self.family, jnp.asarray(t, dtype=float)
         own = [leaves[k] for k in self._own]
         if is_long(program):
             width = self.first_level + self.count
             layered = family.derived(("frozen layers", program), lambda: Layered(program.nodes(), family.n, width))
             numbers = jnp.concatenate([family.pack(own), np.zeros(family.n), held])
-            return layered(floats.capped(), numbers, time, x, x)
+            return layered(floats.capped(), numbers, time, x, widths)
         entries = family.entries(own)
         sources = graph_of(family).sources if program.is_opaque else ()
         if sources is None:
@@ -111,7 +129,9 @@ class Switching:
         def parameter(place: int) -> Scalar:
             return entries[place] if place < len(entries) else held[place - self._first_input]
 
-        inputs = Inputs[Elementwise](x.__getitem__, parameter, time, opaque=lambda which, *_: hidden[which.number])
+        inputs = Inputs[Elementwise](
+            x.__getitem__, parameter, time, widths.__getitem__, lambda which, *_: hidden[which.number]
+        )
         with np.errstate(all="ignore"):
             found = program(floats.capped(), inputs)
         return jnp.stack([jnp.asarray(value, dtype=float) for value in found]) if found else jnp.zeros(0)
@@ -133,6 +153,20 @@ class Switching:
             depths[k] = 1 + depths[needed].max(initial=0)
         return int(depths.max(initial=0))
 
+    def pulses(self) -> list[list[Node]]:
+        """For each event, the change of every state, in the family's own numbers."""
+        family = self.family
+
+        def changes(model: Any, t: Scalar, x: State) -> Floats:
+            scope = model._driven._scope({**dict(zip(model.states, x)), "t": t})
+            sets = [dict(event.assignments) for event in self.events]
+            return jnp.array(
+                [[evaluate(own[s], scope) - scope[s] if s in own else 0.0 for s in model.states] for own in sets]
+            )
+
+        flat = family.read(family.trace(changes)).outputs if self.events else []
+        return [flat[first : first + family.n] for first in range(0, len(flat), family.n)]
+
     @cached_property
     def of_rates(self) -> Program:
         """The rates."""
@@ -144,9 +178,25 @@ class Switching:
         return Program(self.surfaces)
 
     @cached_property
+    def sizes(self) -> list[Node]:
+        """What each surface's error is measured against: its terms, and what a change of each of its leaves does.
+
+        A state changes by its divisor, which for a signed state should not vanish with it.
+        """
+        n, terms = self.family.n, calculus.gains_and_losses(self.surfaces, bits(self.family.signed))
+        changes = {nodes.state(k): nodes.make(Op.DIVISOR, value=k) for k in range(n)} | {TIME: _TIME_SHARE * TIME}
+        changes |= {leaf: nodes.absolute(leaf) + _LEAST_VALUE for leaf in map(nodes.parameter, self._places)}
+
+        def effects(surface: Node) -> Node:
+            leaves = [] if surface.opaque else [leaf for leaf in in_order([surface]) if leaf in changes]
+            return nodes.total(nodes.absolute(calculus.directional([surface], {v: changes[v]})[0]) for v in leaves)
+
+        return [gain + loss + effects(surface) for surface, (gain, loss) in zip(self.surfaces, terms)]
+
+    @cached_property
     def of_sizes(self) -> Program:
-        """The sum of the sizes of each surface's terms, against which its error is measured."""
-        return Program([sum(pair, ZERO) for pair in calculus.gains_and_losses(self.surfaces, bits(self.family.signed))])
+        """The sizes."""
+        return Program(self.sizes)
 
     @cached_property
     def of_arguments(self) -> Program:
@@ -177,6 +227,15 @@ class Switching:
     def can_slide(self) -> np.ndarray:
         """The switches at which both sides can push towards the surface."""
         return self.on_states & np.isin(self.shapes, (Shape.JUMP, Shape.STAIRS))
+
+    @cached_property
+    def is_direct(self) -> np.ndarray:
+        """The switches that change the rate of some state on which their own surface depends."""
+        levels = [nodes.parameter(self.first_level + k) for k in range(self.count)]
+        parts = [set(in_order([rate])) for rate in self.rates]
+        return np.array(
+            [bool(g.states & bits(level in own for own in parts)) for g, level in zip(self.surfaces, levels)], bool
+        )
 
     @cached_property
     def at_zero(self) -> np.ndarray:

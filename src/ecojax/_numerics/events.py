@@ -1,5 +1,6 @@
 """Finding the zeros of the margins along a continued curve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +34,7 @@ def find_events(path: Path, tolerance: float = 1e-7) -> list[Event]:
     """Every sign change of every margin, in order along the path."""
     if len(path.samples) < 2:
         return []
-    _probe_near_misses(path)
+    probe_near_misses(path, lambda sample: sample.margins)
     events: list[Event] = []
     # Locating one event adds samples, which can uncover a pair of opposite sign changes beside it.
     for _ in range(_PASSES):
@@ -74,7 +75,7 @@ def _brackets(path: Path, index: int) -> list[tuple[Sample, Sample]]:
     return [(a, b) for a, b in zip(signed, signed[1:]) if a.margins[index] * b.margins[index] < 0]
 
 
-def _probe_near_misses(path: Path) -> None:
+def probe_near_misses(path: Path, margins: Callable[[Sample], np.ndarray]) -> None:
     """Sample where a margin dips towards zero between steps: two close events leave no sign change."""
     if len(path.samples) == 2:
         path.insert((path.samples[0].s + path.samples[1].s) / 2)
@@ -82,7 +83,7 @@ def _probe_near_misses(path: Path) -> None:
         if len(path.samples) < 3:
             return
         s = np.array([x.s for x in path.samples])[:, None]
-        m = np.array([x.margins for x in path.samples])
+        m = np.array([margins(x) for x in path.samples])
         with np.errstate(all="ignore"):
             slope = np.diff(m, axis=0) / np.diff(s, axis=0)
             bend = np.diff(slope, axis=0) / (s[2:] - s[:-2])

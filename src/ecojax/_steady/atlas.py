@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from .._models.regions import Region, region_at
 from .._numerics.continuation import Path, Sample, Stop, correct, is_inside, passes
 from .._numerics.tracks import Track, both_ways, events_of
 from .._structure.varied import Varied
 from .._support.tables import listing, show
+from .borders import BorderPoint, cut_at_border, entrances, mark_borders
 from .branch_problem import VERTICAL, SteadyProblem
 from .checks import all_rest, keeps_totals
 from .kinds import OF_EQUILIBRIA, Escape, Kind, escape, fading
 from .limits import across
+from .points import Point
 from .relax import Run
 from .search import Search
 from .sift import Root
@@ -37,6 +40,8 @@ _CROSSING_STEP, _PROBE = 0.03, 1e-4
 _VISIBLE = 1e-3
 # A stretch of the parameter's coordinate is audited if it is longer than this, in at most this many rounds.
 _SHORTEST_STRETCH, _AUDITS = 1e-4, 3
+# The branch beyond a border begins within this distance, and one that never leaves a border by the next lies on it.
+_AT_A_BORDER, _ON_A_KINK = 1e-4, 1e-10
 
 
 class Atlas:
@@ -57,8 +62,8 @@ class Atlas:
         self.runs: dict[float, Run] = {}
         self.notes = self.search.notes(np.asarray(varied.theta))
         self._thresholds = Thresholds(varied, kinds, self.note)
-        self.points = self._thresholds.points
-        self._problems: dict[bytes, SteadyProblem] = {}
+        self._kinds, self._borders = kinds, list[BorderPoint]()
+        self._problems: dict[tuple[bytes, Any], SteadyProblem] = {}
         self._seeds: deque[tuple[SteadyProblem, Sample]] = deque()
         self._rejected: list[Track[SteadyProblem]] = []
 
@@ -68,6 +73,11 @@ class Atlas:
         if start is not None and self.axis.low <= own <= self.axis.high:
             places = np.append(places, self.axis.coordinate(own))
         self._follow(self.search.roots(self._thetas(places), effort), places)
+
+    @property
+    def points(self) -> list[Point]:
+        """The special points of the kinds that are wanted."""
+        return [*self._thresholds.points, *(p for p in self._borders if p.is_listed and p.kind in self._kinds)]
 
     def note(self, text: str) -> None:
         """Add a remark for the user, once."""
@@ -114,25 +124,35 @@ class Atlas:
         for root in sorted(roots, key=lambda r: (np.count_nonzero(r.x), abs(r.case - len(places) / 2))):
             face = root.chart.present
             if root.isolated:
-                self._queue(root.x, places[root.case])
+                self._queue(root.x, places[root.case], root.chart.region)
             elif sum(not r.isolated and (r.chart.present == face).all() for r in roots) > 1:
                 self.note(
                     f"The equilibria of {listing(self.family.names(face))} form a continuum, which is not followed."
                 )
             while self._seeds:
                 self._grow(*self._seeds.popleft())
+        self._borders = mark_borders(self.tracks)
 
-    def _queue(self, x: np.ndarray, q: float, normal: np.ndarray | None = None) -> bool:
-        """Queue the branch through the state x, unless it is known. Returns whether there is one."""
-        key = self.family.face_of(x).tobytes()
+    def _queue(
+        self,
+        x: np.ndarray,
+        q: float,
+        region: Region | None,
+        normal: np.ndarray | None = None,
+        reach: float = _SEED_REACH,
+    ) -> bool:
+        """Queue the branch through the state x in a region, unless it is known. Returns whether there is one."""
+        face = self.family.face_of(x)
+        key = face.tobytes(), region and region.key
         if key not in self._problems:
-            self._problems[key] = SteadyProblem(self.varied, self.search.chart(self.varied.theta_at(q), x))
+            self._problems[key] = SteadyProblem(self.varied, self.search.chart(self.varied.theta_at(q), x, region))
         problem = self._problems[key]
         z = np.append(problem.chart.coordinates(self.family, x), q)
-        if normal is None and self._is_known(problem, z):
+        on_face = [other for (own, _), other in self._problems.items() if own == key[0]]
+        if normal is None and any(self._is_known(other, z) for other in on_face):
             return True
-        seed = correct(problem, z, None, np.eye(len(z))[-1] if normal is None else normal, _SEED_REACH, _SEED_STEPS)
-        if seed is None or not is_inside(problem, seed):
+        seed = correct(problem, z, None, np.eye(len(z))[-1] if normal is None else normal, reach, _SEED_STEPS)
+        if seed is None or not is_inside(problem, seed) or problem.is_outside(seed.z):
             return False
         if not keeps_totals(problem.chart, self.varied.theta_at(seed.z[-1]), problem.state(seed.z)):
             return False
@@ -149,6 +169,8 @@ class Atlas:
         if len(self.tracks) >= _MOST_BRANCHES:
             return self.note(f"The diagram stops at {_MOST_BRANCHES} branches.")
         track = Track(problem, both_ways(problem, seed))
+        if problem.chart.region is not None and not self._keep_to_region(track):
+            return
         zs, who = np.array([sample.z for sample in track.samples]), listing(self.family.names(problem.chart.present))
         where = f"{self.varied.names[0]} = {show(self.axis.value(seed.z[-1]))}"
         if not all_rest(self.family, problem.chart, self._thetas(zs[:, -1]), problem.state(zs)):
@@ -172,6 +194,28 @@ class Atlas:
                 if a.tangent[-1] * b.tangent[-1] < -(_STANDING**3):
                     path.solve(lambda sample: sample.tangent[-1], a, b, _ON_TRACK)
 
+    def _keep_to_region(self, track: Track[SteadyProblem]) -> bool:
+        """Cut a track at the borders of its region, and queue the branches beyond. Returns whether any of it is left."""
+        problem = track.problem
+        for path in track.paths:
+            cut_at_border(problem, path)
+        if len(track.samples) < 2:
+            return False
+        if max(problem.room(sample.z).min() for sample in track.samples) < _ON_A_KINK:
+            who = listing(self.family.names(problem.chart.present))
+            self.note(f"A branch of {who} lies on a kink throughout. Its stability is that of one side alone.")
+        for path in track.paths:
+            for region, z, inward in entrances(problem, path.samples[-1].z) if path.end.reason is Escape.SWITCH else ():
+                self._queue(problem.state(z), z[-1], region, inward, _AT_A_BORDER)
+        return True
+
+    def _region_near(self, problem: SteadyProblem, x: np.ndarray, q: float) -> Region | None:
+        """The region of a state on another face, which slides where the problem's does."""
+        if (own := problem.chart.region) is None:
+            return None
+        levels = region_at(self.family, self.varied.places, self.varied.theta_at(q), x, own.units).levels
+        return own._replace(levels=np.where(np.isin(np.arange(len(levels)), own.layout.sliding), own.levels, levels))
+
     def _conclude(self, problem: SteadyProblem, path: Path) -> None:
         """Say where a path ends, and queue the branch on the face that it reaches."""
         last = path.samples[-1]
@@ -181,14 +225,14 @@ class Atlas:
             x = np.where(fading(self.family, last.tangent[:-1]), 0.0, problem.state(last.z))
             face = np.asarray(self.family.face_of(x))
             if (self.structure.closure(face) == face).all():
-                self._queue(x, last.z[-1])
+                self._queue(x, last.z[-1], self._region_near(problem, x, last.z[-1]))
 
     def _switch(self, problem: SteadyProblem, sample: Sample, group: np.ndarray) -> None:
         """Queue the branch that crosses this one."""
         z, chart = sample.z, problem.chart
         if not group.any():
             for step in _crossing_steps(problem, sample):
-                self._queue(problem.state(z + step), z[-1] + step[-1], step / np.linalg.norm(step))
+                self._queue(problem.state(z + step), z[-1] + step[-1], chart.region, step / np.linalg.norm(step))
             return
         face = self.structure.closure(group | chart.present)
         new, x = face & ~chart.present, problem.state(z)
@@ -197,7 +241,9 @@ class Atlas:
         shares = np.abs(vectors[:, np.argmin(np.abs(values))])
         for size in _INVADER_SIZES:
             x[new] = size * np.maximum(shares, size) * chart.scale[new]
-            if self._queue(x, z[-1], np.append(group, 0.0) / np.sqrt(group.sum())):
+            if self._queue(
+                x, z[-1], self._region_near(problem, x, z[-1]), np.append(group, 0.0) / np.sqrt(group.sum())
+            ):
                 return
 
 

@@ -21,7 +21,7 @@ from .field import Local, linearise
 
 def has_forms(family: Family, chart: Chart) -> bool:
     """Whether the graph gives the higher derivatives on a face."""
-    return not chart.singular and not any(rate.opaque for rate in algebra.rates(family))
+    return not (chart.singular or chart.slides) and not any(rate.opaque for rate in algebra.rates(family))
 
 
 def _program(family: Family, order: int) -> Program:

@@ -3,16 +3,17 @@
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._models.family import Family
+from .._models.regions import Region, room, switch_in_words
 from .._numerics.continuation import End, Problem, Sample
 from .._structure.varied import Varied
 from .chart import Chart
 from .field import Local, linearise
-from .kinds import MOVING, escape, fading
+from .kinds import MOVING, Escape, escape, fading
 from .stability import Modes, inner_matrix, inner_modes, invasion_blocks, leading
 from .systems import Block, pair_block, real_block
 
@@ -30,6 +31,8 @@ _PARAMETER_STEP, _LONGEST, _LONGEST_CREEPING, _CREEPING = 0.2, 0.8, 3.0, 1e-3
 LEAST_RATE = 1e-3
 # Newton's last step is usually this small, and the measurements can then share its evaluation.
 _SAME_POINT = 1e-13
+# A point has left its region at this share of a surface's terms.
+OUTSIDE = 1e-9
 
 
 class Stability(NamedTuple):
@@ -70,6 +73,24 @@ class SteadyProblem(Problem):
         """The densities at z, or at each row of it."""
         return np.asarray(self.chart.state(self.family, z[..., :-1]))
 
+    @property
+    def region(self) -> Region:
+        """The chart's region, for a model that has them."""
+        return cast(Region, self.chart.region)
+
+    def room(self, z: np.ndarray) -> np.ndarray:
+        """How far z is from each border of the region."""
+        return np.nan_to_num(room(self.family, self.region, self.varied.theta_at(z[-1]), self.state(z)), nan=1.0)
+
+    def is_outside(self, z: np.ndarray) -> bool:
+        """Whether z lies beyond a border."""
+        return self.chart.region is not None and self.room(z).min() < -OUTSIDE
+
+    def end_at(self, z: np.ndarray) -> End:
+        """The end of a branch at the border that is nearest to z."""
+        switch = int(np.argmin(self.room(z))) % len(self.region.levels)
+        return End(Escape.SWITCH, (switch_in_words(self.family, self.varied.places, switch),))
+
     def _local(self, z: np.ndarray) -> Local:
         if self._latest is None or not np.abs(z - self._latest[0]).max() < _SAME_POINT:
             theta = self.varied.theta_at(z[-1])
@@ -102,6 +123,8 @@ class SteadyProblem(Problem):
     def stop(self, samples: Sequence[Sample[Stability]]) -> End | None:
         before, last = samples[-2:]
         u, heading = last.z[:-1], last.tangent[:-1]
+        if self.is_outside(last.z):
+            return self.end_at(last.z)
         if np.abs(u[self.family.signed]).max(initial=0) > _HIGHEST or u.max() > _HIGHEST or u.min() < _DEEPEST:
             return escape(self.family, heading)
         if max(abs(before.tangent[-1]), abs(last.tangent[-1])) >= _STILL:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._models.family import Family
+from .._models.regions import Region
 from .._structure.laws import Laws
 from .._structure.structure import Structure
 from .._structure.totals import Pins, Reference, pin
@@ -34,6 +35,7 @@ class Chart(NamedTuple):
     Each conserved sum is solved for one state, which the field pulls at `rate` to where the sum has its total in
     `reference`. That makes equilibria and cycles isolated, and changes nothing where the totals are right.
     On a singular boundary, slopes across the face are those that `invaders` meet when they arrive alone.
+    With a `region` the equations are those of that smooth piece of the model, also beyond its borders.
     """
 
     present: Mask
@@ -43,6 +45,20 @@ class Chart(NamedTuple):
     laws: Laws
     reference: Reference
     rate: Scalar
+    region: Region | None = None
+
+    @property
+    def slides(self) -> bool:
+        """Whether its region lies on a switch."""
+        return self.region is not None and bool(self.region.layout.sliding)
+
+    def piece(self, family: Family, theta: Theta) -> tuple[Family, Theta]:
+        """The family and the numbers whose equations hold here."""
+        return (family, theta) if self.region is None else self.region.of(family, theta, self.rate)
+
+    def unfrozen(self) -> "Chart":
+        """The same with the model's own equations, unless it slides."""
+        return self if self.slides else self._replace(region=None)
 
     @property
     def singular(self) -> bool:
@@ -80,8 +96,9 @@ class Chart(NamedTuple):
         return (self.laws.weights(theta) * (x - self.reference.state(theta))[..., None, :]).sum(axis=-1)
 
     def on(self, structure: Structure, face: Mask) -> "Chart":
-        """The same scales and totals on another face."""
-        return self._replace(present=face, invaders=np.zeros(len(face), bool), boundary=_boundary(structure, face))
+        """The same scales and totals on another face, in no region."""
+        nobody = np.zeros(len(face), bool)
+        return self._replace(present=face, invaders=nobody, boundary=_boundary(structure, face), region=None)
 
 
 def _boundary(structure: Structure, face: Mask) -> Boundary:

@@ -1,6 +1,7 @@
 """Checking a result against the model's own rates.
 
-Nothing here uses the expression graph, a chart's field or a solver, so a fault in those cannot hide itself.
+Nothing here uses the expression graph, a chart's field or a solver, so a fault in those cannot hide itself. The
+one exception is a state on a switch, where the graph says which way to step aside.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,10 @@ import numpy as np
 from .._compilation.kernels import Effort, run_kernel_on_rows
 from .._models.family import Family
 from .._models.graph import INSIDE
-from .._support.arrays import Flag, Flags, Matrix, State, Theta
+from .._models.regions import Region
+from .._models.switching import switching_of
+from .._numerics.linear import inverse
+from .._support.arrays import Flag, Flags, Mask, Matrix, State, Theta
 from .._support.tracing import namespace
 from .chart import Chart
 
@@ -27,6 +31,8 @@ _NEAR_ZERO = 1e-3
 _VANISHING = 1e3
 # The model's own code can lose all digits of a term such as 1 - exp(-x) for a state below this share of its scale.
 _CHECKABLE = 1e-6
+# The sides of a switch are evaluated at this share of its terms from it.
+_BESIDE = 1e-11
 
 
 class Verdict(NamedTuple):
@@ -37,9 +43,24 @@ class Verdict(NamedTuple):
     gross: State
 
 
-def examine(family: Family, theta: Theta, x: State, scale: State) -> Verdict:
-    """The model's own rates at x, in JAX."""
-    theta, x, scale = jax.lax.stop_gradient((theta, x, scale))
+def _mixed_rates(family: Family, region: Region, theta: Theta, x: State, widths: State) -> tuple[State, State]:
+    """Filippov's mix of the model's own rates just beside the surfaces that x slides on, and the size of its parts."""
+    switching, places = switching_of(family, region.layout.places), np.array(region.layout.sliding)
+    heights, sizes, shares, _ = region.reading(family, theta, x)
+    offsets = (heights - jnp.where(switching.is_stairs, region.levels + 1, 0.0))[places] / sizes[places]
+    normals = jax.jacfwd(lambda v: region.reading(family, theta, x + widths * v).heights[places] / sizes[places])(0 * x)
+    moves = inverse(normals @ normals.T) @ normals * widths[None]
+    targets = _BESIDE * (2 * np.eye(len(places) + 1, len(places), -1) - 1)
+    sides = jax.vmap(lambda point: family.rates(theta, point))(x[None] + (targets - offsets[None]) @ moves)
+    is_between = jnp.all((jnp.abs(shares - 0.5) < 0.5 + _BALANCED) & (jnp.abs(offsets) < _BALANCED))
+    return jnp.where(is_between, sides[0] + shares @ (sides[1:] - sides[:1]), jnp.inf), jnp.abs(sides).sum(axis=0)
+
+
+def examine(
+    family: Family, theta: Theta, x: State, scale: State, region: Region | None = None, held: Mask | bool = False
+) -> Verdict:
+    """The model's own rates at x, in JAX. A region must slide. The states that are `held` at zero may be drained."""
+    theta, x, scale, region = jax.lax.stop_gradient((theta, x, scale, region))
     step_inside = jnp.where((x == 0) & ~family.signed, INSIDE * scale, 0.0)
     slopes = jnp.nan_to_num(jax.jacfwd(family.rates, 1)(theta, x + step_inside), posinf=0.0, neginf=0.0)
     # Terms that no state changes show when every parameter changes by an arbitrary share.
@@ -50,6 +71,10 @@ def examine(family: Family, theta: Theta, x: State, scale: State) -> Verdict:
     if family.has_signed:
         # At zero a term such as z^2 has no slope that would show its size.
         gross += jnp.nan_to_num(jnp.abs(family.rates(theta, x + _NEAR_ZERO * scale * family.signed) - rates), posinf=0)
+    if region is not None:
+        rates, parts = _mixed_rates(family, region, theta, x, jnp.abs(x) + _NEAR_ZERO * scale * family.signed)
+        gross += parts
+    rates = jnp.where(held, jnp.maximum(rates, 0.0), rates)
     errors = jnp.where(jnp.isnan(rates), jnp.abs(inside) - _VANISHING * jnp.abs(slopes) @ step_inside, jnp.abs(rates))
     # Terms that cancel all over a face, as in mu N - mu S, show only in the slopes across it.
     rounding = _ROUNDING * jnp.abs(slopes).sum(axis=1) * jnp.abs(x).max()
@@ -67,17 +92,24 @@ def keeps_totals(chart: Chart, theta: Theta, x: State) -> Flag:
 def is_equilibrium(family: Family, chart: Chart, theta: Theta, u: State) -> Flag:
     """Whether the model rests at the coordinates u, with the right totals, in JAX."""
     x = chart.state(family, u)
-    return examine(family, theta, x, chart.scale).rests & keeps_totals(chart, theta, x)
+    return examine(family, theta, x, chart.scale, chart.unfrozen().region).rests & keeps_totals(chart, theta, x)
 
 
-def _kernel(family: Family, _: None, theta: Theta, x: State, scale: State) -> Verdict:
-    return examine(family, theta, x, scale)
+def _kernel(family: Family, region: Region | None, theta: Theta, x: State, scale: State, held: Mask) -> Verdict:
+    return examine(family, theta, x, scale, region, held)
 
 
-def examine_many(family: Family, thetas: np.ndarray, xs: np.ndarray, scale: np.ndarray) -> Verdict:
+def examine_many(
+    family: Family,
+    thetas: np.ndarray,
+    xs: np.ndarray,
+    scale: np.ndarray,
+    region: Region | None = None,
+    held: np.ndarray | bool = False,
+) -> Verdict:
     """`examine` for each row of xs, in NumPy. There is one theta and scale for all, or one for each."""
-    rows = np.broadcast_to(thetas, (len(xs), family.size)), xs, np.broadcast_to(scale, xs.shape)
-    rests, slopes, gross = run_kernel_on_rows(_kernel, (family,), None, *rows, effort=Effort.NONE)
+    rows = np.broadcast_to(thetas, (len(xs), family.size)), xs, *(np.broadcast_to(v, xs.shape) for v in (scale, held))
+    rests, slopes, gross = run_kernel_on_rows(_kernel, (family,), region, *rows, effort=Effort.NONE)
     return Verdict(rests > 0, slopes, gross)
 
 
@@ -89,16 +121,18 @@ def prepare_checks(family: Family) -> None:
 def all_rest(family: Family, chart: Chart, thetas: np.ndarray, xs: np.ndarray) -> bool:
     """Whether every row of xs is an equilibrium with the chart's totals, apart from the tails that run into a face."""
     checkable = ((xs == 0) | family.signed | (xs > _CHECKABLE * chart.scale)).all(axis=1)
-    rests = examine_many(family, thetas, xs, np.asarray(chart.scale)).rests & keeps_totals(chart, thetas, xs)
+    verdict = examine_many(family, thetas, xs, np.asarray(chart.scale), chart.unfrozen().region)
+    rests = verdict.rests & keeps_totals(chart, thetas, xs)
     return bool(np.all(rests | ~checkable))
 
 
 def confirms(family: Family, chart: Chart, theta: np.ndarray, x: np.ndarray, values: Sequence[complex]) -> bool:
     """Whether x is an equilibrium with the chart's totals, at which these are eigenvalues.
 
-    Eigenvalues at a singular boundary are limits, which the model's own code cannot give, and are not checked.
+    Eigenvalues at a singular boundary or on a switch are limits, which the model's own code cannot give, and are not checked.
     """
-    rests, slopes, gross = (part[0] for part in examine_many(family, theta, x[None], np.asarray(chart.scale)))
+    verdict = examine_many(family, theta, x[None], np.asarray(chart.scale), chart.unfrozen().region)
+    rests, slopes, gross = (part[0] for part in verdict)
     if not (rests and keeps_totals(chart, theta, x)):
         return False
     kept = ~family.tallies
@@ -109,7 +143,7 @@ def confirms(family: Family, chart: Chart, theta: np.ndarray, x: np.ndarray, val
     # The terms of an absent state's rate were measured just inside the face.
     per_head = gross / np.where((x == 0) & ~family.signed, INSIDE * widths, widths)
     row_sizes = np.abs(matrix).sum(axis=1) + per_head[kept] + _EIGENVALUE * chart.rate
-    for value in () if chart.singular else values:
+    for value in () if chart.singular or chart.slides else values:
         shifted = (matrix - value * np.eye(len(matrix))) / (row_sizes + abs(value))[:, None]
         if not np.linalg.svd(np.vstack([shifted, sums]), compute_uv=False)[-1] < _EIGENVALUE:
             return False

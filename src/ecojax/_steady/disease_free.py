@@ -63,6 +63,11 @@ def disease_free(varied: Varied, infected: np.ndarray, involved: np.ndarray, num
         reference, notes = Reference.fixed(naive), [_INITIAL] + [ARBITRARY] * made_up
         search.laws, search.reference = structure.laws_on(face), jax.tree.map(concrete, reference)
     root, stable = _chosen(structure, infected, theta, search.roots(theta[None]))
+    if root.chart.slides:
+        raise InputError(
+            "The disease-free equilibrium rests on a switch, where R0 is not defined. Pass at= for one side."
+        )
+    root = root._replace(chart=root.chart.unfrozen())
     takers = susceptibles(structure, infected)
     takers = takers if takers.any() else involved & face
     if takers.any() and not root.x[takers].any() and not number_at(root.x) > 0:

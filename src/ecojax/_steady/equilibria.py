@@ -19,7 +19,7 @@ from .relax import Fate, Run
 from .results import Equilibria, Equilibrium
 from .search import Search
 from .sift import Root
-from .stability import inner_modes, invasion_blocks, leading
+from .stability import along_switches, inner_modes, invasion_blocks, leading, sliding_in_words
 
 # A real part below this share of the rates that it comes from is rounding error.
 NEUTRAL = 1e-10
@@ -84,7 +84,8 @@ def _indices_add_up(search: Search, found: Sequence[Equilibrium]) -> bool:
     saturated = [e for e in found if not any(rate > 0 for rate in e.invasion.values())]
     if search.family.has_signed or not search.faces.exhaustive or not all(e.hyperbolic for e in saturated):
         return True
-    return sum((-1) ** int((e.eigenvalues.real > 0).sum()) for e in saturated) == 1
+    repelling = [0 if e._region is None else (e._region.pulls < 0).sum() for e in saturated]
+    return sum((-1) ** int((e.eigenvalues.real > 0).sum() + more) for e, more in zip(saturated, repelling)) == 1
 
 
 def _doubts(search: Search, found: Sequence[Equilibrium], run: Run) -> list[str]:
@@ -106,7 +107,7 @@ def describe(structure: Structure, theta: np.ndarray, root: Root) -> Equilibrium
     invasion = {name: leading(block)[0] for group, block in zip(groups, blocks) for name in family.names(group)}
     values = np.full(structure.interior.sum() - chart.laws.number, np.nan, dtype=complex)
     noise = np.zeros(len(values))
-    if _has_jacobian(structure, theta, root.x):
+    if chart.slides or _has_jacobian(structure, theta, root.x):
         values, sizes = inner_modes(family, chart, theta, u, local, gross[present & ~family.signed].max(initial=0))
         noise = NEUTRAL * sizes
         if (np.abs(values) < _HALF_THE_DIGITS * sizes).any() and _is_multiple(family, chart, theta, u):
@@ -120,7 +121,7 @@ def describe(structure: Structure, theta: np.ndarray, root: Root) -> Equilibrium
     places = np.asarray(chart.reference.places)
     return Equilibrium(
         state=root.x,
-        eigenvalues=values[np.lexsort((-values.imag, -values.real))],
+        eigenvalues=along_switches(chart, values[np.lexsort((-values.imag, -values.real))]),
         stable=bool(stable) and root.isolated,
         hyperbolic=bool(hyperbolic) and root.isolated,
         continuum=not root.isolated,
@@ -130,6 +131,8 @@ def describe(structure: Structure, theta: np.ndarray, root: Root) -> Equilibrium
         _signed=tuple(family.signed.tolist()),
         tallies=family.names(family.tallies),
         _places=tuple(places.tolist()) if chart.laws.number and (places >= 0).any() else (),
+        sliding=sliding_in_words(family, chart),
+        _region=chart.unfrozen().region,
     )
 
 

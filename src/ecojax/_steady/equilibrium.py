@@ -11,6 +11,7 @@ from .._compilation.kernels import compiled
 from .._models.algebra import require_autonomous
 from .._models.base import Model, starting_state
 from .._models.family import Family
+from .._models.regions import Region
 from .._numerics.linear import eigenvalues, solve
 from .._numerics.newton import root
 from .._structure.laws import Laws
@@ -24,6 +25,8 @@ from .equilibria import NEUTRAL
 from .field import field, jacobian
 from .limits import is_differentiable
 from .results import Equilibrium
+from .sides import resting_region
+from .stability import along_switches, sliding_in_words
 
 NO_EQUILIBRIUM = (
     "Newton's method found no equilibrium near this state on its face. ej.equilibria(model) lists them all."
@@ -69,11 +72,23 @@ def enter_face(model: Model, state: Any, verb: str, ranges: Mapping[str, tuple[f
         places = np.array(state._places)
         if model.initial is not None or places.max() < varied.family.first_initial:
             chart = chart._replace(reference=Reference(np.zeros(len(places)), places))
+    chart = chart._replace(region=_sliding_region(varied, state, x, chart.scale))
     face = concrete(chart.present)
     face_laws = None
     if face is not None and varied.structure.has_own_laws(face, chart.laws):
         face_laws = varied.structure.laws_on(face)
     return Entry(varied, chart, chart.coordinates(varied.family, x), face_laws)
+
+
+def _sliding_region(varied: Varied, state: Any, x: State, scale: State) -> Region | None:
+    """That of an equilibrium on a switch, or of a plain state that rests on one."""
+    if isinstance(state, Equilibrium):
+        return state._region
+    theta, known = concrete(varied.theta), concrete(x)
+    region = (
+        None if theta is None or known is None else resting_region(varied.family, (), theta, known, np.asarray(scale))
+    )
+    return region if region is not None and region.layout.sliding else None
 
 
 def settle_on(
@@ -116,13 +131,15 @@ def _equilibrium(
 ) -> Equilibrium:
     chart, u, ok = settle_on(family, theta, chart, u, face_laws)
     x = chart.state(family, u)
-    smooth: Flag = ok & (is_differentiable(family, *jax.lax.stop_gradient((theta, x))) if chart.singular else True)
+    smooth: Flag = ok & (
+        is_differentiable(family, *jax.lax.stop_gradient((theta, x))) if chart.singular and not chart.slides else True
+    )
     matrix = jnp.where(smooth, jacobian(family, chart, theta, u), jnp.diag(jnp.arange(family.n) + 1.0))
     values = eigenvalues_at(family, chart, theta, u, matrix)
     noise, isolated = NEUTRAL * jnp.max(jnp.abs(values), initial=0), face_laws is None
     return Equilibrium(
         state=nan_unless(ok, x),
-        eigenvalues=nan_unless(smooth, values),
+        eigenvalues=nan_unless(smooth, along_switches(chart, values)),
         stable=jnp.all(values.real < -noise) & smooth & isolated,
         hyperbolic=jnp.all(jnp.abs(values.real) > noise) & smooth & isolated,
         continuum=jnp.asarray(not isolated),
@@ -132,4 +149,6 @@ def _equilibrium(
         _signed=tuple(family.signed.tolist()),
         tallies=family.names(family.tallies),
         _places=places,
+        sliding=sliding_in_words(family, chart),
+        _region=chart.region,
     )

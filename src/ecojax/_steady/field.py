@@ -27,6 +27,7 @@ def _pulled(family: Family, chart: Chart, theta: Theta, u: State, growth: State,
 
 def field(family: Family, chart: Chart, theta: Theta, u: State, t: Scalar = 0.0) -> State:
     """du/dt, in JAX."""
+    family, theta = chart.piece(family, theta)
     x, widths = chart.state(family, u), chart.widths(family, u)
     if graph_of(family).scalar or chart.singular:
         program = algebra.program_for(family, algebra.growth)
@@ -40,7 +41,7 @@ def action(family: Family, chart: Chart, theta: Theta, u: State, v: State) -> St
     """`jacobian` times v."""
     inside = jax.jvp(lambda point: field(family, chart, theta, point), (u,), (v,))[1]
     x = chart.state(family, u)
-    if chart.singular:
+    if chart.singular or chart.slides:
         # The block can depend on the invaders' shares, which are those of v.
         matrix = across(family, chart, theta, x, direction=chart.invaders * chart.scale * jnp.abs(v))
         outside = jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0) @ v
@@ -66,10 +67,10 @@ class Local(NamedTuple):
 
 
 def linearise(
-    family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray, places: tuple[int, ...] = (), t: Elementwise = 0.0
+    family: Family, chart: Chart, theta: Theta, u: np.ndarray, places: tuple[int, ...] = (), t: Elementwise = 0.0
 ) -> Local:
     """`field` and its slopes in NumPy, at one u or at a batch. `places` are those of the parameters."""
-    n, present = family.n, chart.present
+    (family, theta), n, present = chart.piece(family, theta), family.n, chart.present
     x, widths = chart.state(family, u), chart.widths(family, u)
     slopes = algebra.with_slopes(family, algebra.growth, places)
     growth, matrix = slopes.apart(values_on_face(family, slopes.program, theta, x, t, widths, places, chart.singular))
@@ -91,15 +92,15 @@ def linearise(
     return Local(np.asarray(value), np.asarray(by_u), np.asarray(by_theta), pins)
 
 
-def _excess_slope(chart: Chart, theta: np.ndarray, x: State, place: int) -> np.ndarray:
+def _excess_slope(chart: Chart, theta: Theta, x: State, place: int) -> np.ndarray:
     """The derivative of `Chart.excess` in one of the model's numbers."""
     by_weights = (x - chart.reference.state(theta)) @ chart.laws.slope(theta, place).T
     return np.asarray(by_weights - chart.laws.weights(theta) @ (chart.reference.places == place))
 
 
-def gross_rates(family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+def gross_rates(family: Family, chart: Chart, theta: Theta, u: np.ndarray) -> np.ndarray:
     """For each entry of `field`, the sum of the sizes of its terms, which sets its rounding error."""
-    widths = chart.widths(family, u)
+    (family, theta), widths = chart.piece(family, theta), chart.widths(family, u)
     program = algebra.program_for(family, algebra.gains_and_losses)
     both = np.asarray(values_on_face(family, program, theta, chart.state(family, u), 0.0, widths))
     gross = (both[: family.n] + both[family.n :]) / np.where(family.signed, widths, 1.0)

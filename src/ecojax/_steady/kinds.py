@@ -17,6 +17,7 @@ class Kind(enum.StrEnum):
     HOPF = "hopf"
     FOLD = "fold"
     BRANCH = "branch"
+    BORDER = "border"
 
     CYCLE_FOLD = "cycle_fold"
     CYCLE_BRANCH = "cycle_branch"
@@ -31,7 +32,7 @@ class Kind(enum.StrEnum):
     DOUBLE_HOPF = "double_hopf"
 
 
-OF_EQUILIBRIA = (Kind.HOPF, Kind.FOLD, Kind.BRANCH)
+OF_EQUILIBRIA = (Kind.HOPF, Kind.FOLD, Kind.BRANCH, Kind.BORDER)
 
 
 class Escape(enum.Enum):
@@ -39,6 +40,7 @@ class Escape(enum.Enum):
 
     FACE = "reached the edge of the orthant, where {} = 0"
     UNBOUNDED = "{} grew without bound"
+    SWITCH = "reached the switch {}"
 
 
 def fading(family: Family, heading: np.ndarray) -> np.ndarray:

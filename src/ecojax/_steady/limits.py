@@ -44,6 +44,7 @@ def across(
 
     On a singular boundary the invaders arrive along `direction`, or else the chart's own in equal parts.
     """
+    family, theta = chart.unfrozen().piece(family, theta)
     if chart.singular:
         matrix = slopes_towards(family, theta, x, chart.invaders * chart.scale if direction is None else direction, t)
     else:

@@ -86,7 +86,7 @@ def threshold_slopes(point: Point) -> np.ndarray | None:
     setting, z = jax.device_get(point._anchor)
     family = carried_over(point, point.model, setting.theta)[0].family
     chart, theta, u, places = setting.chart, setting.theta, z[: family.n], tuple(range(family.size))
-    if not has_forms(family, chart):
+    if chart.region is not None or not has_forms(family, chart):
         return None
     forms, local = GraphForms(family, chart, theta, u), linearise(family, chart, theta, u, places)
     if point.kind == Kind.HOPF:

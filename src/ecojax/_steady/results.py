@@ -10,7 +10,7 @@ from .._models.names import resolve
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Scalar, State, Vector
 from .._support.files import PathLike, write_json
-from .._support.tables import named, show, table
+from .._support.tables import listing, named, show, table
 from .._support.tracing import is_single
 from .stability import characteristic_polynomial, hurwitz_determinants
 
@@ -31,6 +31,8 @@ class Equilibrium(eqx.Module):
         invasion: The growth rate of each absent state when it is rare. Only `equilibria` fills it in.
         ok: Whether the solve succeeded.
         tallies: The states on which no rate depends, and which are left out.
+        sliding: The switches on which it rests between two opposed sides, as in "N = 40". The eigenvalues are those of
+            the motion along them, and it is stable only if both sides push towards each.
     """
 
     state: State
@@ -45,6 +47,8 @@ class Equilibrium(eqx.Module):
     tallies: tuple[str, ...] = eqx.field(static=True, default=())
     # Where in a model's numbers its totals come from, as in `Reference`. With none they are its own.
     _places: tuple[int, ...] = eqx.field(static=True, default=())
+    sliding: tuple[str, ...] = eqx.field(static=True, default=())
+    _region: Any = None
 
     def __getitem__(self, state: str) -> Floats:
         return self.state[..., self.states.index(resolve("state", state, self.states))]
@@ -80,6 +84,8 @@ class Equilibrium(eqx.Module):
             return "no Jacobian"
         if self.continuum:
             return "continuum"
+        if self.sliding and self.hyperbolic:
+            return f"{'stable' if self.stable else 'unstable'}, on the switch {listing(self.sliding)}"
         if not self.hyperbolic:
             return "non-hyperbolic"
         if (values.real > 0).any() and (values.real < 0).any():

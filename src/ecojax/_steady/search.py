@@ -5,17 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._models.base import starting_state
+from .._models.regions import Region
 from .._structure.faces import invariant_faces
 from .._structure.laws import Laws
 from .._structure.totals import Origin, Reference, reference_for, total_notes
 from .._structure.varied import Varied
 from .._support.tracing import concrete
 from .chart import Chart, chart_on, typical_rate
-from .checks import keeps_totals, prepare_checks
+from .checks import confirms, keeps_totals, prepare_checks
 from .field import linearise
 from .lanes import Lanes, Solver
 from .limits import across, slopes_at
 from .relax import Run, relax
+from .sides import resting_region, roots_on_sides, sides_wanted, switch_notes
 from .sift import Root, sift
 
 # The starts on each face in one round, which the parameter values share; the least for each; and the most in all.
@@ -30,6 +32,8 @@ _TRIES_NEXT_DOOR, _MOST_NEXT_DOOR = 3, 6000
 _SAME_ROOT = 1e-6
 # A harder search has this many times the starts.
 _HARDER = 4
+# This share of the starts on the sides of switches is blind, in case no root has shown the scale.
+_BLIND_SHARE = 0.25
 
 
 class Search:
@@ -58,14 +62,20 @@ class Search:
     def notes(self, theta: np.ndarray) -> list[str]:
         """Remarks on the structure, the totals and the faces."""
         totals = total_notes(self.family, self.laws, self.reference, self.origin, theta, self.varied.places)
-        return [*totals, *self.structure.notes, *self.faces.notes]
+        return [*totals, *self.structure.notes, *self.faces.notes, *switch_notes(self.family, self.varied.places)]
 
-    def chart(self, theta: np.ndarray, x: np.ndarray) -> Chart:
-        """The chart of the face that holds x, with a rate that suits the model there."""
+    def chart(self, theta: np.ndarray, x: np.ndarray, region: Region | None = None) -> Chart:
+        """The chart of the face that holds x, with a rate that suits the model there.
+
+        Unless a region is given, it has that in which x rests.
+        """
         family, face = self.family, self.family.face_of(x)
         chart = chart_on(self.structure, face, self.scale, self.reference, 0.0)._replace(laws=self.laws)
         slopes = linearise(family, chart, theta, np.asarray(chart.coordinates(family, x))).by_u
-        return chart._replace(rate=typical_rate(slopes if slopes.any() else across(family, chart, theta, x)))
+        rate = typical_rate(slopes if slopes.any() else across(family, chart, theta, x))
+        return chart._replace(
+            rate=rate, region=region or resting_region(family, self.varied.places, theta, x, self.scale)
+        )
 
     def roots(self, thetas: np.ndarray, effort: int = 1, seeds: Sequence[tuple[int, np.ndarray]] = ()) -> list[Root]:
         """The equilibria at each row of thetas. A seed is a row's number and a further state to start from."""
@@ -76,13 +86,18 @@ class Search:
             seeds = [*seeds, *((case, self.hint) for case in range(len(thetas)))]
         found.scatter(found.sizes(), _NEAR_ROOTS, _STEPS)
         found.start_from(seeds)
+        found.try_each_side()
         self.scale = self.scale if len(self.scale) else found.sizes()
         for _ in range(self.family.n):
             if not found.look_next_door():
                 break
         candidates = [(case, x, self.chart(thetas[case], x)) for case, x in found.distinct()]
-        feasible = [(case, x, chart) for case, x, chart in candidates if keeps_totals(chart, thetas[case], x)]
+        feasible = [(case, x, chart) for case, x, chart in candidates if self._is_feasible(chart, thetas[case], x)]
         return sift(self.structure, thetas, feasible)
+
+    def _is_feasible(self, chart: Chart, theta: np.ndarray, x: np.ndarray) -> bool:
+        """A side's formula may be anything beyond its switch, so a root on one counts only if the model rests there."""
+        return confirms(self.family, chart, theta, x, []) if chart.slides else bool(keeps_totals(chart, theta, x))
 
     def harder(self, thetas: np.ndarray, effort: int, known: Sequence[Root] = ()) -> tuple[list[Root], list[Run]]:
         """The equilibria from more starts, the known ones and a simulation at each row of thetas; and those runs."""
@@ -96,7 +111,7 @@ class Search:
         x = self.scale * self._random.uniform(0.5, 1, self.family.n)
         if self.hint is not None:
             x = np.where(self.hint != 0, self.hint, 0.01 * x)
-        chart = self.chart(theta, x * self.structure.interior)
+        chart = self.chart(theta, x * self.structure.interior)._replace(region=None)
         return relax(self.structure, chart, theta, x)
 
 
@@ -114,7 +129,9 @@ class _Rounds:
     def _run(self, cases: np.ndarray, faces: np.ndarray, xs: np.ndarray, steps: int, unit: np.ndarray | None) -> None:
         units = np.abs(xs) if unit is None else np.broadcast_to(unit, xs.shape)
         lanes = Lanes(cases, faces, xs, units, np.arange(len(xs)) % 2 == 0)
-        cases, roots = self.solver.roots(lanes, steps)
+        self._keep(*self.solver.roots(lanes, steps))
+
+    def _keep(self, cases: np.ndarray, roots: np.ndarray) -> None:
         self.cases, self.roots = np.concatenate([self.cases, cases]), np.concatenate([self.roots, roots])
 
     def _factors(self, count: int, spread: tuple[float, float]) -> np.ndarray:
@@ -131,6 +148,20 @@ class _Rounds:
         if first is not None:
             xs = np.where((number < 2)[:, None] & (first != 0), first, xs)
         self._run(case, self.faces[face], xs, steps, None)
+
+    def try_each_side(self) -> None:
+        """Start with the formulas of each side of each switch, and with those of sliding along it."""
+        places = self.search.varied.places
+        if not (sides := sides_wanted(self.family, places)) or not len(self.faces):
+            return
+        starts = max(2 * sides, 2 * self.starts)
+        face, case, _ = np.indices((len(self.faces), len(self.thetas), starts)).reshape(3, -1)
+        is_blind = self.random.random((len(face), 1)) < _BLIND_SHARE
+        xs = np.where(
+            is_blind, self._factors(len(face), _BLIND), self.sizes() * self._factors(len(face), _NEIGHBOURING)
+        )
+        lanes = Lanes(case, self.faces[face], xs, np.abs(xs), np.arange(len(xs)) % 2 == 0)
+        self._keep(*roots_on_sides(self.solver, places, self.sizes(), lanes, _BLIND_STEPS, self.random))
 
     def start_from(self, seeds: Sequence[tuple[int, np.ndarray]]) -> None:
         """Start from some states, each on the smallest invariant face that holds it."""

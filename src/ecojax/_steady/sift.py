@@ -21,6 +21,8 @@ _BLUR = 1e-4
 _SHADOW = 1e-8
 # A continuum is sought this far away in chart coordinates, and from a shadow far enough to make anything common.
 _NEARBY, _FAR = 0.1, 60.0
+# This far from a root, the rates are at most this many times what their slopes there explain.
+_BESIDE, _LEEWAY = 1e-5, 100.0
 _ON_THE_CURVE = Stopping(most_steps=9, tolerance=1e-13)
 
 
@@ -43,8 +45,6 @@ def sift(structure: Structure, thetas: np.ndarray, candidates: Sequence[tuple[in
     roots: list[Root] = []
     for case, x, chart in sorted(candidates, key=order):
         known = [root for root in roots if root.case == case]
-        if any(not root.isolated and (root.chart.present == chart.present).all() for root in known):
-            continue
         if (isolated := _is_isolated(structure, chart, thetas[case], x, known)) is not None:
             roots.append(Root(case, x, chart, isolated))
     return roots
@@ -62,7 +62,13 @@ def _is_isolated(
     gross = np.abs(slopes).sum(axis=1) + gross_rates(family, chart, theta, u)[inside]
     gross[gross == 0] = 1.0
     relative = slopes / gross[:, None]
-    if not inside.any() or np.linalg.svd(relative, compute_uv=False)[-1] >= _NEARLY_SINGULAR:
+    if not inside.any():
+        return True
+    is_regular = np.linalg.svd(relative, compute_uv=False)[-1] >= _NEARLY_SINGULAR
+    is_repeated = not is_regular and any(not root.isolated and _is_same_piece(root.chart, chart) for root in known)
+    if is_repeated or not _is_continuous(family, chart, theta, u):
+        return None
+    if is_regular:
         return True
     if structure.has_own_laws(inside, chart.laws):
         return False
@@ -77,6 +83,18 @@ def _is_isolated(
     is_repeat = any((np.abs(root.x - x) <= blur).all() for root in known)
     is_unresolved = is_shadow and np.linalg.norm(relative @ direction) < _NO_INFLUENCE
     return None if unfelt.any() or is_repeat or is_unresolved else True
+
+
+def _is_same_piece(a: Chart, b: Chart) -> bool:
+    return bool((a.present == b.present).all()) and (a.region and a.region.key) == (b.region and b.region.key)
+
+
+def _is_continuous(family: Family, chart: Chart, theta: np.ndarray, u: np.ndarray) -> bool:
+    """Whether the rates beside a root are small too. A term such as x / (1 - exp(x)) can be anything at its 0/0."""
+    beside = u + _BESIDE * np.linspace(0.5, 1, len(u)) * chart.present
+    value, slopes, *_ = linearise(family, chart, theta, beside)
+    allowed = _LEEWAY * _BESIDE * np.abs(slopes).sum(axis=1) + _NO_INFLUENCE * gross_rates(family, chart, theta, beside)
+    return not (np.abs(value) > allowed).any()
 
 
 def _is_shadow(x: np.ndarray, smaller: np.ndarray) -> bool:

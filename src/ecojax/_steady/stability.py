@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models.family import Family
+from .._models.regions import PULL, Layout, switch_in_words
 from .._support.arrays import Complexes, Vector
 from .._support.tracing import namespace
 from .chart import Chart
@@ -65,6 +66,21 @@ def _with_own_rates(matrix: np.ndarray, gross: np.ndarray, slow: float) -> tuple
         better = np.where(own < slow, np.diag(left @ (matrix @ right)), values)
     # LAPACK lists each conjugate straight after its partner.
     return np.select([values.imag == 0, values.imag > 0], [better.real, better], np.roll(better, 1).conj()), own
+
+
+def along_switches(chart: Chart, values: Complexes) -> Complexes:
+    """Some eigenvalues without those that a sliding region has across its switches, in the same order."""
+    xp = namespace(values)
+    for pull in chart.region.pulls if chart.region is not None else ():
+        places = np.arange(len(values) - 1)
+        values = values[places + (places >= xp.argmin(xp.abs(values + PULL * chart.rate * pull)))]
+    return values
+
+
+def sliding_in_words(family: Family, chart: Chart) -> tuple[str, ...]:
+    """The switches on which a chart lies."""
+    layout = Layout(()) if chart.region is None else chart.region.layout
+    return tuple(switch_in_words(family, layout.places, k) for k in layout.sliding)
 
 
 def leading(block: np.ndarray) -> tuple[float, np.ndarray]:

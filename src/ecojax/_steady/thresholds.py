@@ -41,7 +41,7 @@ class Candidate(NamedTuple):
 
 def classify(problem: SteadyProblem, event: Event) -> Candidate | None:
     """What an event is. Of a conjugate pair only one counts."""
-    sample, chart, varied = event.sample, problem.chart, problem.varied
+    sample, chart, varied = event.sample, problem.chart.unfrozen(), problem.varied
     local, modes, blocks = sample.data
     group = np.zeros(problem.family.n, dtype=bool)
     if (invader := event.index - len(modes.values)) >= 0:
