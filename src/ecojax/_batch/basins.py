@@ -75,7 +75,7 @@ def _grouped(found: Any, signed: np.ndarray) -> Any:
     while (left := np.flatnonzero((basin < 0) & (kinds != KINDS[Outcome.UNRESOLVED]))).size:
         k = left[0]
         outcome = Outcome[kinds[k].upper()]
-        fixed, share = _TOLERANCES[outcome]
+        fixed, share = _TOLERANCES[Outcome.CYCLE if outcome is Outcome.COLLAPSE else outcome]
         gaps = np.maximum(np.abs(lows[left] - lows[k]), np.abs(highs[left] - highs[k]))
         alike = (persists[left] == persists[k]) & (gaps <= fixed + share * (highs[k] - lows[k]))
         same = left[(kinds[left] == kinds[k]) & alike.all(axis=1)]

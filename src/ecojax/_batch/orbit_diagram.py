@@ -7,10 +7,9 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 import numpy as np
 
-from .._cycles.settle import begin, stepper_for
+from .._cycles.settle import begin, engine_for, stepper_for
 from .._integration.coordinates import leave
 from .._integration.march import March, Plan, locate, march_from
-from .._integration.stepping import repays_unrolling
 from .._models.base import Model, starting_state
 from .._models.family import flatten
 from .._models.names import resolve
@@ -92,7 +91,7 @@ def orbit_diagram(
 def _maxima(index: int, count: int, transient: int, model: Model) -> dict[str, Floats]:
     family, theta = flatten(model)
     start = begin(family, theta, model.initial)
-    stepper = stepper_for(family, repays_unrolling(family), theta, start, 1e-9)
+    stepper = stepper_for(family, engine_for(family, in_batch=True), theta, start, 1e-9)
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
         return -slope[index]

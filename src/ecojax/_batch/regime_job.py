@@ -9,24 +9,26 @@ import jax
 import numpy as np
 
 from .._compilation.scalars import MANY_POINTS
-from .._cycles.settle import Outcome, Sighting, begin, observe, window_length
+from .._cycles.settle import Engine, Outcome, Sighting, begin, engine_for, observe, window_length
 from .._integration.coordinates import Start, has_empty, leave, start_at
-from .._integration.stepping import repays_unrolling
 from .._models.base import Model
 from .._steady.checks import examine_many, prepare_checks
+from .._steady.sides import resting_region
 from .._structure.varied import Varied, for_search
 from .engine import Results
 from .mapper import Mapper
 
 _RTOL = 1e-9
+# A row that stiffness still holds back after this many steps goes to the hybrid solver.
+_PATIENCE = 10_000
 # Irregular motion is judged on this many windows, and not before this many have passed.
 _HISTORY, _FIRST_IRREGULAR = 6, 12
 # It has at least this many turns in each window, and typically misses its returns by this share.
 _LEAST_TURNS, _MISSED = 8, 1e-3
 # Over those windows, a logarithm that changes by this much belongs to a species that is dying, or growing unbounded.
 _TREND = 10.0
-# In a collapse the commonest falls by this many e-folds in one window, and none falls less by this share of that.
-_COLLAPSE, _GAINING = 100.0, 1e-3
+# In an extinction the commonest falls by this many e-folds in one window, and none falls less by this share of that.
+_DIES_OUT, _GAINING = 100.0, 1e-3
 # The periods that two versions find for one cycle agree to the first share, and their bounds to the second.
 _SAME_PERIOD, _SAME_BOUNDS = 1e-3, 0.05
 
@@ -57,22 +59,27 @@ class RegimeJob:
         family = self.varied.family
         return Mapper(lambda _, row: begin(family, row, row[family.first_initial :]), (), self.varied.theta)
 
-    @cached_property
-    def _watching(self) -> Mapper:
-        family, theta = self.varied.family, self.varied.theta
-        x, unroll = np.zeros(family.n), repays_unrolling(family)
+    def _watching(self, engine: Engine) -> Mapper:
+        family, theta, x = self.varied.family, self.varied.theta, np.zeros(self.varied.family.n)
 
         def watch(shared: Any, row: Any) -> Sighting:
-            return observe(family, unroll, shared[0], *row, shared[1], _RTOL)
+            return observe(family, engine, shared[0], *row, shared[1], _RTOL)
 
-        shared, row = (self.varied.structure.laws, 0.0), (theta, Start(x, x > 0, x))
-        return Mapper(watch, shared, row, brief=self.count < MANY_POINTS)
+        if engine not in self._mappers:
+            shared, row = (self.varied.structure.laws, 0.0), (theta, Start(x, x > 0, x))
+            is_brief = self.count < MANY_POINTS and engine is not Engine.HYBRID
+            self._mappers[engine] = Mapper(watch, shared, row, brief=is_brief)
+        return self._mappers[engine]
+
+    @cached_property
+    def _mappers(self) -> dict[Engine, Mapper]:
+        return {}
 
     def mapper(self) -> Mapper:
-        return self._watching
+        return self._watching(engine_for(self.varied.family, in_batch=True))
 
     def prepare(self) -> None:
-        self._watching.prepare()
+        self.mapper().prepare()
         prepare_checks(self.varied.family)
 
     def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
@@ -95,52 +102,72 @@ class RegimeJob:
         return undecided | peaks & np.isclose(old["period"], turns * new["period"], _SAME_PERIOD, 0, equal_nan=True)
 
     def __call__(self, rows: np.ndarray) -> Results:
-        family, watch, thetas = self.varied.family, self._watching, self.varied.theta_with(rows)
+        thetas, engine = self.varied.theta_with(rows), engine_for(self.varied.family, in_batch=True)
+        out, again = self._classified(engine, thetas)
+        if again.any():
+            for name, values in self._classified(Engine.HYBRID, thetas[again])[0].items():
+                out[name][again] = values
+        return out
+
+    def _classified(self, engine: Engine, thetas: np.ndarray) -> tuple[Results, np.ndarray]:
+        """The results, and the rows that were given up because they need the hybrid solver."""
+        family, watch, most = self.varied.family, self._watching(engine), self.options["max_steps"]
         out = {
-            name: np.full((len(rows), *shape), np.nan if dtype.kind == "f" else 0, dtype)
+            name: np.full((len(thetas), *shape), np.nan if dtype.kind == "f" else 0, dtype)
             for name, (shape, dtype) in self.layout().items()
         }
-        xs, open_rows = np.where(family.tallies, 0.0, thetas[:, family.first_initial :]), np.arange(len(rows))
+        xs, open_rows = np.where(family.tallies, 0.0, thetas[:, family.first_initial :]), np.arange(len(thetas))
         start = self._seeding((), thetas) if has_empty(family, xs) else start_at(family, xs, xs)
+        were_present, again = np.asarray(start.log), np.zeros(len(thetas), bool)
         history: list[Sighting] = []
         number = used = 0
-        while len(open_rows) and used < self.options["max_steps"]:
+        while len(open_rows) and used < most:
             seen = watch((self.varied.structure.laws, window_length(number)), (thetas[open_rows], start))
             number, used, history = number + 1, used + window_length(number), [*history[1 - _HISTORY :], seen]
-            seen = _with_collapse(seen, family.signed)
+            seen = _with_extinction(seen, family.signed)
             if number >= _FIRST_IRREGULAR:
                 seen = _with_irregular(history, np.asarray(start.log) | family.signed)
             with np.errstate(over="ignore"):
                 low, high = (np.where(seen.persists, leave(bound, start.log), 0.0) for bound in (seen.low, seen.high))
-            kind = self._checked(seen, thetas[open_rows], low)
-            period = np.where(kind == Outcome.CYCLE, seen.period, np.nan)
-            found = {"code": kind, "persists": seen.persists, "period": period, "minimum": low, "maximum": high}
+            emptied = were_present[open_rows] & ~seen.start.log
+            kind = self._checked(
+                seen, thetas[open_rows], low, ~seen.start.log & ~family.signed & (engine is Engine.HYBRID)
+            )
             going = kind == Outcome.UNRESOLVED
-            settled = ~going & (kind != Outcome.FAILED)
+            settled, period = ~going & (kind != Outcome.FAILED), np.where(kind == Outcome.CYCLE, seen.period, np.nan)
+            if engine is not Engine.HYBRID:
+                is_stiff = going & seen.is_strained & (used > min(_PATIENCE, most / 2))
+                again[open_rows] = is_stiff | (kind == Outcome.FAILED) & seen.has_plunged
+                going &= ~is_stiff
+            kind = np.where(emptied.any(axis=1), Outcome.COLLAPSE, kind)
+            found = {"code": kind, "persists": seen.persists, "period": period, "minimum": low, "maximum": high}
             for name, values in found.items():
                 out[name][open_rows[settled]] = values[settled]
             open_rows, start, history = jax.tree.map(lambda v, going=going: v[going], (open_rows, seen.start, history))
-        return out
+        return out, again
 
-    def _checked(self, seen: Sighting, thetas: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    def _checked(self, seen: Sighting, thetas: np.ndarray, xs: np.ndarray, held: np.ndarray) -> np.ndarray:
         """The outcomes, with any equilibrium at which the model's own rates are not zero left unresolved."""
-        kind, rests = np.array(seen.kind), seen.kind == Outcome.EQUILIBRIUM
-        if np.any(rests):
-            confirmed = examine_many(
-                self.varied.family, thetas[rests], xs[rests], np.asarray(seen.start.scale[rests])
-            ).rests
-            kind[rests] = np.where(confirmed, Outcome.EQUILIBRIUM, Outcome.UNRESOLVED)
+        family, kind, scales = self.varied.family, np.array(seen.kind), np.asarray(seen.start.scale)
+        rows = np.flatnonzero(kind == Outcome.EQUILIBRIUM)
+        if not len(rows):
+            return kind
+        for k in rows[~examine_many(family, thetas[rows], xs[rows], scales[rows], held=held[rows]).rests]:
+            region = resting_region(family, (), thetas[k], xs[k], scales[k])
+            slides = region is not None and region.layout.sliding
+            if not (slides and examine_many(family, thetas[k], xs[[k]], scales[k], region, held[k]).rests[0]):
+                kind[k] = Outcome.UNRESOLVED
         return kind
 
 
-def _with_collapse(seen: Sighting, signed: np.ndarray) -> Sighting:
+def _with_extinction(seen: Sighting, signed: np.ndarray) -> Sighting:
     """The sighting, with extinction for the rows in which all fall steeply and none gains on the commonest.
 
     Where rates depend on ratios the origin has no Jacobian by which to judge it.
     """
     live, drift = seen.start.log, seen.start.y - seen.origin
     leader = np.take_along_axis(drift, np.where(live, seen.start.y, -np.inf).argmax(axis=1)[:, None], axis=1)
-    falls = (~live | (leader < -_COLLAPSE) & (drift <= leader * (1 - _GAINING))).all(axis=1) & live.any(axis=1)
+    falls = (~live | (leader < -_DIES_OUT) & (drift <= leader * (1 - _GAINING))).all(axis=1) & live.any(axis=1)
     falls &= (seen.kind == Outcome.UNRESOLVED) & ~signed.any()
     return seen._replace(kind=np.where(falls, Outcome.EQUILIBRIUM, seen.kind), persists=seen.persists & ~falls[:, None])
 

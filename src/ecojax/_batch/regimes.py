@@ -15,8 +15,8 @@ from .engine import Controls, Results, run
 from .points import Points
 from .regime_job import RegimeJob
 
-# The word for each outcome that a result can have.
-KINDS = np.array([outcome.name.lower() for outcome in Outcome if outcome is not Outcome.FAILED])
+# The word for each outcome. A point that fails is reported as unresolved.
+KINDS = np.array([(Outcome.UNRESOLVED if outcome is Outcome.FAILED else outcome).name.lower() for outcome in Outcome])
 
 
 def classified(
@@ -81,8 +81,9 @@ def regimes(
 ) -> Any:
     """Classify the long-run behaviour at many parameter values, and return an `xarray.Dataset`.
 
-    Its variables are `kind` ("equilibrium", "cycle", "irregular" or "unresolved"), `period`, and for each state
-    `persists`, `minimum` and `maximum`. Persistence is decided by long-run growth rates, not by the depth of a trough.
+    Its variables are `kind` ("equilibrium", "cycle", "irregular", "collapse" or "unresolved"), `period`, and for each
+    state `persists`, `minimum` and `maximum`. In a collapse some population reaches zero in finite time and stays
+    there, and the rest describes what remains. Persistence is decided by long-run growth rates, not by the depth of a trough.
     An unresolved point has NaN and no persisting states. A tally is left out: it does not persist, and the attribute
     `notes` says so. `ej.plot_map` draws the result.
 
@@ -102,5 +103,7 @@ def describe_regime(kind: str, names: Any) -> str:
     """A regime in words."""
     if kind == KINDS[Outcome.UNRESOLVED]:
         return kind
+    if kind == KINDS[Outcome.COLLAPSE]:
+        return f"collapse, which leaves {listing(names)}"
     subject = "irregular oscillation" if kind == KINDS[Outcome.IRREGULAR] else kind
     return f"{subject} of {listing(names)}" if len(names) else "extinction"

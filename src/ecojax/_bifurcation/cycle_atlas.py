@@ -17,6 +17,7 @@ from .._numerics.continuation import End, Path, Sample, Stop, trace
 from .._numerics.events import Event
 from .._numerics.tracks import Track, both_ways, events_of
 from .._steady.atlas import Atlas
+from .._steady.borders import BorderPoint
 from .._steady.kinds import Escape, Kind
 from .._steady.points import HopfPoint, Point
 from .._support.tables import listing, show
@@ -50,6 +51,15 @@ def _repeats(new: Sample, known: Sample) -> bool:
     return bool(
         abs(times / max(round(times), 1) - 1) < _SAME_PERIOD
         and np.abs(new.data.high - known.data.high).max() < _SAME_PEAKS
+    )
+
+
+def _shrinks_through(track: Track, seed: Sample) -> bool:
+    """Whether a cycle lies between the last sample of a track and the point to which that shrinks."""
+    ends = [path.samples[-1] for path in track.paths if path.end.reason is CycleEnd.AT_SWITCH]
+    return any(
+        seed.data.orbit.amplitude < end.data.orbit.amplitude and np.abs(seed.data.high - end.data.high).max() < _ARRIVED
+        for end in ends
     )
 
 
@@ -128,6 +138,8 @@ class CycleAtlas:
         if seed is None or stable_only and not (np.abs(seed.data.multipliers) < 1 - _ATTRACTING).all():
             return
         for track in self.tracks:
+            if _shrinks_through(track, seed):
+                return
             if (track.problem.chart.present == system.chart.present).all():
                 if any(_repeats(seed, s) for s in track.crossings(q)):
                     return
@@ -196,7 +208,10 @@ class CycleAtlas:
         point: Any = None
         turns = before.tangent[-1] * after.tangent[-1] < 0
         trusted = abs(at.margins[index]) < _LOCATED and at.data.error < TRUSTED_ERROR
-        if trusted and index >= count:
+        if index < count and turns and any(sample.is_corner for sample in (before, at, after)):
+            # A multiplier jumps across 1 where the cycle grazes a switch.
+            point = self._point(problem, at, Kind.CYCLE_FOLD, np.sign(after.tangent[-1]))
+        elif trusted and index >= count:
             group = problem.groups[index - count]
             point = self._point(
                 problem, at, Kind.CYCLE_BRANCH, np.sign(after.margins[index] * (after.z[-1] - before.z[-1])), group
@@ -226,6 +241,15 @@ class CycleAtlas:
         if point is None or not any(point is other for _, other in track.marks):
             track.marks.append((at, point))
 
+    def _border_ahead(self, problem: CycleProblem, path: Path) -> Point | None:
+        """The point on a switch to which a small cycle shrinks. There its size is linear in the parameter."""
+        (q0, size0), (q1, size1) = ((s.z[-1], s.data.orbit.amplitude) for s in path.samples[-2:])
+        remaining = (q1 - q0) * size1 / (size0 - size1)
+        present = self.family.names(problem.chart.present)
+        points = [p for p in self.atlas.points if isinstance(p, BorderPoint) and p.present == present]
+        misses = [abs(problem.axis.coordinate(float(p.value)) - q1 - remaining) for p in points]
+        return points[np.argmin(misses)] if points and min(misses) < abs(remaining) / 2 + _SAME_LOOP else None
+
     def _conclude(self, track: Track, path: Path) -> None:
         """Say where a path ends, and keep what it reached from being followed again."""
         problem, last, axis = track.problem, path.samples[-1], self.atlas.axis
@@ -246,6 +270,9 @@ class CycleAtlas:
             if min(distance, default=1) < _ARRIVED:
                 self._reached.append(known[int(np.argmin(distance))])
                 track.marks.append((last, self._reached[-1]))
+            elif reason is CycleEnd.AT_HOPF and (border := self._border_ahead(problem, path)) is not None:
+                path.end = End(CycleEnd.AT_SWITCH)
+                track.marks.append((last, border))
         elif fading.any() and abs(last.tangent[-1]) < _ENDING:
             path.end = End(Escape.FACE, self.family.names(fading))
             rest = Solved(

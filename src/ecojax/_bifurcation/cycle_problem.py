@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cycles.collocation import System, as_orbit, condense, least_intervals, newton_steps, phase_row
+from .._cycles.collocation import System, as_orbit, condense, least_intervals, newton_steps, phase_row, pieces_of
 from .._cycles.floquet import by_modulus, invasion, monodromy
-from .._cycles.mesh import Orbit, interpolate, largest, remeshed, shares_needed, starts
+from .._cycles.mesh import Orbit, Pieces, interpolate, remeshed, shares_needed, starts
 from .._cycles.orbit import Solved
 from .._models import algebra
 from .._models.graph import values_on_face
+from .._models.switching import is_hybrid
 from .._numerics.continuation import End, Problem, Sample
 from .._steady.chart import Chart
 from .._steady.kinds import MOVING, Escape
@@ -32,6 +33,7 @@ class CycleEnd(enum.Enum):
     """The reasons why a branch of cycles ends, besides those of any curve."""
 
     AT_HOPF = "shrank to a Hopf point"
+    AT_SWITCH = "shrank to an equilibrium on a switch"
     HALVED = "joined the cycle of half its period"
     AT_LOOP = "ended at a homoclinic or heteroclinic loop"
     LONG = "the period grew without bound"
@@ -82,6 +84,7 @@ class CycleProblem(Problem):
         self.varied, self.family, self.depth, (self.axis,) = varied, varied.family, depth, varied.axes
         self.chart = chart.on(varied.structure, chart.present)
         self.groups = varied.structure.groups(np.asarray(chart.present))
+        self.has_corners = is_hybrid(self.family)
         self.limits = {-1: (0.0, self.axis.length)}
 
     def system(self, q: float) -> System:
@@ -117,9 +120,11 @@ class CycleProblem(Problem):
             if self.depth
             else np.inf
         )
-        depth, high = largest(np.concatenate([-orbit.u, orbit.u], axis=2)).reshape(2, -1)
+        low, high = pieces_of(self.family, system, orbit).bounds
+        if not np.isfinite(high).all():
+            low, high = Pieces.of(orbit).bounds
         error, least = np.abs(trivial - 1), least_intervals(orbit, linear)
-        sample.data = Measured(orbit, multipliers, rates, error, -depth, high, asymmetry, least)
+        sample.data = Measured(orbit, multipliers, rates, error, low, high, asymmetry, least)
 
     def rebase(self, sample: Sample[Measured]) -> Sample:
         old = sample.data.orbit

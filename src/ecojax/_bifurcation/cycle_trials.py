@@ -8,7 +8,7 @@ import numpy as np
 
 from .._cycles.guesses import from_trajectory
 from .._cycles.orbit import Solved
-from .._cycles.settle import Outcome, Sighting, observe, settle
+from .._cycles.settle import Outcome, Sighting, engine_for, observe, settle
 from .._integration.coordinates import start_at
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
@@ -42,7 +42,7 @@ def prepare_trials(varied: Varied) -> None:
     """Begin to compile the simulations, so that the branches can be followed meanwhile."""
     family, theta = varied.family, varied.theta
     start = start_at(family, np.ones(family.n), np.ones(family.n))
-    observe.prepare(family, False, varied.structure.laws, theta, start, _STEPS, _TOLERANCE)
+    observe.prepare(family, engine_for(family), varied.structure.laws, theta, start, _STEPS, _TOLERANCE)
 
 
 def trials_between_points(atlas: Atlas) -> list[Trial]:
@@ -91,7 +91,7 @@ def trials_in_holes(atlas: Atlas, holes: Sequence[tuple[float, float]]) -> list[
 def simulated_cycle(atlas: Atlas, trial: Trial, known: Sequence[Track]) -> Solved | None:
     """A guess for the cycle that a trial reaches, unless it reaches none or a known one."""
     family, search, theta = atlas.family, atlas.search, atlas.varied.theta_at(trial.q)
-    template = search.chart(theta, trial.x)
+    template = search.chart(theta, trial.x)._replace(region=None)
     if (x := onto_totals(family, template, theta, trial.x)) is None:
         return None
     seen = settle(family, search.laws, theta, x, trial.steps, _CLOSE_ENOUGH, _TOLERANCE)

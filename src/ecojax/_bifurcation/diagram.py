@@ -19,14 +19,23 @@ from .._support.errors import InputError, interval, whole_number
 from .._support.files import PathLike, write_json
 from .._support.progress import progress_bar
 from .._support.tables import show, table
-from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary
+from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary, through_switches
 from .cycle_atlas import CycleAtlas
 from .cycle_problem import CycleEnd
 from .cycle_trials import prepare_trials
 from .intervals import Interval, collapse_notes, explained, stable_intervals
 
 # A branch that ends for any other reason gets a note.
-_USUAL_ENDS = (Stop.EDGE, Stop.CLOSED, Escape.FACE, CycleEnd.AT_HOPF, CycleEnd.HALVED, CycleEnd.AT_LOOP)
+_USUAL_ENDS = (
+    Stop.EDGE,
+    Stop.CLOSED,
+    Escape.FACE,
+    Escape.SWITCH,
+    CycleEnd.AT_HOPF,
+    CycleEnd.AT_SWITCH,
+    CycleEnd.HALVED,
+    CycleEnd.AT_LOOP,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -203,7 +212,7 @@ def diagram(
         parameter=varied.names[0],
         range=limits,
         points=tuple(sorted((p for p in points if limits[0] <= p.value <= limits[1]), key=lambda p: float(p.value))),
-        branches=branches,
+        branches=through_switches(tracks, branches),
         cycle_branches=cycle_branches,
         intervals=tuple(stretches),
         exhaustive=atlas.search.faces.exhaustive,

@@ -3,10 +3,10 @@
 On each interval of width h, u_j = u_start + T h sum_l INTEGRATE[j, l] field(u_l). The unknowns are z = (u, log T, p),
 where p is a change of theta along `push`. Two more rows close the system: one fixes the phase, and the caller chooses
 the other. The same code runs in NumPy for a plain call, where it compiles little and any mesh will do, and in JAX
-under a transformation.
+under a transformation. For a model with switches or events, `shooting` takes the place of each interval's equations.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +15,17 @@ import numpy as np
 
 from .._integration.lifting import LIFTED_BELOW, offsets
 from .._models.family import Family
+from .._models.switching import is_hybrid
 from .._numerics.linear import inverse
 from .._numerics.newton import Stopping, iterate
-from .._numerics.radau import DEGREE, DIFFERENTIATE, INTEGRATE
+from .._numerics.radau import DEGREE, DIFFERENTIATE, INTEGRATE, NODES
 from .._steady.chart import Chart
 from .._steady.field import field, linearise
 from .._steady.limits import across
 from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import choose, is_traced, namespace
 from .cyclic import solve_cyclic
-from .mesh import Orbit, remeshed, starts, with_starts
+from .mesh import Orbit, Pieces, remeshed, starts, with_starts
 
 # The mesh is adapted once Newton's steps are this small.
 _NEAR = 1e-2
@@ -79,7 +80,7 @@ class Condensed(NamedTuple):
 
     Within each interval the nodes are eliminated: du = response (du_start, dlog T, dp) + inverse (right-hand side).
     `correction` is that inverse times the residual, which is all that NumPy needs of it. `across` is the Jacobian's
-    block of the absent states.
+    block of the absent states. Shooting has no inverse, and gives the `invasions`: their map over each interval.
     """
 
     rates: Floats
@@ -89,6 +90,7 @@ class Condensed(NamedTuple):
     response: Floats
     correction: Floats
     across: Floats
+    invasions: Floats | None = None
 
 
 def _defect(orbit: Orbit, rates: Floats) -> Floats:
@@ -100,7 +102,11 @@ def _spans(orbit: Orbit) -> Floats:
 
 
 def residual(family: Family, system: System, orbit: Orbit) -> Floats:
-    """The collocation equations alone, in JAX."""
+    """The equations alone, in JAX."""
+    if is_hybrid(family):
+        from .shooting import nodes_reached
+
+        return (orbit.u - nodes_reached(family, system.chart, system.theta, orbit)).ravel()
     times = jnp.exp(orbit.log_period) * orbit.phases
     rates = jax.vmap(jax.vmap(lambda u, t: field(family, system.chart, system.theta, _lifted(family, u), t)))(
         orbit.u, times
@@ -126,19 +132,49 @@ def condense(family: Family, system: System, orbit: Orbit, with_across: bool = T
     """The equations and their condensed derivatives."""
     xp, (count, _, n) = namespace(system, orbit), orbit.u.shape
     us, ts = orbit.u.reshape(-1, n), (xp.exp(orbit.log_period) * orbit.phases).ravel()
+    if is_hybrid(family):
+        return _by_shooting(family, system, orbit, with_across)
     if xp is np:
         found = _at_nodes(family, system, us, ts, with_across)
     else:
         found = jax.vmap(lambda u, t: _at_node(family, system, u, t))(us, ts)
     rates, slopes, pushed, outside = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
     spans, defect = _spans(orbit), _defect(orbit, rates)
-    sources = xp.stack([spans * (INTEGRATE @ rates), spans * (INTEGRATE @ pushed), defect], axis=-1)
+    sources = xp.stack(
+        [(system.forcing == 0) * spans * (INTEGRATE @ rates), spans * (INTEGRATE @ pushed), defect], axis=-1
+    )
     from_start = np.broadcast_to(np.eye(n), (count, DEGREE, n, n))
     columns = xp.concatenate([from_start, sources], axis=-1).reshape(count, DEGREE * n, n + 3)
     matrices = local_matrices(spans, slopes)
     inverses = None if xp is np else inverse(matrices)
     solved = np.linalg.solve(matrices, columns) if inverses is None else inverses @ columns
     return Condensed(rates, slopes, defect.ravel(), inverses, solved[..., :-1], solved[..., -1:], outside)
+
+
+def _by_shooting(family: Family, system: System, orbit: Orbit, with_across: bool) -> Condensed:
+    from .shooting import shoot
+
+    (chart, theta, push, forcing), xp, (count, _, n) = system, namespace(system, orbit), orbit.u.shape
+    shots, outside = shoot(family, chart, theta, push, orbit), np.zeros((count, DEGREE, n, n))
+    if with_across and chart.singular:
+        xs, ts = chart.state(family, starts(orbit.u)), xp.exp(orbit.log_period) * orbit.phases[:, 0]
+        block = partial(across, family, chart, theta)
+        outside = outside + (block(xs, ts) if xp is np else jax.vmap(block)(xs, ts))[:, None]
+    by_period = (forcing == 0) * _spans(orbit) * NODES[None, :, None] * shots.rates
+    response = xp.concatenate([shots.by_start, by_period[..., None], shots.by_push[..., None]], axis=-1)
+    defect, response = (orbit.u - shots.u).reshape(count, DEGREE * n, 1), response.reshape(count, DEGREE * n, n + 2)
+    return Condensed(
+        shots.rates, np.zeros(outside.shape), defect.ravel(), None, response, defect, outside, shots.across
+    )
+
+
+def pieces_of(family: Family, system: System, orbit: Orbit) -> Pieces:
+    """An orbit as smooth pieces."""
+    if not is_hybrid(family):
+        return Pieces.of(orbit)
+    from .shooting import smooth_pieces
+
+    return smooth_pieces(family, system.chart, system.theta, orbit)
 
 
 def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
@@ -156,8 +192,8 @@ def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
 
 def solve(linear: Condensed, rows: Matrix, right: Matrix) -> Matrix:
     """In JAX: solve the linearised equations, bordered by two `rows`, for each column of `right`."""
-    own = jnp.asarray(linear.inverse) @ right[:-2].reshape(*linear.response.shape[:2], -1)
-    return _bordered(linear, rows, own, right[-2:])
+    own = right[:-2].reshape(*linear.response.shape[:2], -1)
+    return _bordered(linear, rows, own if linear.inverse is None else jnp.asarray(linear.inverse) @ own, right[-2:])
 
 
 def newton_steps(linear: Condensed, rows: Matrix) -> Matrix:

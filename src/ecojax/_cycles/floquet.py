@@ -10,7 +10,7 @@ from .._numerics.linear import eigenvalues, inverse
 from .._numerics.radau import DEGREE
 from .._structure.structure import can_invade_in_groups
 from .._support.arrays import Floats, Matrix
-from .._support.tracing import is_traced, namespace
+from .._support.tracing import is_traced, namespace, without_derivative
 from .collocation import Condensed, System, local_matrices
 from .mesh import Orbit, starts
 
@@ -89,24 +89,36 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) ->
     # An invader whose rate vanishes too slowly has an infinite slope, and is treated apart from the others.
     steep = xp.where(xp.isinf(diagonal), diagonal, 0.0).sum(axis=(0, 1))
     across, diagonal = (xp.where(xp.isinf(v), 0.0, v) for v in (across, diagonal))
-    if not can_invade_in_groups(family):
+    if linear.invasions is None and not can_invade_in_groups(family):
         rates = orbit.mean(diagonal) + steep
         return rates, xp.diag(absent * xp.exp(xp.clip(rates * period, -_LARGEST_LOG, _LARGEST_LOG)))
-    reach = (across != 0).any(axis=(0, 1)) | np.eye(n, dtype=bool)
+    reach = (
+        (across != 0).any(axis=(0, 1)) if linear.invasions is None else (linear.invasions != 0).any(axis=0)
+    ) | np.eye(n, dtype=bool)
     for _ in range(n.bit_length()):
         reach = (reach * 1.0) @ (reach * 1.0) > 0
     same = (reach & reach.T) * 1.0
-    across = across * same[None, None]
-    # Taking out each group's momentary growth rate leaves a problem that the orbit's own mesh resolves.
-    lift = xp.abs(diagonal).max(axis=2, keepdims=True) + 1 / period
-    shift = xp.exp(_log_radius(across + lift[..., None] * np.eye(n)[None, None], same, 24)) - lift
-    shift = jax.lax.stop_gradient(shift) if is_traced(shift) else shift
-    local = local_matrices((period * orbit.widths)[:, None, None], across - shift[..., None] * np.eye(n)[None, None])
-    transfer = (inverse(local)[:, -n:] @ np.tile(np.eye(n), (DEGREE, 1))) * same[None]
-    matrix, logs = _product(transfer, same)
-    logs = logs + period * orbit.mean(shift) + xp.where(same > 0, steep[None], 0.0).sum(axis=1)
+    if linear.invasions is None:
+        transfer, shift = _collocated(orbit, across * same[None, None], same)
+    else:
+        transfer, shift = linear.invasions + xp.diag(~absent * 1.0)[None], np.zeros(n)
+    matrix, logs = _product(transfer * same[None], same)
+    logs = logs + period * shift + xp.where(same > 0, steep[None], 0.0).sum(axis=1)
     rates = xp.where(absent, logs + _log_radius(matrix, same, 45), 0.0) / period
     return rates, (absent * xp.exp(xp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)))[:, None] * matrix
+
+
+def _collocated(orbit: Orbit, across: Floats, same: Matrix) -> tuple[Floats, Floats]:
+    """The invaders' map over each interval without their momentary growth rate, and the mean of that.
+
+    Taking it out leaves a problem that the orbit's own mesh resolves.
+    """
+    xp, n = namespace(orbit, across), len(same)
+    period, eye = xp.exp(orbit.log_period), np.eye(n)[None, None]
+    lift = xp.abs(xp.einsum("kjii->kji", across)).max(axis=2, keepdims=True) + 1 / period
+    shift = without_derivative(xp.exp(_log_radius(across + lift[..., None] * eye, same, 24)) - lift)
+    local = local_matrices((period * orbit.widths)[:, None, None], across - shift[..., None] * eye)
+    return inverse(local)[:, -n:] @ np.tile(np.eye(n), (DEGREE, 1)), orbit.mean(shift)
 
 
 def by_modulus(matrix: Matrix) -> Floats:

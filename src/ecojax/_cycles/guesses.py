@@ -4,6 +4,7 @@ import numpy as np
 
 from .._integration.coordinates import Start, leave
 from .._models.family import Family
+from .._models.switching import is_hybrid
 from .._numerics.radau import DEGREE
 from .._steady.chart import Chart
 from .._steady.points import HopfPoint
@@ -14,7 +15,7 @@ from .._support.tracing import choose, namespace, on_host, while_loop
 from .collocation import System
 from .mesh import Orbit, even_mesh, phases, shares_needed
 from .orbit import Solved
-from .settle import sample_path, sample_turn
+from .settle import recast, sample_path, sample_turn
 
 INTERVALS = 64
 _MOST_MULTIPLE = 16
@@ -71,7 +72,11 @@ def from_trajectory(
 def after_forcing(family: Family, theta: Theta, start: Start, forcing: Scalar) -> tuple[Start, Floats, Floats, Floats]:
     """The state after several hundred seasons, who persists, the seasons in one period, and how well that closes."""
     xp = namespace(theta, start, forcing)
-    ys = on_host(sample_path(family, theta, start, forcing * np.arange(1, INTERVALS * DEGREE + 1)))
+    ts = forcing * np.arange(1, INTERVALS * DEGREE + 1)
+    if is_hybrid(family):
+        # A state that starts empty may be filled later in a season.
+        start = recast(family, start, on_host(sample_path(family, theta, start, ts))[-1])
+    ys = on_host(sample_path(family, theta, start, ts))
     dies = start.log & (ys[-100:].max(axis=0) < ys[-300:-200].min(axis=0) - 1)
     units = xp.where(start.log, 1.0, xp.abs(ys[-100:]).max(axis=0) + 1e-300)
     gaps = (xp.abs(ys[-2 : -2 - _MOST_MULTIPLE : -1] - ys[-1:]) * (~dies / units)[None]).max(axis=1)
@@ -87,7 +92,7 @@ def from_hopf(family: Family, point: HopfPoint, count: int) -> tuple[Solved, Flo
     widths = np.full(count, 1 / count)
     shape = 2 * (np.exp(2j * np.pi * phases(widths))[:, :, None] * q[None, None]).real
     l1 = l1 * xp.sum(xp.abs(setting.chart.widths(family, z[:n]) * q) ** 2)
-    system = System(setting.chart, setting.theta, np.zeros(family.size), np.zeros(()))
+    system = System(setting.chart._replace(region=None), setting.theta, np.zeros(family.size), np.zeros(()))
     return (
         Solved(system, Orbit(z[None, None, :n] + 0 * shape, widths, xp.log(2 * np.pi / omega))),
         shape,

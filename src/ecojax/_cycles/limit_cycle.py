@@ -12,7 +12,6 @@ from .._compilation.kernels import compiled
 from .._models import algebra
 from .._models.base import Model, starting_state
 from .._models.family import Family
-from .._models.graph import values_on_face
 from .._numerics.newton import implicit
 from .._steady.chart import Chart, chart_on
 from .._steady.points import HopfPoint, Point
@@ -33,6 +32,7 @@ from .collocation import (
     solve,
 )
 from .follow import MOST_INTERVALS, follow, polish
+from .forcing import forcing_of
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
 from .mesh import remeshed
 from .orbit import LimitCycle, Solved, describe
@@ -120,6 +120,7 @@ def limit_cycle(
             Hopf point, or a `LimitCycle` of another model, is followed to this model's parameters.
         period: A guess for the period. With it, x0 must lie near the orbit, and is not simulated first.
         forcing_period: The period of a seasonally forced model. The orbit's is a whole multiple of it, up to 16.
+            For a model whose only forcing is periodic events, it is by default their longest period.
         intervals: The size of the mesh. A plain call enlarges it as needed. Under a transformation it is fixed: 64, or
             the size of x0's mesh.
         max_steps: The most solver steps to wait for a state to settle.
@@ -132,7 +133,7 @@ def limit_cycle(
         for k, v in (("period", period), ("forcing_period", forcing_period))
     )
     forced = not algebra.is_autonomous(family)
-    _check_forcing(family, theta, forcing)
+    forcing = forcing_of(family, theta, forcing)
     if (
         isinstance(x0, Point | LimitCycle)
         and (x0.states if isinstance(x0, LimitCycle) else x0.model.states) != family.states
@@ -161,22 +162,6 @@ def _source(varied: Varied, x0: Any, period: Scalar | None) -> tuple[Source, Any
     # Any species may die out on the way, so the boundary is that of the smallest face.
     template = chart_on(varied.structure, family.signed, np.ones(family.n), Reference.fixed(np.zeros(family.n)))
     return Source.STATE, FromState(starting_state(varied.model, x0) * varied.structure.interior, period, template)
-
-
-def _check_forcing(family: Family, theta: Theta, forcing: Scalar | None) -> None:
-    autonomous = algebra.is_autonomous(family)
-    if autonomous != (forcing is None):
-        raise InputError(
-            "These equations do not depend on the time t, so leave out forcing_period."
-            if autonomous
-            else "These equations depend on the time t. Give the period of that forcing as forcing_period=."
-        )
-    if forcing is not None and not is_traced(theta, forcing):
-        times, xs = forcing * np.array([0.137, 0.419, 0.773]), np.linspace(0.6, 1.4, 3 * family.n).reshape(3, -1)
-        program = algebra.program_for(family, algebra.rates)
-        now, later = (values_on_face(family, program, theta, xs, t) for t in (times, times + forcing))
-        if not np.allclose(now, later, rtol=1e-5, atol=0, equal_nan=True):
-            raise InputError(f"The equations do not repeat after forcing_period = {forcing:g}.")
 
 
 def _guess(
@@ -292,8 +277,11 @@ def _traced(
 
     def equations(z: Vector, args: Any) -> Floats:
         own, widths, border, turns = args
-        closing = border @ z - (0.0 if turns is None else jnp.stack([jnp.log(turns * own.forcing), 0.0]))
-        return jnp.concatenate([residual(family, own, as_orbit(z, widths)), closing])
+        if turns is None:
+            return jnp.concatenate([residual(family, own, as_orbit(z, widths)), border @ z])
+        log_period = jnp.log(turns * own.forcing)
+        forced_orbit = as_orbit(z, widths)._replace(log_period=log_period)
+        return jnp.concatenate([residual(family, own, forced_orbit), border @ z - jnp.stack([log_period, 0.0])])
 
     def newton(z: Vector, args: Any, right: Floats) -> Floats:
         return solve(condense(family, args[0], as_orbit(z, args[1])), args[2], right[:, None])[:, 0]

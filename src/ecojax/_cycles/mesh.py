@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.radau import DEGREE, FIT, NODES, POWERS, SLOPE, WEIGHTS
-from .._support.arrays import Floats, Scalar, Vector
+from .._support.arrays import Flags, Floats, Scalar, Vector
 from .._support.tracing import namespace
 
-_GRID = (np.arange(12) + 0.5) / 6 - 1
+_GRID = np.linspace(-1, 1, 13)
+# An extreme is sought in this many pieces, which have the best values on the grid.
+_CANDIDATES = 3
 
 
 class Orbit(NamedTuple):
@@ -40,6 +42,40 @@ class Orbit(NamedTuple):
     def amplitude(self) -> Floats:
         """The root-mean-square distance from the mean."""
         return self.mean((self.u - self.mean(self.u)[None, None]) ** 2).sum() ** 0.5
+
+
+class Pieces(NamedTuple):
+    """An orbit as smooth polynomials, each by its start and its nodes. A state may jump from one to the next.
+
+    A piece `is_free` unless it slides along a switch.
+    """
+
+    u: Floats
+    starts: Vector
+    widths: Vector
+    is_free: Flags
+
+    @classmethod
+    def of(cls, orbit: Orbit) -> "Pieces":
+        """The intervals of a smooth orbit."""
+        return cls(
+            with_starts(orbit.u), orbit.widths.cumsum() - orbit.widths, orbit.widths, np.ones(len(orbit.u), bool)
+        )
+
+    @property
+    def phases(self) -> Floats:
+        """The place of each node in [0, 1]."""
+        return self.starts[:, None] + self.widths[:, None] * NODES[None]
+
+    def mean(self, values: Floats) -> Floats:
+        """The time average of values at the nodes."""
+        return (self.widths[:, None, None] * WEIGHTS[None, :, None] * values).sum(axis=(0, 1))
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The true minimum and maximum of each coordinate, between the nodes too."""
+        depth, height = _largest(namespace(self.u).concatenate([-self.u, self.u], axis=2)).reshape(2, -1)
+        return -depth, height
 
 
 def phases(widths: Vector) -> Floats:
@@ -99,16 +135,18 @@ def remeshed(orbit: Orbit, count: int | None = None, shares: Vector | None = Non
     return Orbit(interpolate(orbit.u, orbit.widths, phases(widths)), widths, orbit.log_period)
 
 
-def largest(u: Floats) -> Floats:
-    """The true maximum of each coordinate, between the nodes too."""
+def _largest(u: Floats) -> Floats:
     xp, n = namespace(u), u.shape[2]
-    coefficients = FIT @ with_starts(u)
-    best = xp.argmax(((_GRID[:, None] ** POWERS) @ coefficients).reshape(-1, n), axis=0)
-    own, s = coefficients[best // len(_GRID), :, np.arange(n)], xp.asarray(_GRID)[best % len(_GRID)]
+    coefficients = FIT @ u
+    on_grid = (_GRID[:, None] ** POWERS) @ coefficients
+    best = xp.argsort(-on_grid.max(axis=1), axis=0)[:_CANDIDATES].ravel()
+    columns = np.arange(len(best)) % n
+    own, s = coefficients[best, :, columns], xp.asarray(_GRID)[xp.argmax(on_grid[best, :, columns], axis=1)]
     first = own @ SLOPE.T / 2
     second = first @ SLOPE.T / 2
     for _ in range(3):
         powers = xp.vander(s, DEGREE + 1, increasing=True)
         bend = (second * powers).sum(axis=1)
-        s = xp.clip(s - (first * powers).sum(axis=1) / xp.where(bend < -1e-12, bend, -np.inf), -1.1, 1.1)
-    return (own * xp.vander(s, DEGREE + 1, increasing=True)).sum(axis=1)
+        s = xp.clip(s - (first * powers).sum(axis=1) / xp.where(bend < -1e-12, bend, -np.inf), -1.0, 1.0)
+    values = (own * xp.vander(s, DEGREE + 1, increasing=True)).sum(axis=1).reshape(-1, n)
+    return xp.take_along_axis(values, xp.argmax(values, axis=0)[None], axis=0)[0]

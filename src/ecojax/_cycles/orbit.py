@@ -13,9 +13,9 @@ from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Ve
 from .._support.files import PathLike, write_json
 from .._support.tables import listing, show, table
 from .._support.tracing import is_single, is_traced, namespace
-from .collocation import System, condense
+from .collocation import System, condense, pieces_of
 from .floquet import by_modulus, invasion, monodromy
-from .mesh import Orbit, largest
+from .mesh import Orbit
 
 
 class Solved(NamedTuple):
@@ -135,15 +135,20 @@ def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle
     def densities(u: Floats) -> Floats:
         return jax.vmap(lambda v: chart.state(family, v))(u) if is_traced(solved) else chart.state(family, u)
 
-    ys = densities(orbit.u.reshape(-1, family.n))
-    low, high = densities(xp.stack([-largest(-orbit.u), largest(orbit.u)]))
+    pieces = pieces_of(family, system, orbit)
+    nodes = pieces.u[:, 1:]
+    ys, (low, high) = densities(nodes.reshape(-1, family.n)), densities(xp.stack(pieces.bounds))
+    # A pulse gets a point on each side.
+    ts, shown = xp.append(0.0, pieces.phases), xp.concatenate([ys[-1:], ys])
+    if family.is_driven:
+        ts, shown = xp.column_stack([pieces.starts, pieces.phases]).ravel(), densities(pieces.u.reshape(-1, family.n))
     return LimitCycle(
         period=period,
-        ts=period * xp.append(0.0, orbit.phases),
-        ys=xp.concatenate([ys[-1:], ys]),
+        ts=period * ts,
+        ys=shown,
         minimum=low,
         maximum=high,
-        mean=orbit.mean(ys.reshape(orbit.u.shape)),
+        mean=pieces.mean(ys.reshape(nodes.shape)),
         multipliers=others if forced else xp.append(trivial + 0j, others),
         invasion_rates=rates,
         stable=xp.all(xp.abs(others) < 1 - 1e-8),

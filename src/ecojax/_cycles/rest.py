@@ -1,5 +1,6 @@
 """Judging whether a stretch of a trajectory is closing in on a stable equilibrium."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 
 from .._integration.coordinates import Start, leave
 from .._integration.lifting import offsets
-from .._models.algebra import per_capita
 from .._models.family import Family
 from .._numerics.linear import eigenvalues, solve
 from .._numerics.newton import Stopping, iterate
@@ -40,7 +40,16 @@ class Rest(NamedTuple):
     persists: Mask
 
 
-def judge_rest(family: Family, laws: Laws, theta: Theta, start: Start, y: State, low: Matrix, high: Matrix) -> Rest:
+def judge_rest(
+    family: Family,
+    laws: Laws,
+    dx_dt: Callable[[State], State],
+    theta: Theta,
+    start: Start,
+    y: State,
+    low: Matrix,
+    high: Matrix,
+) -> Rest:
     """Judge the place y, given the bounds of the coordinates in each half of the window that led there."""
     live = start.log | family.signed
     x = leave(y + offsets(jnp.where(start.log, y, 0.0)), start.log)
@@ -52,8 +61,7 @@ def judge_rest(family: Family, laws: Laws, theta: Theta, start: Start, y: State,
     def rates(change: State) -> State:
         # Newton's method runs on the densities and not their logarithms, so that it can reach zero.
         point = x + jnp.where(live, widths * change, 0.0)
-        own = per_capita(family, family.unpack(theta), 0.0, point, point)[0]
-        return jnp.where(moves, own / widths, 0.0)
+        return jnp.where(moves, dx_dt(point) / widths, 0.0)
 
     def step(state: _Iterate) -> tuple[_Iterate, jax.Array]:
         change = state[0]

@@ -5,6 +5,7 @@ logarithm's drift over one period then tells a decline from a deep trough.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,17 @@ import numpy as np
 
 from .._compilation.kernels import Effort, compiled
 from .._integration.accuracy import accuracy_for
-from .._integration.coordinates import Arguments, LogField, Start, start_for
+from .._integration.coordinates import EMPTIED, Arguments, LogField, Start, start_for
 from .._integration.forms import stacked
 from .._integration.march import March, Plan, locate, march_from
 from .._integration.polynomials import Piece
 from .._integration.saving import Method, integrate
-from .._integration.stepping import Stepper
+from .._integration.stepping import Stepper, repays_unrolling
+from .._models.algebra import per_capita
 from .._models.family import Family
+from .._models.switching import is_hybrid
 from .._structure.laws import Laws
-from .._support.arrays import Count, Floats, Mask, Scalar, State, Theta, Vector
+from .._support.arrays import Count, Flag, Floats, Mask, Scalar, State, Theta, Vector
 from .._support.tracing import choose, namespace, on_host, while_loop
 from .rest import judge_rest
 
@@ -30,6 +33,12 @@ RETURNS = 16  # the most turns that one period may have
 _CLOSED = 1e-6
 # A step spans at most this many of the fastest time scales at the start of its window.
 _LONGEST_STEP = 100.0
+# An implicit step may span this many.
+_LONGEST_IMPLICIT = 1e12
+# Stiffness holds a window back if it limits this share of the steps.
+_STRAINED = 0.5
+# A step that a switch has cut to this share of its plan shows no turn.
+_BRIEF = 1e-3
 # A logarithm above this is about to overflow.
 _OVERFLOWING = 690.0
 # The steps in the first window, and the factor by which each is longer than the one before.
@@ -56,6 +65,7 @@ class Outcome(enum.IntEnum):
     CYCLE = 2
     IRREGULAR = 3
     FAILED = 4
+    COLLAPSE = 5
 
 
 class Sighting(NamedTuple):
@@ -63,6 +73,7 @@ class Sighting(NamedTuple):
 
     `low` and `high` bound the coordinates. `gap` is the relative miss of the best return to the window's first point,
     `period` that return's time, and `turns` the number of returns. `persists` belongs to the verdict `kind`.
+    The last two say whether the smooth solver was held back by stiffness, or lost a population on its way to zero.
     """
 
     start: Start
@@ -74,6 +85,23 @@ class Sighting(NamedTuple):
     gap: Scalar
     turns: Count
     origin: State
+    is_strained: Flag
+    has_plunged: Flag
+
+
+class Engine(enum.Enum):
+    """What takes the steps."""
+
+    LOOPED = enum.auto()
+    UNROLLED = enum.auto()
+    HYBRID = enum.auto()
+
+
+def engine_for(family: Family, in_batch: bool = False) -> Engine:
+    """The engine to try first."""
+    if is_hybrid(family):
+        return Engine.HYBRID
+    return Engine.UNROLLED if in_batch and repays_unrolling(family) else Engine.LOOPED
 
 
 def window_length(number: Scalar) -> Scalar:
@@ -86,26 +114,41 @@ def begin(family: Family, theta: Theta, x0: State) -> Start:
     return start_for(family, family.unpack(theta), namespace(x0).where(family.tallies, 0.0, x0))
 
 
-def stepper_for(family: Family, unroll: bool, theta: Theta, start: Start, rtol: Scalar) -> Stepper:
+def recast(family: Family, start: Start, y: State) -> Start:
+    """A later state y as a start, with logarithms for the populations that are present in it."""
+    xp = namespace(start, y)
+    arrived, emptied = ~start.log & ~family.signed & (y > 0), start.log & (y == EMPTIED)
+    y = xp.where(arrived, xp.log(xp.where(arrived, y, 1.0)), xp.where(emptied, 0.0, y))
+    return Start(y, (start.log | arrived) & ~emptied, xp.where(arrived, 1.0, start.scale))
+
+
+def stepper_for(family: Family, engine: Engine, theta: Theta, start: Start, rtol: Scalar) -> Stepper:
     """The model in the coordinates of `start`."""
-    return Stepper.of(
-        LogField(family),
-        unroll,
-        Arguments((*family.unpack(theta), jnp.zeros(())), start.log),
-        accuracy_for(start, rtol),
-    )
+    args, accuracy = Arguments((*family.unpack(theta), jnp.zeros(())), start.log), accuracy_for(start, rtol)
+    if engine is not Engine.HYBRID:
+        return Stepper.of(LogField(family), engine is Engine.UNROLLED, args, accuracy)
+    from .._integration.hybrid.marching import HybridStepper
+
+    return HybridStepper(LogField(family), False, args, accuracy, None)
 
 
 def _sampled(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
     """The coordinates at the times ts, or NaN."""
-    field, _, args, accuracy, _ = stepper_for(family, False, theta, start, 1e-10)
-    ys, status = integrate(field, Method(), start.y, args, ts, accuracy)
+    stepper = stepper_for(family, engine_for(family), theta, start, 1e-10)
+    if is_hybrid(family):
+        ys, status = stepper.sampled(start.y, ts)  # type: ignore[attr-defined]
+    else:
+        ys, status = integrate(stepper.field, Method(), start.y, stepper.args, ts, stepper.accuracy)
     return jnp.where(status == 0, ys, jnp.nan)
 
 
 sample_path = compiled(static=1)(_sampled)
-# One turn of a cycle is over long before a better program would have compiled.
-sample_turn = compiled(static=1, effort=Effort.NONE)(_sampled)
+_sample_briefly = compiled(static=1, effort=Effort.NONE)(_sampled)
+
+
+def sample_turn(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
+    """As `sample_path`, for one turn of a cycle. If that is smooth, it is over before a better program would compile."""
+    return (sample_path if is_hybrid(family) else _sample_briefly)(family, theta, start, ts)
 
 
 class _Record(NamedTuple):
@@ -120,19 +163,18 @@ class _Record(NamedTuple):
 
 @compiled(static=2, effort=Effort.SOME)
 def observe(
-    family: Family, unroll: bool, laws: Laws, theta: Theta, start: Start, steps: Scalar, rtol: Scalar
+    family: Family, engine: Engine, laws: Laws, theta: Theta, start: Start, steps: Scalar, rtol: Scalar
 ) -> Sighting:
     """Take some steps from `start`, and judge them."""
-    stepper = stepper_for(family, unroll, theta, start, rtol)
+    stepper, is_hybrid_engine = stepper_for(family, engine, theta, start, rtol), engine is Engine.HYBRID
     units = jnp.where(start.log, 1.0, start.scale)
     first = stepper.slope(0.0, start.y)
     slopes = jax.jacfwd(stepper.slope, 1)(0.0, start.y)
     normal = slopes @ first / units**2
     # With constant rates the error estimate is zero, and nothing else would bound the step.
     fastest = jnp.maximum(jnp.max(jnp.abs(first) * start.log), jnp.sqrt(jnp.max(jnp.abs(slopes * slopes.T))))
-    stepper = stepper._replace(
-        accuracy=stepper.accuracy._replace(max_step=_LONGEST_STEP / jnp.where(fastest > 0, fastest, 1.0))
-    )
+    longest = (_LONGEST_IMPLICIT if is_hybrid_engine else _LONGEST_STEP) / jnp.where(fastest > 0, fastest, 1.0)
+    stepper = stepper._replace(accuracy=stepper.accuracy._replace(max_step=longest))
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
         return jnp.sum((slope - first) * normal)
@@ -142,12 +184,17 @@ def observe(
         y, extreme = piece.at(piece.end), piece.turning_values(slope)
         half = (jnp.arange(2) == (2 * march.steps >= steps))[:, None]
         is_late = (march.steps >= _LATE * steps) & (h > 0)
-        score = jnp.where(is_late, jnp.sum(((slope - march.slope) / units) ** 2) / h**2, -1.0)
+        before, anchor = march.slope, y
+        if is_hybrid_engine:
+            # A step begins or ends on each switch, where the slopes jump.
+            before, anchor = piece.slope_at(piece.start), piece.at(piece.start + h / 2)
+            is_late &= h > _BRIEF * march.place.size
+        score = jnp.where(is_late, jnp.sum(((slope - before) / units) ** 2) / h**2, -1.0)
         return _Record(
             jnp.where(half, jnp.minimum(record.low, jnp.minimum(extreme, y)[None]), record.low),
             jnp.where(half, jnp.maximum(record.high, jnp.maximum(extreme, y)[None]), record.high),
             jnp.maximum(record.slopes, jnp.abs(slope - first)),
-            *choose(score > record.score, (score, y), (record.score, record.anchor)),
+            *choose(score > record.score, (score, anchor), (record.score, record.anchor)),
         )
 
     blank = jnp.full((2, family.n), jnp.inf)
@@ -156,18 +203,45 @@ def observe(
     record = march.memo
     low, high = record.low.min(axis=0), record.high.max(axis=0)
     cycles, lives, period, gap = _judge_returns(march, locate(stepper, event, march), first, start, units, rtol)
-    rests, level, stays = judge_rest(family, laws, theta, start, stacked(march.place.y), record.low, record.high)
-    failed = (
-        ~march.alive | jnp.any(start.log & (high > _OVERFLOWING)) | jnp.any(~start.log & ~family.signed & (low < 0))
+    end, absent = stacked(march.place.y), ~start.log & ~family.signed
+    rests, level, stays = judge_rest(
+        family, laws, _rates_at(stepper, march), theta, start, end, record.low, record.high
     )
+    has_plunged = ~march.alive & jnp.any(start.log & (end < start.y - 1)) | jnp.any(absent & ((low < 0) | (high > 0)))
+    failed = ~march.alive | jnp.any(start.log & (high > _OVERFLOWING)) | has_plunged & (not is_hybrid_engine)
     kind = jnp.select([failed, rests, cycles], [Outcome.FAILED, Outcome.EQUILIBRIUM, Outcome.CYCLE], Outcome.UNRESOLVED)
     # A signed state takes the size of its own swings.
     swing = jnp.maximum(jnp.abs(record.low[1]), jnp.abs(record.high[1]))
     following = Start(record.anchor, start.log, jnp.where(start.log, 1.0, jnp.maximum(swing, start.scale)))
+    if is_hybrid_engine:
+        # A window in which a population reaches or leaves zero decides nothing.
+        renewed = recast(family, following, end)
+        has_changed = jnp.any(renewed.log != start.log) | has_plunged | jnp.any(start.log & (low == EMPTIED))
+        kind = jnp.where(has_changed & ~failed, Outcome.UNRESOLVED, kind)
+        following = choose(has_changed | (record.score < 0), renewed, following)
     low, high, persists = choose(rests, (level, level, stays), (low, high, lives))
     return Sighting(
-        following, kind, persists & (start.log | family.signed), low, high, period, gap, march.crossings, start.y
+        following,
+        kind,
+        persists & (start.log | family.signed),
+        low,
+        high,
+        period,
+        gap,
+        march.crossings,
+        start.y,
+        march.place.strain > _STRAINED * steps,
+        has_plunged,
     )
+
+
+def _rates_at(stepper: Stepper, march: March) -> Callable[[State], State]:
+    """dx/dt near the end of a march. Along a switch that is the sliding motion."""
+    family, inner = stepper.field.family, march.place.inner  # type: ignore[attr-defined]
+    if inner is None:
+        return lambda x: per_capita(family, stepper.args.numbers[:-1], 0.0, x, x)[0]
+    solver = stepper.solver  # type: ignore[attr-defined]
+    return lambda x: solver.base.resting_rates(x, inner.mode, solver.args)
 
 
 def _judge_returns(
@@ -221,7 +295,7 @@ def settle(
     def watch(state: Any) -> Any:
         sighting, _, number, used = state
         return (
-            on_host(observe(family, False, laws, theta, sighting.start, window_length(number), rtol)),
+            on_host(observe(family, engine_for(family), laws, theta, sighting.start, window_length(number), rtol)),
             sighting.gap,
             number + 1,
             used + window_length(number),
@@ -237,5 +311,6 @@ def settle(
         xp.full((), np.inf, dtype=float),
         xp.zeros((), int),
         nothing,
+        *xp.zeros(2, bool),
     )
     return while_loop(keep_going, watch, (blank, blank.gap, xp.zeros(()), xp.zeros(())), xp)[0]

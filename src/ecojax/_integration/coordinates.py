@@ -29,6 +29,8 @@ from .unrolled import Unrolled
 # An empty state is seeded with its inflow during this share of the fastest time scale, and at least this share of
 # the largest state.
 _SEEDING_TIME, _LEAST_SEED = 1e-14, 1e-60
+# Where coordinates cannot change, this logarithm stands for a population that has reached zero.
+EMPTIED = -1e4
 
 
 class Arguments(NamedTuple):

@@ -77,7 +77,7 @@ def march_from(stepper: Stepper, plan: Plan, y0: State, memo: Any = None) -> Mar
     size = jnp.minimum(first_step(stepper.accuracy, y0, slope), _LONGEST_FIRST)
     level, speed = _level_and_speed(stepper, plan.event, zero, y0)
     first = March(
-        place=Place(zero, stepper.form(y0), size, zero),
+        place=stepper.first_place(y0, size),
         slope=slope,
         level=jnp.where(jnp.abs(level) < _ON_THE_SURFACE * jnp.abs(speed) * size, 0.0, level),
         steps=jnp.zeros((), int),
@@ -95,7 +95,7 @@ def _advance(stepper: Stepper, plan: Plan, march: March) -> March:
     keep &= march.alive
     low, high, level = piece.start, piece.end, _level_on(plan.event, piece, piece.end)
     crosses = (march.level < 0) & (level >= 0)
-    if plan.probes > 1 and stepper.is_taylor:
+    if plan.probes > 1 and stepper.is_dense:
         # A step can hold several crossings. It is cut short after the first, so that the next step finds the others.
         times = piece.start + (piece.end - piece.start) * np.linspace(0, 1, plan.probes + 1)
         between = jax.vmap(lambda t: _level_on(plan.event, piece, t))(times[1:-1])
@@ -103,7 +103,7 @@ def _advance(stepper: Stepper, plan: Plan, march: March) -> March:
         rises = (levels[:-1] < 0) & (levels[1:] >= 0)
         k, crosses = jnp.argmax(rises), jnp.any(rises)
         low, high, level = choose(crosses, (times[k], times[k + 1], levels[k + 1]), (low, high, level))
-        place = choose(keep & crosses, place._replace(t=high, y=stepper.form(piece.at(high))), place)
+        place = choose(keep & crosses & (high < piece.end), stepper.back_to(place, piece, high), place)
     slope = piece.slope_at(place.t)
     memo = choose(keep, plan.watch(march, piece, slope), march.memo) if plan.watch else None
     index = jnp.minimum(march.crossings, plan.capacity)
@@ -125,7 +125,7 @@ def locate(stepper: Stepper, event: Event, march: March) -> tuple[Floats, Floats
     def one(row: Vector) -> tuple[Floats, Floats, Floats]:
         piece = Piece(row[2], row[1], row[3], row[4:].reshape(-1, len(march.slope)))
         t = _root_on(event, piece, row[0], row[1])
-        return (t, piece.at(t), piece.slope_at(t)) if stepper.is_taylor else _stepped_onto(stepper, event, piece, t)
+        return (t, piece.at(t), piece.slope_at(t)) if stepper.is_dense else _stepped_onto(stepper, event, piece, t)
 
     return jax.vmap(one)(march.crossed[:-1])
 
@@ -139,7 +139,9 @@ def _root_on(event: Event, piece: Piece, low: Scalar, high: Scalar) -> Floats:
         low, high, guess = jnp.where(level < 0, t, low), jnp.where(level < 0, high, t), t - level / speed
         return low, jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2), high
 
-    return lax.fori_loop(0, _ON_THE_PIECE, improve, (low, (low + high) / 2, high))[1]
+    # The level can jump across zero between two steps, at a switch.
+    root = lax.fori_loop(0, _ON_THE_PIECE, improve, (low, (low + high) / 2, high))[1]
+    return jnp.where(_level_on(event, piece, low) >= 0, low, root)
 
 
 def _stepped_onto(stepper: Stepper, event: Event, piece: Piece, t: Scalar) -> tuple[Floats, Floats, Floats]:

@@ -77,9 +77,7 @@ def begin(stepper: Stepper, y0: State, horizon: Scalar) -> Progress:
     zero, slope = jnp.zeros(()), stepper.slope(0.0, y0)
     size = jnp.minimum(first_step(stepper.accuracy, y0, slope), _FIRST_SHARE * horizon + 1e-300)
     status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.isfinite(horizon), Status.OK, Status.NOT_FINITE)
-    return Progress(
-        Place(zero, stepper.form(y0), size, zero), stepper.accuracy.max_steps, status, stepper.blank(zero, y0)
-    )
+    return Progress(stepper.first_place(y0, size), stepper.accuracy.max_steps, status, stepper.blank(zero, y0))
 
 
 def save(stepper: Stepper, method: Method, progress: Progress, ts: Vector, horizon: Scalar) -> tuple[Progress, Floats]:
@@ -87,7 +85,7 @@ def save(stepper: Stepper, method: Method, progress: Progress, ts: Vector, horiz
     most_strain = STIFF_STRAIN if method.gives_way else jnp.inf
 
     def leg(progress: Progress, time: Scalar) -> tuple[Progress, State]:
-        if method.solver is None and stepper.is_taylor:
+        if method.solver is None and stepper.is_dense:
             return _past(stepper, progress, time, horizon, most_strain)
         return _onto(stepper, method.solver, progress, time, horizon, most_strain)
 
@@ -127,7 +125,7 @@ def _onto(
 
     from .solver import Controller, Dop853, Stride
 
-    (t, y, size, strain), (field, _, args, accuracy, _) = progress.place, stepper
+    (t, y, size, strain, _), (field, _, args, accuracy, _) = progress.place, stepper
     end = jnp.where(progress.status == Status.OK, jnp.maximum(time, t), t)
     tolerances = stepper.form(accuracy.absolute), stepper.form(accuracy.relative)
     stride = Stride(size, progress.budget + (end > t), strain)

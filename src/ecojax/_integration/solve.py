@@ -115,7 +115,7 @@ def _hybrid(
     args, accuracy = Arguments((*leaves, t0), None), accuracy_for(start, **limits)
     flags = jnp.asarray(plan.route is not Route.HYBRID), jnp.asarray(wanted)
     ys, modes, report = solving.flow(
-        Equations(family), jnp.append(start.y, 0.0), start.log, args, ts - t0, accuracy, *flags
+        Equations(family), False, jnp.append(start.y, 0.0), start.log, args, ts - t0, accuracy, *flags
     )
     return Solved(ys[:, :-1], modes.log, report.status, jnp.zeros((), bool), report.emptied)
 

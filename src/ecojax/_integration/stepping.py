@@ -29,13 +29,15 @@ _CUBIC = 3
 class Place(NamedTuple):
     """A point of a trajectory, and the most that the next step may be long. `y` is in the stepper's form.
 
-    `strain` counts the recent steps that stiffness has kept short while the horizon was far.
+    `strain` counts the recent steps that stiffness has kept short while the horizon was far. `inner` is what
+    the hybrid solver carries.
     """
 
     t: Scalar
     y: Any
     size: Scalar
     strain: Scalar = 0.0
+    inner: Any = None
 
     @property
     def can_move(self) -> Flag:
@@ -61,7 +63,7 @@ class Stepper(NamedTuple):
         return cls(field, unroll, args, accuracy, field.for_series(args, unroll))
 
     @property
-    def is_taylor(self) -> bool:
+    def is_dense(self) -> bool:
         """Whether a piece is as accurate as a step. If not, it is the cubic through the ends and their slopes."""
         return self.series is not None
 
@@ -73,9 +75,17 @@ class Stepper(NamedTuple):
         """dy/dt."""
         return self.field(t, y, self.args, self.field.context(y, self.args))
 
+    def first_place(self, y: State, size: Scalar) -> Place:
+        """The place at time 0."""
+        return Place(jnp.zeros(()), self.form(y), size, jnp.zeros(()))
+
+    def back_to(self, place: Place, piece: Piece, t: Scalar) -> Place:
+        """The place at an earlier time of the step that led to one."""
+        return place._replace(t=t, y=self.form(piece.at(t)))
+
     def blank(self, t: Scalar, y: State) -> Piece:
         """A piece that stays at one point."""
-        higher = jnp.zeros((ORDER if self.is_taylor else _CUBIC, len(y)))
+        higher = jnp.zeros((ORDER if self.is_dense else _CUBIC, len(y)))
         return Piece(t, t, jnp.ones(()), jnp.concatenate([y[None], higher]))
 
     def attempt(self, place: Place, horizon: Scalar, dense: bool = True) -> tuple[Flag, Place, Any]:
@@ -102,7 +112,7 @@ class Stepper(NamedTuple):
     def _runge_kutta(self, place: Place, limits: "_Limits") -> tuple[Flag, Place, Piece]:
         from .solver import Controller, Stride
 
-        t, y, size, strain = place
+        t, y, size, strain, _ = place
         end = jnp.minimum(t + size, limits.horizon)
         controller = Controller(
             limits.absolute, limits.relative, limits.max_step, Stride(size, 2.0, strain), limits.horizon
@@ -123,7 +133,7 @@ class _Limits(NamedTuple):
 
 
 def _taylor(field: Any, dense: bool, args: Arguments, place: Place, limits: _Limits) -> tuple[Flag, Place, Any]:
-    t, y, unit, strain = place
+    t, y, unit, strain, _ = place
     weights = each(lambda a, r, v: 1 / (a + r * jnp.abs(v)), limits.absolute, limits.relative, y)
     expanded = taylor.expand(field, t, y, args, unit)
     planned = taylor.longest(expanded, weights)

@@ -8,7 +8,7 @@ import enum
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -25,6 +25,8 @@ _REACH = 0.4
 _REACH_SLACK, LIMIT_SLACK = 1e-7, 1e-12
 # A curve that stalls this close to a limit has reached it.
 _NEAR_LIMIT = 1e-5
+# The step round a corner is this many times the smallest.
+_PAST_A_CORNER = 10.0
 # A curve has closed if it passes its start within this distance, after at least this many samples.
 _CLOSING_GAP, _FEWEST_IN_A_LOOP = 1e-3, 7
 
@@ -50,7 +52,10 @@ class End(NamedTuple):
 
 @dataclass(eq=False)
 class Sample(Generic[Data]):
-    """A point of the curve. `frame` is whatever gives z its meaning, such as a mesh; `data` is the problem's own."""
+    """A point of the curve. `frame` is whatever gives z its meaning, such as a mesh; `data` is the problem's own.
+
+    It `is_corner` if the tangent jumps just before it.
+    """
 
     z: np.ndarray
     tangent: np.ndarray
@@ -58,6 +63,7 @@ class Sample(Generic[Data]):
     margins: np.ndarray = field(default_factory=lambda: np.zeros(0))
     data: Data = None  # type: ignore[assignment]
     s: float = 0.0
+    is_corner: bool = False
 
 
 class Problem:
@@ -69,6 +75,7 @@ class Problem:
     most_steps = 3000
     tolerance = 1e-9
     noise = 1e-11  # margins this small have no sign
+    has_corners = False
 
     def equations(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
         """F(z) and its Jacobian."""
@@ -182,10 +189,12 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
         turn = np.inf if sample is None else math.acos(max(-1, min(sample.tangent @ origin.tangent, 1)))
         if sample is None or turn > 2 * _TURN or problem.rejects(origin, sample):
             step /= 2.5
-            if step < problem.smallest_step:
+            if step >= problem.smallest_step:
+                continue
+            if (beyond := _round_corner(problem, origin, step) if problem.has_corners else None) is None:
                 path.end = End(Stop.EDGE if _room(problem, origin)[0] < _NEAR_LIMIT else Stop.STALLED)
                 return path
-            continue
+            (origin, sample), at_edge, step = beyond, False, _PAST_A_CORNER * problem.smallest_step
         sample.s = origin.s + float((sample.z - origin.z) @ origin.tangent)
         path.origins.append(origin)
         path.samples.append(sample)
@@ -197,6 +206,26 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
         step *= max(0.6, min(_TURN / max(turn, 1e-3), 2.0))
         origin = problem.rebase(sample)
         origin.s = sample.s
+
+
+def _round_corner(problem: Problem, origin: Sample, step: float) -> tuple[Sample, Sample] | None:
+    """Where a curve has a corner just ahead: the origin with the tangent beyond that, and a sample there."""
+    for length in (step * _PAST_A_CORNER**k for k in (1, 2)):
+        ahead = origin.z + length * origin.tangent
+        try:
+            tangent = problem.newton(ahead, origin.frame, origin.tangent)[1]
+        except np.linalg.LinAlgError:
+            continue
+        # The curve may turn by more than a right angle. Only one way along the new tangent keeps that tangent.
+        for heading in np.outer([1, -1], tangent / np.linalg.norm(tangent)):
+            guess = ahead + (2 * length - (ahead - origin.z) @ heading) * heading
+            sample = correct(problem, guess, origin.frame, heading, 2 * length)
+            if sample is None or not is_inside(problem, sample):
+                continue
+            if sample.tangent @ heading > max(math.cos(4 * _TURN), -sample.tangent @ origin.tangent):
+                sample.is_corner = True
+                return replace(origin, tangent=heading), sample
+    return None
 
 
 def _early_end(path: Path) -> End | None:

@@ -9,6 +9,7 @@ from .._graph.nodes import DIVISIONS, SWITCHES, Node, Op, bits, in_order
 from .._graph.signs import ANY_NUMBER, NEGATIVE, NIL, POSITIVE
 from .._models import algebra
 from .._models.family import Family
+from .._models.switching import all_changes
 from . import sampling
 from .flows import Signed, flows_of, linked, partners, terms_of
 from .laws import Laws, laws_of
@@ -32,9 +33,9 @@ class Structure:
 
     def __init__(self, whole: Family, low: np.ndarray, high: np.ndarray) -> None:
         self._whole = whole
-        self.family = whole.without(tallies_of(algebra.rates(whole), Domain(low, high, whole.signed)))
+        self.family = whole.without(tallies_of(all_changes(whole), Domain(low, high, whole.signed)))
         self.domain, self.interior = Domain(low, high, self.family.signed), ~self.family.tallies
-        self.rates = algebra.rates(self.family)
+        self.rates = all_changes(self.family)
         self._opaque = np.array([rate.opaque for rate in self.rates])
         self.sampled = bool(self._opaque.any())
         self._examiner = Examiner(self.rates, self.domain)
@@ -177,7 +178,7 @@ def can_invade_in_groups(family: Family) -> bool:
 
     def count() -> int:
         others = ~np.eye(family.n, dtype=bool)
-        signs = Examiner(algebra.rates(family), _any_values(family)).signs(others)
+        signs = Examiner(all_changes(family), _any_values(family)).signs(others)
         return int(((np.diag(signs) != NIL) & ~family.signed).sum())
 
     return family.derived("states with inflow", count) > 1

@@ -42,6 +42,7 @@ class Mode(NamedTuple):
         ticks: How far each clock of the `Timetable` has got.
         log: The states whose coordinate is their logarithm.
         held: The populations that are kept at zero while their rate would take them below.
+        units: The typical size of each signed state, and zero for the others.
     """
 
     levels: Vector
@@ -49,6 +50,7 @@ class Mode(NamedTuple):
     ticks: Integers
     log: Mask
     held: Mask
+    units: State
 
 
 class Guards(NamedTuple):
@@ -149,7 +151,7 @@ class Equations:
     def evaluate(self, program: Program, t: Scalar, x: State, mode: Mode, args: Arguments) -> Vector:
         """A program of the frozen graph."""
         held = jnp.concatenate([self.timetable(args).segments(mode.ticks), mode.levels])
-        return self.switching.evaluate(program, args.numbers[:-1], held, args.numbers[-1] + t, x)
+        return self.switching.evaluate(program, args.numbers[:-1], held, args.numbers[-1] + t, x, mode.units)
 
     def _one_side(self, t: Scalar, x: State, mode: Mode, args: Arguments) -> State:
         family = self.family
@@ -159,8 +161,11 @@ class Equations:
             return family.rates_of(args.numbers[:-1], args.numbers[-1] + t, x)
         return self.evaluate(self.switching.of_rates, t, x, mode, args)
 
-    def motion(self, t: Scalar, x: State, mode: Mode, args: Arguments) -> Motion:
-        """The rates, in which Filippov's rule mixes the two sides of each surface that the state slides on."""
+    def motion(self, t: Scalar, x: State, mode: Mode, args: Arguments, misses: Vector | None = None) -> Motion:
+        """The rates, in which Filippov's rule mixes the two sides of each surface that the state slides on.
+
+        A surface that it `misses` by some share of its terms draws it back.
+        """
         switching, places = self.switching, np.flatnonzero(self.switching.can_slide)
         if not len(places):
             rates = self._one_side(t, x, mode, args)
@@ -182,6 +187,7 @@ class Equations:
         moves = jnp.where(mode.held[None], 0.0, jnp.concatenate([below[None], effects]))
         found = jax.vmap(speeds)(np.eye(1, 1 + len(places))[0], moves)
         drift, own = found[0], jnp.diag(found[1:].T)
+        drift = drift if misses is None else drift + jnp.abs(own) * misses[places]
         shares, others = _shares(drift, found[1:].T, slides), found[1:].T - jnp.diag(own)
         from_below = drift + (others * shares[None]).sum(axis=1)
         pressure = below + (shares[:, None] * effects).sum(axis=0)
@@ -190,6 +196,14 @@ class Equations:
         is_nested = jnp.any(mode.sliding & switching.needs.any(axis=0))
         pushes = jnp.stack([from_below, -from_below - own])
         return Motion(jnp.where(stays, 0.0, pressure), pressure, pushes, jnp.any(joint) | is_nested)
+
+    def resting_rates(self, x: State, mode: Mode, args: Arguments) -> State:
+        """dx/dt of equations that ignore the time, in which only the switches that slide keep their levels."""
+        levels = self.switching.levels(args.numbers[:-1], jnp.zeros(0), 0.0, jax.lax.stop_gradient(x))
+        mode = mode._replace(levels=jnp.where(mode.sliding, mode.levels, levels), log=np.zeros(len(x), bool))
+        heights, sizes = self.heights(0.0, x, mode, args)
+        misses = (heights - bounds_of(jnp, mode.levels, self.switching.is_stairs)[1]) / jax.lax.stop_gradient(sizes)
+        return self.motion(0.0, x, mode, args, jnp.where(mode.sliding, misses, 0.0)).rates
 
     def rates(self, t: Scalar, y: Vector, mode: Mode, args: Arguments) -> Vector:
         def lifted_by(lift: State) -> State:

@@ -41,19 +41,32 @@ class Report(NamedTuple):
     emptied: State
 
 
-def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar) -> Progress:
-    """A solve at time 0. The end of y0's own block is the time of the last change, which is zero."""
+def _just_after(solver: Solver, time: Scalar, instant: Scalar) -> Scalar:
+    return time + 2 * SAME_TIME * (solver.clock(time) + instant)
+
+
+def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool = False) -> Progress:
+    """A solve at time 0. The end of y0's own block is the time of the last change, which is zero.
+
+    One that `resumes` a periodic solution starts where a save at its origin would, after any change there.
+    """
     base, args, zero = solver.base, solver.args, jnp.zeros(())
     switching, timetable, n = base.switching, base.timetable(args), base.family.n
-    ticks = timetable.first_ticks()
-    mode = Mode(jnp.zeros(switching.count), jnp.zeros(switching.count, bool), ticks, log, jnp.zeros(n, bool))
-    levels = switching.levels(args.numbers[:-1], timetable.segments(ticks), args.numbers[-1], base.densities(y0, mode))
+    past = _just_after(solver, zero, horizon) if resumes else None
+    ticks, units = timetable.first_ticks(past), jnp.where(base.family.signed, solver.accuracy.scale, 0.0)
+    mode = Mode(jnp.zeros(switching.count), jnp.zeros(switching.count, bool), ticks, log, jnp.zeros(n, bool), units)
+    levels = switching.levels(
+        args.numbers[:-1],
+        timetable.segments(ticks),
+        args.numbers[-1] + (0.0 if past is None else past),
+        base.densities(y0, mode),
+    )
     # A condition that holds at the start sets its event off then.
     mode = mode._replace(levels=jnp.where(switching.shapes == Shape.TRIGGER, -1.0, levels))
     speeds = jnp.abs(base.rates(zero, y0[: n + 1], mode, args)[:n]) / jnp.where(log, 1.0, solver.accuracy.scale)
     fastest = jnp.max(jnp.where(jnp.isfinite(speeds), speeds, 0.0))
     longest = jnp.where(jnp.isfinite(horizon) & (horizon > 0), _FIRST_SHARE * horizon, 1.0)
-    size = jnp.minimum(_FIRST_CHANGE / fastest, longest)
+    size = jnp.where(resumes & (horizon > 0), horizon, jnp.minimum(_FIRST_CHANGE / fastest, longest))
     piece = Piece(zero, zero, jnp.ones(()), jnp.zeros((DEGREE + 1, len(y0))).at[0].set(y0))
     none, never = jnp.zeros((), int), jnp.full(switching.count, -jnp.inf, float)
     progress = Progress(
@@ -100,7 +113,7 @@ def save(solver: Solver, progress: Progress, ts: Vector, horizon: Scalar) -> tup
     end = horizon + _OVERSHOOT * (solver.clock(horizon) + progress.instant)
 
     def leg(progress: Progress, time: Scalar) -> tuple[Progress, tuple[Vector, Mode]]:
-        just_after = time + 2 * SAME_TIME * (solver.clock(time) + progress.instant)
+        just_after = _just_after(solver, time, progress.instant)
 
         def must_go_on(progress: Progress) -> Flag:
             return (progress.t <= just_after) & (progress.status == Status.OK)
@@ -122,9 +135,10 @@ def report_of(progress: Progress) -> Report:
     return Report(progress.status, progress.t, state, record.culprit, record.emptied)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def flow(
     system: System,
+    resumes: bool,
     y0: Vector,
     log: Mask,
     args: Arguments,
@@ -135,22 +149,22 @@ def flow(
 ) -> tuple[Matrix, Mode, Report]:
     """The states at the times `ts`, counted from the start. Unless it `is_wanted`, no step is taken."""
     solver, horizon = Solver(system, args, accuracy, is_stiff), jnp.max(ts)
-    progress = begin(solver, y0, log, horizon).failing(jnp.logical_not(is_wanted), Status.TOO_MANY_STEPS)
+    progress = begin(solver, y0, log, horizon, resumes).failing(jnp.logical_not(is_wanted), Status.TOO_MANY_STEPS)
     progress, (ys, modes) = save(solver, progress, ts, horizon)
     return ys, modes, report_of(progress)
 
 
 @partial(flow.defjvp, symbolic_zeros=True)
-def _flow_jvp(system: System, primals: Any, tangents: Any) -> Any:
+def _flow_jvp(system: System, resumes: bool, primals: Any, tangents: Any) -> Any:
     y0, log, args, ts, accuracy, *flags = primals
     scale = jnp.tile(jnp.append(jnp.where(log, 1.0, accuracy.scale), 1.0), len(y0) // (len(log) + 1))
     basis = basis_for(y0, scale, args, tangents[0], tangents[2])
     if basis is None:
-        ys, modes, report = flow(system, *primals)
+        ys, modes, report = flow(system, resumes, *primals)
         change: Floats = jnp.zeros_like(ys)
     else:
         wide, extended = jnp.append(y0, basis.seeds), Arguments(args.numbers, (args.fixed, basis.directions))
-        ys, modes, report = flow(Varied(system, len(y0)), wide, log, extended, ts, accuracy, *flags)
+        ys, modes, report = flow(Varied(system, len(y0)), resumes, wide, log, extended, ts, accuracy, *flags)
         ys, slopes = ys[:, : len(y0)], ys[:, len(y0) :].reshape(len(ts), -1, len(y0))
         change = basis.combined(slopes, report.status == Status.OK)
     if not isinstance(tangents[3], SymbolicZero):

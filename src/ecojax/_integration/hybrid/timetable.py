@@ -53,16 +53,20 @@ class Timetable:
         """The start, value and slope of each input's segment."""
         return jnp.array([number for segment in self._segments(ticks) for number in segment[:3]], float)
 
-    def first_ticks(self) -> Integers:
-        """The clocks at the origin, before any event that falls on it."""
-        earlier = self.origin - SAME_TIME * jnp.abs(self.origin)
+    def first_ticks(self, past: Scalar | None = None) -> Integers:
+        """The clocks at the origin, before any event that falls on it.
+
+        With a time that is just `past`, they are those after it, and periodic events have been going on for ever.
+        """
+        earlier = self.origin - SAME_TIME * jnp.abs(self.origin) if past is None else self.origin + past
         ticks = [table.row_at(self.origin, holds) for table, holds in self._tables]
         for event in self._timed:
             if event.timing is Timing.AT:
                 ticks.append(jnp.sum(self._dates(event) < earlier))
             else:
                 period, first, _ = self._terms(event)
-                ticks.append(jnp.maximum(jnp.ceil((earlier - first) / period), 0).astype(int))
+                count = jnp.ceil((earlier - first) / period)
+                ticks.append((jnp.maximum(count, 0) if past is None else count).astype(int))
         return jnp.array(ticks, int)
 
     def due(self, ticks: Integers) -> Vector:
