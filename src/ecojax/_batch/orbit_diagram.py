@@ -22,6 +22,8 @@ from .sweep import sweep
 
 # The search for each maximum takes at most this many steps, and ends at this time.
 _STEPS_FOR_A_PEAK, _LATEST = 400, 1e15
+# A slope below this share of the largest is no rise. It is the rounding error of a state that slides along a switch.
+_NOISE = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,7 +96,7 @@ def _maxima(index: int, count: int, transient: int, model: Model) -> dict[str, F
     stepper = stepper_for(family, engine_for(family, in_batch=True), theta, start, 1e-9)
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
-        return -slope[index]
+        return _NOISE * jnp.abs(slope).max() - slope[index]
 
     def keep_going(march: March) -> Flag:
         has_time = (march.steps < transient + _STEPS_FOR_A_PEAK * count) & (march.place.t < _LATEST)

@@ -149,7 +149,10 @@ def curve(point: Point, ranges: Mapping[str, Any]) -> Curve:
     seed = correct(problem, z, setting.blocks[0], normal * np.sign(normal[n + 1] or normal[n]))
     if seed is None:
         raise NumericalError(f"The point does not lie on a regular curve in {listing(varied.names)}.")
-    return _collect(point, Track(problem, both_ways(problem, seed)))
+    paths = both_ways(problem, seed)
+    for path in paths:
+        path.end = problem.border_at(path.samples[-1]) or path.end
+    return _collect(point, Track(problem, paths))
 
 
 def _widened(varied: Varied, setting: Setting) -> Setting:

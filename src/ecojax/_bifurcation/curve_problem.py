@@ -10,10 +10,11 @@ import numpy as np
 
 from .._compilation.kernels import run_kernel
 from .._models.family import Family
+from .._models.regions import has_regions, region_at, room, switch_in_words
 from .._numerics.continuation import End, Problem, Sample
 from .._steady.branch_problem import LEAST_RATE, Stability, critical_block, stability_at
 from .._steady.field import linearise
-from .._steady.kinds import escape
+from .._steady.kinds import Escape, escape
 from .._steady.stability import leading
 from .._steady.systems import Block, Setting, System, degeneracy, real_block, residual
 from .._structure.varied import Varied
@@ -25,6 +26,10 @@ _STILL = 1e-7
 _FURTHEST = 65.0
 # Two branches no longer cross once the unfolding term is this large.
 _APART = 1e-8
+
+
+# A curve that ends within this share of a switch's terms has reached it.
+_AT_A_BORDER = 1e-6
 
 
 class CurveEnd(enum.Enum):
@@ -120,6 +125,25 @@ class CurveProblem(Problem):
         except np.linalg.LinAlgError:
             return sample
         return Sample(z, tangent / np.linalg.norm(tangent), block, sample.margins, measured)
+
+    def _room(self, sample: Sample, origin: Sample) -> np.ndarray:
+        """How far a sample lies inside the region of another."""
+        family, chart, places = self.family, self.setting.chart, self.varied.places
+        (theta, x), there = (
+            (self.at(s.z, s.frame)[1].theta, chart.state(family, s.z[: family.n])) for s in (sample, origin)
+        )
+        return np.asarray(room(family, chart.region or region_at(family, places, *there, chart.scale), theta, x))
+
+    def rejects(self, origin: Sample[Measured], sample: Sample[Measured]) -> bool:
+        return has_regions(self.family, self.varied.places) and bool(self._room(sample, origin).min() < 0)
+
+    def border_at(self, sample: Sample[Measured]) -> End | None:
+        """The end of a curve whose last sample lies on a switch. Beyond that the eigenvalues jump."""
+        if not has_regions(self.family, self.varied.places) or (own := self._room(sample, sample)).min() > _AT_A_BORDER:
+            return None
+        return End(
+            Escape.SWITCH, (switch_in_words(self.family, self.varied.places, int(np.argmin(own)) % (len(own) // 2)),)
+        )
 
     def longest_step(self, sample: Sample[Measured]) -> float:
         speed = np.abs(sample.tangent[self.family.n : self.family.n + 2]).max()

@@ -24,7 +24,12 @@ _SLIVER = 1e-11
 _ACROSS_A_HOLE = (0.1, 0.5, 0.9)
 # The number of values at which a singular face is tried for collapse.
 _PROBES = 41
-_FATES = {Fate.MOVES: "keeps moving", Fate.GROWS: "grows without bound", Fate.FAILS: "cannot be continued"}
+_FATES = {
+    Fate.MOVES: "keeps moving",
+    Fate.GROWS: "grows without bound",
+    Fate.FAILS: "cannot be continued",
+    Fate.COLLAPSES: "collapses",
+}
 
 Attractor = tuple[str, tuple[str, ...]]
 _EXTINCTION: Attractor = ("equilibrium", ())

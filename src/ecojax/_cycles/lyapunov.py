@@ -1,6 +1,5 @@
 """The Lyapunov spectrum."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -10,17 +9,23 @@ import numpy as np
 
 from .._compilation.kernels import compiled
 from .._integration.accuracy import accuracy_for
-from .._integration.coordinates import Arguments, LogField, enter, leave
+from .._integration.coordinates import Arguments, LogField, Start, enter
 from .._integration.failures import MESSAGES
+from .._integration.hybrid.equations import Equations
+from .._integration.hybrid.solving import flow
 from .._integration.saving import Method, Status, integrate
+from .._models.algebra import refuse_drive
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
-from .._support.arrays import Flag, Floats, Scalar, State, Vector
+from .._models.regions import switch_in_words
+from .._models.switching import is_hybrid, switching_of
+from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, Vector
 from .._support.errors import InputError, positive_number
 from .._support.tables import table
 from .._support.tracing import is_single, is_traced, nan_unless, raise_on_failure
+from .frames import HybridFrame, SmoothFrame
 
-_BLOCKS = 20
+_BLOCKS, _MOST_STEPS = 20, 1e7
 
 
 class Spectrum(eqx.Module):
@@ -55,6 +60,12 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
         rtol: The error allowed in each step.
     """
     family, leaves = split(model)
+    refuse_drive(family, "lyapunov")
+    if is_hybrid(family) and (jumps := switching_of(family).can_slide).any():
+        raise InputError(
+            f"lyapunov cannot handle the jump in the rates at {switch_in_words(family, (), int(np.argmax(jumps)))}. "
+            "For a cycle, limit_cycle gives the multipliers."
+        )
     duration = duration if is_traced(duration) else positive_number("duration", duration)
     transient = duration / 5 if transient is None else transient
     if not is_traced(transient) and not transient >= 0:
@@ -66,70 +77,44 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
     return result
 
 
-@dataclass(frozen=True)
-class _Frame:
-    """The state, an orthonormal frame Q, and the logarithmic growth along it. Q turns by Q'JQ's lower part."""
+def _smooth_stretch(
+    family: Family, args: Arguments, start: Start, rows: Matrix, span: Scalar, rtol: Scalar
+) -> tuple[Start, Matrix, Count]:
+    accuracy, extra = accuracy_for(start, rtol, max_steps=_MOST_STEPS), jnp.ones(rows.size)
+    accuracy = accuracy._replace(
+        absolute=jnp.append(accuracy.absolute, 10 * rtol * extra), relative=jnp.append(accuracy.relative, 0 * extra)
+    )
+    field, args = SmoothFrame(LogField(family)), args._replace(fixed=(start.log, args.fixed))
+    (whole,), status = integrate(field, Method(), jnp.append(start.y, rows), args, span[None], accuracy)
+    return start._replace(y=whole[: family.n]), whole[family.n :].reshape(rows.shape), status
 
-    base: LogField
 
-    def for_series(self, args: Arguments, unroll: bool) -> None:
-        return None
-
-    def context(self, y: State, args: Arguments) -> Any:
-        return self.base.context(y[: self.base.family.n], args._replace(fixed=args.fixed[0]))
-
-    def __call__(self, t: Scalar, y: State, args: Arguments, context: Any) -> Floats:
-        family, (log, units) = self.base.family, args.fixed
-        n, (*leaves, origin) = family.n, args.numbers
-        frame = y[n:-n].reshape(n, n)
-        slopes = (
-            jax.jacfwd(family.rates_of, 2)(leaves, origin + t, leave(y[:n] + context, log))
-            * units[None]
-            / units[:, None]
-        )
-        within = frame.T @ slopes @ frame
-        turn = jnp.tril(within, -1)
-        return jnp.concatenate(
-            [
-                self.base(t, y[:n], args._replace(fixed=log), context),
-                (frame @ (turn - turn.T)).ravel(),
-                jnp.diag(within),
-            ]
-        )
+def _hybrid_stretch(
+    family: Family, args: Arguments, start: Start, rows: Matrix, span: Scalar, rtol: Scalar
+) -> tuple[Start, Matrix, Count]:
+    whole = jnp.pad(jnp.concatenate([start.y[None], rows]), ((0, 0), (0, 1)))
+    system, accuracy = HybridFrame(Equations(family)), accuracy_for(start, rtol, max_steps=_MOST_STEPS)
+    ys, modes, report = flow(system, False, whole.ravel(), start.log, args, span[None], accuracy, np.False_, np.True_)
+    whole = ys.reshape(whole.shape)[:, :-1]
+    return start._replace(y=whole[0], log=modes.log[0]), whole[1:], report.status
 
 
 @compiled(static=1)
 def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Floats]:
     leaves, x0, duration, transient, rtol = jax.lax.stop_gradient(numbers)
     n, start = family.n, enter(family, leaves, x0, jnp.zeros(()), duration)
-    accuracy = accuracy_for(start, rtol, max_steps=1e7)
-    extra = jnp.ones(n * n + n)
-    accuracy = accuracy._replace(
-        absolute=jnp.append(accuracy.absolute, 10 * rtol * extra), relative=jnp.append(accuracy.relative, 0 * extra)
-    )
     units = jnp.where(x0 != 0, jnp.abs(x0), jnp.max(jnp.abs(x0)) + jnp.all(x0 == 0))
+    advance = _hybrid_stretch if is_hybrid(family) else _smooth_stretch
 
     def stretch(carry: Any, span: Floats) -> tuple[Any, Floats]:
-        t, y, frame, status = carry
-        whole = jnp.concatenate([y, frame.ravel(), jnp.zeros(n)])
-        (whole,), new = integrate(
-            _Frame(LogField(family)),
-            Method(),
-            whole,
-            Arguments((*leaves, t), (start.log, units)),
-            span[None] * (status == Status.OK),
-            accuracy,
-        )
-        return (
-            t + span,
-            whole[:n],
-            jnp.linalg.qr(whole[n:-n].reshape(n, n))[0],
-            jnp.where(status == Status.OK, new, status),
-        ), whole[-n:]
+        t, here, frame, status = carry
+        rows, args = jnp.concatenate([frame, jnp.zeros((1, n))]), Arguments((*leaves, t), units)
+        here, rows, new = advance(family, args, here, rows, span * (status == Status.OK), rtol)
+        return (t + span, here, jnp.linalg.qr(rows[:-1])[0], jnp.where(status == Status.OK, new, status)), rows[-1]
 
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
     spans = jnp.append(transient, jnp.full(_BLOCKS, duration / _BLOCKS))
-    (*_, status), growth = jax.lax.scan(stretch, (jnp.zeros(()), start.y, generic, jnp.zeros((), int)), spans)
+    (*_, status), growth = jax.lax.scan(stretch, (jnp.zeros(()), start, generic, jnp.zeros((), int)), spans)
     rates = growth[1:] * _BLOCKS / duration
     order = jnp.argsort(-rates.mean(axis=0))
     return Spectrum(

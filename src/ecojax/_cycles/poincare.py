@@ -1,6 +1,7 @@
 """Poincaré sections and return maps."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,19 +12,25 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._graph.adapter import Traced
 from .._integration.accuracy import accuracy_for
-from .._integration.coordinates import Arguments, LogField, enter, leave
+from .._integration.coordinates import Arguments, LogField, Start, enter, leave
 from .._integration.flow import flow
+from .._integration.hybrid import solving
+from .._integration.hybrid.equations import Equations, Mode
+from .._integration.hybrid.marching import in_coordinates
 from .._integration.march import March, Plan, locate, march_from
 from .._integration.saving import Method
 from .._integration.stepping import Stepper
+from .._models.algebra import refuse_drive
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
 from .._models.names import resolve
 from .._models.quantities import quantity
-from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Vector
+from .._models.switching import is_hybrid
+from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.errors import InputError, whole_number
 from .._support.tables import ends, table
 from .._support.tracing import floats, is_single, nan_unless, raise_on_failure
+from .settle import engine_for, stepper_with
 
 _MESSAGES = {
     1: (
@@ -123,6 +130,7 @@ def poincare(
         max_steps: The number of solver steps after which the search fails.
     """
     family, leaves = split(model)
+    refuse_drive(family, "poincare")
     if direction not in (1, -1):
         raise InputError(f"direction must be 1 or -1, not {direction!r}.")
     level = 0.0
@@ -163,6 +171,24 @@ def return_map(
     return Return(crossing.ys[0], crossing.ts[0], jacobian, crossing.ok)
 
 
+def _flown(
+    family: Family, stepper: Stepper, start: Start, ts: Vector
+) -> tuple[Matrix, Any, Callable[..., State], Count]:
+    """The coordinates at some times with their derivatives, the mode at each, the slope in a mode, and a status."""
+    if not is_hybrid(family):
+        ys, status = flow(stepper.field, Method(), start.y, stepper.args, ts, stepper.accuracy)
+        return ys, None, lambda _, t, y: stepper.slope(t, y), status
+    equations, args, yes = Equations(family), stepper.args._replace(fixed=None), jnp.ones((), bool)
+    ys, modes, report = solving.flow(
+        equations, False, jnp.append(start.y, 0.0), start.log, args, ts, stepper.accuracy, yes, yes
+    )
+
+    def slope_in(mode: Mode, t: Scalar, y: State) -> State:
+        return equations.rates(t, jnp.append(y, 0.0), mode._replace(log=start.log), args)[:-1]
+
+    return in_coordinates(ys[:, :-1], modes.log, start.log[None]), modes, slope_in, report.status
+
+
 @compiled(static=3)
 def _crossings(
     family: Family,
@@ -187,7 +213,7 @@ def _crossings(
         return direction * (surface(numbers[0], t, leave(y, start.log)) - numbers[1])
 
     numbers, y0, args = jax.lax.stop_gradient(((leaves, level), start.y, stepper.args))
-    scout = Stepper.of(stepper.field, False, args, stepper.accuracy)
+    scout = stepper_with(family, engine_for(family), args, stepper.accuracy)
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
         return height(numbers, t, y)
@@ -200,11 +226,11 @@ def _crossings(
     found = march.crossings >= count
     ts, crossings, _ = locate(scout, event, march)
     ts = jnp.where(found, ts, 0.0)
-    ys, status = flow(stepper.field, Method(), start.y, stepper.args, ts, stepper.accuracy)
+    ys, modes, slope_in, status = _flown(family, stepper, start, ts)
 
-    def land(t: Scalar, y: State) -> tuple[Floats, Floats]:
+    def land(t: Scalar, y: State, mode: Any) -> tuple[Floats, Floats]:
         # Two Newton steps along the trajectory's Taylor polynomial give the crossing its first two derivatives.
-        slope, bend = jax.jvp(stepper.slope, (t, y), (jnp.ones(()), stepper.slope(t, y)))
+        slope, bend = jax.jvp(partial(slope_in, mode), (t, y), (jnp.ones(()), slope_in(mode, t, y)))
         shift = jnp.zeros(())
         for _ in range(2):
             value, speed = jax.jvp(
@@ -216,4 +242,4 @@ def _crossings(
     # On a chaotic orbit a second pass would drift from the first, so the values stay those of the first.
     ys = ys + jax.lax.stop_gradient(crossings - ys)
     ok = found & (status == 0)
-    return Section(*nan_unless(ok, jax.vmap(land)(ts, ys)), ok, family.states)
+    return Section(*nan_unless(ok, jax.vmap(land)(ts, ys, modes)), ok, family.states)

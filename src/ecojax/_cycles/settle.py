@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import Effort, compiled
-from .._integration.accuracy import accuracy_for
+from .._integration.accuracy import Accuracy, accuracy_for
 from .._integration.coordinates import EMPTIED, Arguments, LogField, Start, start_for
 from .._integration.forms import stacked
 from .._integration.march import March, Plan, locate, march_from
@@ -124,7 +124,12 @@ def recast(family: Family, start: Start, y: State) -> Start:
 
 def stepper_for(family: Family, engine: Engine, theta: Theta, start: Start, rtol: Scalar) -> Stepper:
     """The model in the coordinates of `start`."""
-    args, accuracy = Arguments((*family.unpack(theta), jnp.zeros(())), start.log), accuracy_for(start, rtol)
+    args = Arguments((*family.unpack(theta), jnp.zeros(())), start.log)
+    return stepper_with(family, engine, args, accuracy_for(start, rtol))
+
+
+def stepper_with(family: Family, engine: Engine, args: Arguments, accuracy: Accuracy) -> Stepper:
+    """The stepper for the arguments of a `LogField`."""
     if engine is not Engine.HYBRID:
         return Stepper.of(LogField(family), engine is Engine.UNROLLED, args, accuracy)
     from .._integration.hybrid.marching import HybridStepper

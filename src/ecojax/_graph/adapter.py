@@ -74,12 +74,30 @@ class Traced:
                     results = operands
                 elif operation.name in calls and operation.title not in whole:
                     results = run(next(step.params[name] for name in _BODIES if name in step.params), operands)
+                elif operation.name == "cond":
+                    results = _either(
+                        step, operands[0], [run(own, operands[1:]) for own in step.params["branches"]], apply
+                    )
                 else:
                     results = apply(operation, operands)
                 values.update(zip(step.outvars, results))
             return [read(variable) for variable in jaxpr.outvars]
 
         return run(self._program, inputs)
+
+
+def _either(
+    step: Any, index: Any, branches: list[list[Any]], apply: Callable[[Operation, list[Any]], list[Any]]
+) -> list[Any]:
+    """The results of `lax.cond` from those of all its branches, as `jnp.where` would give them."""
+
+    def bind(which: Any, *cases: Any) -> list[Any]:
+        return [jax.lax.select_n(which, *cases)]
+
+    shapes = _operation(step).results
+    return [
+        apply(Operation("select_n", "", {}, (shape,), bind), [index, *own])[0] for shape, *own in zip(shapes, *branches)
+    ]
 
 
 def _operation(step: Any) -> Operation:

@@ -18,6 +18,10 @@ from .program import Opaque
 
 # The scalar operations that are read one by one. The matrix products of a 70-species community fit in it.
 MOST_OPERATIONS = 12_000
+# A choice such as `jnp.select` is read for up to this many cases.
+_MOST_CASES = 30
+# The operations that are read where they give whole numbers.
+_ON_INTEGERS = ("select_n", "mul", "add", "sub", "clamp", "max", "min", "argmax", "cumsum", "neg")
 
 
 def _remainder(a: Node, b: Node) -> Node:
@@ -41,6 +45,7 @@ _PRIMITIVES: dict[str, Callable[..., Node]] = {
     "abs": nodes.absolute,
     "sign": nodes.sign,
     "ceil": lambda a: -call(Op.FLOOR, -a),
+    "round": lambda a: call(Op.FLOOR, a + 0.5),
     "max": partial(extreme, Op.MAXIMUM),
     "min": partial(extreme, Op.MINIMUM),
     "clamp": lambda low, a, high: extreme(Op.MINIMUM, extreme(Op.MAXIMUM, a, low), high),
@@ -108,12 +113,14 @@ _RARER_MOVES = {
 class Reading(NamedTuple):
     """The results as nodes, the number of operations traced, and where each opaque quantity arises.
 
-    A source is the number of an operation, the number of its result, and the entry of that.
+    A source is the number of an operation, the number of its result, and the entry of that. `hidden` names the
+    opaque operations that may jump along a trajectory.
     """
 
     outputs: list[Node]
     operations: int
     sources: tuple[tuple[int, int, int], ...]
+    hidden: tuple[str, ...] = ()
 
 
 def read(traced: Traced, inputs: Sequence[np.ndarray], values_only: bool = False) -> Reading:
@@ -130,7 +137,9 @@ def read(traced: Traced, inputs: Sequence[np.ndarray], values_only: bool = False
         return nodes.remake(node, args)
 
     outputs = nodes.rewritten(outputs, renumbered) if used else outputs
-    return Reading(outputs, reader.operations, tuple(reader.sources[old] for old in used))
+    sources = tuple(reader.sources[old] for old in used)
+    hidden = set().union(*(reader.hidden[old] for old in used))
+    return Reading(outputs, reader.operations, sources, tuple(sorted(hidden)))
 
 
 def opaque_values(traced: Traced, sources: Sequence[tuple[int, int, int]], *args: Any) -> Vector:
@@ -147,6 +156,33 @@ def opaque_values(traced: Traced, sources: Sequence[tuple[int, int, int]], *args
         arrays.setdefault((step, result), []).append(entry)
     parts = [jnp.ravel(results[step][result])[np.array(entries)] for (step, result), entries in arrays.items()]
     return jnp.concatenate([part.astype(float) for part in parts])
+
+
+def _is_whole(node: Node) -> bool:
+    """Whether a node's form makes it a whole number."""
+    whole: set[Node] = set()
+    for part in nodes.in_order([node]):
+        values = part.args[1:] if part.op is Op.SELECT else part.args
+        is_kept = part.op in (Op.SELECT, Op.MAXIMUM, Op.MINIMUM) and whole.issuperset(values)
+        if is_kept or part.op in (Op.LESS, Op.EQUAL, Op.FLOOR) or part.op is Op.CONSTANT and part.value % 1 == 0:
+            whole.add(part)
+    return node in whole
+
+
+def _case(index: Node, *cases: Node) -> Node:
+    """The case with a number."""
+    chosen = cases[0] if len(cases) > 2 else select(index, cases[-1], cases[0])
+    for k in range(1, len(cases)) if len(cases) > 2 else ():
+        chosen = select(equal(index, as_node(k)), cases[k], chosen)
+    return chosen
+
+
+def _place_of_largest(*entries: Node) -> Node:
+    largest, place = entries[0], ZERO
+    for k, entry in enumerate(entries[1:], 1):
+        is_larger = less(largest, entry)
+        largest, place = select(is_larger, entry, largest), select(is_larger, as_node(k), place)
+    return place
 
 
 def _is_known(value: Any) -> bool:
@@ -167,6 +203,7 @@ class _Reader:
     def __init__(self) -> None:
         self.operations = 0
         self.sources: list[tuple[int, int, int]] = []
+        self.hidden: list[frozenset[str]] = []
         self._room = MOST_OPERATIONS
 
     def apply(self, operation: Operation, operands: list[Any]) -> list[Any]:
@@ -192,7 +229,8 @@ class _Reader:
             return _evaluated(operation, operands)
         if name in _RARER_MOVES:
             return _moved(operation, operands, _RARER_MOVES[name])
-        if dtypes[0].kind in "iu" and name not in ("select_n", "mul", "add", "sub"):
+        stays_whole = name == "convert_element_type" and all(map(_is_whole, np.ravel(_as_nodes(operands[0]))))
+        if dtypes[0].kind in "iu" and name not in _ON_INTEGERS and not stays_whole:
             return None
         if any(_is_known(operand) and not isinstance(operand.dtype, np.dtype) for operand in operands):
             return None
@@ -205,15 +243,24 @@ class _Reader:
         self._room -= work
         return _computed(operation, operands)
 
+    def _hidden_in(self, operation: Operation, seen: list[Node]) -> frozenset[str]:
+        """The jumps that an opaque operation makes, or takes in."""
+        parts = nodes.in_order(seen)
+        inner = frozenset().union(*(self.hidden[part.value.number] for part in parts if part.op is Op.OPAQUE))
+        is_discrete = any(isinstance(own.dtype, np.dtype) and own.dtype.kind in "iub" for own in operation.results)
+        takes_a_jump = any(part.op in (Op.LESS, Op.FLOOR) and part.varies for part in parts)
+        return inner or frozenset({operation.name} if is_discrete or takes_a_jump else ())
+
     def _opaque(self, operation: Operation, operands: list[Any]) -> list[np.ndarray]:
         seen = [node for operand in operands if not _is_known(operand) for node in operand.ravel()]
         states = reduce(operator.or_, (node.states for node in seen), 0)
         args = [nodes.state(k) for k in range(states.bit_length()) if states >> k & 1]
         args += [TIME] if any(node.timed for node in seen) else []
-        results = []
+        hidden, results = self._hidden_in(operation, seen) if args else frozenset[str](), []
         for number, result in enumerate(operation.results):
             size, first = math.prod(result.shape), len(self.sources)
             self.sources += [(self.operations, number, entry) for entry in range(size)]
+            self.hidden += [hidden] * size
             entries = [nodes.make(Op.OPAQUE, *args, value=Opaque(first + entry)) for entry in range(size)]
             results.append(np.array(entries, dtype=object).reshape(result.shape))
         return results
@@ -252,8 +299,10 @@ def _computed(operation: Operation, operands: list[Any]) -> np.ndarray | None:
         return _each(_PRIMITIVES[name], *arrays)
     if name == "integer_pow":
         return _each(lambda a: a ** settings["y"], *arrays)
-    if name == "select_n" and len(arrays) == 3:
-        return _each(select, arrays[0], arrays[2], arrays[1])
+    if name == "select_n":
+        return _each(_case, *arrays)
+    if name == "argmax" and arrays[0].shape[settings["axes"][0]] <= _MOST_CASES:
+        return _each(_place_of_largest, *np.moveaxis(arrays[0], settings["axes"][0], 0))
     if name == "convert_element_type":
         is_truth = operation.results[0].dtype == bool
         return _each(lambda a: opposite(equal(a, ZERO)), *arrays) if is_truth else arrays[0]

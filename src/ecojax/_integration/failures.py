@@ -1,5 +1,6 @@
 """What a user is told of a simulation that failed."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,17 @@ def failure(family: Family, leaves: Leaves, status: Status, stop: Stop, run: Tra
     path = np.append(ts[before], stop.time), np.vstack([ys[before], stop.state]), logs, np.False_
     error.trajectory = Trajectory(*path, family.states, run.emptied)  # type: ignore[arg-type, call-arg]
     return error
+
+
+def warn_of_doubtful_zeros(family: Family, run: Trajectory) -> None:
+    """A state that the time alone drives to zero, as in x' = cos(t), may have been meant to have both signs."""
+    for k in np.flatnonzero(np.isfinite(run.emptied)):
+        if switching_of(family).of_quotas.nodes()[k].timed:
+            warnings.warn(
+                f"{family.states[k]} reached zero, and was held there while its rate was negative. If it should pass "
+                "below zero, build the model with positive=False.",
+                stacklevel=4,
+            )
 
 
 def _culprit(family: Family, leaves: Leaves, status: Status, stop: Stop) -> str:

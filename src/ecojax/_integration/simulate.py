@@ -16,7 +16,7 @@ from .._support.errors import InputError, positive_number
 from .._support.tracing import choose, floats, is_traced, namespace, nan_unless, on_host, without_derivative
 from .accuracy import accuracy_for
 from .coordinates import Arguments, LogField, Start, leave, start_at, start_for
-from .failures import Stop, failure
+from .failures import Stop, failure, warn_of_doubtful_zeros
 from .lifting import LIFTED_BELOW, doubts_lift, has_tiny_parameter
 from .polynomials import Piece
 from .saving import Method, Progress, Status, begin, save
@@ -112,6 +112,7 @@ def _plain(family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, li
         run, status = _trajectory(family, leaves, x0, ts, solved)
         if status != Status.OK:
             raise failure(family, leaves, Status(int(status)), stop, run, plan)
+    warn_of_doubtful_zeros(family, run)
     return run
 
 

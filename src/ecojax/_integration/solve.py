@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 from .._models.family import Family
-from .._models.switching import is_hybrid
+from .._models.switching import is_hybrid, warn_of_hidden_jumps
 from .._support.arrays import Count, Flag, Flags, Floats, Leaves, Mask, Scalar, State, Vector
 from .._support.tracing import choose, namespace
 from .accuracy import accuracy_for
@@ -61,6 +61,7 @@ class Solved(NamedTuple):
 
 def plan_for(family: Family, solver: Any, unroll: bool = False) -> Plan:
     """The plan that a user's `solver` argument asks for."""
+    warn_of_hidden_jumps(family)
     name = solver if isinstance(solver, str) else "default" if solver is None else ""
     if name == "stiff":
         return Plan(Route.STIFF)

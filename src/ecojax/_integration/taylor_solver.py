@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._models.algebra import refuse_drive
 from .._models.base import Model, check_model
 from .._models.family import split
 from .._support.arrays import Floats, Mask, Matrix, Scalar, State
@@ -60,6 +61,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
     def term(model: Model) -> diffrax.ODETerm:
         """The model's equations, as the term that this solver needs."""
         check_model(model)
+        refuse_drive(split(model)[0], "ej.Taylor")
         if form_of(split(model)[0], False) is None:
             raise InputError(
                 "These equations have no Taylor series: they switch, or use array operations or outside functions. "

@@ -136,13 +136,18 @@ def is_autonomous(family: Family) -> bool:
     return family.derived("autonomous", lambda: not any(f.timed and not sink for f, sink in zip(own, sinks(own))))
 
 
-def require_autonomous(family: Family, verb: str) -> None:
-    """Refuse a model that depends on time, or has inputs or events."""
+def refuse_drive(family: Family, verb: str) -> None:
+    """Refuse a model with inputs or events."""
     if family.is_driven:
         raise InputError(
             f"{verb} cannot handle a model with inputs or events. "
             "Use simulate, sweep or fit, or limit_cycle for periodic events."
         )
+
+
+def require_autonomous(family: Family, verb: str) -> None:
+    """Refuse a model that depends on time, or has inputs or events."""
+    refuse_drive(family, verb)
     if not is_autonomous(family):
         raise InputError(
             f"{verb} needs equations that do not depend on the time t. "

@@ -33,11 +33,13 @@ class Graph(NamedTuple):
     """A family's rates as nodes. With no `sources`, the opaque quantities are the rates themselves.
 
     It is `scalar` unless it has many more nodes than the model's own program has steps, as with array operations.
+    `hidden` is as in a `Reading`.
     """
 
     rates: list[Node]
     sources: tuple[tuple[int, int, int], ...] | None
     scalar: bool
+    hidden: tuple[str, ...] = ()
 
 
 def graph_of(family: Family) -> Graph:
@@ -46,7 +48,9 @@ def graph_of(family: Family) -> Graph:
     def make() -> Graph:
         reading = family.read(family.program)
         rates = [ZERO if left_out else rate for rate, left_out in zip(reading.outputs, family.tallies)]
-        graph = Graph(rates, reading.sources, len(nodes.in_order(rates)) <= 4 * reading.operations + family.n)
+        graph = Graph(
+            rates, reading.sources, len(nodes.in_order(rates)) <= 4 * reading.operations + family.n, reading.hidden
+        )
         return graph if family.is_text or _agrees(family, reading, graph) else _all_opaque(family)
 
     return family.derived("graph", make)

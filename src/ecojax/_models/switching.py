@@ -1,6 +1,7 @@
 """A family's rates with their switches frozen, for the solvers that treat each smooth piece apart."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -20,6 +21,7 @@ from .._graph.series import watched
 from .._graph.switches import Freezer, Shape, has_switches, levels_at
 from .._graph.terms import Term, TooManyTermsError, expanded, factorised
 from .._support.arrays import Elementwise, Floats, Leaves, Scalar, State, Vector
+from .._support.tables import listing
 from .events import Event, Timing
 from .expression import evaluate
 from .family import Family
@@ -46,6 +48,16 @@ def all_changes(family: Family) -> list[Node]:
         return [ZERO if left_out else rate for rate, left_out in zip(found, family.tallies)]
 
     return family.derived("all changes", make) if family.is_driven else graph_of(family).rates
+
+
+def warn_of_hidden_jumps(family: Family) -> None:
+    """Say if the rates may jump where the graph cannot see."""
+    if not family.is_driven and (hidden := graph_of(family).hidden):
+        warnings.warn(
+            f"The rates may switch inside the operation {listing(hidden)}, which cannot be read. A step can pass over "
+            "such a switch, and derivatives miss its jump. Write it with jnp.where, or a table of values as inputs=.",
+            stacklevel=3,
+        )
 
 
 def switching_of(family: Family, places: tuple[int, ...] = ()) -> "Switching":

@@ -34,6 +34,7 @@ _FATES = {
     Fate.MOVES: "keeps moving, as on a cycle",
     Fate.GROWS: "grows without bound",
     Fate.FAILS: "cannot be continued",
+    Fate.COLLAPSES: "collapses: a population reaches zero in finite time",
 }
 
 

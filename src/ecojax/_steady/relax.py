@@ -26,6 +26,8 @@ _GONE, _HELD, _UNBOUNDED = -60.0, -100.0, 50.0
 # A state rests if its coordinate changed less than this over the last nine tenths of the time.
 _STILL = 1e-3
 _SEEDS = 8
+# In a collapse a logarithm falls by this much within this share of the time.
+_PLUNGE, _INSTANT = 5.0, 1e-5
 # After each of this many steps a run ends if it has made this many turns, which agree to this share of their swing.
 _BETWEEN_LOOKS, _ALIKE, _REPEATED = 100, 3, 3e-3
 
@@ -37,6 +39,7 @@ class Fate(enum.Enum):
     MOVES = enum.auto()
     GROWS = enum.auto()
     FAILS = enum.auto()
+    COLLAPSES = enum.auto()
 
 
 class Run(NamedTuple):
@@ -100,6 +103,13 @@ def _repeats(path: np.ndarray) -> bool:
     return bool((np.ptp(crossings, axis=0) < _REPEATED * np.ptp(late, axis=0)).all())
 
 
+def _collapses(times: list[float], path: list[np.ndarray], populations: np.ndarray) -> bool:
+    """Whether some logarithm has fallen far in next to no time, as on the way to zero in a finite one."""
+    finite = [(t, y) for t, y in zip(times, path) if np.isfinite(y).all()]
+    recent = np.array([y for t, y in finite if t >= finite[-1][0] * (1 - _INSTANT)])
+    return bool((recent[0] - recent[-1] > _PLUNGE)[populations].any())
+
+
 def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) -> Run:
     """Simulate from near x, with the chart's totals."""
     from scipy.integrate import LSODA
@@ -136,6 +146,8 @@ def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) 
     change = last - path[max(int(np.searchsorted(times, times[-1] / 10)) - 1, 0)]
     finished = solver.status == "finished"
     gone = populations & ((last < _GONE) | finished & (change < -_STILL))
+    if _collapses(times, path, populations):
+        return Run(Fate.COLLAPSES, start, [])
     if not np.isfinite(last).all() or solver.status == "failed":
         return Run(Fate.FAILS, start, [])
     if escapes(last) or finished and (np.abs(change) > _STILL)[~gone].any():

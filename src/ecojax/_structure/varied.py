@@ -9,6 +9,7 @@ import numpy as np
 from .._models.algebra import require_autonomous
 from .._models.base import Model
 from .._models.family import Family, flatten, model_at
+from .._models.switching import warn_of_hidden_jumps
 from .._numerics.axis import Axis
 from .._support.arrays import Theta
 from .._support.errors import InputError
@@ -66,6 +67,7 @@ class Varied:
 def vary(model: Model, ranges: Mapping[str, tuple[float, float]] | None = None) -> Varied:
     """A model with the lowest and highest value of each free name. Its numbers may be traced."""
     family, theta = flatten(model)
+    warn_of_hidden_jumps(family)
     located = [family.locate(name) for name in ranges or {}]
     names, places = tuple(name for name, _ in located), tuple(place for _, place in located)
     ends = tuple((ranges or {}).values())

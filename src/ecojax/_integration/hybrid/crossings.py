@@ -39,15 +39,18 @@ class Courses(NamedTuple):
         return jnp.concatenate([(self.first - self.level)[None], product(COEFFICIENTS, self.changes)])
 
 
-def courses_of(values: Matrix, slack: Vector, accuracy: Vector) -> Courses:
-    """The polynomials through the guards' values. One that comes near zero must have the given accuracy."""
+def courses_of(values: Matrix, slack: Vector, accuracy: Vector, blurred: Scalar) -> Courses:
+    """The polynomials through the guards' values. One that comes near zero must have the given accuracy.
+
+    A share of its range is `blurred`, which lets a step of next to no length pass a guard that jumps.
+    """
     values = jnp.where(jnp.isfinite(values).all(axis=0)[None], values, 1.0)
     first, changes = values[0], values[1:-1] - values[:1]
     # Rounding error and drift may start a guard just below zero.
     level, rounding = jnp.minimum(first, 0.0), _ROUNDING * jnp.abs(changes).max(axis=0)
     lowest = first - level + product(_BERNSTEIN, changes).min(axis=0)
     error = jnp.abs(values[-1] - first - product(AT_POINTS[-1:], changes)[0])
-    allowed = _CLEARANCE * jnp.maximum(lowest, 0.0) + accuracy + rounding
+    allowed = _CLEARANCE * jnp.maximum(lowest, 0.0) + accuracy + rounding + blurred * jnp.abs(changes).max(axis=0)
     misfit = jnp.max(jnp.where(error > 0, error / allowed, 0.0))
     return Courses(first, changes, level, slack + rounding, lowest < -slack - rounding, misfit)
 

@@ -28,6 +28,8 @@ _MANY_ROUNDS = 9
 _ALWAYS_NEWTON, _STRUGGLES = 16, 4
 # A logarithm cannot be more accurate than this share of itself, nor a surface in time than the next share of its terms.
 _LOG_ROUNDING, _TIME_ROUNDING = 1e-15, 2e-15
+# A guard is not resolved within this many blurs.
+_GUARD_BLURS = 30.0
 # A plain population is negative at this many tolerances below zero.
 _BELOW_ZERO = 10.0
 # The argument of a function that levels off moves by at most this, or this share of its size.
@@ -148,7 +150,12 @@ def _ending(solver: Solver, progress: Progress, trial: _Trial) -> _Ending:
     zeros = jnp.concatenate(
         [np.zeros(2 * switching.count), jnp.where(mode.held, 0.0, _BELOW_ZERO * trial.tolerance[:n])]
     )
-    courses = courses_of(values, jnp.where(on_states, rtol, _TIME_ROUNDING) * sizes + zeros, rtol * sizes + zeros)
+    courses = courses_of(
+        values,
+        jnp.where(on_states, rtol, _TIME_ROUNDING) * sizes + zeros,
+        rtol * sizes + zeros,
+        _GUARD_BLURS * blur(solver, progress) / trial.h,
+    )
     misfit = jnp.maximum(courses.misfit, _excess_travel(solver, progress, times, states) ** (DEGREE + 1))
     is_worth_it = jnp.any(courses.may_fail) & trial.stages.converged & (jnp.max(trial.errors) <= 1) & (misfit <= 1)
     none = _Ending(jnp.full((), jnp.inf, float), jnp.zeros((), int), misfit)
