@@ -34,6 +34,8 @@ def test_docstrings(module):
 def test_the_model_file(tmp_path):
     (tmp_path / "model.toml").write_text(blocks("models.md", "toml")[0])
     assert ej.load_model(tmp_path / "model.toml").initial.tolist() == [10] * 4
+    (tmp_path / "driven.toml").write_text(blocks("switches.md", "toml")[0])
+    assert "every 7" in repr(ej.load_model(tmp_path / "driven.toml"))
 
 
 def test_commands_parse():
