@@ -129,10 +129,10 @@ def check_regimes(model, case):
 CHECKS = (check_equilibria, check_reproduction_number, check_diagram, check_regimes)
 
 
-def main(first, last, checks=CHECKS):
+def main(seeds, checks=CHECKS, make=generated):
     counts = Counter()
-    for seed in range(first, last):
-        model, case, changes = generated(seed)
+    for seed in seeds:
+        model, case, changes = make(seed)
         for check in checks:
             try:
                 check(model, case)
@@ -146,8 +146,8 @@ def main(first, last, checks=CHECKS):
                     f"{seed} {check.__name__} wrong ({case.title}; {changes}): {traceback.format_exc(-2)}", flush=True
                 )
             counts[verdict] += 1
-    print(f"seeds {first} to {last - 1}: " + ", ".join(f"{counts[v]} {v}" for v in ("right", "wrong", "refused")))
+    print(f"seeds {seeds[0]} to {seeds[-1]}: " + ", ".join(f"{counts[v]} {v}" for v in ("right", "wrong", "refused")))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]))
+    main(range(int(sys.argv[1]), int(sys.argv[2])))

@@ -1,15 +1,20 @@
 """Traced programs as graphs, and as keys."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import close
 
+import ecojax as ej
 from ecojax._graph import floats, nodes
 from ecojax._graph.adapter import Traced
 from ecojax._graph.program import Inputs, Program
 from ecojax._graph.reading import opaque_values, read
+from ecojax._graph.switches import has_switches
+from ecojax._models.family import split
+from ecojax._models.graph import graph_of
 
 MATRIX = np.arange(9.0).reshape(3, 3) - 3
 POINT = np.array([0.3, 1.7, 0.9])
@@ -56,3 +61,33 @@ def test_programs_are_equal_if_they_compute_the_same():
 
     assert traced(2.0, MATRIX) == traced(2.0, MATRIX.copy())
     assert traced(2.0, MATRIX) not in (traced(3.0, MATRIX), traced(2.0, MATRIX + np.eye(3)))
+
+
+class Dated(ej.Model):
+    states = ("N",)
+    loss: object = eqx.field(static=True)
+    t1: float = 1.5
+
+    def rates(self, t, x):
+        return -x * self.loss(t, self.t1)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda t, t1: jax.lax.cond(t > t1, lambda: 0.3, lambda: 0.0),
+        lambda t, t1: jnp.select([t < t1, t < 3], [0.0, 0.3], 0.3),
+        lambda t, t1: jnp.piecewise(t, [t < t1], [0.0, 0.3]),
+        lambda t, t1: 0.3 * (t > t1).astype(int),
+        lambda t, t1: 0.3 * jnp.round((t - t1) / 10 + 0.5),
+    ],
+)
+def test_other_spellings_of_a_switch_are_read(loss):
+    graph = graph_of(split(Dated(loss))[0])
+    assert has_switches(graph.rates) and not graph.rates[0].opaque
+
+
+def test_a_switch_that_cannot_be_read_gets_a_warning():
+    model = Dated(lambda t, t1: jnp.array([0.0, 1.0])[(t // t1).astype(int)])
+    with pytest.warns(UserWarning, match="cannot be read"):
+        jax.eval_shape(lambda: ej.simulate(model, jnp.ones(1), [0, 2]))

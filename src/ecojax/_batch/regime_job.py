@@ -15,6 +15,7 @@ from .._models.base import Model
 from .._steady.checks import examine_many, prepare_checks
 from .._steady.sides import resting_region
 from .._structure.varied import Varied, for_search
+from .._support.arrays import Mask
 from .engine import Results
 from .mapper import Mapper
 
@@ -146,10 +147,10 @@ class RegimeJob:
             open_rows, start, history = jax.tree.map(lambda v, going=going: v[going], (open_rows, seen.start, history))
         return out, again
 
-    def _checked(self, seen: Sighting, thetas: np.ndarray, xs: np.ndarray, held: np.ndarray) -> np.ndarray:
+    def _checked(self, seen: Sighting, thetas: np.ndarray, xs: np.ndarray, held: Mask) -> np.ndarray:
         """The outcomes, with any equilibrium at which the model's own rates are not zero left unresolved."""
         family, kind, scales = self.varied.family, np.array(seen.kind), np.asarray(seen.start.scale)
-        rows = np.flatnonzero(kind == Outcome.EQUILIBRIUM)
+        rows, held = np.flatnonzero(kind == Outcome.EQUILIBRIUM), np.asarray(held)
         if not len(rows):
             return kind
         for k in rows[~examine_many(family, thetas[rows], xs[rows], scales[rows], held=held[rows]).rests]:

@@ -83,7 +83,8 @@ def regimes(
 
     Its variables are `kind` ("equilibrium", "cycle", "irregular", "collapse" or "unresolved"), `period`, and for each
     state `persists`, `minimum` and `maximum`. In a collapse some population reaches zero in finite time and stays
-    there, and the rest describes what remains. Persistence is decided by long-run growth rates, not by the depth of a trough.
+    there, and the rest describes what remains. Persistence is decided by long-run growth rates, not by the depth
+    of a trough.
     An unresolved point has NaN and no persisting states. A tally is left out: it does not persist, and the attribute
     `notes` says so. `ej.plot_map` draws the result.
 

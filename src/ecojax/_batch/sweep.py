@@ -3,7 +3,6 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -83,7 +82,7 @@ class FunctionJob:
 
             def one(shared: Any, row: Vector) -> Any:
                 model = family.build(shared[0])._with_fields({"_initial": shared[1]})
-                with first_pass() if is_first else nullcontext([]) as wishes:
+                with first_pass(is_first) as wishes:
                     return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row)))))), wishes
 
             with traceable(), tracing_for(self.count):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 import re
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -139,7 +139,7 @@ def _file_input(source: str, interpolation: str) -> dict[str, str]:
     return {**where, "interpolation": interpolation}
 
 
-def load(options: argparse.Namespace, columns: Container[str] = ()) -> ej.Model:
+def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.Model:
     """The model that a command names, with its changes. Inputs that are among the `columns` are left to the fit."""
     builtin = {name.lower(): name for name in ej.models.__all__}.get(
         options.model.lower().replace("-", "").replace("_", "")
@@ -158,7 +158,7 @@ def load(options: argparse.Namespace, columns: Container[str] = ()) -> ej.Model:
         ]:
             raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
     files = {name: _file_input(*given) for name, given in inputs(options).items() if given[0] not in columns}
-    if files or getattr(options, "event", ()):
+    if files or vars(options).get("event"):
         from .._models.equations import with_inputs
 
         model = with_inputs(model, files, [event(text) for text in options.event])

@@ -32,12 +32,16 @@ def forcing_of(family: Family, theta: Theta, given: Scalar | None) -> Scalar | N
     xp = namespace(periods)
     forcing = xp.max(xp.stack(periods)) if given is None else given
     if not is_traced(theta, forcing):
-        for period in periods:
-            if not (period > 0 and abs(forcing / period / max(round(forcing / period), 1) - 1) < _WHOLE):
+        for period in map(float, periods):
+            if not (period > 0 and _is_whole(float(forcing) / period)):
                 raise InputError(f"forcing_period must be a multiple of each event's period, such as {period:g}.")
         if not _repeats(family, theta, forcing):
             raise InputError(f"The equations do not repeat after forcing_period = {forcing:g}.")
     return forcing
+
+
+def _is_whole(count: float) -> bool:
+    return abs(count / max(round(count), 1) - 1) < _WHOLE
 
 
 def _periods_of_events(family: Family, theta: Theta) -> list[Scalar]:

@@ -78,7 +78,7 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
 
 
 def _smooth_stretch(
-    family: Family, args: Arguments, start: Start, rows: Matrix, span: Scalar, rtol: Scalar
+    family: Family, args: Arguments, start: Start, rows: Matrix, span: Floats, rtol: Scalar
 ) -> tuple[Start, Matrix, Count]:
     accuracy, extra = accuracy_for(start, rtol, max_steps=_MOST_STEPS), jnp.ones(rows.size)
     accuracy = accuracy._replace(
@@ -90,7 +90,7 @@ def _smooth_stretch(
 
 
 def _hybrid_stretch(
-    family: Family, args: Arguments, start: Start, rows: Matrix, span: Scalar, rtol: Scalar
+    family: Family, args: Arguments, start: Start, rows: Matrix, span: Floats, rtol: Scalar
 ) -> tuple[Start, Matrix, Count]:
     whole = jnp.pad(jnp.concatenate([start.y[None], rows]), ((0, 0), (0, 1)))
     system, accuracy = HybridFrame(Equations(family)), accuracy_for(start, rtol, max_steps=_MOST_STEPS)

@@ -152,7 +152,7 @@ _sample_briefly = compiled(static=1, effort=Effort.NONE)(_sampled)
 
 
 def sample_turn(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
-    """As `sample_path`, for one turn of a cycle. If that is smooth, it is over before a better program would compile."""
+    """As `sample_path`, for one turn of a cycle. A smooth one is over before a better program would compile."""
     return (sample_path if is_hybrid(family) else _sample_briefly)(family, theta, start, ts)
 
 

@@ -159,10 +159,10 @@ def nodes_reached(family: Family, chart: Chart, theta: Theta, orbit: Orbit) -> F
 
 
 def _cut(leg: _Leg, margin: Scalar, start: State, origin: Scalar, span: Scalar) -> tuple[Floats, ...]:
-    """The pieces of one interval, last first. Each solve tells the time of the change before the piece that it samples."""
+    """The pieces of one interval, last first. Each solve also finds the change before the piece that it samples."""
     shares, y = np.append(0.0, NODES), leg.entered(start * leg.chart.present)
 
-    def piece(ends: tuple[Scalar, Scalar], _: None) -> tuple[tuple[Scalar, Scalar], tuple[Floats, ...]]:
+    def piece(ends: tuple[Scalar, Scalar], _: None) -> tuple[tuple[Scalar, Scalar], tuple[Any, ...]]:
         low, high = ends
         earlier = jnp.maximum(low - margin, 0.0)
         ys, modes, ok = leg.flown(Equations(leg.family), y, origin, jnp.append(earlier, low + (high - low) * shares))

@@ -30,12 +30,13 @@ def driven_by(model: Model, data: Data, inputs: Any) -> tuple[Model, Columns]:
             source = (source, declared[name][2] if name in declared else "linear")
         if isinstance(source, list | tuple) and len(source) == 2 and isinstance(source[0], str):
             columns[name] = [column_name(source[0], data.columns), source[1]]
-            source = (*_of_rows(name, data, *columns[name], data.groups == data.groups[0]), source[1])
+            source = (*_of_rows(name, data, columns[name], data.groups == data.groups[0]), source[1])
         given[name] = source
     return with_inputs(model, given), columns
 
 
-def _of_rows(name: str, data: Data, column: str, interpolation: str, rows: np.ndarray) -> Table:
+def _of_rows(name: str, data: Data, source: Sequence[str], rows: np.ndarray) -> Table:
+    column, interpolation = source
     if data[column].dtype != float:
         raise InputError(f"The column {column!r} holds text, not numbers.")
     try:
@@ -49,7 +50,7 @@ def tables_of(model: Model, data: Data, columns: Columns, rows: np.ndarray, earl
     """All of a model's inputs for one group. A column keeps its first value back to the time `earliest`."""
     tables = []
     for name, (times, values, _) in (source_of(model) or {}).get("inputs", {}).items():
-        table = _of_rows(name, data, *columns[name], rows) if name in columns else Table(times, values)
+        table = _of_rows(name, data, columns[name], rows) if name in columns else Table(times, values)
         if name in columns and earliest is not None and table.times[0] == data.times[rows][0] > earliest:
             table = Table(np.append(earliest, table.times), np.append(table.values[0], table.values))
         tables.append(Table(*map(np.asarray, table)))

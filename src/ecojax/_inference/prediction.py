@@ -22,7 +22,7 @@ def predict(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, run: in
     if ts.ndim != 1 or not ts.size or not (np.diff(np.append(runs.t0[run], ts)) >= 0).all():
         raise InputError(f"ts must be increasing times from t0 = {runs.t0[run]:g} on.")
     tables = jax.tree.map(lambda v: v[run], runs.tables)
-    require_cover(likelihood.model, tables, runs.t0[run], ts[-1])
+    require_cover(likelihood.model, tables, float(runs.t0[run]), float(ts[-1]))
     # The compiled solve takes a fixed number of times, so longer lists go in several runs from the start.
     padded = np.append(ts, np.full(-len(ts) % length, ts[-1])).reshape(-1, length)
     pieces = jax.tree.map(lambda v: v[[run] * len(padded)], runs)._replace(ts=padded)

@@ -11,7 +11,7 @@ from .coordinates import Start
 # A signed state's absolute error is by default this share of the relative error times its scale.
 _SIGNED_SHARE = 1e-3
 # A logarithm cannot be more accurate than this share of itself.
-_LOG_ROUNDING = 1e-15
+LOG_ROUNDING = 1e-15
 # The first step changes the coordinates by at most this share of their scale.
 _FIRST_CHANGE = 0.05
 # A step below this share of the time no longer moves it.
@@ -41,7 +41,7 @@ def accuracy_for(
     """An absolute error in a logarithm is a relative error in the population."""
     absolute = jnp.where(start.log, rtol, _SIGNED_SHARE * rtol * start.scale if atol is None else atol)
     limits = (jnp.asarray(v, dtype=float) for v in (rtol, max_step, max_steps))
-    return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, _LOG_ROUNDING, rtol), start.scale, *limits))
+    return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, LOG_ROUNDING, rtol), start.scale, *limits))
 
 
 def first_step(accuracy: Accuracy, y: State, slope: State) -> Scalar:

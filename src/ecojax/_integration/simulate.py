@@ -96,7 +96,7 @@ def _traced(
     solved = solve(family, plan, leaves, x0, ts[0], ts, limits)
     run, status = _trajectory(family, leaves, x0, ts, solved)
     ys, logs, emptied = nan_unless(status == Status.OK, (run.ys, run.log_ys, run.emptied))
-    return Trajectory(ts, ys, logs, run.ok, family.states, emptied), solved.wants_hybrid
+    return Trajectory(run.ts, ys, logs, run.ok, family.states, emptied), solved.wants_hybrid
 
 
 def _plain(family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, limits: dict[str, Any]) -> Trajectory:

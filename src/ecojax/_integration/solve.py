@@ -130,10 +130,10 @@ _first_pass: ContextVar[_Pass | None] = ContextVar("first pass", default=None)
 
 
 @contextmanager
-def first_pass() -> Iterator[list[Flag]]:
-    """Leave the hybrid solver out of what is traced here. The list gets each solve's `wants_hybrid`."""
+def first_pass(is_first: bool) -> Iterator[list[Flag]]:
+    """Leave the hybrid solver out of what is traced here, if it `is_first`. The list gets each `wants_hybrid`."""
     own = _Pass(get_opaque_trace_state(), [])
-    token = _first_pass.set(own)
+    token = _first_pass.set(own if is_first else None)
     try:
         yield own.wishes
     finally:

@@ -60,7 +60,7 @@ def longest(expanded: Expanded, weights: Any) -> Scalar:
 
 
 def idleness(expanded: Expanded, weights: Any, size: Scalar) -> tuple[Flag, Flag]:
-    """Whether a step from `longest` was kept short by a mode that has no part in the solution, and whether that rests."""
+    """Whether a step from `longest` was kept short by a mode that has no part in it, and whether all rests."""
     s = size / expanded.unit
 
     def term(k: int) -> Scalar:

@@ -318,9 +318,7 @@ def _distinct(groups: Mapping[str, Collection[str]]) -> dict[str, str]:
     for role, names in groups.items():
         for name in names:
             if name in roles:
-                raise InputError(
-                    f"{name} cannot be {'an' if role == 'input' else 'a'} {role}: it already names the {roles[name]}. Rename it."
-                )
+                raise InputError(f"{name} cannot name the {role}: it already names the {roles[name]}. Rename it.")
             roles[name] = role
     del roles["initial"]
     return roles

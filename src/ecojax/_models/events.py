@@ -2,7 +2,6 @@
 
 import enum
 import math
-import numbers
 import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -118,7 +117,7 @@ def _times(given: Any, where: str, names: Names) -> tuple[tuple[float, ...], tup
     times = given if isinstance(given, list) else [given]
     if not 0 < len(times) <= MAX_TIMES:
         raise InputError(f'In {where}: "at" needs from 1 to {MAX_TIMES} times.')
-    is_date = [isinstance(time, numbers.Real) and not isinstance(time, bool) and abs(time) < 1e300 for time in times]
+    is_date = [isinstance(time, int | float) and not isinstance(time, bool) and abs(time) < 1e300 for time in times]
     dates = tuple(float(time) for time, chosen in zip(times, is_date) if chosen)
     if len(times) - len(dates) > MAX_EVENTS:
         raise InputError(f"In {where}: at most {MAX_EVENTS} times can be expressions.")

@@ -77,8 +77,8 @@ def require_cover(model: Any, tables: Sequence[Table], first: float, last: float
     for (name, holds), table in zip(model._program.inputs if tables else (), tables):
         if not table.covers(first, last, holds):
             raise InputError(
-                f"The input {name} has values from t = {table.times[0]:g} to {table.times[-1]:g}, but the run goes from "
-                f"{first:g} to {last:g}. Extend the input, or shorten the run."
+                f"The input {name} has values from t = {table.times[0]:g} to {table.times[-1]:g}, but the run goes "
+                f"from {first:g} to {last:g}. Extend the input, or shorten the run."
             )
 
 

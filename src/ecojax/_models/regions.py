@@ -6,7 +6,7 @@ more eigenvalue -c across it, so the usual searches find and follow its equilibr
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -63,7 +63,7 @@ class Region(NamedTuple):
     def reading(self, family: Family, theta: Theta, x: State) -> "Reading":
         """The switches at a state, with no pull."""
         piece, numbers = self.of(family, theta, 0.0)
-        program, widths = algebra.program_for(piece, readings), abs(x) + self.units
+        program, widths = algebra.program_for(piece, readings), namespace(x).abs(x) + self.units
         return piece.apart(values_on_face(piece, program, numbers, x, 0.0, widths))
 
 
@@ -98,8 +98,8 @@ class Piece(Family):
         return Reading(*namespace(outputs).split(outputs, [count, 2 * count, 2 * count + len(self.shares)], axis=-1))
 
 
-def readings(piece: Piece) -> list[Node]:
-    """The parts of a `Reading`, one after the other."""
+def readings(piece: Any) -> list[Node]:
+    """The parts of a `Piece`'s `Reading`, one after the other."""
     return [*piece.switching.surfaces, *piece.switching.sizes, *piece.shares, *piece.effects]
 
 

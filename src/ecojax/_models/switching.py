@@ -122,7 +122,7 @@ class Switching:
     def evaluate(
         self, program: Program, leaves: Sequence[Floats], held: Vector, t: Scalar, x: State, units: State | float = 0.0
     ) -> Vector:
-        """A program in JAX. `held` has the inputs' segments and then the levels, and `units` the signed states' sizes."""
+        """A program in JAX. `held` has the inputs' segments and then the levels, and `units` is as in a `Mode`."""
         widths = jnp.abs(x) + units
         family, time = self.family, jnp.asarray(t, dtype=float)
         own = [leaves[k] for k in self._own]

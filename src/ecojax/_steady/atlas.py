@@ -195,7 +195,7 @@ class Atlas:
                     path.solve(lambda sample: sample.tangent[-1], a, b, _ON_TRACK)
 
     def _keep_to_region(self, track: Track[SteadyProblem]) -> bool:
-        """Cut a track at the borders of its region, and queue the branches beyond. Returns whether any of it is left."""
+        """Cut a track at the borders of its region, and queue the branches beyond. Returns whether any is left."""
         problem = track.problem
         for path in track.paths:
             cut_at_border(problem, path)

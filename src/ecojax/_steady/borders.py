@@ -147,7 +147,7 @@ def _slope_of_room(problem: SteadyProblem, region: Region, border: int, z: np.nd
     family, varied, (upward, k) = problem.family, problem.varied, divmod(border, len(region.levels))
     theta, x = varied.theta_at(z[-1]), problem.state(z)
     piece, numbers = region.of(family, theta, 0.0)
-    linear = algebra.with_slopes(piece, readings, varied.places)  # type: ignore[arg-type]
+    linear = algebra.with_slopes(piece, readings, varied.places)
     slopes = linear.apart(values_on_face(piece, linear.program, numbers, x, places=varied.places))[1]
     units = np.append(problem.chart.widths(family, z[:-1]) * problem.chart.present, problem.axis.speed(z[-1]))
     slopes = piece.apart(np.where(units != 0, slopes, 0.0).T * units[:, None])

@@ -129,7 +129,7 @@ def all_rest(family: Family, chart: Chart, thetas: np.ndarray, xs: np.ndarray) -
 def confirms(family: Family, chart: Chart, theta: np.ndarray, x: np.ndarray, values: Sequence[complex]) -> bool:
     """Whether x is an equilibrium with the chart's totals, at which these are eigenvalues.
 
-    Eigenvalues at a singular boundary or on a switch are limits, which the model's own code cannot give, and are not checked.
+    Eigenvalues at a singular boundary or on a switch are not checked, since the model's own code cannot give them.
     """
     verdict = examine_many(family, theta, x[None], np.asarray(chart.scale), chart.unfrozen().region)
     rests, slopes, gross = (part[0] for part in verdict)

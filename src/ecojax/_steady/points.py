@@ -19,8 +19,9 @@ class Point(eqx.Module):
     """A special point. `point["S"]` is one density there.
 
     Attributes:
-        kind: "hopf", "fold", "branch" or "border" for an equilibrium; "cycle_fold", "cycle_branch", "period_doubling", "torus" or
-            "homoclinic" for a cycle; "bautin", "bogdanov_takens", "cusp", "zero_hopf" or "double_hopf" on a curve.
+        kind: "hopf", "fold", "branch" or "border" for an equilibrium; "cycle_fold", "cycle_branch", "period_doubling",
+            "torus" or "homoclinic" for a cycle; "bautin", "bogdanov_takens", "cusp", "zero_hopf" or "double_hopf" on a
+            curve.
         parameters: The parameters or initial values that were solved for. `parameter` is the first, and `value` its
             value.
         state: The equilibrium, or a state on the cycle.

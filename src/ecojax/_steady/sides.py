@@ -74,7 +74,7 @@ def _in_layout(solver: Solver, region: Region, lanes: Lanes, steps: int) -> Iter
         thetas, region = solver.thetas[lanes.case], region._replace(levels=levels)
         piece, numbers = region.of(family, thetas, _pace(family, thetas, lanes.x * lanes.face)[:, None])
         own = lanes._replace(case=np.arange(len(thetas)))
-        which, xs = solver._replace(family=piece, thetas=numbers).roots(own, steps)
+        which, xs = solver._replace(family=piece, thetas=np.asarray(numbers)).roots(own, steps)
         lanes, levels, thetas = lanes.where(which)._replace(x=xs), levels[which], thetas[which]
         is_inside = (room(family, region._replace(levels=levels), thetas, xs) > -_INSIDE).all(axis=1)
         yield lanes.case[is_inside], xs[is_inside]
@@ -138,7 +138,7 @@ def switch_notes(family: Family, places: tuple[int, ...]) -> list[str]:
         )
     if (held := switching.at_zero.any(axis=0) & switching.is_fed).any():
         notes.append(
-            f"A loss of {listing(family.names(held))} stops at zero. A state that is held there against an inflow is not "
-            "sought. With no inflow, write the switch as sign(...), which is 0 at zero."
+            f"A loss of {listing(family.names(held))} stops at zero. A state that is held there against an inflow is "
+            "not sought. With no inflow, write the switch as sign(...), which is 0 at zero."
         )
     return notes

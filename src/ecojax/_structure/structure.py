@@ -40,6 +40,7 @@ class Structure:
         self.sampled = bool(self._opaque.any())
         self._examiner = Examiner(self.rates, self.domain)
         self._inflow: dict[bytes, np.ndarray] = {}
+        self._singular: dict[bytes, bool] = {}
         self._laws: dict[bytes, Laws] = {}
 
     def __reduce__(self) -> tuple:
@@ -132,10 +133,20 @@ class Structure:
         return linked(feeds, absent, "strong")
 
     def is_singular(self, face: np.ndarray) -> bool:
-        """Whether slopes across a face are limits: a divisor or a base is zero on it, or a switch feels it."""
-        absent = bits(self.interior & ~face)
-        if any(node.states & absent for node in self._rough):
+        """Whether slopes across a face are limits: a divisor, a base or a switch is zero on it, or it is opaque."""
+        if face.tobytes() not in self._singular:
+            self._singular[face.tobytes()] = self._has_poles(face) or self._is_rough(face)
+        return self._singular[face.tobytes()]
+
+    def _is_rough(self, face: np.ndarray) -> bool:
+        felt = [node for node in self._rough if node.states & bits(self.interior & ~face)]
+        if any(node.opaque or node.op is Op.FLOOR for node in felt):
             return True
+        return bool(felt) and bool(
+            Examiner([node.args[0] - node.args[1] for node in felt], self.domain).vanish(face).any()
+        )
+
+    def _has_poles(self, face: np.ndarray) -> bool:
         signs = self._poles.signs(face[None])[0] if self._poles.program.outputs else np.zeros(0, int)
         return bool(((signs == NIL) | (signs > ANY_NUMBER)).any())
 

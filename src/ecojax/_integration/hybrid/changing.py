@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from ..._graph.switches import Shape, beyond, bounds_of, levels_at
-from ..._support.arrays import Count, Flag, Flags, Mask, Vector
+from ..._support.arrays import Count, Flag, Flags, Mask, Scalar, Vector
 from ..._support.tracing import choose
 from ..saving import Status
 from .equations import Change, Mode
@@ -37,7 +37,7 @@ class _Next(NamedTuple):
     is_prompt: Flag
 
 
-def change_modes(solver: Solver, progress: Progress, horizon: Vector) -> Progress:
+def change_modes(solver: Solver, progress: Progress, horizon: Scalar) -> Progress:
     """Make the change that is pending, and those that it sets off."""
 
     def is_open(state: tuple[Progress, _Next]) -> Flag:
@@ -60,26 +60,26 @@ def _chosen(solver: Solver, cause: Count) -> tuple[Flags, Flags, Mask, Flags]:
     return tuple(jnp.split(is_cause, [count, 2 * count, base.guard_count]))  # type: ignore[return-value]
 
 
-def _switched(solver: Solver, progress: Progress, next: _Next, down: Flags, up: Flags) -> Mode:
+def _switched(solver: Solver, progress: Progress, coming: _Next, down: Flags, up: Flags) -> Mode:
     """The mode after some switch is left. One that is crossed back at once is slid along."""
     switching, mode = solver.base.switching, progress.mode
     crossed = beyond(jnp, mode.levels, jnp.where(up, 1.0, -1.0), switching.is_stairs)
     is_fresh = progress.t - progress.record.fired <= PROMPT * progress.size
-    catches = switching.can_slide & is_fresh & next.is_prompt & ~next.at_once & ~mode.sliding
+    catches = switching.can_slide & is_fresh & coming.is_prompt & ~coming.at_once & ~mode.sliding
     # A sliding switch has the level below its surface.
     stays_below = (catches & up) | (mode.sliding & down)
-    levels = jnp.where(next.at_once, next.levels, jnp.where(stays_below, mode.levels, crossed))
+    levels = jnp.where(coming.at_once, coming.levels, jnp.where(stays_below, mode.levels, crossed))
     return mode._replace(
         levels=jnp.where(down | up, levels, mode.levels), sliding=jnp.where(down | up, catches, mode.sliding)
     )
 
 
-def _changed(solver: Solver, progress: Progress, next: _Next) -> Progress:
+def _changed(solver: Solver, progress: Progress, coming: _Next) -> Progress:
     base, args, (t, y, before), record = solver.base, solver.args, progress[:3], progress.record
     switching, populations = base.switching, ~base.family.signed
-    down, up, zero, ticks = _chosen(solver, next.cause)
-    after, moves = _switched(solver, progress, next, down, up), down | up
-    reaches_zero = jnp.any(switching.at_zero & (moves & ~next.at_once)[:, None], axis=0) & ~before.log
+    down, up, zero, ticks = _chosen(solver, coming.cause)
+    after, moves = _switched(solver, progress, coming, down, up), down | up
+    reaches_zero = jnp.any(switching.at_zero & (moves & ~coming.at_once)[:, None], axis=0) & ~before.log
     emptied = reaches_zero | zero & ~before.held
     # A logarithm that is taken for zero may not need holding. The next step shows that.
     after = after._replace(ticks=before.ticks + ticks, log=before.log & ~zero, held=before.held ^ (zero & ~before.log))
@@ -101,7 +101,7 @@ def _changed(solver: Solver, progress: Progress, next: _Next) -> Progress:
         progress = progress.failing(jnp.any(chatters), Status.CHATTERS, jnp.argmax(chatters))
 
     moved = solver.system.jump(
-        t, y, Change(before, after, jnp.where(next.at_once, -1, next.cause), event, emptied), args
+        t, y, Change(before, after, jnp.where(coming.at_once, -1, coming.cause), event, emptied), args
     )
     n = base.family.n
     has_gone = populations & ~after.log & (moved[:n] == 0) & (before.log | (y[:n] != 0) | after.held & ~before.held)
@@ -116,7 +116,7 @@ def _changed(solver: Solver, progress: Progress, next: _Next) -> Progress:
     return progress._replace(y=moved, mode=after, record=record, guide=guide, landing=Landing(t, moved, after.log))
 
 
-def _counted(progress: Progress, last: _Next, guard_count: int, horizon: Vector) -> Progress:
+def _counted(progress: Progress, last: _Next, guard_count: int, horizon: Scalar) -> Progress:
     """Refuse changes that come too fast for the run ever to end."""
     record = progress.record
     changes = record.changes + ((last.cause >= 0) & (last.cause < guard_count))

@@ -1,7 +1,8 @@
 """One step of Radau collocation, whose polynomial is also the solution within the step.
 
-The stages solve Z = h A f(y + Z) by a simplified Newton iteration. In the eigenvectors of A that takes one real and three
-complex systems of the model's size, which every block of derivatives shares. With no Jacobian it is Picard's iteration.
+The stages solve Z = h A f(y + Z) by a simplified Newton iteration. In the eigenvectors of A that takes one real and
+three complex systems of the model's size, which every block of derivatives shares. With no Jacobian it is Picard's
+iteration.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """What the solver carries from step to step."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -105,8 +105,8 @@ def blur(solver: Solver, progress: Progress) -> Scalar:
     return _BLUR * (solver.clock(progress.t) + progress.instant)
 
 
-def only_if(condition: Flag, fn: Callable[[T], T], value: T) -> T:
-    """`fn(value)` if the condition holds, or else the value. Unlike `lax.cond`, a batch skips it if no member needs it."""
+def only_if(condition: Flag, fn: Callable[[Any], T], value: Any) -> T:
+    """`fn(value)` if the condition holds, or else the value. A batch skips it if no member needs it."""
     return lax.while_loop(
         lambda state: state[0], lambda state: (jnp.zeros((), bool), fn(state[1])), (condition, value)
     )[1]

@@ -87,7 +87,7 @@ def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool 
     if switching.inputs:
         covered = timetable.covered(horizon)
         progress = progress.failing(~jnp.all(covered), Status.OUTSIDE_INPUT, jnp.argmin(covered))
-    progress = progress.failing(~timetable.has_periods(), Status.NO_PERIOD)
+    progress = progress.failing(jnp.logical_not(timetable.has_periods()), Status.NO_PERIOD)
     return progress.failing(jnp.isnan(horizon) | ~jnp.all(jnp.isfinite(y0)), Status.NOT_FINITE)
 
 

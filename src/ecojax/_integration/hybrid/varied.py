@@ -17,7 +17,7 @@ from .equations import Change, Equations, Mode, System
 
 @dataclass(frozen=True)
 class Varied:
-    """A `System` for an inner one of some `width`. Its `fixed` is the inner one's, and the directions of the numbers."""
+    """A `System` for an inner one of some `width`. Its `fixed` is the inner one's, and the numbers' directions."""
 
     inner: System
     width: int

@@ -1,0 +1,72 @@
+"""The stages of one attempt at a step, and their error."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._numerics.linear import product
+from ..._numerics.radau import DEGREE, NODES
+from ..._support.arrays import Complexes, Matrix, Scalar, Vector
+from ..accuracy import LOG_ROUNDING
+from ..polynomials import Piece
+from .collocation import COEFFICIENTS, Stages, error_of, inverses, solve_stages
+from .equations import DEEP
+from .progress import Progress, Solver, blur, only_if
+
+# Up to this many states the Jacobian always pays. A larger model uses it after Picard's iteration has failed so often.
+_ALWAYS_NEWTON, _STRUGGLES = 16, 4
+
+
+class Trial(NamedTuple):
+    """A step of length h with its stages, each coordinate's tolerance, and its error in those."""
+
+    h: Scalar
+    stages: Stages
+    piece: Piece
+    tolerance: Vector
+    errors: Vector
+
+
+def tried(solver: Solver, progress: Progress, h: Scalar) -> Trial:
+    t, y, mode = progress[:3]
+    h = jnp.maximum(h, 1e-300)
+    matrices, ahead = _matrices(solver, progress, h), jax.vmap(progress.guide.at)(t + h * np.append(0.0, NODES))
+
+    def rates(time: Scalar, state: Vector) -> Vector:
+        return solver.system.rates(time, state, mode, solver.args)
+
+    def tolerance(changes: Matrix) -> Vector:
+        return _tolerance(solver, progress, h, changes)
+
+    stages = solve_stages(rates, t, y, h, ahead[1:] - ahead[:1], matrices, tolerance)
+    piece = Piece(t, t + h, h, jnp.concatenate([y[None], product(COEFFICIENTS, stages.changes)]))
+    allowed = tolerance(stages.changes)
+    return Trial(h, stages, piece, allowed, error_of(stages, h, matrices) / allowed)
+
+
+def _matrices(solver: Solver, progress: Progress, h: Scalar) -> Complexes:
+    (t, y, mode), width = progress[:3], solver.base.family.n + 1
+
+    def with_jacobian(_: Complexes) -> Complexes:
+        jacobian = jax.jacfwd(solver.base.rates, 1)(t, y[:width], mode, solver.args)
+        return inverses(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), h)
+
+    plain = jnp.broadcast_to(jnp.eye(width, dtype=complex), (DEGREE // 2 + 1, width, width))
+    if solver.base.family.n <= _ALWAYS_NEWTON:
+        return with_jacobian(plain)
+    return only_if(solver.is_stiff | (progress.record.struggles >= _STRUGGLES), with_jacobian, plain)
+
+
+def _tolerance(solver: Solver, progress: Progress, h: Scalar, changes: Matrix) -> Vector:
+    """What each coordinate may be wrong by. A derivative is as accurate as its state, or has the relative error."""
+    accuracy, log, signed = solver.accuracy, progress.mode.log, solver.base.family.signed
+    travel = jnp.abs(changes).max(axis=0).reshape(-1, len(log) + 1)
+    sizes = jnp.maximum(jnp.abs(progress.y), jnp.abs(progress.y + changes[-1])).reshape(travel.shape)
+    own = sizes[0, :-1]
+    plain = accuracy.rtol * own + jnp.where(signed, accuracy.absolute, accuracy.rtol * DEEP)
+    of_state = jnp.where(log, accuracy.rtol + LOG_ROUNDING * own, plain)
+    of_change = jnp.where(log | signed | (own > 0), of_state, accuracy.rtol * accuracy.scale)
+    first, others = jnp.append(of_state, 1.0)[None], jnp.append(of_change, 1.0)[None] + accuracy.rtol * sizes[1:]
+    return (jnp.concatenate([first, others]) + travel * jnp.minimum(blur(solver, progress) / h, 0.5)).ravel()
