@@ -31,6 +31,7 @@ def test_periodic_pulses_are_forcing():
     cycle = ej.limit_cycle(PULSED, [0.5, 0.1])
     close(summary(cycle), pulsed(0.3, 1.0), 1e-9)
     close([cycle.period, cycle.invasion["Z"]], [1, pulsed(0.3, 1.0)[2] - 0.9], 1e-9)
+    close(summary(ej.refine(cycle, PULSED.replace(T=1.4))), pulsed(0.3, 1.4), 1e-9)
 
 
 @pytest.mark.slow
@@ -108,6 +109,15 @@ def test_huisman_and_weissings_cycle():
     cycle = ej.limit_cycle(ej.from_equations(equations, definitions=growth), [0.11, 0.12, 0.13, 10, 10, 10])
     # From SciPy's LSODA at rtol 1e-11.
     assert cycle.stable and abs(cycle.period - 41.4069262) < 1e-6
+
+
+@pytest.mark.slow
+def test_regimes_of_gauses_model_with_a_refuge():
+    # The cycles slide along R = c until the equilibrium (2.5, 1.25) is below that.
+    equations, eaten = {"R": "R - C*f", "C": "(f/2 - 1)*C"}, {"f": "R/(1 + R/10)*step(R - c)"}
+    found = ej.regimes(ej.from_equations(equations, {"c": 1}, definitions=eaten), [3, 1], {"c": [1, 2.4, 2.49, 2.6]})
+    assert found["kind"].values.tolist() == ["cycle", "cycle", "cycle", "equilibrium"]
+    close(found["minimum"].sel(state="R"), found["c"], 1e-7)
 
 
 def test_regimes_name_a_collapse():

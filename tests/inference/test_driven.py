@@ -36,6 +36,13 @@ def test_each_group_has_its_own_input_and_the_fit_is_saved(tmp_path):
     close(ej.load_fit(tmp_path / "fit.json").predict([3.0], group="b")["expected"], table["N"][-1], 1e-6)
 
 
+def test_an_input_and_the_data_must_count_from_one_date(tmp_path):
+    (tmp_path / "w.csv").write_text("date,temp\n2020-01-01,1\n2020-03-01,2\n")
+    model = ej.from_equations({"N": "a*temp*N"}, {"a": 0.1}, inputs={"temp": tmp_path / "w.csv"})
+    with pytest.raises(ej.InputError, match="temp from 2020-01-01 and the data from 2020-01-11"):
+        ej.fit(model, {"date": ["2020-01-11", "2020-01-21"], "N": [1, 2]})
+
+
 def test_inputs_and_events_on_the_command_line(tmp_path, capsys):
     (tmp_path / "m.toml").write_text('[equations]\nN = "a*temp*N"\n[parameters]\na = 0.1\ntemp = 0\n[initial]\nN = 1\n')
     (tmp_path / "w.csv").write_text("day,warmth,rain\n0,1,0\n2,3,0\n")

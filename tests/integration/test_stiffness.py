@@ -56,3 +56,11 @@ def test_robertson_is_fitted():
     data = {"t": ts, **dict(zip("ABC", y.T))}
     fit = ej.fit(ROBERTSON.replace(guess), data, list(guess), x0=[1, 0, 0], t0=0, noise="lognormal")
     close(list(fit.estimates.values()), np.exp(right), 1e-3)
+
+
+def test_a_far_end_does_not_blur_a_fast_start():
+    equations = {"a": "-A*a - B*a*c", "b": "A*a - M*b*c", "c": "A*a - B*a*c - M*b*c + C*d", "d": "B*a*c - C*d"}
+    model = ej.from_equations(equations, {"A": 7.89e-10, "B": 1.1e7, "C": 1.13e3, "M": 1.13e9})
+    run = ej.simulate(model, [1.76e-3, 0, 0, 0], [0, 10, 1e11], solver="stiff")
+    # The problem E5, by SciPy's Radau at rtol 1e-10.
+    close(run.ys[1], [1.75992595e-03, 1.38462815e-11, 7.63700385e-13, 1.30825811e-11], 1e-8)

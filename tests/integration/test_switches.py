@@ -140,6 +140,16 @@ def test_switches_of_a_class_and_rates_that_end_at_a_switch():
     close(ej.simulate(Weir(), [2, 0], [0, 1]).ys[-1], [2 - 2 * np.log(2), 0], 1e-8)
 
 
+def test_a_root_that_meets_its_switch():
+    # Each of the two stretches with Tm > temp adds (2/3) (Tm - 30)^1.5 on the way down, and as much on the way up.
+    warmth = ([0, 10, 20, 30, 40], [40, 30, 40, 30, 40])
+    model = ej.from_equations({"M": "sqrt(max(Tm - temp, 0))"}, {"Tm": 34}, inputs={"temp": warmth})
+    limits = np.linspace(30.5, 39.5, 19)
+    found = jax.vmap(jax.value_and_grad(lambda Tm: ej.simulate(model.replace(Tm=Tm), [5], [0, 40])["M"][-1]))(limits)
+    close(found[0], 5 + 8 / 3 * (limits - 30) ** 1.5, 1e-8)
+    close(found[1], 4 * np.sqrt(limits - 30), 1e-5)
+
+
 def test_endless_chattering_is_refused():
     relay = ej.from_equations({"x": "v", "v": "-2*sign(x) - sign(v)"}, positive=False)
     with pytest.raises(ej.NumericalError, match="chatters|depends on another switch"):

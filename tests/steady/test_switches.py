@@ -56,7 +56,7 @@ def test_a_resting_point_on_a_switch():
 
 def test_a_switch_from_which_both_sides_push_away():
     model = ej.from_equations({"N": "N*(0.2 - N/100 + 0.5*step(N - 40))"})
-    assert [(round(e["N"]), e.stable) for e in ej.equilibria(model)] == [
+    assert [(round(float(e["N"])), e.stable) for e in ej.equilibria(model)] == [
         (0, False),
         (20, True),
         (40, False),

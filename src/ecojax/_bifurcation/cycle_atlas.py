@@ -26,6 +26,8 @@ from .cycle_seeds import seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_
 from .cycle_trials import Trial, simulated_cycle, trials_between_points, trials_in_holes
 
 _MOST_BRANCHES = 40
+# A shorter track may lie wholly beside the point at which another branch begins.
+_FEWEST_TO_COMPARE = 12
 # Two cycles are one if their periods and the logarithms of their peaks agree this well. At one point, the peaks need
 # only be similar.
 _SAME_PERIOD, _SAME_PEAKS, _SIMILAR_PEAKS = 1e-4, 1e-3, 1e-2
@@ -52,6 +54,15 @@ def _repeats(new: Sample, known: Sample) -> bool:
         abs(times / max(round(times), 1) - 1) < _SAME_PERIOD
         and np.abs(new.data.high - known.data.high).max() < _SAME_PEAKS
     )
+
+
+def _shared_places(track: Track, known: Track) -> list[bool]:
+    """Whether a track passes through an early, a middle and a late cycle of a known one."""
+    samples = known.samples
+    if len(samples) < _FEWEST_TO_COMPARE or (track.problem.chart.present != known.problem.chart.present).any():
+        return [False]
+    chosen = [samples[len(samples) * quarter // 4] for quarter in (1, 2, 3)]
+    return [any(_repeats(a, b) and _repeats(b, a) for b in track.crossings(a.z[-1])) for a in chosen]
 
 
 def _shrinks_through(track: Track, seed: Sample) -> bool:
@@ -156,6 +167,13 @@ class CycleAtlas:
             who = listing(self.family.names(problem.chart.present))
             return self.atlas.note(f"A branch of cycles of {who} is left out: the model's own rates disagree with it.")
         track = Track(problem, paths, origin=origin)
+        overlaps = [(known, _shared_places(track, known)) for known in self.tracks] if origin is None else []
+        if any(any(shared) and not all(shared) for _, shared in overlaps):
+            return
+        # A cycle just beyond the end of a known branch leads back along all of that.
+        self.tracks = [
+            known for known in self.tracks if not any(known is own and all(shared) for own, shared in overlaps)
+        ]
         self.tracks.append(track)
         for event in events_of(paths, 1e-8):
             self._record(track, event)

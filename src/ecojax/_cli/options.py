@@ -133,7 +133,7 @@ def inputs(options: argparse.Namespace) -> dict[str, tuple[str, str]]:
     return found
 
 
-def _file_input(source: str, interpolation: str) -> dict[str, str]:
+def _file_input(source: str, interpolation: str) -> dict[str, Any]:
     file, _, column = source.rpartition(":")
     where = {"file": file, "column": column} if file and not Path(source).exists() else {"file": source}
     return {**where, "interpolation": interpolation}
@@ -158,6 +158,8 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
         ]:
             raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
     files = {name: _file_input(*given) for name, given in inputs(options).items() if given[0] not in columns}
+    if columns and columns.origin:
+        files = {name: {**own, "origin": columns.origin, "time_unit": options.time_unit} for name, own in files.items()}
     if files or vars(options).get("event"):
         from .._models.equations import with_inputs
 

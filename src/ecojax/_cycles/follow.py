@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._models.family import Family
-from .._support.arrays import Elementwise, Flag, Theta
+from .._support.arrays import Elementwise, Flag, Scalar, Theta
 from .._support.tracing import choose, namespace, while_loop
 from .collocation import (
     System,
@@ -31,11 +31,20 @@ _REPEATS = 1e-4
 _MESH_ERROR, _FINE_ENOUGH, _SPARE = 2e-7, 1.5, 1.4
 
 
-def follow(family: Family, solved: Solved, shape: Elementwise, theta: Theta, wanted: Flag) -> tuple[Solved, Flag]:
-    """Move the parameters to theta in steps. They move as s², so that a cycle from a Hopf point grows as s."""
-    xp, (system, orbit) = namespace(solved, theta), solved
+def follow(
+    family: Family, solved: Solved, shape: Elementwise, theta: Theta, forcing: Scalar, wanted: Flag
+) -> tuple[Solved, Flag]:
+    """Move the parameters to theta, and the period of any forcing, in steps.
+
+    They move as s², so that a cycle from a Hopf point grows as s.
+    """
+    xp, (system, orbit) = namespace(solved, theta, forcing), solved
     growing = xp.abs(shape).max()
     far = xp.any(theta != system.theta)
+
+    def system_at(s: Scalar) -> System:
+        moved = system.theta + s**2 * (theta - system.theta)
+        return system._replace(theta=moved, forcing=system.forcing + s**2 * (forcing - system.forcing))
 
     def advance(state: Any) -> Any:
         known, done, step, tries = state
@@ -43,7 +52,9 @@ def follow(family: Family, solved: Solved, shape: Elementwise, theta: Theta, wan
         centre = known.mean(known.u)[None, None]
         stretch = xp.where((growing > 0) & (done > 0), xp.minimum(s / xp.maximum(done, 1e-300), 2.0), 1.0)
         guess = known._replace(u=centre + stretch * (known.u - centre) + xp.where(done > 0, 0.0, s) * shape)
-        new, ok = converge(family, system._replace(theta=system.theta + s**2 * (theta - system.theta)), guess)
+        longer = xp.where(forcing > 0, system_at(s).forcing / (system_at(done).forcing + 1e-300), 1.0)
+        guess = guess._replace(log_period=known.log_period + xp.log(longer))
+        new, ok = converge(family, system_at(s), guess)
         # A long jump can land on another branch.
         ok &= ~far | (xp.abs(new.log_period - guess.log_period) < _PERIOD_JUMP) & (
             xp.abs(xp.log((new.amplitude + 1e-9) / (guess.amplitude + 1e-9))) < _AMPLITUDE_JUMP
@@ -56,7 +67,7 @@ def follow(family: Family, solved: Solved, shape: Elementwise, theta: Theta, wan
     orbit, done, *_ = while_loop(
         lambda state: (state[1] < 1) & (state[2] > _SHORTEST * first[2]) & (state[3] < _MOST_TRIES), advance, first, xp
     )
-    return Solved(system._replace(theta=theta), orbit), done == 1
+    return Solved(system._replace(theta=theta, forcing=forcing + xp.zeros(())), orbit), done == 1
 
 
 def shortest(system: System, orbit: Orbit) -> Orbit:

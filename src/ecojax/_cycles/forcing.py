@@ -28,7 +28,9 @@ def forcing_of(family: Family, theta: Theta, given: Scalar | None) -> Scalar | N
         return None
     periods = _periods_of_events(family, theta) if family.is_driven else []
     if given is None and (not periods or any(rate.timed for rate in algebra.rates(family))):
-        raise InputError("These equations depend on the time t. Give the period of that forcing as forcing_period=.")
+        raise InputError(
+            "These equations depend on the time t. Give limit_cycle the period of that as forcing_period=."
+        )
     xp = namespace(periods)
     forcing = xp.max(xp.stack(periods)) if given is None else given
     if not is_traced(theta, forcing):

@@ -84,7 +84,7 @@ MESSAGES: dict[int, str] = {
     Status.AT_REST: "The state settles on an equilibrium, not on a cycle. ej.equilibria(model) lists them.",
     Status.NOT_PERIODIC: (
         "The state settles on nothing periodic. "
-        "It may be chaotic (see ej.lyapunov) or quasi-periodic, or it converges too slowly for max_steps."
+        "It may be chaotic (see ej.lyapunov) or quasi-periodic, or too slow or too stiff to settle within max_steps."
     ),
     Status.BLOWS_UP: "The trajectory from this state cannot be followed: it blows up, or its rates stop being finite.",
     Status.NOT_CONVERGED: (
@@ -220,10 +220,17 @@ def _guess(
 
 
 def _plain(
-    family: Family, source: Source, count: int | None, forced: bool, theta: Theta, *rest: Any
+    family: Family,
+    source: Source,
+    count: int | None,
+    forced: bool,
+    theta: Theta,
+    start: Any,
+    forcing: Scalar,
+    most_steps: Scalar,
 ) -> tuple[Any, Count]:
     with np.errstate(all="ignore"):
-        solved, shape, status, must_be_stable = _guess(family, source, count, forced, theta, *rest)
+        solved, shape, status, must_be_stable = _guess(family, source, count, forced, theta, start, forcing, most_steps)
         if status or not np.isfinite(solved.orbit.u).all():
             return None, status or Status.BLOWS_UP
         if source is Source.STATE:
@@ -233,7 +240,7 @@ def _plain(
             if closes and not forced and np.abs(cycle.multipliers[1:] - 1).min(initial=1) < _IN_A_FAMILY:
                 return _finish(cycle, np.False_), 0
         else:
-            solved, ok = follow(family, solved, shape, theta, True)
+            solved, ok = follow(family, solved, shape, theta, forcing, True)
             if not ok:
                 return None, Status.NOT_CONVERGED
         solved, ok = polish(family, solved)
@@ -269,7 +276,7 @@ def _traced(
 ) -> tuple[LimitCycle, Count]:
     fixed = jax.lax.stop_gradient((theta, start, forcing, most_steps))
     solved, shape, status, must_be_stable = _guess(family, source, count, forced, *fixed)
-    (system, orbit), ok = follow(family, solved, jnp.asarray(shape), fixed[0], status == 0)
+    (system, orbit), ok = follow(family, solved, jnp.asarray(shape), fixed[0], fixed[2], status == 0)
     chart = system.chart._replace(reference=Reference.fixed(start.x)) if source is Source.STATE else system.chart
     system = system._replace(chart=chart, theta=theta, forcing=forcing + jnp.zeros(()))
     seasons = jnp.round(jnp.exp(orbit.log_period) / fixed[2]) if forced else None

@@ -18,6 +18,8 @@ from .nodes import (
     select,
 )
 
+# A sum is zero to rounding error at this share of its terms.
+_ROUNDING = 1e-9
 # The derivative of each function, from its argument and its value.
 _DERIVATIVES: dict[Op, Callable[[Node, Node], Node]] = {
     Op.EXP: lambda a, value: value,
@@ -161,6 +163,18 @@ def with_safe_ratios(outputs: Sequence[Node]) -> list[Node]:
         if may_vanish:
             vanishing.add(node)
         return make(Op.RATIO, *args) if node.op is Op.DIVIDE and vanish[1] else remake(node, args)
+
+    return rewritten(outputs, rule)
+
+
+def with_roots_at_zero(outputs: Sequence[Node], signed: int) -> list[Node]:
+    """The outputs with a base taken for zero where it is negative only by rounding error, as it can be on a switch."""
+
+    def rule(node: Node, args: list[Node]) -> Node:
+        if node.op is Op.POWER and args[0].varies and (pair := gains_and_losses(args[:1], signed)[0])[1] is not ZERO:
+            is_rounded = less(args[0], ZERO) * less(-_ROUNDING * (pair[0] + pair[1]), args[0])
+            args = [select(is_rounded, ZERO, args[0]), args[1]]
+        return remake(node, args)
 
     return rewritten(outputs, rule)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._data.data import Data, column_name
 from .._models.base import Model
 from .._models.equations import source_of, with_inputs
-from .._models.inputs import Table, from_column, is_held
+from .._models.inputs import Table, common_origin, from_column, is_held
 from .._models.names import resolve
 from .._support.errors import InputError
 
@@ -27,7 +27,7 @@ def driven_by(model: Model, data: Data, inputs: Any) -> tuple[Model, Columns]:
     for spelling, source in inputs.items():
         name = resolve("input or parameter", spelling, [*declared, *model.parameters])
         if isinstance(source, str):
-            source = (source, declared[name][2] if name in declared else "linear")
+            source = (source, declared[name]["interpolation"] if name in declared else "linear")
         if isinstance(source, list | tuple) and len(source) == 2 and isinstance(source[0], str):
             columns[name] = [column_name(source[0], data.columns), source[1]]
             source = (*_of_rows(name, data, columns[name], data.groups == data.groups[0]), source[1])
@@ -49,12 +49,18 @@ def _of_rows(name: str, data: Data, source: Sequence[str], rows: np.ndarray) -> 
 def tables_of(model: Model, data: Data, columns: Columns, rows: np.ndarray, earliest: float | None) -> list[Table]:
     """All of a model's inputs for one group. A column keeps its first value back to the time `earliest`."""
     tables = []
-    for name, (times, values, _) in (source_of(model) or {}).get("inputs", {}).items():
-        table = _of_rows(name, data, columns[name], rows) if name in columns else Table(times, values)
+    for name, own in (source_of(model) or {}).get("inputs", {}).items():
+        table = _of_rows(name, data, columns[name], rows) if name in columns else Table(own["times"], own["values"])
         if name in columns and earliest is not None and table.times[0] == data.times[rows][0] > earliest:
             table = Table(np.append(earliest, table.times), np.append(table.values[0], table.values))
         tables.append(Table(*map(np.asarray, table)))
     return tables
+
+
+def require_same_dates(model: Model, data: Data) -> None:
+    """Refuse inputs whose times count from another date than the data's."""
+    origins = {name: own["origin"] for name, own in (source_of(model) or {}).get("inputs", {}).items()}
+    common_origin({**origins, "the data": data.origin and data.origin.isoformat()})
 
 
 def stacked(groups: Sequence[Sequence[Table]]) -> tuple[Table, ...]:

@@ -14,7 +14,7 @@ from .._models.inputs import require_cover
 from .._models.names import initial_names
 from .._models.parser import NAME, parse
 from .._support.errors import InputError
-from .covariates import stacked, tables_of
+from .covariates import require_same_dates, stacked, tables_of
 from .noise import GAUSSIAN, Column, Noise
 from .observer import Observer, Run
 from .priors import as_prior
@@ -90,6 +90,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     unknowns, index = _unknowns(model, request, values)
 
     observed = np.any([np.isfinite(data[name]) for name in request["observe"]], axis=0)
+    require_same_dates(model, data)
     layouts, inputs = {}, {}
     for label, rows in groups.items():
         times = np.unique(data.times[rows])

@@ -14,7 +14,7 @@ from .._support.tracing import is_traced
 from .base import Model, as_parameter
 from .events import Event, Names, event_in_words, parse_event, plain_events
 from .expression import Form, Syntax, evaluate, is_non_negative, names_in
-from .inputs import INTERPOLATIONS, Table, read_input
+from .inputs import INTERPOLATIONS, Table, common_origin, read_input
 from .names import resolve, state_of_equation
 from .parser import NAME, parse
 from .paths import as_floats
@@ -36,8 +36,9 @@ class _Program:
     memories: tuple[tuple[tuple[str, ...], Syntax], ...]
     varying: frozenset[str]
     infected: tuple[str, ...]
-    # Each input, and whether it holds its values between rows.
+    # Each input, and whether it holds its values between rows; and the date at each one's time zero.
     inputs: tuple[tuple[str, bool], ...]
+    origins: tuple[str | None, ...]
     events: tuple[Event, ...]
     source: dict[str, Any] = field(compare=False)
 
@@ -209,6 +210,7 @@ def from_equations(
         **({"events": events} if events else {}),
     }
     tables = {name: read_input(name, given) for name, given in inputs.items()}
+    common_origin({name: own.origin for name, own in tables.items()})
     program = _Program(
         order,
         tuple(parameters),
@@ -218,12 +220,13 @@ def from_equations(
         tuple((chains[name], signals[name]) for name in chains),
         frozenset(varying),
         _infected(infected, order),
-        tuple((name, holds) for name, (_, holds) in tables.items()),
+        tuple((name, own.holds) for name, own in tables.items()),
+        tuple(own.origin for own in tables.values()),
         tuple(parse_event(event, k, Names(known, order, varying)) for k, event in enumerate(events, 1)),
         source,
     )
     values = tuple(_scalar(name, value) for name, value in parameters.items())
-    model = EquationModel(program, values, tuple(table for table, _ in tables.values()))
+    model = EquationModel(program, values, tuple(own.table for own in tables.values()))
     if initial is None:
         return model
     return model.replace(initial=initial)
@@ -234,7 +237,8 @@ def source_of(model: Model) -> dict[str, Any] | None:
     if not isinstance(model, EquationModel):
         return None
     inputs = {
-        name: (*table, INTERPOLATIONS[holds]) for (name, holds), table in zip(model._program.inputs, model._tables)
+        name: {**table._asdict(), "interpolation": INTERPOLATIONS[holds], "origin": origin}
+        for (name, holds), origin, table in zip(model._program.inputs, model._program.origins, model._tables)
     }
     return {**model._program.source, **({"inputs": inputs} if inputs else {})}
 

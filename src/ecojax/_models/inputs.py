@@ -10,6 +10,7 @@ import numpy as np
 
 from .._support.arrays import Count, Flag, Scalar, Vector
 from .._support.errors import InputError, unknown
+from .._support.tables import listing
 from .._support.tracing import floats, is_traced, namespace
 
 MAX_ROWS = 100_000
@@ -89,8 +90,25 @@ def is_held(name: str, interpolation: object) -> bool:
     return interpolation == "step"
 
 
-def read_input(name: str, given: Any) -> tuple[Table, bool]:
-    """An input as a user gives it: its table, and whether that holds each value."""
+class Input(NamedTuple):
+    """A table, whether it holds each value, and the date at its time zero if it was read from dates."""
+
+    table: Table
+    holds: bool
+    origin: str | None
+
+
+def common_origin(origins: Mapping[str, str | None]) -> str | None:
+    """The one date from which some named tables count their times, if any has one."""
+    dated = {name: origin for name, origin in origins.items() if origin is not None}
+    if len(set(dated.values())) > 1:
+        each = listing(f"{name} from {origin.removesuffix('T00:00:00')}" for name, origin in dated.items())
+        raise InputError(f"The times count from different dates: {each}. Read all with the same origin and time unit.")
+    return next(iter(dated.values()), None)
+
+
+def read_input(name: str, given: Any) -> Input:
+    """An input as a user gives it."""
     if isinstance(given, str | os.PathLike):
         given = {"file": given}
     elif isinstance(given, list | tuple) and len(given) in (2, 3):
@@ -101,10 +119,11 @@ def read_input(name: str, given: Any) -> tuple[Table, bool]:
         raise unknown(f"option of the input {name}:", key, _OPTIONS)
     holds = is_held(name, given.get("interpolation", "linear"))
     if "file" not in given:
-        return checked_table(name, given["times"], given["values"], holds), holds
+        origin = given.get("origin")
+        return Input(checked_table(name, given["times"], given["values"], holds), holds, origin and str(origin))
     if given.keys() & {"times", "values"}:
         raise InputError(f"The input {name} has both a file and numbers of its own. Keep one of them.")
-    return _from_file(name, given, holds), holds
+    return _from_file(name, given, holds)
 
 
 def with_folder(given: Any, folder: Path) -> Any:
@@ -115,7 +134,7 @@ def with_folder(given: Any, folder: Path) -> Any:
     return given
 
 
-def _from_file(name: str, options: Mapping[str, Any], holds: bool) -> Table:
+def _from_file(name: str, options: Mapping[str, Any], holds: bool) -> Input:
     from .._data.data import column_name, find_column
     from .._data.reader import read_data
 
@@ -127,7 +146,7 @@ def _from_file(name: str, options: Mapping[str, Any], holds: bool) -> Table:
         column = column_name(options["column"], numeric)
     elif (column := numeric[0] if len(numeric) == 1 else find_column(name, numeric) or "") == "":
         raise InputError(f"The input {name} needs a column. Those with numbers are: {', '.join(numeric) or 'none'}.")
-    return from_column(name, data.times, data[column], holds)
+    return Input(from_column(name, data.times, data[column], holds), holds, data.origin and data.origin.isoformat())
 
 
 def from_column(name: str, times: np.ndarray, values: np.ndarray, holds: bool) -> Table:

@@ -87,6 +87,8 @@ class Switching:
         outputs = calculus.with_safe_ratios(self._read_driven() if driven else graph_of(family).rates)
         freezer = Freezer(self.first_level, places)
         self.rates = freezer(outputs[: family.n])
+        if freezer.switches:
+            self.rates = calculus.with_roots_at_zero(self.rates, bits(family.signed))
         waiting = [k for k, event in enumerate(self.events) if event.timing is Timing.WHEN]
         self.triggers = {k: freezer.add_trigger(node) for k, node in zip(waiting, outputs[family.n :])}
         self.surfaces, self.count = [switch.surface for switch in freezer.switches], len(freezer.switches)
@@ -229,6 +231,11 @@ class Switching:
             return Program([ZERO] * len(quotas))
         others = [[term for j, own in enumerate(terms) if j != k for term in own] for k in range(len(terms))]
         return Program([ZERO if _is_passed_on(*pair) else quota for quota, *pair in zip(quotas, terms, others)])
+
+    @cached_property
+    def is_timed(self) -> bool:
+        """Whether the rates or the surfaces depend on the time."""
+        return any(node.timed for node in (*self.rates, *self.surfaces))
 
     @cached_property
     def on_states(self) -> np.ndarray:

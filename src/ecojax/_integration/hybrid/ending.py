@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._graph.switches import Shape
 from ..._numerics.linear import product
 from ..._numerics.radau import DEGREE
-from ..._support.arrays import Count, Matrix, Scalar, Vector
+from ..._support.arrays import Count, Flags, Matrix, Scalar, Vector
 from ..polynomials import derivative, value_at
 from .changing import PROMPT
 from .collocation import AT_POINTS, POINTS
@@ -53,10 +54,23 @@ def ending_of(solver: Solver, progress: Progress, trial: Trial) -> Ending:
         rtol * sizes + zeros,
         _GUARD_BLURS * blur(solver, progress) / trial.h,
     )
+    rebounds = _rebounds(solver, progress, courses)
     misfit = jnp.maximum(courses.misfit, _excess_travel(solver, progress, times, states) ** (DEGREE + 1))
-    is_worth_it = jnp.any(courses.may_fail) & trial.stages.converged & (jnp.max(trial.errors) <= 1) & (misfit <= 1)
+    is_worth_it = (
+        jnp.any(courses.may_fail | rebounds) & trial.stages.converged & (jnp.max(trial.errors) <= 1) & (misfit <= 1)
+    )
     none = Ending(jnp.full((), jnp.inf, float), jnp.zeros((), int), misfit)
-    return only_if(is_worth_it, lambda _: _located(solver, progress, trial, courses)._replace(misfit=misfit), none)
+    return only_if(
+        is_worth_it, lambda _: _located(solver, progress, trial, courses, rebounds)._replace(misfit=misfit), none
+    )
+
+
+def _rebounds(solver: Solver, progress: Progress, courses: Courses) -> Flags:
+    """The guards of conditions that an event has just turned back. However slight that is, the event can come again."""
+    switching = solver.base.switching
+    has_fired = (switching.shapes == Shape.TRIGGER) & (progress.record.fired == progress.t)
+    is_lower = jnp.pad(has_fired, (0, len(courses.first) - switching.count))
+    return is_lower & (courses.first <= courses.slack) & (courses.coefficients[1] < -courses.slack * PROMPT)
 
 
 def _excess_travel(solver: Solver, progress: Progress, times: Vector, states: Matrix) -> Scalar:
@@ -73,9 +87,9 @@ def _excess_travel(solver: Solver, progress: Progress, times: Vector, states: Ma
     return jnp.max(jnp.where(jnp.isfinite(excess), excess, 0.0))
 
 
-def _located(solver: Solver, progress: Progress, trial: Trial, courses: Courses) -> Ending:
+def _located(solver: Solver, progress: Progress, trial: Trial, courses: Courses, rebounds: Flags) -> Ending:
     base, count = solver.base, solver.base.switching.count
-    shares = first_failures(courses)
+    shares = jnp.where(rebounds, 0.0, first_failures(courses))
     # Of guards that fail together, the switch that was crossed last goes first, and then they go in order.
     number = np.concatenate([np.tile(np.arange(count), 2), count + np.arange(base.family.n)])
     rank = jnp.where((number == progress.record.latest) & (number < count), -1, number)

@@ -28,6 +28,8 @@ from .timetable import Timetable
 _BEYOND = 1.0
 # Two surfaces are independent if their joint effect is the sum of each one's, to this share.
 _INDEPENDENT = 1e-9
+# A state that has slid along a surface lies within this share of its terms.
+_ON_SURFACE = 1e-8
 # Two ways to compute a quota agree to this share.
 _ROUNDING = 1e-9
 # A pulse that leaves a population below this has left it in proportion to its lifted value.
@@ -196,6 +198,16 @@ class Equations:
         is_nested = jnp.any(mode.sliding & switching.needs.any(axis=0))
         pushes = jnp.stack([from_below, -from_below - own])
         return Motion(jnp.where(stays, 0.0, pressure), pressure, pushes, jnp.any(joint) | is_nested)
+
+    def with_sliding(self, t: Scalar, y: Vector, mode: Mode, args: Arguments) -> Mode:
+        """A mode that also slides on each surface on which the state lies while both sides push towards it."""
+        switching, (heights, sizes) = self.switching, self.heights(t, y, mode, args)
+        nearest = jnp.where(switching.is_stairs, jnp.round(heights), 0.0)
+        is_on = switching.can_slide & (jnp.abs(heights - nearest) < _ON_SURFACE * sizes)
+        tried = mode._replace(levels=jnp.where(is_on, nearest - 1, mode.levels), sliding=is_on)
+        pushes = self.guards(t, y, tried, args).values[: 2 * switching.count].reshape(2, -1)
+        slides = is_on & jnp.all(pushes > 0, axis=0)
+        return mode._replace(levels=jnp.where(slides, tried.levels, mode.levels), sliding=slides)
 
     def resting_rates(self, x: State, mode: Mode, args: Arguments) -> State:
         """dx/dt of equations that ignore the time, in which only the switches that slide keep their levels."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..._numerics.linear import product
 from ..._numerics.radau import DEGREE, NODES
@@ -38,6 +39,16 @@ class HybridStepper(Stepper):
     @property
     def is_dense(self) -> bool:
         return True
+
+    def slope(self, t: Scalar, y: Any) -> Any:
+        base, args, own = self.solver.base, self.solver.args, jnp.append(y, 0.0)
+        if not base.switching.can_slide.any():
+            return super().slope(t, y)
+        time, here, (*leaves, origin) = lax.stop_gradient((t, own, args.numbers))
+        mode = begin(
+            self.solver._replace(args=args._replace(numbers=(*leaves, origin + time))), here, self.args.fixed, 1.0
+        ).mode
+        return base.rates(t, own, base.with_sliding(time, here, mode, args), args)[:-1]
 
     def first_place(self, y: State, size: Scalar) -> Place:
         progress = begin(self.solver, jnp.append(y, 0.0), self.args.fixed, jnp.full((), jnp.inf, float))

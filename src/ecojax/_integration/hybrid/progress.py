@@ -14,8 +14,8 @@ from ..saving import Status
 from .equations import Equations, Mode, System
 
 T = TypeVar("T")
-# No state is more accurate than its change in this share of the time.
-_BLUR = 1e-14
+# No step is shorter than this share of the time, or than the next.
+_BLUR, _SHORTEST = 1e-14, 1e-200
 # What is pending when nothing is, and when the mode is only to be looked over.
 NOTHING, REVIEW = -2, -1
 
@@ -76,14 +76,13 @@ class Record(NamedTuple):
 class Progress(NamedTuple):
     """A point of a trajectory, the length of the next step, and the last step's piece with its mode.
 
-    The `guide` is a polynomial from which the next stages are guessed. `instant` is the shortest time that matters.
+    The `guide` is a polynomial from which the next stages are guessed.
     """
 
     t: Scalar
     y: Vector
     mode: Mode
     size: Scalar
-    instant: Scalar
     pending: Pending
     landing: Landing
     piece: Piece
@@ -102,7 +101,7 @@ class Progress(NamedTuple):
 
 def blur(solver: Solver, progress: Progress) -> Scalar:
     """The time within which nothing is resolved."""
-    return _BLUR * (solver.clock(progress.t) + progress.instant)
+    return _BLUR * (solver.clock(progress.t) if solver.base.switching.is_timed else progress.t) + _SHORTEST
 
 
 def only_if(condition: Flag, fn: Callable[[Any], T], value: Any) -> T:

@@ -7,14 +7,14 @@ from ..._support.arrays import Flag, Floats, Mask
 from ..lifting import LIFTED_BELOW
 from ..polynomials import derivative, value_at
 from .equations import DEEP, recoordinated
-from .progress import NOTHING, Progress, Solver, blur
+from .progress import NOTHING, Progress, Solver, blur, only_if
 from .trial import Trial
 
 # A population is stepped as itself once that bends this share as much as its logarithm, until the second share.
 _TO_PLAIN, _TO_LOG = 0.4, 0.8
 # A falling logarithm is taken for zero this many blurs before it would get there.
 _LAST_MOMENT = 1e4
-# It is too if it nears the depth at which it is lifted, and falls faster by at least this share with each e-fold.
+# It is too if it nears the depth at which it is lifted. Either way it must fall faster by this share for each e-fold.
 _NEARLY_LIFTED, _SUBLINEAR = LIFTED_BELOW + 30.0, 1e-3
 
 
@@ -23,12 +23,16 @@ def with_zeros(solver: Solver, progress: Progress, trial: Trial) -> Progress:
     base, (t, y, mode), n = solver.base, progress[:3], solver.base.family.n
     slope, bend = _bends(trial, progress)
     plunges = mode.log & (slope < 0) & (bend < 0)
-    is_gone = plunges & (slope * trial.h / bend < _LAST_MOMENT * blur(solver, progress))
-    if base.switching.has_root.any():
-        is_deep = mode.log & (y[:n] < _NEARLY_LIFTED)
-        deeper = jnp.append(jnp.where(is_deep, 1.0, 0.0), 0.0)
-        rates, change = jax.jvp(lambda v: base.rates(t, v, mode, solver.args), (y[: n + 1],), (deeper,))
-        is_gone |= plunges & is_deep & base.switching.has_root & (change > -_SUBLINEAR * rates)[:n]
+    is_due = slope * trial.h / bend < _LAST_MOMENT * blur(solver, progress)
+    suspects = plunges & base.switching.is_fed & (is_due | base.switching.has_root & (y[:n] < _NEARLY_LIFTED))
+
+    def is_drained(_: Mask) -> Mask:
+        # A decline in proportion never ends, however fast it is.
+        rarer = jnp.append(jnp.where(mode.log & (suspects | (y[:n] < _NEARLY_LIFTED)), 1.0, 0.0), 0.0)
+        rates, change = jax.jvp(lambda v: base.rates(t, v, mode, solver.args), (y[: n + 1],), (rarer,))
+        return suspects & (change > -_SUBLINEAR * rates)[:n]
+
+    is_gone: Mask = only_if(jnp.any(suspects), is_drained, suspects) if base.switching.is_fed.any() else suspects
     has_one = jnp.any(is_gone) & (progress.pending.cause == NOTHING)
     cause = jnp.where(has_one, base.guard_count - n + jnp.argmax(is_gone), progress.pending.cause)
     is_below = ~mode.log & ~base.family.signed & (y[:n] < 0) & (cause == NOTHING)

@@ -27,8 +27,8 @@ from .varied import Varied
 
 # The first step is at most this share of the run, and changes no logarithm by more than the next.
 _FIRST_SHARE, _FIRST_CHANGE = 0.01, 0.05
-# A solve runs this share of the time past its end, to see what happens at the end itself.
-_OVERSHOOT = 1e-10
+# A solve runs this share of the time past its end, to see what happens at the end itself, and at least the next.
+_OVERSHOOT, _LEAST_RUN = 1e-10, 1e-100
 
 
 class Report(NamedTuple):
@@ -41,8 +41,8 @@ class Report(NamedTuple):
     emptied: State
 
 
-def _just_after(solver: Solver, time: Scalar, instant: Scalar) -> Scalar:
-    return time + 2 * SAME_TIME * (solver.clock(time) + instant)
+def _just_after(solver: Solver, time: Scalar) -> Scalar:
+    return time + 2 * SAME_TIME * solver.clock(time)
 
 
 def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool = False) -> Progress:
@@ -52,7 +52,7 @@ def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool 
     """
     base, args, zero = solver.base, solver.args, jnp.zeros(())
     switching, timetable, n = base.switching, base.timetable(args), base.family.n
-    past = _just_after(solver, zero, horizon) if resumes else None
+    past = 2 * SAME_TIME * jnp.maximum(solver.clock(zero), horizon) if resumes else None
     ticks, units = timetable.first_ticks(past), jnp.where(base.family.signed, solver.accuracy.scale, 0.0)
     mode = Mode(jnp.zeros(switching.count), jnp.zeros(switching.count, bool), ticks, log, jnp.zeros(n, bool), units)
     levels = switching.levels(
@@ -74,7 +74,6 @@ def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool 
         y=y0,
         mode=mode,
         size=size,
-        instant=size,
         pending=Pending(none + REVIEW, jnp.zeros((), bool)),
         landing=Landing(zero, y0, log),
         piece=piece,
@@ -110,10 +109,10 @@ def save(solver: Solver, progress: Progress, ts: Vector, horizon: Scalar) -> tup
 
     A failed solve repeats its last state.
     """
-    end = horizon + _OVERSHOOT * (solver.clock(horizon) + progress.instant)
+    end = horizon + _OVERSHOOT * solver.clock(horizon) + _LEAST_RUN
 
     def leg(progress: Progress, time: Scalar) -> tuple[Progress, tuple[Vector, Mode]]:
-        just_after = _just_after(solver, time, progress.instant)
+        just_after = _just_after(solver, time)
 
         def must_go_on(progress: Progress) -> Flag:
             return (progress.t <= just_after) & (progress.status == Status.OK)

@@ -69,4 +69,8 @@ def _tolerance(solver: Solver, progress: Progress, h: Scalar, changes: Matrix) -
     of_state = jnp.where(log, accuracy.rtol + LOG_ROUNDING * own, plain)
     of_change = jnp.where(log | signed | (own > 0), of_state, accuracy.rtol * accuracy.scale)
     first, others = jnp.append(of_state, 1.0)[None], jnp.append(of_change, 1.0)[None] + accuracy.rtol * sizes[1:]
-    return (jnp.concatenate([first, others]) + travel * jnp.minimum(blur(solver, progress) / h, 0.5)).ravel()
+    # A population that leaves zero as a high or a broken power of the time has no relative accuracy at first. Nor has
+    # a derivative beside the switch in sqrt(max(x, 0)), where its rate is infinite.
+    is_blurred = jnp.append(~log & ~signed, False)[None] | (np.arange(len(travel)) > 0)[:, None]
+    blurred = is_blurred * travel * jnp.minimum(blur(solver, progress) / h, 0.5)
+    return (jnp.concatenate([first, others]) + blurred).ravel()
