@@ -140,3 +140,42 @@ def test_a_spectrum_sees_a_brief_pulse():
     close(ej.lyapunov(model, [1], 100).exponents, [-2], 1e-6)
     with pytest.raises(ej.InputError, match="jump in the rates at P = c"):
         ej.lyapunov(GUARDED, [1, 1], 100)
+
+
+@pytest.mark.slow
+def test_a_cycle_keeps_its_forcing_period_which_must_still_hold():
+    model = ej.from_equations({"x": "0.3*x*(1 - x) - k*x*step(1 - mod(t, P))"}, {"k": 1, "P": 7})
+    cycle = ej.limit_cycle(model, [0.5], forcing_period=7)
+    close(ej.refine(cycle, model.replace(k=1.1)).mean, [1 - 1.1 / 2.1], 1e-9)
+    with pytest.raises(ej.InputError, match="do not repeat"):
+        ej.refine(cycle, model.replace(P=7.5))
+    means = jax.vmap(lambda P: ej.refine(cycle, model.replace(P=P)).mean[0])(jnp.array([3.5, 7.5]))
+    close(means[0], 1 - 1 / 1.05, 1e-7)
+    assert np.isnan(means[1])
+
+
+@pytest.mark.slow
+def test_a_stiff_cycle():
+    model = ej.from_equations({"x": "y", "y": "1000*(1 - x^2)*y - x"}, positive=False)
+    # Dorodnitsyn's series, whose next terms are of the order mu^(-4/3).
+    series = (3 - 2 * np.log(2)) * 1000 + 7.014322 / 10 - 2 / 3 * np.log(1000) / 1000 - 1.3232 / 1000
+    close(ej.limit_cycle(model, [2, 0]).period, series, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_population_that_is_empty_for_part_of_the_period_is_named():
+    model = ej.from_equations({"N": "-sqrt(N)"}, events=[{"every": 5, "set": {"N": "N + 1"}}])
+    with pytest.raises(ej.NumericalError, match="zero during part"):
+        ej.limit_cycle(model, [1])
+
+
+@pytest.mark.slow
+def test_a_cycle_that_meets_a_kink_is_listed_once():
+    # Loladze, Kuang and Elser (2000). The period is from SciPy's DOP853.
+    grazing = "0.81*x*y/(0.25 + x)"
+    equations = {
+        "x": f"1.2*x*(1 - x/min(K, (0.025 - 0.03*y)/0.0038)) - {grazing}",
+        "y": f"0.8*min(1, (0.025 - 0.03*y)/x/0.03)*{grazing} - 0.25*y",
+    }
+    cycles = ej.diagram(ej.from_equations(equations, {"K": 1}), "K", (0.05, 2.2)).cycles_at(0.75)
+    close([cycle.period for cycle in cycles], [20.9690081023], 1e-8)

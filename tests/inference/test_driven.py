@@ -36,6 +36,15 @@ def test_each_group_has_its_own_input_and_the_fit_is_saved(tmp_path):
     close(ej.load_fit(tmp_path / "fit.json").predict([3.0], group="b")["expected"], table["N"][-1], 1e-6)
 
 
+def test_a_dose_at_the_start_is_not_counted_twice():
+    doses = [{"every": 12, "from": 0, "set": {"C": "C + D"}}]
+    model, ts = ej.from_equations({"C": "-k*C"}, {"k": 0.3, "D": 7}, events=doses), np.arange(0.0, 24, 2)
+    data = {"t": ts, "C": 10 * np.exp(-0.2 * ts) * (1 + np.exp(2.4) * (ts >= 12))}
+    with pytest.raises(ej.InputError, match="C is changed by an event at the start"):
+        ej.fit(model, data)
+    close(list(ej.fit(model.replace(initial=[0]), data).estimates.values()), [0.2, 10], 1e-6)
+
+
 def test_an_input_and_the_data_must_count_from_one_date(tmp_path):
     (tmp_path / "w.csv").write_text("date,temp\n2020-01-01,1\n2020-03-01,2\n")
     model = ej.from_equations({"N": "a*temp*N"}, {"a": 0.1}, inputs={"temp": tmp_path / "w.csv"})

@@ -25,8 +25,8 @@ def refine(point: Any, model: Model) -> Any:
     0.25539841
 
     Args:
-        point: A point from `hopf`, `diagram` or `curve`, an `Equilibrium`, or a `LimitCycle` that needs no
-            `forcing_period`.
+        point: A point from `hopf`, `diagram` or `curve`, an `Equilibrium`, or a `LimitCycle`. The period of a
+            forcing through `t` stays as it was.
         model: A model with the same states and parameters. Its values of the point's own parameters are ignored.
     """
     check_model(model)

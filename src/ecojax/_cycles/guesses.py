@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._integration.coordinates import Start, leave
+from .._integration.coordinates import EMPTIED, Start, leave
 from .._models.family import Family
 from .._models.switching import is_hybrid
 from .._numerics.radau import DEGREE
@@ -15,7 +15,7 @@ from .._support.tracing import choose, namespace, on_host, while_loop
 from .collocation import System
 from .mesh import Orbit, even_mesh, phases, shares_needed
 from .orbit import Solved
-from .settle import recast, sample_path, sample_turn
+from .settle import Engine, engine_for, recast, sample_path, sample_turn
 
 INTERVALS = 64
 _MOST_MULTIPLE = 16
@@ -30,19 +30,24 @@ def from_trajectory(
     template: Chart,
     forcing: Scalar = 0.0,
     count: int = INTERVALS,
+    engine: Engine | None = None,
 ) -> Solved:
     """One period of the trajectory from `start`, on a mesh that suits it, and without the species that are dying.
 
-    The `template` gives the orbit's chart its conserved sums and the kind of its boundary.
+    The `template` gives the orbit's chart its conserved sums and the kind of its boundary. A population that is zero
+    for only part of the period has the logarithm `EMPTIED` somewhere.
     """
     xp = namespace(theta, start, period)
-    logs = start.log & present
+    logs, engine = start.log & present, engine or engine_for(family)
 
     def resample(state: tuple[Vector, Floats, State, Count]) -> tuple[Vector, Floats, State, Count]:
         widths, _, _, rounds = state
-        ys = on_host(sample_turn(family, theta, start, period * phases(widths).ravel())).reshape(count, DEGREE, -1)
+        ts = period * phases(widths).ravel()
+        ys = on_host(sample_turn(family, engine, theta, start, ts)).reshape(count, DEGREE, -1)
         scale = xp.abs(ys).max(axis=(0, 1)) + 1e-300
         u = xp.where(family.signed[None, None], xp.arcsinh(ys / scale[None, None]), xp.where(logs[None, None], ys, 0.0))
+        is_filled = (~start.log & ~family.signed & ~family.tallies)[None, None] & (ys > 0)
+        u = xp.where(is_filled, EMPTIED, u)
         return (
             choose(rounds < 3, even_mesh(shares_needed(u, closed=False), widths, count), widths),
             u,
@@ -72,11 +77,11 @@ def from_trajectory(
 def after_forcing(family: Family, theta: Theta, start: Start, forcing: Scalar) -> tuple[Start, Floats, Floats, Floats]:
     """The state after several hundred seasons, who persists, the seasons in one period, and how well that closes."""
     xp = namespace(theta, start, forcing)
-    ts = forcing * np.arange(1, INTERVALS * DEGREE + 1)
+    ts, engine = forcing * np.arange(1, INTERVALS * DEGREE + 1), engine_for(family)
     if is_hybrid(family):
         # A state that starts empty may be filled later in a season.
-        start = recast(family, start, on_host(sample_path(family, theta, start, ts))[-1])
-    ys = on_host(sample_path(family, theta, start, ts))
+        start = recast(family, start, on_host(sample_path(family, engine, theta, start, ts))[-1])
+    ys = on_host(sample_path(family, engine, theta, start, ts))
     dies = start.log & (ys[-100:].max(axis=0) < ys[-300:-200].min(axis=0) - 1)
     units = xp.where(start.log, 1.0, xp.abs(ys[-100:]).max(axis=0) + 1e-300)
     gaps = (xp.abs(ys[-2 : -2 - _MOST_MULTIPLE : -1] - ys[-1:]) * (~dies / units)[None]).max(axis=1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import compiled
+from .._integration.coordinates import EMPTIED
 from .._models import algebra
 from .._models.base import Model, starting_state
 from .._models.family import Family
@@ -32,11 +33,11 @@ from .collocation import (
     solve,
 )
 from .follow import MOST_INTERVALS, follow, polish
-from .forcing import forcing_of
+from .forcing import forcing_of, repeats
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
 from .mesh import remeshed
 from .orbit import LimitCycle, Solved, describe
-from .settle import Outcome, begin, settle
+from .settle import Engine, Outcome, begin, engine_for, settle
 
 # The multipliers are trusted if the trivial one is this close to 1.
 TRUSTED_ERROR = 1e-5
@@ -58,6 +59,12 @@ class Status(enum.IntEnum):
     WRONG_SIDE = 5
     INACCURATE = 6
     DISAGREES = 7
+    EMPTIES = 8
+    NO_SUCH_PERIOD = 9
+
+
+# A relaxation oscillation is lost on a coarse mesh, and is then tried again on this many intervals.
+_MESH_FAILURES, _FINE_MESH = (Status.NOT_CONVERGED, Status.INACCURATE), 1024
 
 
 class Source(enum.Enum):
@@ -81,6 +88,11 @@ MESSAGES: dict[int, str] = {
         "The orbit that was found does not follow the model's own rates: the model has other faces or conserved sums "
         "than the one that x0 came from. Start from a state."
     ),
+    Status.EMPTIES: (
+        "A population is zero during part of each period, so the orbit has no logarithm of it. "
+        "Leave that state out of positive=, which makes it signed."
+    ),
+    Status.NO_SUCH_PERIOD: "The equations or the events do not repeat after forcing_period.",
     Status.AT_REST: "The state settles on an equilibrium, not on a cycle. ej.equilibria(model) lists them.",
     Status.NOT_PERIODIC: (
         "The state settles on nothing periodic. "
@@ -120,7 +132,8 @@ def limit_cycle(
             Hopf point, or a `LimitCycle` of another model, is followed to this model's parameters.
         period: A guess for the period. With it, x0 must lie near the orbit, and is not simulated first.
         forcing_period: The period of a seasonally forced model. The orbit's is a whole multiple of it, up to 16.
-            For a model whose only forcing is periodic events, it is by default their longest period.
+            For a model whose only forcing is periodic events, it is by default their longest period. For a cycle as x0
+            it is that cycle's. To differentiate in the period of the forcing, give it here too.
         intervals: The size of the mesh. A plain call enlarges it as needed. Under a transformation it is fixed: 64, or
             the size of x0's mesh.
         max_steps: The most solver steps to wait for a state to settle.
@@ -133,7 +146,8 @@ def limit_cycle(
         for k, v in (("period", period), ("forcing_period", forcing_period))
     )
     forced = not algebra.is_autonomous(family)
-    forcing = forcing_of(family, theta, forcing)
+    known_forcing = on_host(x0._solved.system.forcing) if isinstance(x0, LimitCycle) else None
+    forcing = forcing_of(family, theta, forcing, known_forcing)
     if (
         isinstance(x0, Point | LimitCycle)
         and (x0.states if isinstance(x0, LimitCycle) else x0.model.states) != family.states
@@ -146,7 +160,9 @@ def limit_cycle(
         theta = namespace(known, theta).where(np.arange(family.size) < family.first_initial, theta, known)
     run = _traced if is_traced(theta, start, forcing) else _plain
     most_steps = float(whole_number("max_steps", max_steps))
-    cycle, status = run(family, source, intervals, forced, theta, start, forcing if forced else 0.0, most_steps)
+    cycle, status = run(family, source, intervals, forced, theta, start, forcing, most_steps)
+    if run is _plain and source is Source.STATE and intervals is None and status in _MESH_FAILURES:
+        cycle, status = run(family, source, _FINE_MESH, forced, theta, start, forcing, most_steps)
     raise_on_failure(cycle, status, MESSAGES)
     return cycle
 
@@ -184,7 +200,7 @@ def _guess(
         solved, shape, bend = from_hopf(family, start, count or INTERVALS)
         square = (theta - solved.system.theta)[start._anchor.setting.places[0]] / bend
         return solved, xp.sqrt(xp.abs(square)) * shape, xp.where(square > 0, 0, Status.WRONG_SIDE), anything
-    x0, period, template = start
+    (x0, period, template), engine = start, engine_for(family)
     if period is not None or forced:
         here = begin(family, theta, x0)
         present, status = here.log, fine
@@ -199,6 +215,9 @@ def _guess(
             period = forcing * xp.maximum(xp.round(period / forcing), 1)
     else:
         seen = settle(family, template.laws, theta, x0, most_steps)
+        if xp is np and seen.is_strained and seen.kind == Outcome.UNRESOLVED and engine is not Engine.HYBRID:
+            engine = Engine.HYBRID
+            seen = settle(family, template.laws, theta, x0, most_steps, engine=engine)
         here, present, period, anything = (
             seen.start._replace(y=seen.origin),
             seen.persists,
@@ -211,12 +230,8 @@ def _guess(
             0,
         )
     period = xp.where(status == 0, period, 1e-300)
-    return (
-        from_trajectory(family, theta, here, present, period, template, forcing, count or INTERVALS),
-        0.0,
-        status,
-        anything,
-    )
+    solved = from_trajectory(family, theta, here, present, period, template, forcing, count or INTERVALS, engine)
+    return solved, 0.0, xp.where(xp.any(solved.orbit.u == EMPTIED), Status.EMPTIES, status), anything
 
 
 def _plain(
@@ -299,4 +314,6 @@ def _traced(
     status = jnp.select(
         [status != 0, ~ok | ~isolated], [status, Status.NOT_CONVERGED], _verdict(family, cycle, must_be_stable)
     )
+    if forced:
+        status = jnp.where(repeats(family, fixed[0], fixed[2]), status, Status.NO_SUCH_PERIOD)
     return replace(nan_unless(status == 0, cycle), ok=status == 0, stable=cycle.stable & (status == 0)), status

@@ -19,6 +19,7 @@ from .._integration.forms import stacked
 from .._integration.march import March, Plan, locate, march_from
 from .._integration.polynomials import Piece
 from .._integration.saving import Method, integrate
+from .._integration.solve import may_have_plunged
 from .._integration.stepping import Stepper, repays_unrolling
 from .._models.algebra import per_capita
 from .._models.family import Family
@@ -137,23 +138,23 @@ def stepper_with(family: Family, engine: Engine, args: Arguments, accuracy: Accu
     return HybridStepper(LogField(family), False, args, accuracy, None)
 
 
-def _sampled(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
+def _sampled(family: Family, engine: Engine, theta: Theta, start: Start, ts: Vector) -> Floats:
     """The coordinates at the times ts, or NaN."""
-    stepper = stepper_for(family, engine_for(family), theta, start, 1e-10)
-    if is_hybrid(family):
+    stepper = stepper_for(family, engine, theta, start, 1e-10)
+    if engine is Engine.HYBRID:
         ys, status = stepper.sampled(start.y, ts)  # type: ignore[attr-defined]
     else:
         ys, status = integrate(stepper.field, Method(), start.y, stepper.args, ts, stepper.accuracy)
     return jnp.where(status == 0, ys, jnp.nan)
 
 
-sample_path = compiled(static=1)(_sampled)
-_sample_briefly = compiled(static=1, effort=Effort.NONE)(_sampled)
+sample_path = compiled(static=2)(_sampled)
+_sample_briefly = compiled(static=2, effort=Effort.NONE)(_sampled)
 
 
-def sample_turn(family: Family, theta: Theta, start: Start, ts: Vector) -> Floats:
+def sample_turn(family: Family, engine: Engine, theta: Theta, start: Start, ts: Vector) -> Floats:
     """As `sample_path`, for one turn of a cycle. A smooth one is over before a better program would compile."""
-    return (sample_path if is_hybrid(family) else _sample_briefly)(family, theta, start, ts)
+    return (sample_path if engine is Engine.HYBRID else _sample_briefly)(family, engine, theta, start, ts)
 
 
 class _Record(NamedTuple):
@@ -212,7 +213,7 @@ def observe(
     rests, level, stays = judge_rest(
         family, laws, _rates_at(stepper, march), theta, start, end, record.low, record.high
     )
-    has_plunged = ~march.alive & jnp.any(start.log & (end < start.y - 1)) | jnp.any(absent & ((low < 0) | (high > 0)))
+    has_plunged = ~march.alive & may_have_plunged(start.y, end, start.log) | jnp.any(absent & ((low < 0) | (high > 0)))
     failed = ~march.alive | jnp.any(start.log & (high > _OVERFLOWING)) | has_plunged & (not is_hybrid_engine)
     kind = jnp.select([failed, rests, cycles], [Outcome.FAILED, Outcome.EQUILIBRIUM, Outcome.CYCLE], Outcome.UNRESOLVED)
     # A signed state takes the size of its own swings.
@@ -283,12 +284,13 @@ def settle(
     most_steps: Scalar,
     close_enough: float = 0.0,
     rtol: float = 1e-9,
+    engine: Engine | None = None,
 ) -> Sighting:
     """Watch one trajectory until it settles, has used its steps, or returns within `close_enough`.
 
     That takes two windows in a row, since a transient can linger beside something that repels.
     """
-    xp = namespace(theta, x0)
+    xp, engine = namespace(theta, x0), engine or engine_for(family)
     start = begin(family, theta, x0)
     nothing = xp.zeros(family.n)
 
@@ -300,7 +302,7 @@ def settle(
     def watch(state: Any) -> Any:
         sighting, _, number, used = state
         return (
-            on_host(observe(family, engine_for(family), laws, theta, sighting.start, window_length(number), rtol)),
+            on_host(observe(family, engine, laws, theta, sighting.start, window_length(number), rtol)),
             sighting.gap,
             number + 1,
             used + window_length(number),

@@ -1,4 +1,4 @@
-"""Inputs that a fit takes from columns of its data, for each group."""
+"""The inputs and events of a model in a fit. An input may come from a column of the data, for each group."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._data.data import Data, column_name
+from .._integration.hybrid.timetable import SAME_TIME, Timetable
 from .._models.base import Model
 from .._models.equations import source_of, with_inputs
+from .._models.family import split
 from .._models.inputs import Table, common_origin, from_column, is_held
 from .._models.names import resolve
+from .._models.switching import switching_of
 from .._support.errors import InputError
 
 # For each input, its column and its interpolation.
@@ -60,7 +63,18 @@ def tables_of(model: Model, data: Data, columns: Columns, rows: np.ndarray, earl
 def require_same_dates(model: Model, data: Data) -> None:
     """Refuse inputs whose times count from another date than the data's."""
     origins = {name: own["origin"] for name, own in (source_of(model) or {}).get("inputs", {}).items()}
-    common_origin({**origins, "the data": data.origin and data.origin.isoformat()})
+    common_origin({**origins, "the data": data.origin.isoformat() if data.origin else None})
+
+
+def set_at(model: Model, time: float) -> set[str]:
+    """The states that a timed event sets at a time. What is observed of them then is not their initial value."""
+    family, leaves = split(model)
+    if not family.is_driven:
+        return set()
+    switching = switching_of(family)
+    timetable = Timetable(switching, leaves, time)
+    events = timetable.event_of[np.asarray(timetable.due(timetable.first_ticks())) <= SAME_TIME * abs(time)]
+    return {state for k in events[events >= 0] for state, _ in switching.events[k].assignments}
 
 
 def stacked(groups: Sequence[Sequence[Table]]) -> tuple[Table, ...]:

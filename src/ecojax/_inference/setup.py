@@ -14,7 +14,7 @@ from .._models.inputs import require_cover
 from .._models.names import initial_names
 from .._models.parser import NAME, parse
 from .._support.errors import InputError
-from .covariates import require_same_dates, stacked, tables_of
+from .covariates import require_same_dates, set_at, stacked, tables_of
 from .noise import GAUSSIAN, Column, Noise
 from .observer import Observer, Run
 from .priors import as_prior
@@ -73,10 +73,11 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
         for name, tree, total in zip(request["observe"], columns, counted)
         if tree.kind is Form.NAME and not total and _kind(request, name) is not Noise.BINOMIAL
     }
+    t0s = {label: _start_time(request, np.unique(data.times[rows]), any(counted)) for label, rows in groups.items()}
     values = {
         label: {
             **extra,
-            **_initial_values(model, data, request, rows, direct, {*written, *from_columns}),
+            **_initial_values(model, data, request, rows, direct, {*written, *from_columns}, t0s[label]),
             **_constant(data, from_columns, label, rows),
         }
         for label, rows in groups.items()
@@ -94,7 +95,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     layouts, inputs = {}, {}
     for label, rows in groups.items():
         times = np.unique(data.times[rows])
-        t0 = _start_time(request, times, any(counted))
+        t0 = t0s[label]
         tables = tables_of(model, data, request["inputs"], rows, t0 if request["t0"] is None else None)
         require_cover(model, tables, t0, data.times[rows[observed[rows] | any(counted)]].max(initial=t0))
         # Groups share a run only if their inputs are the same.
@@ -170,10 +171,10 @@ def _constant(data: Data, from_columns: dict[str, str], label: str, rows: np.nda
 
 
 def _initial_values(
-    model: Model, data: Data, request: Request, rows: np.ndarray, direct: dict[str, str], settled: set[str]
+    model: Model, data: Data, request: Request, rows: np.ndarray, direct: dict[str, str], settled: set[str], t0: float
 ) -> dict[str, float]:
     """From x0, or else the first observation, or else the model. A memory follows from the other states."""
-    found = {}
+    found, pulsed = {}, set_at(model, t0)
     for k, (state, name) in enumerate(zip(model.states, initial_names(model.states))):
         seen = data[direct[state]][rows] if state in direct else np.zeros(0)
         times, seen = data.times[rows][np.isfinite(seen)] if len(seen) else seen, seen[np.isfinite(seen)]
@@ -181,7 +182,7 @@ def _initial_values(
             continue
         if state in request["x0"]:
             found[name] = float(request["x0"][state])
-        elif len(seen):
+        elif len(seen) and state not in pulsed:
             found[name] = float(seen[times == times[0]].mean())
             if found[name] <= 0 and (seen > 0).any() and not split(model)[0].signed[k]:
                 found[name] = 0.5 * seen[seen > 0].min() if name in request["free"] else 0.0
@@ -193,9 +194,8 @@ def _initial_values(
     if lacking := [
         s for s in model.states if s not in complete or f"{s}(0)" in request["free"] and f"{s}(0)" not in found
     ]:
-        raise InputError(
-            f'{lacking[0]} is not observed on its own, so it needs an initial value: pass x0={{"{lacking[0]}": ...}}.'
-        )
+        reason = "is changed by an event at the start" if lacking[0] in pulsed else "is not observed on its own"
+        raise InputError(f'{lacking[0]} {reason}, so it needs an initial value: pass x0={{"{lacking[0]}": ...}}.')
     return found
 
 

@@ -21,9 +21,12 @@ from .._models.switching import is_hybrid, warn_of_hidden_jumps
 from .._support.arrays import Count, Flag, Flags, Floats, Leaves, Mask, Scalar, State, Vector
 from .._support.tracing import choose, namespace
 from .accuracy import accuracy_for
-from .coordinates import Arguments, LogField, enter, start_at
+from .coordinates import Arguments, LogField, enter, leave, start_at
 from .flow import flow
 from .saving import Method, Status
+
+# A state that has grown by this factor may have blown up.
+_BLOWN_UP = 1e6
 
 
 class Route(enum.Enum):
@@ -79,12 +82,18 @@ def first_interval(ts: Vector) -> Floats:
     return xp.where(elapsed > 0, elapsed, elapsed[-1]).min()
 
 
+def may_have_plunged(first: State, last: State, log: Mask) -> Flag:
+    """Whether steps that shrank to nothing between two states may have met a zero, and not only a blow-up."""
+    xp = namespace(first, last, log)
+    before, after = (xp.abs(leave(y, log)).max() for y in (first, last))
+    return xp.any(log & (last < first - 1)) | (after < _BLOWN_UP * xp.maximum(before, 1.0))
+
+
 def judged(family: Family, us: Floats, log: Mask, status: Count) -> Solved:
     """What the smooth solver found. It has no accuracy in a population that was absent at first and then moves."""
     xp = namespace(us, log, status)
     has_moved = xp.any((~log & ~family.signed)[None] & (us != 0))
-    # A step also shrinks to nothing where a population blows up, but then the last logarithms are no lower than before.
-    has_plunged = (status == Status.STEP_UNDERFLOW) & xp.any(log & (us[-1] < us[0] - 1))
+    has_plunged = (status == Status.STEP_UNDERFLOW) & may_have_plunged(us[0], us[-1], log)
     wants = (status == Status.STIFF) | has_plunged | has_moved & (status != Status.NOT_FINITE)
     status = xp.where(wants & (status == Status.OK), Status.NEGATIVE, status)
     return Solved(us, xp.broadcast_to(log, us.shape), status, wants, xp.full(family.n, np.inf, float))

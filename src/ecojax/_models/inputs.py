@@ -146,7 +146,8 @@ def _from_file(name: str, options: Mapping[str, Any], holds: bool) -> Input:
         column = column_name(options["column"], numeric)
     elif (column := numeric[0] if len(numeric) == 1 else find_column(name, numeric) or "") == "":
         raise InputError(f"The input {name} needs a column. Those with numbers are: {', '.join(numeric) or 'none'}.")
-    return Input(from_column(name, data.times, data[column], holds), holds, data.origin and data.origin.isoformat())
+    origin = data.origin.isoformat() if data.origin else None
+    return Input(from_column(name, data.times, data[column], holds), holds, origin)
 
 
 def from_column(name: str, times: np.ndarray, values: np.ndarray, holds: bool) -> Table:
