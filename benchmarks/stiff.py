@@ -1,8 +1,10 @@
 """Three stiff problems at default settings, against SciPy's LSODA at matched error.
 
-The peer is `odeint`, which stays in compiled code between calls of the rates and is several times as fast as
-`solve_ivp`. It gets rates on Python's own floats, a Jacobian if that helps, and an absolute tolerance that suits.
+SciPy offers LSODA as `solve_ivp`, and as `odeint`, which stays in compiled code between calls of the rates. Each
+gets rates on Python's own floats, a Jacobian if that helps, and an absolute tolerance that suits.
 """
+
+from functools import partial
 
 import numpy as np
 from common import header, once, side_by_side, warm
@@ -57,7 +59,7 @@ def jacobian_of(rates, n):
 
     symbols = sympy.symbols(f"x:{n}")
     rows = sympy.lambdify(symbols, sympy.Matrix(rates(*symbols)).jacobian(symbols).tolist(), "math")
-    return lambda x, t: rows(*x.tolist())
+    return lambda t, x: rows(*x.tolist())
 
 
 def compare(name, rates, x0, ts):
@@ -67,25 +69,37 @@ def compare(name, rates, x0, ts):
     def error(ys):
         return np.abs(np.asarray(ys)[1:] / truth - 1).max()
 
-    def theirs(rtol, slopes):
-        least = truth.min(axis=0)
-        return odeint(lambda x, t: rates(*x.tolist()), x0, ts, Dfun=slopes, rtol=rtol, atol=rtol * least, mxstep=10**6)
+    def field(t, x):
+        return rates(*x.tolist())
 
-    first = once(lambda: ej.simulate(model, x0, ts).ys)[0]
-    for target in (1e-5, 1e-7, 1e-9):
+    def by_odeint(rtol, slopes):
+        return odeint(field, x0, ts, Dfun=slopes, rtol=rtol, atol=rtol * truth.min(axis=0), mxstep=10**6, tfirst=True)
+
+    def by_solve_ivp(rtol, slopes):
+        return solve_ivp(field, ts[[0, -1]], x0, "LSODA", ts, jac=slopes, rtol=rtol, atol=rtol * truth.min(axis=0)).y.T
+
+    first, ys = once(lambda: ej.simulate(model, x0, ts).ys)
+    for target in (1e-5, 1e-7, error(ys)):
         # Each side runs at its loosest tolerance that reaches the target.
-        own = next(v for v in TOLERANCES if error(ej.simulate(model, x0, ts, rtol=v).ys) < target)
+        is_default = bool(target == error(ys))
+        reaching = (v for v in TOLERANCES if error(ej.simulate(model, x0, ts, rtol=v).ys) < target)
+        own = {} if is_default else {"rtol": next(reaching)}
         peers = [
-            (next(v for v in TOLERANCES if error(theirs(v, slopes)) < target), slopes) for slopes in (None, jacobian)
+            (next((v for v in TOLERANCES if error(by_odeint(v, slopes)) < target), TOLERANCES[-1]), slopes)
+            for slopes in (None, jacobian)
         ]
-        peer = min(peers, key=lambda setting: warm(lambda: theirs(*setting), 3)[0])
-        ours, lsoda = side_by_side(lambda: ej.simulate(model, x0, ts, rtol=own).ys, lambda: theirs(*peer), 15)  # noqa: B023
-        times = f"{first:.1f} s | {1e3 * ours:.1f} ms | {1e3 * lsoda:.1f} ms"
-        print(f"| {name} | {target:.0e} | {times} | {lsoda / ours:.1f} |", flush=True)
+        peer = min(peers, key=lambda setting: warm(partial(by_odeint, *setting), 3)[0])
+        run = partial(ej.simulate, model, x0, ts, **own)
+        ours, compiled = side_by_side(run, partial(by_odeint, *peer), 25)
+        again, stepped = side_by_side(run, partial(by_solve_ivp, *peer), 5)
+        ratios = f"{stepped / again:.1f} | {compiled / ours:.1f}"
+        print(
+            f"| {name} | {target:.0e}{', the default' * is_default} | {first:.1f} s | {1e3 * ours:.1f} ms | {ratios} |"
+        )
 
 
 if __name__ == "__main__":
     header("Stiff problems")
-    print("| Problem | Error | First call | Warm | LSODA | Times as fast |")
+    print("| Problem | Error | First call | Warm | Times as fast as solve_ivp | As odeint |")
     for name, problem in PROBLEMS.items():
         compare(name, *problem)

@@ -120,6 +120,7 @@ def test_regimes_of_gauses_model_with_a_refuge():
     close(found["minimum"].sel(state="R"), found["c"], 1e-7)
 
 
+@pytest.mark.slow
 def test_regimes_name_a_collapse():
     found = ej.regimes(ej.from_equations({"N": "N*(1 - N) - h"}, {"h": 0}), [1], {"h": [0.09, 0.3]})
     assert found["kind"].values.tolist() == ["equilibrium", "collapse"]
@@ -134,6 +135,7 @@ def test_the_regime_of_a_stiff_cycle():
     close(found["period"].item(), 302.85805, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_spectrum_sees_a_brief_pulse():
     model = ej.from_equations({"N": "-N*(1 + 1000*step(0.001 - mod(t - 0.3, 1)))"})

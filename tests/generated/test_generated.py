@@ -18,6 +18,7 @@ def test_diagram_and_regimes(seed):
     judge.check_regimes(model, case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_webs_with_switches(seed):
     model, case, _ = switched.web(seed)

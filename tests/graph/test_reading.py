@@ -91,3 +91,11 @@ def test_a_switch_that_cannot_be_read_gets_a_warning():
     model = Dated(lambda t, t1: jnp.array([0.0, 1.0])[(t // t1).astype(int)])
     with pytest.warns(UserWarning, match="cannot be read"):
         jax.eval_shape(lambda: ej.simulate(model, jnp.ones(1), [0, 2]))
+
+
+def test_only_a_loop_that_compares_floats_may_hide_a_jump():
+    def hidden(body):
+        traced = Traced(lambda x: jax.lax.fori_loop(0, 2, lambda _, v: body(v), x), np.ones(1))
+        return read(traced, [np.array([nodes.state(0)], dtype=object)]).hidden
+
+    assert hidden(jnp.sin) == () and hidden(lambda v: jnp.where(v > 1, v, 0.0)) == ("scan",)

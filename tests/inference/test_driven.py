@@ -52,6 +52,7 @@ def test_an_input_and_the_data_must_count_from_one_date(tmp_path):
         ej.fit(model, {"date": ["2020-01-11", "2020-01-21"], "N": [1, 2]})
 
 
+@pytest.mark.slow
 def test_inputs_and_events_on_the_command_line(tmp_path, capsys):
     (tmp_path / "m.toml").write_text('[equations]\nN = "a*temp*N"\n[parameters]\na = 0.1\ntemp = 0\n[initial]\nN = 1\n')
     (tmp_path / "w.csv").write_text("day,warmth,rain\n0,1,0\n2,3,0\n")

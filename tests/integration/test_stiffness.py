@@ -32,11 +32,13 @@ def test_a_sweep_runs_its_stiff_members_again():
     assert found["value"].values.all()
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_stiff_solve():
     model = ej.from_equations({"x": "k*(a*t - x)"}, {"k": 1e8, "a": 2})
     close(jax.grad(lambda a: ej.simulate(model.replace(a=a), [1], [0, 3])["x"][-1])(2.0), 3 - 1e-8, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_of_array_operations():
     class Exchange(ej.Model):
         states = tuple(f"x{k}" for k in range(20))
@@ -58,6 +60,7 @@ def test_robertson_is_fitted():
     close(list(fit.estimates.values()), np.exp(right), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_far_end_does_not_blur_a_fast_start():
     equations = {"a": "-A*a - B*a*c", "b": "A*a - M*b*c", "c": "A*a - B*a*c - M*b*c + C*d", "d": "B*a*c - C*d"}
     model = ej.from_equations(equations, {"A": 7.89e-10, "B": 1.1e7, "C": 1.13e3, "M": 1.13e9})

@@ -51,6 +51,7 @@ def test_sliding_mixes_the_sides_and_ends_when_one_lets_go():
     close(run.ys[1:], [[1, 8], [0.75, 9]], 1e-8)
 
 
+@pytest.mark.slow
 def test_sliding_on_two_surfaces_at_once():
     equations = {"A": "1 + B/10 - 3*step(A - 2)", "B": "A - 5*step(B - 3)", "Y": "3*step(A - 2)"}
     run = ej.simulate(ej.from_equations(equations), [1, 1, 0], [0, 10, 12])
@@ -58,6 +59,7 @@ def test_sliding_on_two_surfaces_at_once():
     close(run.ys[2, :2], [2, 3], 1e-9)
 
 
+@pytest.mark.slow
 def test_sliding_that_the_equations_leave_open_is_refused():
     equations = {"A": "1 - 3*step(A - 2)", "B": "1 - 3*step(B - 3)", "Y": "step(A - 2)*step(B - 3)"}
     with pytest.raises(ej.NumericalError, match="depends on another switch"):
@@ -95,6 +97,7 @@ def test_a_compartment_that_is_filled_late_keeps_its_trough():
     close(run.log_ys[2], [np.log(E) - 2000, np.log(I + 2 * E) - 1000], 0, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_quota_empties_a_stock_until_it_is_outweighed():
     run = ej.simulate(QUOTA, [2], [0, 1, 4, 6])
     close(run["N"], [2, 1, 0, 2], 1e-9)
@@ -111,6 +114,7 @@ def test_a_smooth_drain_reaches_zero_and_stays(power):
     close(run["N"], [1, 0.5**end, 0], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_drain_that_another_state_gains_must_say_where_it_stops():
     with pytest.raises(ej.NumericalError, match=r"t = 5, .*step\(S\)"):
         ej.simulate(ej.from_equations({"S": "-v", "R": "v"}, {"v": 2}), [10, 0], [0, 8])
@@ -129,6 +133,7 @@ def test_a_failure_says_when_and_where_and_carries_the_path():
     close(caught.value.trajectory.ys[1], [np.exp(-1), 1], 1e-8)
 
 
+@pytest.mark.slow
 def test_switches_of_a_class_and_rates_that_end_at_a_switch():
     class Weir(ej.Model):
         states = ("H", "Z")
@@ -140,6 +145,7 @@ def test_switches_of_a_class_and_rates_that_end_at_a_switch():
     close(ej.simulate(Weir(), [2, 0], [0, 1]).ys[-1], [2 - 2 * np.log(2), 0], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_root_that_meets_its_switch():
     # Each of the two stretches with Tm > temp adds (2/3) (Tm - 30)^1.5 on the way down, and as much on the way up.
     warmth = ([0, 10, 20, 30, 40], [40, 30, 40, 30, 40])

@@ -14,6 +14,9 @@ _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 _BODIES = ("jaxpr", "call_jaxpr")
 # These hold their derivative rules as objects that are new in every trace. A traced program no longer needs them.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+# The bodies of loops, and the primitives that make a jump out of floats.
+_LOOP_BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
+_JUMPS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
 
 
 class Operation(NamedTuple):
@@ -24,6 +27,22 @@ class Operation(NamedTuple):
     settings: Mapping[str, Any]
     results: tuple[jax.ShapeDtypeStruct, ...]
     bind: Callable[..., list[Any]]
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it gives whole numbers or truth values. A loop's counter does not count, but its comparisons do."""
+        if self.name in _LOOP_BODIES:
+            return _has_jump(self.settings[_LOOP_BODIES[self.name]])
+        return any(isinstance(own.dtype, np.dtype) and own.dtype.kind in "iub" for own in self.results)
+
+
+def _has_jump(program: Any) -> bool:
+    for step in getattr(program, "jaxpr", program).eqns:
+        is_jump = step.primitive.name in _JUMPS and step.invars[0].aval.dtype.kind == "f"
+        settings = jax.tree.leaves(list(step.params.values()))
+        if is_jump or any(_has_jump(own) for own in settings if isinstance(own, core.Jaxpr | core.ClosedJaxpr)):
+            return True
+    return False
 
 
 class Traced:

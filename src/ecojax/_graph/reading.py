@@ -247,9 +247,8 @@ class _Reader:
         """The jumps that an opaque operation makes, or takes in."""
         parts = nodes.in_order(seen)
         inner = frozenset().union(*(self.hidden[part.value.number] for part in parts if part.op is Op.OPAQUE))
-        is_discrete = any(isinstance(own.dtype, np.dtype) and own.dtype.kind in "iub" for own in operation.results)
         takes_a_jump = any(part.op in (Op.LESS, Op.FLOOR) and part.varies for part in parts)
-        return inner or frozenset({operation.name} if is_discrete or takes_a_jump else ())
+        return inner or frozenset({operation.name} if operation.may_jump or takes_a_jump else ())
 
     def _opaque(self, operation: Operation, operands: list[Any]) -> list[np.ndarray]:
         seen = [node for operand in operands if not _is_known(operand) for node in operand.ravel()]

@@ -129,7 +129,7 @@ def _smooth_blocks(
         )
         found.append(us)
     stop = Stop(ts[0] + progress.place.t, leave(progress.place.y, start.log), None)
-    return judged(family, np.concatenate(found), start.log, progress.status), stop
+    return judged(family, np.concatenate(found)[: len(ts)], start.log, progress.status), stop
 
 
 @compiled(static=2, effort=Effort.SOME)

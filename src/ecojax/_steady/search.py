@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._models.base import starting_state
+from .._models.graph import RESIDUE
 from .._models.regions import Region
 from .._structure.faces import invariant_faces
 from .._structure.laws import Laws
@@ -72,7 +73,7 @@ class Search:
         family, face = self.family, self.family.face_of(x)
         chart = chart_on(self.structure, face, self.scale, self.reference, 0.0)._replace(laws=self.laws)
         slopes = linearise(family, chart, theta, np.asarray(chart.coordinates(family, x))).by_u
-        rate = typical_rate(slopes if slopes.any() else across(family, chart, theta, x))
+        rate = typical_rate(slopes if (np.abs(slopes) > RESIDUE).any() else across(family, chart, theta, x))
         return chart._replace(
             rate=rate, region=region or resting_region(family, self.varied.places, theta, x, self.scale)
         )
