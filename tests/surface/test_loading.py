@@ -7,6 +7,7 @@ import sys
 import pytest
 
 import ecojax as ej
+from ecojax._support.config import _needs_loop_flag
 
 MODEL = "import ecojax as ej; m = ej.from_equations({'N': 'r*N*(1 - N)'}, {'r': 1.0});"
 
@@ -36,6 +37,19 @@ def test_float64_is_on_whichever_is_imported_first(imports):
 
 def test_a_choice_of_float32_is_left_alone():
     assert printed("import ecojax, jax; print(jax.numpy.ones(1).dtype)", JAX_ENABLE_X64="0") == ["float32"]
+
+
+@pytest.mark.skipif(not _needs_loop_flag(), reason="this JAX needs no flag")
+@pytest.mark.parametrize(("before", "count"), [("import jax", 0), ("import jax; jax.numpy.ones(1)", 1)])
+def test_slow_loops_are_mentioned_once(before, count):
+    catch = "import warnings; said = warnings.catch_warnings(record=True); seen = said.__enter__();"
+    code = f"{before}; {catch} {MODEL} print(sum('Import ecojax first' in str(w.message) for w in seen))"
+    assert printed(code, XLA_FLAGS="") == [str(count)]
+
+
+def test_a_file_of_flags_is_read(tmp_path):
+    (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n")
+    assert printed("import ecojax, jax; print(jax.device_count())", XLA_FLAGS=str(tmp_path / "flags")) == ["3"]
 
 
 def test_every_public_name_loads():

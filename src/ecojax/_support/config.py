@@ -2,7 +2,9 @@
 
 import os
 import sys
+import warnings
 from importlib import metadata
+from pathlib import Path
 from types import ModuleType
 
 from .loading import when_imported
@@ -36,8 +38,32 @@ def _needs_loop_flag() -> bool:
     return tuple(map(int, version.split(".")[:2])) < (0, 12)
 
 
+def _has_started() -> bool:
+    """Whether JAX has read its flags. It has no public way to ask that without starting."""
+    return getattr(sys.modules.get("jax._src.xla_bridge"), "backends_are_initialized", bool)()
+
+
+def _add_loop_flag() -> None:
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if flags and not flags.startswith("-"):
+        # XLA takes anything else for the name of a file of flags.
+        try:
+            flags = " ".join(Path(flags).read_text(encoding="utf-8").splitlines())
+        except (OSError, ValueError):
+            return
+    if with_loop_flag(flags) == flags:
+        return
+    os.environ["XLA_FLAGS"] = with_loop_flag(flags)
+    if _has_started():
+        warnings.warn(
+            "JAX was used before ecojax was imported, so its loops on a CPU are about ten times as slow as they could "
+            "be. The results are the same. Import ecojax first.",
+            stacklevel=4,
+        )
+
+
 def configure() -> None:
     """Have both effects, without importing JAX."""
     when_imported("jax", _enable_float64)
     if _needs_loop_flag():
-        os.environ["XLA_FLAGS"] = with_loop_flag(os.environ.get("XLA_FLAGS", ""))
+        _add_loop_flag()

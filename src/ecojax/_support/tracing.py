@@ -1,7 +1,7 @@
 """What a pure function does differently in a plain call and under a JAX transformation."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -86,9 +86,21 @@ def choose(condition: Flag, a: Tree, b: Tree) -> Tree:
     return a if condition else b
 
 
+def only_if(condition: Flag, fn: Callable[[Any], Tree], value: Any) -> Tree:
+    """`fn(value)` if the condition holds, or else the value. A batch skips it if no member needs it."""
+    return jax.lax.while_loop(
+        lambda state: state[0], lambda state: (jnp.zeros((), bool), fn(state[1])), (condition, value)
+    )[1]
+
+
 def on_host(tree: Tree) -> Tree:
     """Plain numbers as NumPy arrays. Traced ones stay as they are."""
     return tree if is_traced(tree) else jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, tree)
+
+
+def compiling() -> AbstractContextManager[None]:
+    """Keep loops as loops even under `jax.disable_jit`, which would write out every step of a solve."""
+    return jax.disable_jit(False)
 
 
 @contextmanager
