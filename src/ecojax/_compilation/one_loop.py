@@ -1,4 +1,4 @@
-"""Compiling a long scalar computation as one loop over a batch.
+"""Compiling a long scalar computation as one loop over a batch, on a CPU.
 
 XLA gives each value that is used twice a loop of its own, or computes it again for each use. A Taylor step has hundreds
 of such values. The function of a reduction is the one thing that XLA compiles whole, with its values in registers. So
@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from .._numerics.platforms import by_platform
 
 T = TypeVar("T")
 # The stage of each element of the reduction. XLA may combine them in any order, and with any number of empty ones.
@@ -41,7 +43,13 @@ def in_one_loop(fn: Callable[..., T], *args: Any) -> T:
         found = padded(jax.tree.leaves(flat(*later[: len(inputs)])))
         return lax.min(stage, _RESULTS), *(lax.select(is_raw, new, old) for new, old in zip(found, later))
 
-    # XLA removes a reduction of one element, so there are two. LLVM sees their stage, and keeps only the last call.
-    elements = [lax.broadcast(value, (2,)) for value in (np.float64(_ARGUMENTS), *padded(inputs))]
-    _, *outputs = lax.reduce(tuple(elements), (np.float64(_EMPTY),) * (width + 1), combine, (0,))
-    return jax.tree.unflatten(results, [output.astype(shape.dtype) for output, shape in zip(outputs, shapes)])
+    def on_cpu(*numbers: Any) -> list[Any]:
+        # XLA removes a reduction of one element, so there are two. LLVM sees their stage, and keeps only the last call.
+        elements = [lax.broadcast(value, (2,)) for value in (np.float64(_ARGUMENTS), *padded(numbers))]
+        _, *outputs = lax.reduce(tuple(elements), (np.float64(_EMPTY),) * (width + 1), combine, (0,))
+        return [output.astype(shape.dtype) for output, shape in zip(outputs, shapes)]
+
+    def elsewhere(*numbers: Any) -> list[Any]:
+        return jax.tree.leaves(flat(*numbers))
+
+    return jax.tree.unflatten(results, by_platform(on_cpu, elsewhere, shapes, *inputs))

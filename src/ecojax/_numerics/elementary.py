@@ -8,22 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._support.arrays import Elementwise, Floats, Scalar
+from .platforms import by_platform
 
 # log(2) in two parts, so that multiples of the first are exact.
 _LOG2_HIGH = float.fromhex("0x1.62e42feep-1")
 _LOG2_LOW = 1.9082149292705877e-10
 
 
-@jax.custom_jvp
-def exp(u: Floats) -> Floats:
-    """exp(u), with u clipped to [-700, 700].
-
-    XLA's float64 exponential takes over half of a batched solve on a CPU. This one is multiplications and additions
-    alone: exp(u) = 2^k exp(r) with |r| <= log(2)/2, and Taylor's series for exp(r) to rounding error.
-    """
-    if u.dtype != jnp.float64:
-        return jnp.exp(u)
-    u = lax.clamp(-700.0, u, 700.0)
+def _polynomial_exp(u: Floats) -> list[Floats]:
+    """XLA's float64 exponential takes over half of a batched solve on a CPU. This one is multiplications and additions
+    alone: exp(u) = 2^k exp(r) with |r| <= log(2)/2, and Taylor's series for exp(r) to rounding error."""
     k = lax.round(u * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = (u - k * _LOG2_HIGH) - k * _LOG2_LOW
     series: Any = 1 / math.factorial(12)
@@ -31,7 +25,19 @@ def exp(u: Floats) -> Floats:
         series = lax.add(lax.mul(series, r), 1 / math.factorial(power))
     # Adding 2^52 leaves the integer in the low bits. A conversion has no vector instruction before AVX-512.
     bits = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
-    return series * lax.bitcast_convert_type(bits, jnp.float64)
+    return [series * lax.bitcast_convert_type(bits, jnp.float64)]
+
+
+def _plain_exp(u: Floats) -> list[Floats]:
+    return [jnp.exp(u)]
+
+
+@jax.custom_jvp
+def exp(u: Floats) -> Floats:
+    """exp(u), with u clipped to [-700, 700]."""
+    if u.dtype != jnp.float64:
+        return jnp.exp(u)
+    return by_platform(_polynomial_exp, _plain_exp, [u], lax.clamp(-700.0, u, 700.0))[0]
 
 
 exp.defjvps(lambda du, value, u: value * du)
@@ -89,6 +95,17 @@ def first_minimum(a: Elementwise, b: Elementwise) -> Floats:
     return jnp.where((a <= b) | jnp.isnan(a), a, b)
 
 
+def _behind_barrier(x: Floats, *unrelated: Floats) -> list[Floats]:
+    for value in unrelated:
+        zero = (lax.bitcast_convert_type(value, jnp.int64) << 1) & 1
+        x = x / lax.bitcast_convert_type(zero | (1023 << 52), jnp.float64)
+    return [lax.optimization_barrier(x)]
+
+
+def _as_it_is(x: Floats, *unrelated: Floats) -> list[Floats]:
+    return [x]
+
+
 @jax.custom_jvp
 def computed_once(x: Floats, unrelated: Floats) -> Floats:
     """x, computed once however often it is used.
@@ -96,10 +113,16 @@ def computed_once(x: Floats, unrelated: Floats) -> Floats:
     XLA's CPU fusion recomputes cheap operations for each use, through all the stages of a step, but never a division.
     This divides by a 1 that XLA cannot see through and LLVM can, so the division costs nothing.
     """
-    if x.dtype != jnp.float64:
-        return x
-    zero = (lax.bitcast_convert_type(unrelated, jnp.int64) << 1) & 1
-    return lax.optimization_barrier(x / lax.bitcast_convert_type(zero | (1023 << 52), jnp.float64))
+    return by_platform(_behind_barrier, _as_it_is, [x], x, unrelated)[0] if x.dtype == jnp.float64 else x
 
 
 computed_once.defjvps(lambda dx, value, x, unrelated: dx, None)
+
+
+@jax.custom_jvp
+def kept_apart(x: Floats) -> Floats:
+    """x, which a CPU computes before what uses it."""
+    return by_platform(_behind_barrier, _as_it_is, [x], x)[0]
+
+
+kept_apart.defjvps(lambda dx, value, x: dx)

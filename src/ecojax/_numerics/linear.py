@@ -6,6 +6,7 @@ gets one matrix at a time.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from jax import lax
 
 from .._support.arrays import Count, Floats, Matrix, Vector
 from .._support.tracing import is_traced
+from .platforms import by_platform
+from .schur import eigenpairs_by_qr
 
 _SMALL = 48
 
@@ -26,11 +29,22 @@ def product(a: Floats, b: Floats) -> Floats:
     return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
 
 
-def one_at_a_time(fn: Callable[[Floats], Any], matrix: Matrix) -> Any:
-    """A LAPACK routine on one matrix, without derivatives."""
-    return (jax.custom_batching.sequential_vmap(fn) if jax.default_backend() == "cpu" else fn)(
-        lax.stop_gradient(matrix)
-    )
+@dataclass(frozen=True)
+class _Routine:
+    """A function of a matrix that gives a list. A batch is a loop if it `is_serial`."""
+
+    fn: Callable[[Floats], Any]
+    is_serial: bool
+
+    def __call__(self, matrix: Matrix) -> list[Floats]:
+        return jax.tree.leaves((jax.custom_batching.sequential_vmap(self.fn) if self.is_serial else self.fn)(matrix))
+
+
+def one_at_a_time(fn: Callable[[Floats], Any], matrix: Matrix, elsewhere: Callable[[Floats], Any] | None = None) -> Any:
+    """A LAPACK routine on one matrix, without derivatives. Other devices take a whole batch, or a stand-in."""
+    like, layout = jax.tree.flatten(jax.eval_shape(fn, matrix))
+    forms = _Routine(fn, True), _Routine(elsewhere or fn, False)
+    return jax.tree.unflatten(layout, by_platform(*forms, like, lax.stop_gradient(matrix)))
 
 
 @jax.jit
@@ -92,12 +106,17 @@ def solve_unrolled(matrix: Matrix, vector: Vector) -> Floats:
 
 def eigenpairs(matrix: Matrix) -> tuple[Floats, Floats]:
     """Eigenvalues and eigenvectors, without derivatives."""
-    return one_at_a_time(lambda m: tuple(jnp.linalg.eig(m)), jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0))
+    finite = jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0)
+    return tuple(one_at_a_time(jnp.linalg.eig, finite, eigenpairs_by_qr))
+
+
+def _values_by_qr(matrix: Matrix) -> Floats:
+    return eigenpairs_by_qr(matrix)[0]
 
 
 @jax.custom_jvp
 def _eigenvalues(matrix: Matrix) -> Floats:
-    return one_at_a_time(jnp.linalg.eigvals, jnp.nan_to_num(matrix))
+    return one_at_a_time(jnp.linalg.eigvals, jnp.nan_to_num(matrix), _values_by_qr)
 
 
 @_eigenvalues.defjvp
