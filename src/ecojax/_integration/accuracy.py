@@ -22,10 +22,17 @@ STILL = 1e3
 STIFF_STRAIN, _MANY_STEPS = 30.0, 2000.0
 # Any long run is kept to short steps once it rests, so then this many times as many must remain.
 _AT_REST = 20.0
+# Above this many states, the cost of an implicit step outgrows that of an explicit one, as the square of their number.
+CHEAP_JACOBIAN = 30
+# Above this many there are no implicit steps, since a million explicit ones would be done sooner.
+MOST_STIFF_STATES = 600
 
 
 class Accuracy(NamedTuple):
-    """Error control for each coordinate, whose large changes are `scale`, and limits on the steps."""
+    """Error control for each coordinate, whose large changes are `scale`, and limits on the steps.
+
+    Stiffness is worth another method only if `many_steps` remain.
+    """
 
     absolute: State
     relative: State
@@ -33,6 +40,7 @@ class Accuracy(NamedTuple):
     rtol: Scalar
     max_step: Scalar
     max_steps: Scalar
+    many_steps: Scalar = _MANY_STEPS
 
 
 def accuracy_for(
@@ -40,7 +48,8 @@ def accuracy_for(
 ) -> Accuracy:
     """An absolute error in a logarithm is a relative error in the population."""
     absolute = jnp.where(start.log, rtol, _SIGNED_SHARE * rtol * start.scale if atol is None else atol)
-    limits = (jnp.asarray(v, dtype=float) for v in (rtol, max_step, max_steps))
+    many_steps = _MANY_STEPS * max(1.0, start.y.shape[-1] / CHEAP_JACOBIAN) ** 2
+    limits = (jnp.asarray(v, dtype=float) for v in (rtol, max_step, max_steps, many_steps))
     return lax.stop_gradient(Accuracy(absolute, jnp.where(start.log, LOG_ROUNDING, rtol), start.scale, *limits))
 
 
@@ -50,7 +59,7 @@ def first_step(accuracy: Accuracy, y: State, slope: State) -> Scalar:
     return jnp.minimum(_FIRST_CHANGE / speed, accuracy.max_step)
 
 
-def strained(strain: Scalar, is_idle: Flag, rests: Flag, size: Scalar, remaining: Scalar) -> Scalar:
+def strained(strain: Scalar, is_idle: Flag, rests: Flag, size: Scalar, remaining: Scalar, many: Scalar) -> Scalar:
     """The strain after a step. One `is_idle` if it is far shorter than the solution's own changes would have it."""
-    is_far = remaining > _MANY_STEPS * size * jnp.where(rests, _AT_REST, 1.0)
+    is_far = remaining > many * size * jnp.where(rests, _AT_REST, 1.0)
     return jnp.where(is_idle & is_far, strain + 1, jnp.maximum(strain - 1, 0.0))

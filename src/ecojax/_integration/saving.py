@@ -10,6 +10,7 @@ from jax import lax
 from .._support.arrays import Count, Flag, Floats, Scalar, State, Vector
 from .._support.tracing import choose
 from .accuracy import STIFF_STRAIN, Accuracy, first_step
+from .adjoint import Adjoint
 from .coordinates import Arguments, Field
 from .forms import stacked
 from .polynomials import Piece
@@ -48,6 +49,12 @@ class Method(NamedTuple):
     solver: "diffrax.AbstractSolver | None" = None
     unroll: bool = False
     gives_way: bool = False
+    adjoint: Adjoint = Adjoint.FORWARD
+
+    @property
+    def most_strain(self) -> float:
+        """The strain at which a solve ends."""
+        return STIFF_STRAIN if self.gives_way else jnp.inf
 
 
 class Progress(NamedTuple):
@@ -74,15 +81,20 @@ def integrate(
 
 def begin(stepper: Stepper, y0: State, horizon: Scalar) -> Progress:
     """A solve at time 0, which is to end at the horizon."""
-    zero, slope = jnp.zeros(()), stepper.slope(0.0, y0)
-    size = jnp.minimum(first_step(stepper.accuracy, y0, slope), _FIRST_SHARE * horizon + 1e-300)
-    status = jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.isfinite(horizon), Status.OK, Status.NOT_FINITE)
+    zero, size = jnp.zeros(()), first_size(stepper.accuracy, y0, stepper.slope(0.0, y0), horizon)
+    status = jnp.where(jnp.isnan(size), Status.NOT_FINITE, Status.OK)
     return Progress(stepper.first_place(y0, size), stepper.accuracy.max_steps, status, stepper.blank(zero, y0))
+
+
+def first_size(accuracy: Accuracy, y0: State, slope: State, horizon: Scalar) -> Scalar:
+    """The length of the first step, or NaN if the rates or the horizon are not finite."""
+    size = jnp.minimum(first_step(accuracy, y0, slope), _FIRST_SHARE * horizon + 1e-300)
+    return jnp.where(jnp.all(jnp.isfinite(slope)) & jnp.isfinite(horizon), size, jnp.nan)
 
 
 def save(stepper: Stepper, method: Method, progress: Progress, ts: Vector, horizon: Scalar) -> tuple[Progress, Floats]:
     """The states at some further times up to the horizon."""
-    most_strain = STIFF_STRAIN if method.gives_way else jnp.inf
+    most_strain = method.most_strain
 
     def leg(progress: Progress, time: Scalar) -> tuple[Progress, State]:
         if method.solver is None and stepper.is_dense:
@@ -92,7 +104,8 @@ def save(stepper: Stepper, method: Method, progress: Progress, ts: Vector, horiz
     return lax.scan(leg, progress, ts)
 
 
-def _failure(budget: Scalar, is_stiff: Flag) -> Count:
+def failure_of(budget: Scalar, is_stiff: Flag) -> Count:
+    """The status of a solve that has stopped early."""
     return jnp.select([is_stiff, budget <= 0], [Status.STIFF, Status.TOO_MANY_STEPS], Status.STEP_UNDERFLOW)
 
 
@@ -112,7 +125,7 @@ def _past(
 
     first = (is_running & must_go_on(progress.place, progress.budget), progress.place, progress.budget, progress.piece)
     _, place, budget, piece = lax.while_loop(lambda state: state[0], advance, first)
-    status = jnp.where(is_running & (place.t < time), _failure(budget, place.strain >= most_strain), progress.status)
+    status = jnp.where(is_running & (place.t < time), failure_of(budget, place.strain >= most_strain), progress.status)
     y = stacked(place.y)
     return Progress(place, budget, status, piece), choose(time < place.t, piece.at(time), y) if piece else y
 
@@ -125,10 +138,9 @@ def _onto(
 
     from .solver import Controller, Dop853, Stride
 
-    (t, y, size, strain, _), (field, _, args, accuracy, _) = progress.place, stepper
+    (t, y, size, strain, _), (field, _, args, *_) = progress.place, stepper
     end = jnp.where(progress.status == Status.OK, jnp.maximum(time, t), t)
-    tolerances = stepper.form(accuracy.absolute), stepper.form(accuracy.relative)
-    stride = Stride(size, progress.budget + (end > t), strain)
+    stride = Stride(size, progress.budget + jnp.asarray(end > t, float), strain)
     solution: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, a: field(t, y, a, field.context(y, a))),
         solver or Dop853(field),
@@ -137,13 +149,13 @@ def _onto(
         None,
         y,
         args,
-        stepsize_controller=Controller(*tolerances, accuracy.max_step, stride, horizon, most_strain),
+        stepsize_controller=Controller(stepper.limits, stride, horizon, most_strain),
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
     )
     y, (size, budget, strain) = jax.tree.map(lambda v: v[0], solution.ys), solution.controller_state
-    failure = _failure(budget, strain >= most_strain)
+    failure = failure_of(budget, strain >= most_strain)
     status = jnp.where(solution.result == diffrax.RESULTS.successful, progress.status, failure)
     return Progress(Place(solution.ts[0], y, size, strain), budget, status, progress.piece), stacked(y)

@@ -11,10 +11,10 @@ import numpy as np
 import optimistix as optx
 from jax import lax
 
-from .._numerics.elementary import computed_once
-from .._support.arrays import Count, Floats, Scalar, State
+from .._numerics.elementary import computed_once, kept_apart
+from .._support.arrays import Count, Floats, Matrix, Scalar, State
 from .._support.errors import InputError
-from .accuracy import RESOLUTION, STIFF_STRAIN, STILL, strained
+from .accuracy import RESOLUTION, STIFF_STRAIN, STILL, Accuracy, strained
 from .coordinates import Field
 from .taylor_solver import Taylor
 
@@ -27,7 +27,7 @@ _THIRD_WEIGHT, _SAFETY, _SHRINK, _GROW = 0.01, 0.8, 0.2, 6.0
 _IDLE = 20.0
 
 
-class _Tableau(NamedTuple):
+class Tableau(NamedTuple):
     """The weights of each stage, its time, and the weights of the step and of its two error estimates."""
 
     stages: np.ndarray
@@ -36,10 +36,27 @@ class _Tableau(NamedTuple):
 
 
 @cache
-def _tableau() -> _Tableau:
+def _tableau() -> Tableau:
     from scipy.integrate import DOP853
 
-    return _Tableau(DOP853.A, DOP853.C, np.stack([DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]]))
+    return Tableau(DOP853.A, DOP853.C, np.stack([DOP853.B, DOP853.E5[:_STAGES], DOP853.E3[:_STAGES]]))
+
+
+@cache
+def dense_tableau() -> Tableau:
+    """With the four stages that give a polynomial of degree 7, whose coefficients are further outputs."""
+    from numpy.polynomial import Polynomial
+    from scipy.integrate import DOP853
+
+    own, count = _tableau(), DOP853.D.shape[1]
+    outputs = np.pad(own.outputs, ((0, 0), (0, count - _STAGES)))
+    stages = np.vstack([np.pad(own.stages, ((0, 0), (0, count - _STAGES))), outputs[:1], DOP853.A_EXTRA])
+    change, first, last = outputs[0], np.eye(count)[0], np.eye(count)[_STAGES]
+    # Hairer's form multiplies these by s, s(1 - s), s²(1 - s), s²(1 - s)², and so on.
+    nested = np.vstack([change, first - change, 2 * change - first - last, DOP853.D])
+    factors = [Polynomial([0, 1]) ** (k // 2 + 1) * Polynomial([1, -1]) ** ((k + 1) // 2) for k in range(len(nested))]
+    powers = np.array([np.pad(factor.coef[1:], (0, len(nested) - factor.degree())) for factor in factors])
+    return Tableau(stages, np.r_[own.times, 1.0, DOP853.C_EXTRA], np.vstack([outputs, powers.T @ nested]))
 
 
 class Errors(NamedTuple):
@@ -76,8 +93,11 @@ class Dop853(diffrax.AbstractAdaptiveSolver):
         def slope(t: Scalar, y: Any) -> Any:
             return self.field(t, y, args, context)
 
-        stages = _unrolled if isinstance(y0, tuple) else _looped
-        change, fifth, third = jax.tree.map(lambda k: h * k, stages(slope, t0, h, y0))
+        if isinstance(y0, tuple):
+            rows = _unrolled(slope, t0, h, y0)
+        else:
+            rows = list(_tableau().outputs @ stage_slopes(slope, t0, h, y0, _tableau()))
+        change, fifth, third = jax.tree.map(lambda k: h * k, rows)
         y1 = jax.tree.map(jnp.add, y0, change)
         return y1, Errors(fifth, third), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
@@ -97,15 +117,15 @@ def _unrolled(slope: Any, t0: Scalar, h: Scalar, y0: tuple[Floats, ...]) -> list
     return [mix(weights) for weights in _tableau().outputs]
 
 
-def _looped(slope: Any, t0: Scalar, h: Scalar, y0: State) -> list[Any]:
-    # Row j gathers the weighted slopes that stage j needs, and the last three rows gather the outputs.
-    weights = jnp.asarray(np.vstack([_tableau().stages, _tableau().outputs]).T)
+def stage_slopes(slope: Any, t0: Scalar, h: Scalar, y0: State, tableau: Tableau) -> Matrix:
+    """The slope at each stage of a step, by a loop."""
+    weights, times = jnp.asarray(tableau.stages), jnp.asarray(tableau.times)
 
-    def stage(j: Count, sums: Floats) -> Floats:
-        k = lax.optimization_barrier(slope(t0 + jnp.asarray(_tableau().times)[j] * h, y0 + h * sums[j]))
-        return sums + weights[j][:, None] * k[None, :]
+    def stage(j: Count, slopes: Matrix) -> Matrix:
+        y = y0 + h * kept_apart((weights[j][:, None] * slopes).sum(axis=0))
+        return lax.dynamic_update_index_in_dim(slopes, slope(t0 + times[j] * h, y), j, 0)
 
-    return list(lax.fori_loop(0, _STAGES, stage, jnp.zeros((_STAGES + 3, len(y0))))[_STAGES:])
+    return lax.fori_loop(0, len(times), stage, jnp.zeros((len(times), len(y0))))
 
 
 def diffrax_solver(solver: Any) -> diffrax.AbstractSolver | None:
@@ -114,11 +134,17 @@ def diffrax_solver(solver: Any) -> diffrax.AbstractSolver | None:
     if isinstance(solver, Taylor):
         return None
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        if solver.term_structure is not diffrax.AbstractTerm and solver.term_structure is not diffrax.ODETerm:
+            raise InputError(
+                f"{type(solver).__name__} needs the equations split into several terms, and a model has one. "
+                "Use a solver such as diffrax.Kvaerno5(), or leave out solver=."
+            )
         if isinstance(solver, diffrax.AbstractImplicitSolver) and not isinstance(solver.root_finder.rtol, float):
             return eqx.tree_at(lambda s: s.root_finder, solver, stages)
         return solver
     raise InputError(
-        f'solver must be "default", "stiff" or an adaptive Diffrax solver such as diffrax.Tsit5(), not {solver!r}.'
+        'solver must be "default", "stiff", "explicit" or an adaptive Diffrax solver such as diffrax.Tsit5(), '
+        f"not {solver!r}."
     )
 
 
@@ -133,9 +159,7 @@ class Stride(NamedTuple):
 class Controller(diffrax.AbstractStepSizeController):
     """Keeps each step's error below `absolute + relative |y|` in the root-mean-square sense."""
 
-    absolute: Any
-    relative: Any
-    longest: Scalar
+    limits: Accuracy
     first: Stride
     horizon: Scalar
     most_strain: Scalar = STIFF_STRAIN
@@ -157,9 +181,9 @@ class Controller(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: Stride,
     ) -> Any:
-        weights = jax.tree.map(
-            lambda a, r, u, v: 1 / (a + r * jnp.maximum(abs(u), abs(v))), self.absolute, self.relative, y0, y1_candidate
-        )
+        limits = self.limits
+        sizes = jax.tree.map(lambda u, v: jnp.maximum(abs(u), abs(v)), y0, y1_candidate)
+        weights = jax.tree.map(lambda a, r, size: 1 / (a + r * size), limits.absolute, limits.relative, sizes)
 
         def mean_square(error: Any) -> Floats:
             parts = [jnp.mean((e * w) ** 2) for e, w in zip(jax.tree.leaves(error), jax.tree.leaves(weights))]
@@ -179,12 +203,15 @@ class Controller(diffrax.AbstractStepSizeController):
         size = (t1 - t0) * factor
         # A step that was cut short by a save time says nothing against the size that was planned.
         planned = controller_state.size
-        size = jnp.minimum(jnp.where(keep & (t1 - t0 < 0.5 * planned), jnp.maximum(size, planned), size), self.longest)
+        size = jnp.where(keep & (t1 - t0 < 0.5 * planned), jnp.maximum(size, planned), size)
+        size = jnp.minimum(size, limits.max_step)
         start = jnp.where(keep, t1, t0)
         budget = controller_state.budget - 1
         strain = controller_state.strain
         rests = mean_square(jax.tree.map(jnp.subtract, y1_candidate, y0)) < STILL**2
-        strain = jnp.where(keep, strained(strain, is_idle, rests, t1 - t0, self.horizon - t0), strain)
+        strain = jnp.where(
+            keep, strained(strain, is_idle, rests, t1 - t0, self.horizon - t0, limits.many_steps), strain
+        )
         alive = (size > RESOLUTION * start + 1e-305) & (budget > 0) & (strain < self.most_strain)
         result = diffrax.RESULTS.where(alive, diffrax.RESULTS.successful, diffrax.RESULTS.dt_min_reached)
         return keep, start, start + size, False, Stride(size, budget, strain), result

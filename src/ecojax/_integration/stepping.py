@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from .._compilation.one_loop import in_one_loop
 from .._models.family import Family
+from .._models.graph import survey_of
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.tracing import choose
 from . import taylor
@@ -21,8 +22,8 @@ from .series import ORDER
 
 # After a Taylor step the next may be this many times as long, and after a rejected one this share as long.
 _GROW, _SHRINK = 2.0, 0.4
-# Unrolling is refused above this many states for `Dop853`, and this many operations in a series.
-_MOST_STATES, _MOST_OPERATIONS = 6, 6000
+# Unrolling is refused above this many states or operations for `Dop853`, and this many operations in a series.
+_MOST_STATES, _MOST_WORK, _MOST_OPERATIONS = 6, 300, 6000
 _CUBIC = 3
 
 
@@ -71,6 +72,12 @@ class Stepper(NamedTuple):
         """A state in the form that is stepped."""
         return scalars(array) if self.unroll else array
 
+    @property
+    def limits(self) -> Accuracy:
+        """The error control, with tolerances in the form that is stepped."""
+        absolute, relative = self.form(self.accuracy.absolute), self.form(self.accuracy.relative)
+        return self.accuracy._replace(absolute=absolute, relative=relative, scale=())  # type: ignore[arg-type]
+
     def slope(self, t: Scalar, y: Any) -> Any:
         """dy/dt."""
         return self.field(t, y, self.args, self.field.context(y, self.args))
@@ -90,17 +97,15 @@ class Stepper(NamedTuple):
 
     def attempt(self, place: Place, horizon: Scalar, dense: bool = True) -> tuple[Flag, Place, Any]:
         """Whether a step that ends by the horizon is kept, the place after it, and its `Piece` if that is wanted."""
-        absolute, relative = self.form(self.accuracy.absolute), self.form(self.accuracy.relative)
-        limits = _Limits(absolute, relative, self.accuracy.max_step, horizon)
         if self.series is None:
-            return self._runge_kutta(place, limits)
+            return self._runge_kutta(place, horizon)
         field, args = self.series
         if self.unroll:
             coefficients: Any
-            keep, after, coefficients = in_one_loop(partial(_taylor, field, dense), args, place, limits)
+            keep, after, coefficients = in_one_loop(partial(_taylor, field, dense), args, place, self.limits, horizon)
             coefficients = jnp.stack([jnp.stack(row) for row in zip(*coefficients)]) if dense else ()
         else:
-            keep, after, coefficients = _taylor(field, dense, args, place, limits)
+            keep, after, coefficients = _taylor(field, dense, args, place, self.limits, horizon)
         return keep, after, Piece(place.t, after.t, place.size, coefficients) if dense else None
 
     def runge_kutta_step(self, t: Scalar, y: Any, end: Scalar) -> tuple[Any, Any]:
@@ -109,14 +114,11 @@ class Stepper(NamedTuple):
 
         return Dop853(self.field).step(None, t, end, y, self.args, None, False)[:2]
 
-    def _runge_kutta(self, place: Place, limits: "_Limits") -> tuple[Flag, Place, Piece]:
+    def _runge_kutta(self, place: Place, horizon: Scalar) -> tuple[Flag, Place, Piece]:
         from .solver import Controller, Stride
 
         t, y, size, strain, _ = place
-        end = jnp.minimum(t + size, limits.horizon)
-        controller = Controller(
-            limits.absolute, limits.relative, limits.max_step, Stride(size, 2.0, strain), limits.horizon
-        )
+        end, controller = jnp.minimum(t + size, horizon), Controller(self.limits, Stride(size, 2.0, strain), horizon)
         moved, errors = self.runge_kutta_step(t, y, end)
         keep, now, _, _, stride, _ = controller.adapt_step_size(t, end, y, moved, None, errors, 8, controller.first)
         first, last = (stacked(self.slope(*point)) * (end - t) for point in ((t, y), (end, moved)))
@@ -125,28 +127,22 @@ class Stepper(NamedTuple):
         return keep, Place(now, choose(keep, moved, y), stride.size, stride.strain), Piece(t, now, end - t, cubic)
 
 
-class _Limits(NamedTuple):
-    absolute: Any
-    relative: Any
-    max_step: Scalar
-    horizon: Scalar
-
-
-def _taylor(field: Any, dense: bool, args: Arguments, place: Place, limits: _Limits) -> tuple[Flag, Place, Any]:
+def _taylor(
+    field: Any, dense: bool, args: Arguments, place: Place, limits: Accuracy, horizon: Scalar
+) -> tuple[Flag, Place, Any]:
     t, y, unit, strain, _ = place
     weights = each(lambda a, r, v: 1 / (a + r * jnp.abs(v)), limits.absolute, limits.relative, y)
     expanded = taylor.expand(field, t, y, args, unit)
     planned = taylor.longest(expanded, weights)
-    end = jnp.minimum(t + planned, limits.horizon)
+    end = jnp.minimum(t + planned, horizon)
     moved, errors = taylor.step(expanded, t, end)
     keep = largest(each(lambda error, weight: jnp.abs(error) * weight, errors, weights)) <= 1
     # Coefficients that overflow say nothing about the step, except that the unit was too long.
     has_overflowed = ~(largest(each(lambda own: jnp.abs(own[ORDER]), expanded.series.y)) < jnp.inf)
     shorter = _SHRINK * jnp.where(has_overflowed, unit, jnp.fmin(end - t, unit))
     size = jnp.where(keep, jnp.minimum(_GROW * planned, limits.max_step), shorter)
-    strain = jnp.where(
-        keep, strained(strain, *taylor.idleness(expanded, weights, planned), planned, limits.horizon - t), strain
-    )
+    is_idle, rests = taylor.idleness(expanded, weights, planned)
+    strain = jnp.where(keep, strained(strain, is_idle, rests, planned, horizon - t, limits.many_steps), strain)
     return keep, Place(*choose(keep, (end, moved), (t, y)), size, strain), expanded.series.y if dense else ()
 
 
@@ -158,4 +154,5 @@ def degree_of(family: Family) -> int:
 def repays_unrolling(family: Family) -> bool:
     """Whether a family is small enough to compile quickly in the form for a batch."""
     form = form_of(family, True)
-    return family.n <= _MOST_STATES if form is None else form.size <= _MOST_OPERATIONS
+    is_small = family.n <= _MOST_STATES and survey_of(family).work <= _MOST_WORK
+    return is_small if form is None else form.size <= _MOST_OPERATIONS

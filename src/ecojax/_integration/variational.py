@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._support.arrays import Flags, Floats, Scalar, State
+from .accuracy import Accuracy
 from .coordinates import Arguments, Field
 from .series import Probe, Series
 
@@ -19,6 +20,16 @@ _SATURATED = 1e100
 def is_live(y: State, n: int) -> Flags:
     """Which changes of a state of n coordinates are still followed."""
     return jnp.max(jnp.abs(y[n:].reshape(-1, n)), axis=1) < _SATURATED
+
+
+def widened(accuracy: Accuracy, y0: State, count: int) -> Accuracy:
+    """The error control for a state and some changes of it."""
+    size = (accuracy.absolute + accuracy.relative * jnp.abs(jax.lax.stop_gradient(y0))) / accuracy.rtol
+    return accuracy._replace(
+        absolute=jnp.concatenate([accuracy.absolute, jnp.tile(accuracy.rtol * size, count)]),
+        relative=jnp.concatenate([accuracy.relative, jnp.full(count * len(y0), accuracy.rtol)]),
+        scale=jnp.concatenate([accuracy.scale, jnp.tile(size, count)]),
+    )
 
 
 def pushed(fn: Callable[..., Any], numbers: Sequence[Any], directions: Sequence[Any]) -> tuple[Any, Any]:
