@@ -28,7 +28,7 @@ _BETWEEN_COUNTS = 2000
 _ROUNDING = 1e-12
 
 
-class _Next(NamedTuple):
+class Coming(NamedTuple):
     """A change that is to be made. If it is `at_once`, a switch goes to its entry of `levels`."""
 
     cause: Count
@@ -37,20 +37,26 @@ class _Next(NamedTuple):
     is_prompt: Flag
 
 
+def taken_up(progress: Progress) -> tuple[Progress, Coming]:
+    """The progress with nothing pending, and the change that was."""
+    cause, is_prompt = progress.pending
+    nothing = Pending(jnp.full((), NOTHING, int), jnp.zeros((), bool))
+    return progress._replace(pending=nothing), Coming(cause, cause == REVIEW, progress.mode.levels, is_prompt)
+
+
+def change_once(solver: Solver, progress: Progress, coming: Coming, horizon: Scalar) -> tuple[Progress, Coming, Change]:
+    """Make one change. Returns also the one that must follow at once, and what was done."""
+    changed, change = _changed(solver, progress, coming)
+    return *_reviewed(solver, _counted(changed, coming, solver.base.guard_count, horizon), coming.cause), change
+
+
 def change_modes(solver: Solver, progress: Progress, horizon: Scalar) -> Progress:
     """Make the change that is pending, and those that it sets off."""
 
-    def is_open(state: tuple[Progress, _Next]) -> Flag:
+    def is_open(state: tuple[Progress, Coming]) -> Flag:
         return (state[1].cause != NOTHING) & (state[0].status == Status.OK)
 
-    def advance(state: tuple[Progress, _Next]) -> tuple[Progress, _Next]:
-        changed = _counted(_changed(solver, *state), state[1], solver.base.guard_count, horizon)
-        return _reviewed(solver, changed, state[1].cause)
-
-    cause, is_prompt = progress.pending
-    first = _Next(cause, cause == REVIEW, progress.mode.levels, is_prompt)
-    progress = lax.while_loop(is_open, advance, (progress, first))[0]
-    return progress._replace(pending=Pending(jnp.full((), NOTHING, int), jnp.zeros((), bool)))
+    return lax.while_loop(is_open, lambda state: change_once(solver, *state, horizon)[:2], taken_up(progress))[0]
 
 
 def _chosen(solver: Solver, cause: Count) -> tuple[Flags, Flags, Mask, Flags]:
@@ -60,7 +66,7 @@ def _chosen(solver: Solver, cause: Count) -> tuple[Flags, Flags, Mask, Flags]:
     return tuple(jnp.split(is_cause, [count, 2 * count, base.guard_count]))  # type: ignore[return-value]
 
 
-def _switched(solver: Solver, progress: Progress, coming: _Next, down: Flags, up: Flags) -> Mode:
+def _switched(solver: Solver, progress: Progress, coming: Coming, down: Flags, up: Flags) -> Mode:
     """The mode after some switch is left. One that is crossed back at once is slid along."""
     switching, mode = solver.base.switching, progress.mode
     crossed = beyond(jnp, mode.levels, jnp.where(up, 1.0, -1.0), switching.is_stairs)
@@ -74,7 +80,7 @@ def _switched(solver: Solver, progress: Progress, coming: _Next, down: Flags, up
     )
 
 
-def _changed(solver: Solver, progress: Progress, coming: _Next) -> Progress:
+def _changed(solver: Solver, progress: Progress, coming: Coming) -> tuple[Progress, Change]:
     base, args, (t, y, before), record = solver.base, solver.args, progress[:3], progress.record
     switching, populations = base.switching, ~base.family.signed
     down, up, zero, ticks = _chosen(solver, coming.cause)
@@ -82,7 +88,8 @@ def _changed(solver: Solver, progress: Progress, coming: _Next) -> Progress:
     reaches_zero = jnp.any(switching.at_zero & (moves & ~coming.at_once)[:, None], axis=0) & ~before.log
     emptied = reaches_zero | zero & ~before.held
     # A logarithm that is taken for zero may not need holding. The next step shows that.
-    after = after._replace(ticks=before.ticks + ticks, log=before.log & ~zero, held=before.held ^ (zero & ~before.log))
+    after = after._replace(ticks=before.ticks + ticks.astype(int))
+    after = after._replace(log=before.log & ~zero, held=before.held ^ (zero & ~before.log))
 
     event_of = np.array([{v: k for k, v in switching.triggers.items()}.get(k, -1) for k in range(switching.count)], int)
     is_met = up & (event_of >= 0) & (after.levels > 0)
@@ -100,39 +107,39 @@ def _changed(solver: Solver, progress: Progress, coming: _Next) -> Progress:
         chatters = is_met & (t - record.fired <= _TOO_SOON * t)
         progress = progress.failing(jnp.any(chatters), Status.CHATTERS, jnp.argmax(chatters))
 
-    moved = solver.system.jump(
-        t, y, Change(before, after, jnp.where(coming.at_once, -1, coming.cause), event, emptied), args
-    )
+    change = Change(before, after, jnp.where(coming.at_once, -1, coming.cause), event, emptied)
+    moved = solver.system.jump(t, y, change, args)
     n = base.family.n
     has_gone = populations & ~after.log & (moved[:n] == 0) & (before.log | (y[:n] != 0) | after.held & ~before.held)
     record = progress.record._replace(
         fired=jnp.where(jnp.where(event_of >= 0, is_met, moves), t, record.fired),
-        latest=jnp.where(jnp.any(moves), jnp.sum(moves * np.arange(switching.count)), record.latest),
+        latest=jnp.where(jnp.any(moves), jnp.sum(moves.astype(int) * np.arange(switching.count)), record.latest),
         emptied=jnp.where(has_gone, t, record.emptied),
     )
     # The rates change little at a row of a linear input, so the last polynomial is still a good guess.
     is_row = jnp.any(ticks) & (event < 0)
     guide = progress.guide._replace(coefficients=jnp.where(is_row, progress.guide.coefficients, 0.0))
-    return progress._replace(y=moved, mode=after, record=record, guide=guide, landing=Landing(t, moved, after.log))
+    landing = Landing(t, moved, after.log)
+    return progress._replace(y=moved, mode=after, record=record, guide=guide, landing=landing), change
 
 
-def _counted(progress: Progress, last: _Next, guard_count: int, horizon: Scalar) -> Progress:
+def _counted(progress: Progress, last: Coming, guard_count: int, horizon: Scalar) -> Progress:
     """Refuse changes that come too fast for the run ever to end."""
     record = progress.record
-    changes = record.changes + ((last.cause >= 0) & (last.cause < guard_count))
+    changes = record.changes + jnp.asarray((last.cause >= 0) & (last.cause < guard_count), int)
     is_due = changes >= _BETWEEN_COUNTS
     elapsed, remaining = progress.t - record.counted_since, jnp.where(jnp.isfinite(horizon), horizon - progress.t, 0.0)
-    chatters = is_due & (elapsed * progress.budget <= remaining * changes)
+    chatters = is_due & (elapsed * progress.budget <= remaining * changes.astype(float))
     changes, since = choose(is_due, (0, progress.t), (changes, record.counted_since))
     progress = progress._replace(record=record._replace(changes=changes, counted_since=since))
     return progress.failing(chatters, Status.CHATTERS, record.latest)
 
 
-def _reviewed(solver: Solver, progress: Progress, last: Count) -> tuple[Progress, _Next]:
+def _reviewed(solver: Solver, progress: Progress, last: Count) -> tuple[Progress, Coming]:
     """What must change next at this instant: a switch that is on the wrong side, a zero, or a clock that is due."""
     base, args, (t, y, mode) = solver.base, solver.args, progress[:3]
     switching, x = base.switching, base.densities(y, mode)
-    clear = jnp.maximum(_CLEAR, _CLEAR_TOLERANCES * solver.accuracy.rtol * switching.on_states)
+    clear = jnp.maximum(_CLEAR, jnp.where(switching.on_states, _CLEAR_TOLERANCES * solver.accuracy.rtol, 0.0))
     is_moved = jnp.any(switching.needs & (progress.record.fired == t)[None], axis=1) & (progress.record.fired < t)
     clear = jnp.where(is_moved & ~mode.sliding, _MOVED, clear)
     guards, (heights, sizes) = base.guards(t, y, mode, args), base.heights(t, y, mode, args)
@@ -156,10 +163,10 @@ def _reviewed(solver: Solver, progress: Progress, last: Count) -> tuple[Progress
     wanted = jnp.concatenate([down, up, zero & mode.held, due])
     # Inner switches go first, since the others may be wrong only through them.
     rank = np.concatenate([np.tile(np.arange(switching.count), 2), switching.count + np.arange(len(x) + len(due))])
-    cause = jnp.where(jnp.any(wanted), jnp.argmin(jnp.where(wanted, rank, np.inf)), NOTHING)
+    cause = jnp.where(jnp.any(wanted), jnp.argmin(jnp.where(wanted, rank.astype(float), np.inf)), NOTHING)
     if switching.can_slide.any():
         is_tangled = (cause == NOTHING) & base.motion(t, x, mode, args).is_tangled
         progress = progress.failing(is_tangled, Status.TANGLED, progress.record.latest)
     drained = base.drained(t, y, mode, args) & (cause == NOTHING)
     progress = progress.failing(jnp.any(drained), Status.NEGATIVE, jnp.argmax(drained))
-    return progress, _Next(cause, cause < base.guard_count, levels, jnp.zeros((), bool))
+    return progress, Coming(cause, cause < base.guard_count, levels, jnp.zeros((), bool))

@@ -6,6 +6,7 @@ iteration.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax import lax
 from ..._numerics.linear import product
 from ..._numerics.radau import DEGREE, FIT, INTEGRATE, NODES, POWERS
 from ..._support.arrays import Complexes, Count, Flag, Flags, Floats, Matrix, Scalar, Vector
+from ..._support.tracing import only_if
 
 # The shares of a step at which the rates are evaluated: its start, the nodes, and a probe between the middle two.
 POINTS = np.array([0.0, *NODES, NODES[2:4].mean()])
@@ -60,6 +62,18 @@ class Stages(NamedTuple):
     finished: Flag
 
 
+class Newton(NamedTuple):
+    """The `inverses` of a step, and whether they are used, or None if they always are. Without them it is Picard's."""
+
+    matrices: Complexes
+    is_used: Flag | None
+
+    def applied(self, fn: Callable[[Complexes, Floats], Floats], value: Floats) -> Floats:
+        """`fn` of the matrices and a value, or the value as it is."""
+        apply = partial(fn, self.matrices)
+        return apply(value) if self.is_used is None else only_if(self.is_used, apply, value)
+
+
 def inverses(jacobian: Matrix, h: Scalar) -> Complexes:
     """(I - h λ J)^-1 for each eigenvalue λ of A that is needed.
 
@@ -72,10 +86,12 @@ def inverses(jacobian: Matrix, h: Scalar) -> Complexes:
         is_row, is_column = (places == k)[None, :, None], (places == k)[None, None, :]
         row, column = lax.dynamic_slice_in_dim(work, k, 1, 1), lax.dynamic_slice_in_dim(work, k, 1, 2)
         pivot = lax.dynamic_slice_in_dim(row, k, 1, 2)
-        row = jnp.where(is_column, 1.0, row) * (pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2)))
+        reciprocal = pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2)).astype(complex)
+        row = jnp.where(is_column, 1.0, row) * reciprocal
         return jnp.where(is_row, row, jnp.where(is_column, 0.0, work) - column * row)
 
-    return lax.fori_loop(0, n, clear, np.eye(n)[None] - _EIGENVALUES[:, None, None] * (h * jacobian)[None])
+    scaled = _EIGENVALUES[:, None, None] * jnp.asarray(h * jacobian, complex)[None]
+    return lax.fori_loop(0, n, clear, np.eye(n, dtype=complex)[None] - scaled)
 
 
 def _solved(matrices: Floats, right: Floats) -> Floats:
@@ -84,13 +100,21 @@ def _solved(matrices: Floats, right: Floats) -> Floats:
     return product(blocks, matrices.swapaxes(-1, -2)).reshape(right.shape)
 
 
+def _correction(matrices: Complexes, residual: Matrix) -> Matrix:
+    return product(_FROM_MODES, _solved(matrices, product(_TO_MODES, residual.astype(complex)))).real
+
+
+def _damped(matrices: Complexes, defects: Matrix) -> Matrix:
+    return _solved(matrices[:1].real, defects.reshape(1, -1)).reshape(defects.shape)
+
+
 def solve_stages(
     rates: Callable[[Scalar, Vector], Vector],
     t: Scalar,
     y: Vector,
     h: Scalar,
     guess: Matrix,
-    matrices: Complexes,
+    newton: Newton | None,
     tolerance: Callable[[Matrix], Vector],
 ) -> Stages:
     """The stages of a step. `tolerance` gives each coordinate's from the changes."""
@@ -103,7 +127,7 @@ def solve_stages(
         is_finite = jnp.isfinite(slopes)
         slopes = jnp.where(is_finite, slopes, slopes[:1])
         residual = h * product(INTEGRATE, slopes[1:-1]) - last.changes
-        correction = product(_FROM_MODES, _solved(matrices, product(_TO_MODES, residual.astype(complex)))).real
+        correction = newton.applied(_correction, residual) if newton else residual
         changes = last.changes + correction
         size = jnp.max(jnp.abs(correction) / tolerance(changes)[None])
         ratio, rounds = size / last.size, last.rounds + 1
@@ -117,7 +141,7 @@ def solve_stages(
     return lax.while_loop(lambda stages: ~stages.finished, improve, first)
 
 
-def error_of(stages: Stages, h: Scalar, matrices: Complexes) -> Vector:
+def error_of(slopes: Matrix, h: Scalar, newton: Newton | None) -> Vector:
     """The largest error within the step, from the defects. A stiff mode's defect is divided by its rate."""
-    defects = product(_DEFECTS, stages.slopes) * (h * _EIGENVALUES[0].real)
-    return jnp.abs(_solved(matrices[:1].real, defects.reshape(1, -1)).reshape(defects.shape)).max(axis=0)
+    defects = product(_DEFECTS, slopes) * (h * _EIGENVALUES[0].real)
+    return jnp.abs(newton.applied(_damped, defects) if newton else defects).max(axis=0)

@@ -10,11 +10,12 @@ from ..._graph.switches import Shape
 from ..._numerics.linear import product
 from ..._numerics.radau import DEGREE
 from ..._support.arrays import Count, Flags, Matrix, Scalar, Vector
+from ..._support.tracing import only_if
 from ..polynomials import derivative, value_at
 from .changing import PROMPT
 from .collocation import AT_POINTS, POINTS
 from .crossings import Courses, courses_of, first_failures
-from .progress import Progress, Solver, blur, only_if
+from .progress import Progress, Solver, blur
 from .trial import Trial
 
 # A surface in time cannot be more accurate than this share of its terms.
@@ -93,7 +94,7 @@ def _located(solver: Solver, progress: Progress, trial: Trial, courses: Courses,
     # Of guards that fail together, the switch that was crossed last goes first, and then they go in order.
     number = np.concatenate([np.tile(np.arange(count), 2), count + np.arange(base.family.n)])
     rank = jnp.where((number == progress.record.latest) & (number < count), -1, number)
-    guard = jnp.argmin(jnp.where(shares <= shares.min() + _TOGETHER, rank, np.inf))
+    guard = jnp.argmin(jnp.where(shares <= shares.min() + _TOGETHER, rank.astype(float), np.inf))
     share = shares[guard]
     # One step of Newton's method on the guard itself removes the error of its polynomial.
     time = progress.t + share * trial.h

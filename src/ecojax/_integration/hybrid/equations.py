@@ -15,11 +15,12 @@ import numpy as np
 from ..._graph.program import Program
 from ..._graph.switches import beyond, bounds_of
 from ..._models.family import Family
-from ..._models.graph import graph_of
-from ..._models.switching import Switching, is_hybrid, switching_of
+from ..._models.switching import Switching
+from ..._models.wide import switching_for_steps
 from ..._numerics.elementary import exp, quotient
 from ..._numerics.linear import solve
 from ..._support.arrays import Count, Flag, Flags, Floats, Integers, Mask, Matrix, Scalar, State, Vector
+from ..adjoint import Adjoint
 from ..coordinates import Arguments
 from ..lifting import doubts_lift, lowered, offsets, unless_lift_matters
 from .timetable import Timetable
@@ -122,6 +123,7 @@ class Equations:
     """The `System` of a family. The numbers are the model's leaves and the origin of time."""
 
     family: Family
+    adjoint: Adjoint = Adjoint.FORWARD
 
     @property
     def base(self) -> "Equations":
@@ -130,7 +132,7 @@ class Equations:
     @property
     def switching(self) -> Switching:
         """The family's frozen graph."""
-        return switching_of(self.family)
+        return switching_for_steps(self.family)
 
     @property
     def guard_count(self) -> int:
@@ -152,16 +154,17 @@ class Equations:
 
     def evaluate(self, program: Program, t: Scalar, x: State, mode: Mode, args: Arguments) -> Vector:
         """A program of the frozen graph."""
-        held = jnp.concatenate([self.timetable(args).segments(mode.ticks), mode.levels])
+        held = self._held(mode, args)
         return self.switching.evaluate(program, args.numbers[:-1], held, args.numbers[-1] + t, x, mode.units)
+
+    def _held(self, mode: Mode, args: Arguments) -> Vector:
+        return jnp.concatenate([self.timetable(args).segments(mode.ticks), mode.levels])
 
     def _one_side(self, t: Scalar, x: State, mode: Mode, args: Arguments) -> State:
         family = self.family
         # A step may look a little below zero, where a population has no root.
         x = jnp.where(self.switching.has_root & ~family.signed & (x < 0), 0.0, x)
-        if not is_hybrid(family) and not graph_of(family).scalar:
-            return family.rates_of(args.numbers[:-1], args.numbers[-1] + t, x)
-        return self.evaluate(self.switching.of_rates, t, x, mode, args)
+        return self.switching.rates_at(args.numbers[:-1], self._held(mode, args), args.numbers[-1] + t, x, mode.units)
 
     def motion(self, t: Scalar, x: State, mode: Mode, args: Arguments, misses: Vector | None = None) -> Motion:
         """The rates, in which Filippov's rule mixes the two sides of each surface that the state slides on.

@@ -15,8 +15,9 @@ from ..saving import Status
 from ..stepping import Place, Stepper
 from .collocation import COEFFICIENTS
 from .equations import Equations
+from .flow import flow
 from .progress import NOTHING, Pending, Solver
-from .solving import begin, flow
+from .solving import begin
 from .stepping import advance
 
 

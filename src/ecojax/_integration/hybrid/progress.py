@@ -1,10 +1,8 @@
 """What the solver carries from step to step."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from ..._support.arrays import Count, Flag, Mask, Scalar, State, Vector
 from ..accuracy import Accuracy
@@ -13,7 +11,6 @@ from ..polynomials import Piece
 from ..saving import Status
 from .equations import Equations, Mode, System
 
-T = TypeVar("T")
 # No step is shorter than this share of the time, or than the next.
 _BLUR, _SHORTEST = 1e-14, 1e-200
 # What is pending when nothing is, and when the mode is only to be looked over.
@@ -102,10 +99,3 @@ class Progress(NamedTuple):
 def blur(solver: Solver, progress: Progress) -> Scalar:
     """The time within which nothing is resolved."""
     return _BLUR * (solver.clock(progress.t) if solver.base.switching.is_timed else progress.t) + _SHORTEST
-
-
-def only_if(condition: Flag, fn: Callable[[Any], T], value: Any) -> T:
-    """`fn(value)` if the condition holds, or else the value. A batch skips it if no member needs it."""
-    return lax.while_loop(
-        lambda state: state[0], lambda state: (jnp.zeros((), bool), fn(state[1])), (condition, value)
-    )[1]

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from ..._support.arrays import Flag, Floats, Mask
+from ..._support.tracing import only_if
 from ..lifting import LIFTED_BELOW
 from ..polynomials import derivative, value_at
 from .equations import DEEP, recoordinated
-from .progress import NOTHING, Progress, Solver, blur, only_if
+from .progress import NOTHING, Progress, Solver, blur
 from .trial import Trial
 
 # A population is stepped as itself once that bends this share as much as its logarithm, until the second share.

@@ -1,29 +1,25 @@
-"""Solving through a sequence of save times, with derivatives of any order in both modes."""
+"""Solving through a sequence of save times."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from ..._graph.switches import Shape
 from ..._models.family import Family
 from ..._numerics.radau import DEGREE
-from ..._support.arrays import Count, Flag, Floats, Mask, Matrix, Scalar, State, Vector
+from ..._support.arrays import Count, Flag, Integers, Mask, Matrix, Scalar, State, Vector
 from ..._support.tracing import choose
 from ..accuracy import Accuracy
 from ..coordinates import Arguments
-from ..flow import basis_for
 from ..polynomials import Piece
 from ..saving import Status
-from .equations import Equations, Mode, System
+from .equations import Equations, Mode
 from .progress import REVIEW, Landing, Pending, Progress, Record, Solver
 from .stepping import advance
 from .timetable import SAME_TIME
-from .varied import Varied
 
 # The first step is at most this share of the run, and changes no logarithm by more than the next.
 _FIRST_SHARE, _FIRST_CHANGE = 0.01, 0.05
@@ -41,8 +37,20 @@ class Report(NamedTuple):
     emptied: State
 
 
-def _just_after(solver: Solver, time: Scalar) -> Scalar:
+def just_after(solver: Solver, time: Scalar) -> Scalar:
+    """The latest time that counts as the same."""
     return time + 2 * SAME_TIME * solver.clock(time)
+
+
+def end_of(solver: Solver, horizon: Scalar) -> Scalar:
+    """The time at which the last step ends."""
+    return horizon + _OVERSHOOT * solver.clock(horizon) + _LEAST_RUN
+
+
+def first_mode(solver: Solver, log: Mask, ticks: Integers) -> Mode:
+    """A mode in which nothing slides or is held, and whose levels are still zero."""
+    count, units = solver.base.switching.count, jnp.where(solver.base.family.signed, solver.accuracy.scale, 0.0)
+    return Mode(jnp.zeros(count), jnp.zeros(count, bool), ticks, log, jnp.zeros_like(log), units)
 
 
 def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool = False) -> Progress:
@@ -53,8 +61,7 @@ def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool 
     base, args, zero = solver.base, solver.args, jnp.zeros(())
     switching, timetable, n = base.switching, base.timetable(args), base.family.n
     past = 2 * SAME_TIME * jnp.maximum(solver.clock(zero), horizon) if resumes else None
-    ticks, units = timetable.first_ticks(past), jnp.where(base.family.signed, solver.accuracy.scale, 0.0)
-    mode = Mode(jnp.zeros(switching.count), jnp.zeros(switching.count, bool), ticks, log, jnp.zeros(n, bool), units)
+    mode = first_mode(solver, log, ticks := timetable.first_ticks(past))
     levels = switching.levels(
         args.numbers[:-1],
         timetable.segments(ticks),
@@ -109,17 +116,17 @@ def save(solver: Solver, progress: Progress, ts: Vector, horizon: Scalar) -> tup
 
     A failed solve repeats its last state.
     """
-    end = horizon + _OVERSHOOT * solver.clock(horizon) + _LEAST_RUN
+    end = end_of(solver, horizon)
 
     def leg(progress: Progress, time: Scalar) -> tuple[Progress, tuple[Vector, Mode]]:
-        just_after = _just_after(solver, time)
+        latest = just_after(solver, time)
 
         def must_go_on(progress: Progress) -> Flag:
-            return (progress.t <= just_after) & (progress.status == Status.OK)
+            return (progress.t <= latest) & (progress.status == Status.OK)
 
         progress = lax.while_loop(must_go_on, lambda progress: advance(solver, progress, end)[1], progress)
         piece, mode, landing = progress.piece, progress.piece_mode, progress.landing
-        is_landing = (landing.t == piece.start) & (time - landing.t <= just_after - time)
+        is_landing = (landing.t == piece.start) & (time - landing.t <= latest - time)
         y = piece.at(jnp.clip(time, piece.start, piece.end))
         return progress, choose(is_landing, (landing.y, mode._replace(log=landing.log)), (y, mode))
 
@@ -132,45 +139,3 @@ def report_of(progress: Progress) -> Report:
     own = progress.y[: len(log)]
     state = jnp.where(log, jnp.exp(jnp.where(log, own, 0.0)), own)
     return Report(progress.status, progress.t, state, record.culprit, record.emptied)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def flow(
-    system: System,
-    resumes: bool,
-    y0: Vector,
-    log: Mask,
-    args: Arguments,
-    ts: Vector,
-    accuracy: Accuracy,
-    is_stiff: Flag,
-    is_wanted: Flag,
-) -> tuple[Matrix, Mode, Report]:
-    """The states at the times `ts`, counted from the start. Unless it `is_wanted`, no step is taken."""
-    solver, horizon = Solver(system, args, accuracy, is_stiff), jnp.max(ts)
-    progress = begin(solver, y0, log, horizon, resumes).failing(jnp.logical_not(is_wanted), Status.TOO_MANY_STEPS)
-    progress, (ys, modes) = save(solver, progress, ts, horizon)
-    return ys, modes, report_of(progress)
-
-
-@partial(flow.defjvp, symbolic_zeros=True)
-def _flow_jvp(system: System, resumes: bool, primals: Any, tangents: Any) -> Any:
-    y0, log, args, ts, accuracy, *flags = primals
-    scale = jnp.tile(jnp.append(jnp.where(log, 1.0, accuracy.scale), 1.0), len(y0) // (len(log) + 1))
-    basis = basis_for(y0, scale, args, tangents[0], tangents[2])
-    if basis is None:
-        ys, modes, report = flow(system, resumes, *primals)
-        change: Floats = jnp.zeros_like(ys)
-    else:
-        wide, extended = jnp.append(y0, basis.seeds), Arguments(args.numbers, (args.fixed, basis.directions))
-        ys, modes, report = flow(Varied(system, len(y0)), resumes, wide, log, extended, ts, accuracy, *flags)
-        ys, slopes = ys[:, : len(y0)], ys[:, len(y0) :].reshape(len(ts), -1, len(y0))
-        change = basis.combined(slopes, report.status == Status.OK)
-    if not isinstance(tangents[3], SymbolicZero):
-        slopes = jax.vmap(lambda t, y, mode: system.rates(t, y, mode, args))(ts, ys, modes)
-        change += choose(report.status == Status.OK, slopes, 0.0) * tangents[3][:, None]
-    return (ys, modes, report), (change, *jax.tree.map(_no_change, (modes, report)))
-
-
-def _no_change(value: Any) -> Any:
-    return jnp.zeros_like(value) if jnp.issubdtype(value.dtype, float) else np.zeros(value.shape, jax.dtypes.float0)

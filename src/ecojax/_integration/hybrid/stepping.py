@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.arrays import Count, Flag, Mask, Scalar, Vector
-from ..._support.tracing import choose
+from ..._support.tracing import choose, only_if
 from ..saving import Status
 from .changing import PROMPT, change_modes
-from .collocation import POINTS
+from .collocation import POINTS, Stages
 from .ending import ending_of
-from .progress import NOTHING, Pending, Progress, Solver, blur, only_if
+from .progress import NOTHING, Pending, Progress, Solver, blur
 from .recasting import with_coordinates, with_zeros
 from .timetable import SAME_TIME
 from .trial import Trial, tried
@@ -25,7 +25,11 @@ _OVERFLOWING = 699.0
 
 def advance(solver: Solver, progress: Progress, horizon: Scalar) -> tuple[Flag, Progress]:
     """Make any change of mode that is pending, and attempt a step towards the horizon. Returns whether it is kept."""
-    progress = change_modes(solver, progress, horizon)
+    return attempt(solver, change_modes(solver, progress, horizon), horizon)
+
+
+def attempt(solver: Solver, progress: Progress, horizon: Scalar) -> tuple[Flag, Progress]:
+    """As `advance`, where no change is pending."""
     base, t = solver.base, progress.t
     dues = jnp.append(base.timetable(solver.args).due(progress.mode.ticks), horizon)
     end = jnp.minimum(t + jnp.minimum(progress.size, solver.accuracy.max_step), dues.min())
@@ -55,12 +59,16 @@ def _first_clock(solver: Solver, dues: Vector, end: Scalar) -> Count:
     return jnp.argmax(dues <= end + SAME_TIME * solver.clock(end))
 
 
-def _with_size(progress: Progress, trial: Trial, error: Scalar, keep: Flag, is_recast: Flag) -> Progress:
-    stages = trial.stages
+def growth_after(stages: Stages, error: Scalar) -> Scalar:
+    """The length of the next step, as a multiple of one with this error in tolerances."""
     factor = jnp.clip(_SAFETY * jax.lax.rsqrt(jnp.sqrt(jnp.sqrt(error))), _SHRINK, _GROW)
     factor = jnp.where(stages.rounds >= _MANY_ROUNDS, jnp.minimum(factor, 1.0), factor)
-    factor = jnp.where(stages.converged & (error < jnp.inf), factor, _AFTER_FAILURE)
-    size = trial.h * jnp.where(is_recast & ~keep, 1.0, factor)
+    return jnp.where(stages.converged & (error < jnp.inf), factor, _AFTER_FAILURE)
+
+
+def _with_size(progress: Progress, trial: Trial, error: Scalar, keep: Flag, is_recast: Flag) -> Progress:
+    stages = trial.stages
+    size = trial.h * jnp.where(is_recast & ~keep, 1.0, growth_after(stages, error))
     # A step that was cut short by a clock says nothing against the size that was planned.
     size = jnp.where(keep & (trial.h < 0.5 * progress.size), jnp.maximum(size, progress.size), size)
     struggles = progress.record.struggles + jnp.where(stages.converged & (stages.rounds < _TOO_MANY_ROUNDS), 0, 1)

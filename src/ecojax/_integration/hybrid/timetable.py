@@ -77,7 +77,7 @@ class Timetable:
                 times.append(self._dates(event)[ticks[k]])
             else:
                 period, first, last = self._terms(event)
-                time = first + ticks[k] * period
+                time = first + ticks[k].astype(float) * period
                 times.append(jnp.where(time - SAME_TIME * jnp.abs(time) <= last, time, jnp.inf))
         return jnp.array(times, float) - self.origin
 
@@ -91,12 +91,10 @@ class Timetable:
 
     def pulse(self, event: Count, t: Scalar, x: State, ticks: Integers) -> tuple[State, Mask]:
         """The state after an event, and which of its entries that sets. A negative number sets none."""
-        states, time = self._switching.family.states, self.origin + t
+        time, after, is_set = self.origin + t, x, np.zeros(len(x), bool)
         values = {name: segment.at(time) for (name, _), segment in zip(self._switching.inputs, self._segments(ticks))}
-        scope = self._model._with_inputs(values)._scope({**dict(zip(states, x)), "t": time})
-        after, is_set = x, np.zeros(len(states), bool)
-        for k, own in enumerate(self._switching.events):
-            for state, tree in own.assignments:
-                chosen = (event == k) & (np.arange(len(states)) == states.index(state))
-                after, is_set = jnp.where(chosen, evaluate(tree, scope, states), after), is_set | chosen
+        for k in range(len(self._switching.events)):
+            chosen = (event == k) & self._switching.set_by(k)
+            after = jnp.where(chosen, self._model._with_inputs(values)._after_event(k, time, x), after)
+            is_set = is_set | chosen
         return jnp.asarray(after), is_set

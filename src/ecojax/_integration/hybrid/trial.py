@@ -8,12 +8,13 @@ import numpy as np
 
 from ..._numerics.linear import product
 from ..._numerics.radau import DEGREE, NODES
-from ..._support.arrays import Complexes, Matrix, Scalar, Vector
-from ..accuracy import LOG_ROUNDING
+from ..._support.arrays import Complexes, Count, Matrix, Scalar, Vector
+from ..._support.tracing import only_if
+from ..accuracy import CHEAP_JACOBIAN, LOG_ROUNDING, MOST_STIFF_STATES
 from ..polynomials import Piece
-from .collocation import COEFFICIENTS, Stages, error_of, inverses, solve_stages
-from .equations import DEEP
-from .progress import Progress, Solver, blur, only_if
+from .collocation import COEFFICIENTS, Newton, Stages, error_of, inverses, solve_stages
+from .equations import DEEP, Mode
+from .progress import Progress, Solver, blur
 
 # Up to this many states the Jacobian always pays. A larger model uses it after Picard's iteration has failed so often.
 _ALWAYS_NEWTON, _STRUGGLES = 16, 4
@@ -32,7 +33,8 @@ class Trial(NamedTuple):
 def tried(solver: Solver, progress: Progress, h: Scalar) -> Trial:
     t, y, mode = progress[:3]
     h = jnp.maximum(h, 1e-300)
-    matrices, ahead = _matrices(solver, progress, h), jax.vmap(progress.guide.at)(t + h * np.append(0.0, NODES))
+    matrices = newton_matrices(solver, progress.record.struggles, t, y, mode, h)
+    ahead = jax.vmap(progress.guide.at)(t + h * np.append(0.0, NODES))
 
     def rates(time: Scalar, state: Vector) -> Vector:
         return solver.system.rates(time, state, mode, solver.args)
@@ -43,20 +45,23 @@ def tried(solver: Solver, progress: Progress, h: Scalar) -> Trial:
     stages = solve_stages(rates, t, y, h, ahead[1:] - ahead[:1], matrices, tolerance)
     piece = Piece(t, t + h, h, jnp.concatenate([y[None], product(COEFFICIENTS, stages.changes)]))
     allowed = tolerance(stages.changes)
-    return Trial(h, stages, piece, allowed, error_of(stages, h, matrices) / allowed)
+    return Trial(h, stages, piece, allowed, error_of(stages.slopes, h, matrices) / allowed)
 
 
-def _matrices(solver: Solver, progress: Progress, h: Scalar) -> Complexes:
-    (t, y, mode), width = progress[:3], solver.base.family.n + 1
+def newton_matrices(solver: Solver, struggles: Count, t: Scalar, y: Vector, mode: Mode, h: Scalar) -> Newton | None:
+    """What the iteration of a step solves with, after Picard's has failed some times."""
+    n = solver.base.family.n
 
-    def with_jacobian(_: Complexes) -> Complexes:
-        jacobian = jax.jacfwd(solver.base.rates, 1)(t, y[:width], mode, solver.args)
+    def with_jacobian(_: Complexes | None) -> Complexes:
+        jacobian = jax.jacfwd(solver.base.rates, 1)(t, y[: n + 1], mode, solver.args)
         return inverses(jnp.where(jnp.isfinite(jacobian), jacobian, 0.0), h)
 
-    plain = jnp.broadcast_to(jnp.eye(width, dtype=complex), (DEGREE // 2 + 1, width, width))
-    if solver.base.family.n <= _ALWAYS_NEWTON:
-        return with_jacobian(plain)
-    return only_if(solver.is_stiff | (progress.record.struggles >= _STRUGGLES), with_jacobian, plain)
+    if n <= _ALWAYS_NEWTON:
+        return Newton(with_jacobian(None), None)
+    if n > MOST_STIFF_STATES:
+        return None
+    is_used = solver.is_stiff | (struggles >= _STRUGGLES * max(1, n // CHEAP_JACOBIAN) ** 2)
+    return Newton(only_if(is_used, with_jacobian, jnp.zeros((DEGREE // 2 + 1, n + 1, n + 1), complex)), is_used)
 
 
 def _tolerance(solver: Solver, progress: Progress, h: Scalar, changes: Matrix) -> Vector:
@@ -72,5 +77,5 @@ def _tolerance(solver: Solver, progress: Progress, h: Scalar, changes: Matrix) -
     # A population that leaves zero as a high or a broken power of the time has no relative accuracy at first. Nor has
     # a derivative beside the switch in sqrt(max(x, 0)), where its rate is infinite.
     is_blurred = jnp.append(~log & ~signed, False)[None] | (np.arange(len(travel)) > 0)[:, None]
-    blurred = is_blurred * travel * jnp.minimum(blur(solver, progress) / h, 0.5)
+    blurred = is_blurred.astype(float) * travel * jnp.minimum(blur(solver, progress) / h, 0.5)
     return (jnp.concatenate([first, others]) + blurred).ravel()
