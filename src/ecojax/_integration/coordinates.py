@@ -16,7 +16,7 @@ from .._compilation.kernels import Effort, compiled
 from .._graph.series import has_series, recurrence_for
 from .._models.algebra import per_capita
 from .._models.family import Family
-from .._models.graph import graph_of
+from .._models.graph import graph_of, is_in_arrays
 from .._numerics.elementary import computed_once, exp
 from .._support.arrays import Flags, Floats, Mask, Scalar, State
 from .._support.tracing import namespace, on_host
@@ -83,9 +83,9 @@ def form_of(family: Family, unroll: bool) -> Any:
     """The `Form` of a family's series, or None if its graph has switches, opaque parts or array operations."""
 
     def make() -> Form | None:
-        graph = graph_of(family)
-        if not (graph.scalar and has_series(graph.rates)):
+        if is_in_arrays(family) or not has_series(graph_of(family).rates):
             return None
+        graph = graph_of(family)
         recurrence = family.derived("recurrence", lambda: recurrence_for(graph.rates, family.signed.tolist()))
         return Unrolled(recurrence) if unroll else Looped(recurrence, family.first_initial)
 

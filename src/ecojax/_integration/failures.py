@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models.family import Family
+from .._models.graph import is_wide
+from .._models.groups import columns_of
 from .._models.inputs import require_cover
 from .._models.regions import switch_in_words
-from .._models.switching import switching_of
+from .._models.wide import switching_for_steps
 from .._support.arrays import Leaves, Scalar, State
 from .._support.errors import InputError, NumericalError
 from .._support.tables import named, show
@@ -66,7 +68,8 @@ def failure(family: Family, leaves: Leaves, status: Status, stop: Stop, run: Tra
         stop = Stop(ts[first], ys[first], int(np.argmin(np.isfinite(ys[first]))))
     cause = _CAUSES[status].format(who=_culprit(family, leaves, status, stop))
     is_own = plan.route is Route.SMOOTH and status in (Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW, Status.NEGATIVE)
-    where = named(family.states[:_MOST_SHOWN], stop.state) + ", ..." * (family.n > _MOST_SHOWN)
+    columns = columns_of(np.asarray(stop.state), family.states)
+    where = named([*columns][:_MOST_SHOWN], columns.values()) + ", ..." * (len(columns) > _MOST_SHOWN)
     error = NumericalError(
         f"The run fails at t = {show(stop.time, 10)}, where {where}. {cause}{_OF_OWN_SOLVER * is_own}"
     )
@@ -80,7 +83,7 @@ def failure(family: Family, leaves: Leaves, status: Status, stop: Stop, run: Tra
 def warn_of_doubtful_zeros(family: Family, run: Trajectory) -> None:
     """A state that the time alone drives to zero, as in x' = cos(t), may have been meant to have both signs."""
     for k in np.flatnonzero(np.isfinite(run.emptied)):
-        if switching_of(family).of_quotas.nodes()[k].timed:
+        if switching_for_steps(family).of_quotas.nodes()[k].timed:
             warnings.warn(
                 f"{family.states[k]} reached zero, and was held there while its rate was negative. If it should pass "
                 "below zero, build the model with positive=False.",
@@ -100,10 +103,10 @@ def _culprit(family: Family, leaves: Leaves, status: Status, stop: Stop) -> str:
 
 
 def _switch_in_words(family: Family, number: int) -> str:
-    switching = switching_of(family)
+    switching = switching_for_steps(family)
     for event, own in switching.triggers.items():
         if own == number:
             return f"event {event + 1}"
     if not switching.count:
         return "the switch at a population's zero"
-    return f"the switch {switch_in_words(family, (), number)}"
+    return "a switch" if is_wide(family) else f"the switch {switch_in_words(family, (), number)}"

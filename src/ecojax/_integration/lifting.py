@@ -16,7 +16,7 @@ from jax import lax
 
 from .._graph.nodes import Op, in_order
 from .._models.family import Family
-from .._models.graph import graph_of
+from .._models.graph import graph_of, is_wide, survey_of
 from .._models.switching import switching_of
 from .._support.arrays import Flag, Floats
 from .._support.tracing import namespace
@@ -59,6 +59,8 @@ def doubts_lift(family: Family) -> bool:
     """Whether the rates have a logarithm or a general power of a state."""
 
     def find() -> bool:
+        if is_wide(family):
+            return survey_of(family).feels_depth
         rates = switching_of(family).rates if family.is_driven else graph_of(family).rates
         return any(node.op in (Op.LOG, Op.POWER) and node.args[0].states for node in in_order(rates))
 

@@ -112,7 +112,7 @@ def _advance(stepper: Stepper, plan: Plan, march: March) -> March:
         slope=jnp.where(keep, slope, march.slope),
         level=jnp.where(keep, level, march.level),
         steps=march.steps + 1,
-        crossings=jnp.add(march.crossings, keep & crosses & is_open & plan.armed(march)),
+        crossings=march.crossings + jnp.asarray(keep & crosses & is_open & plan.armed(march), int),
         crossed=lax.dynamic_update_index_in_dim(march.crossed, _row(low, high, piece), index, 0),
         memo=memo,
         alive=march.alive & place.can_move,

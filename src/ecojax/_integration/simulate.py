@@ -10,11 +10,12 @@ import numpy as np
 from .._compilation.kernels import Effort, compiled
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
-from .._models.switching import is_hybrid
+from .._models.hybrid import is_hybrid
 from .._support.arrays import Count, Flag, Floats, Leaves, State, Vector
 from .._support.errors import InputError, positive_number
-from .._support.tracing import choose, floats, is_traced, namespace, nan_unless, on_host, without_derivative
+from .._support.tracing import choose, concrete, floats, is_traced, namespace, nan_unless, on_host, without_derivative
 from .accuracy import accuracy_for
+from .adjoint import Adjoint
 from .coordinates import Arguments, LogField, Start, leave, start_at, start_for
 from .failures import Stop, failure, warn_of_doubtful_zeros
 from .lifting import LIFTED_BELOW, doubts_lift, has_tiny_parameter
@@ -38,6 +39,7 @@ def simulate(
     solver: Any = "default",
     max_step: float | None = None,
     max_steps: int = 1_000_000,
+    adjoint: Any = "default",
 ) -> Trajectory:
     """Integrate a model from the state x0 at time ts[0]. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -52,32 +54,43 @@ def simulate(
         ts: The times to report, in increasing order.
         rtol: The relative error allowed in each step, however small a population is.
         atol: The absolute error allowed in a signed state. By default it follows the size of x0.
-        solver: "default", which notices stiffness and changes method; "stiff", which starts with the implicit one; or
-            an adaptive Diffrax solver, for a model with no switches, inputs or events.
+        solver: "default", which notices stiffness and changes method; "stiff", which starts with the implicit one;
+            "explicit", which never changes, and so compiles sooner under `jit` and `vmap`; or an adaptive Diffrax
+            solver, for a model with no switches, inputs or events.
         max_step: The longest step. Switches and events need none.
         max_steps: The number of steps after which the solve fails.
+        adjoint: How derivatives are found. "forward" integrates one for each input that is differentiated. "reverse"
+            goes back along the run, at a cost that does not grow with the inputs, and is the default above 32 of them.
+            Either works under every transformation. Diffrax's `ForwardMode()` and `RecursiveCheckpointAdjoint()` stand
+            for the two.
     """
     family, leaves = split(model)
     x0, ts = starting_state(model, x0), _times(ts)
     limits = {"rtol": rtol, "atol": atol, "max_step": max_step, "max_steps": max_steps}
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
     # Unrolling pays in a batch, and a batch is always traced.
-    plan = plan_for(family, solver, unroll=is_traced(leaves, x0) and not is_hybrid(family) and repays_unrolling(family))
+    unroll = is_traced(leaves, x0) and not is_hybrid(family) and repays_unrolling(family)
+    plan = plan_for(family, solver, adjoint, unroll)
     if is_hybrid(family) and not (solver is None or isinstance(solver, str)):
         warnings.warn(
             f"{type(solver).__name__} cannot follow switches, inputs or events, so it is not used.", stacklevel=2
         )
     if not is_traced(leaves, x0, ts, limits):
+        plan = plan._replace(method=plan.method._replace(adjoint=Adjoint.FORWARD))
         limits = {name: float(value) for name, value in limits.items()}
         return jax.device_put(_plain(family, plan, leaves, np.asarray(x0), np.asarray(ts), limits))
     plan = plan._replace(present=plan.method.unroll and not is_traced(x0) and bool(np.all(family.signed | (x0 > 0))))
-    wishes = wishes_of_pass() if plan.route is Route.EITHER else None
-    run, wants_hybrid = _traced(
-        family, plan if wishes is None else plan._replace(route=Route.SMOOTH), leaves, x0, ts, limits
-    )
-    if wishes is not None:
-        wishes.append(wants_hybrid)
-    return run
+    numbers, wishes = (leaves, x0, ts, limits), wishes_of_pass()
+    # Under `grad` alone the values are known, so the hybrid solver need not be compiled until it is wanted.
+    is_known = all(concrete(leaf) is not None for leaf in jax.tree.leaves(numbers))
+    if plan.route is Route.EITHER and (wishes is not None or is_known):
+        run, wants_hybrid = _traced(family, plan._replace(route=Route.SMOOTH), *numbers)
+        if wishes is not None:
+            wishes.append(wants_hybrid)
+            return run
+        if (wish := concrete(wants_hybrid)) is not None:
+            return _traced(family, plan._replace(route=Route.STIFF), *numbers)[0] if wish else run
+    return _traced(family, plan, *numbers)[0]
 
 
 def _times(ts: Any) -> Floats:

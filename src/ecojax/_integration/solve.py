@@ -17,10 +17,12 @@ from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
 from .._models.family import Family
-from .._models.switching import is_hybrid, warn_of_hidden_jumps
+from .._models.hybrid import has_unguarded_pulses, is_hybrid, warn_of_hidden_jumps
 from .._support.arrays import Count, Flag, Flags, Floats, Leaves, Mask, Scalar, State, Vector
+from .._support.errors import InputError
 from .._support.tracing import choose, namespace
-from .accuracy import accuracy_for
+from .accuracy import MOST_STIFF_STATES, accuracy_for
+from .adjoint import Adjoint
 from .coordinates import Arguments, LogField, enter, leave, start_at
 from .flow import flow
 from .saving import Method, Status
@@ -62,18 +64,27 @@ class Solved(NamedTuple):
     emptied: State
 
 
-def plan_for(family: Family, solver: Any, unroll: bool = False) -> Plan:
-    """The plan that a user's `solver` argument asks for."""
-    warn_of_hidden_jumps(family)
+def plan_for(family: Family, solver: Any, adjoint: Any = None, unroll: bool = False) -> Plan:
+    """The plan that a user's `solver` and `adjoint` arguments ask for."""
+    warn_of_hidden_jumps(family, reads_graph=False)
     name = solver if isinstance(solver, str) else "default" if solver is None else ""
+    method = Method(adjoint=Adjoint.of(adjoint))
+    if name == "stiff" and family.n > MOST_STIFF_STATES:
+        raise InputError(f"The implicit solver takes up to {MOST_STIFF_STATES} states. Leave out solver=.")
     if name == "stiff":
-        return Plan(Route.STIFF)
-    if name != "default":
+        return Plan(Route.STIFF, method)
+    if name == "explicit" and not (is_hybrid(family) or has_unguarded_pulses(family)):
+        return Plan(Route.SMOOTH, method._replace(unroll=unroll))
+    if name not in ("default", "explicit"):
         from .solver import diffrax_solver
 
         if (own := diffrax_solver(solver)) is not None and not is_hybrid(family):
+            if method.adjoint is Adjoint.REVERSE:
+                raise InputError("The reverse adjoint goes through ecojax's own solvers. Leave out solver=.")
             return Plan(Route.SMOOTH, Method(own))
-    return Plan(Route.HYBRID) if is_hybrid(family) else Plan(Route.EITHER, Method(None, unroll, gives_way=True))
+    if is_hybrid(family) or has_unguarded_pulses(family):
+        return Plan(Route.HYBRID, method)
+    return Plan(Route.EITHER, method._replace(unroll=unroll, gives_way=family.n <= MOST_STIFF_STATES))
 
 
 def first_interval(ts: Vector) -> Floats:
@@ -118,15 +129,14 @@ def solve(
 def _hybrid(
     family: Family, plan: Plan, leaves: Leaves, x0: State, t0: Scalar, ts: Vector, limits: dict[str, Any], wanted: Flag
 ) -> Solved:
-    from .hybrid import solving
     from .hybrid.equations import Equations
+    from .hybrid.flow import flow
 
     start = start_at(family, x0, lax.stop_gradient(x0))
     args, accuracy = Arguments((*leaves, t0), None), accuracy_for(start, **limits)
     flags = jnp.asarray(plan.route is not Route.HYBRID), jnp.asarray(wanted)
-    ys, modes, report = solving.flow(
-        Equations(family), False, jnp.append(start.y, 0.0), start.log, args, ts - t0, accuracy, *flags
-    )
+    system, y0 = Equations(family, plan.method.adjoint), jnp.append(start.y, 0.0)
+    ys, modes, report = flow(system, False, y0, start.log, args, ts - t0, accuracy, *flags)
     return Solved(ys[:, :-1], modes.log, report.status, jnp.zeros((), bool), report.emptied)
 
 
