@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 from .._support.errors import unknown
 
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+NAME = re.compile(rf"[^\W\d{SUPERSCRIPTS}₀-₉][^\W{SUPERSCRIPTS}]*")
 _LETTERS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma sigma tau "
     "upsilon phi chi psi omega"
@@ -21,7 +23,7 @@ def spelled(name: str) -> str:
 
 def find(name: object, known: Iterable[str]) -> str | None:
     """The entry of `known` that `name` spells, if there is exactly one."""
-    known = list(known)
+    known = known if isinstance(known, dict) and isinstance(name, str) else list(known)
     if name in known:
         return str(name)
     matches = [k for k in known if spelled(k) == spelled(str(name).strip())]
@@ -44,5 +46,7 @@ def initial_names(states: Iterable[str]) -> list[str]:
 
 def state_of_equation(key: str) -> str:
     """The state in the left side of an equation, written as "S", "dS/dt" or "S'"."""
-    match = re.fullmatch(r"d\s*(\S+?)\s*/\s*dt|(\S+?)\s*['′’]", key.strip())
-    return (match[1] or match[2]) if match else key.strip()
+    match = re.fullmatch(
+        r"d\s*(\S+?(?:\s*\[.*\])?)\s*/\s*dt|(\S+?)\s*['′’](\s*\[.*\])?|(\S+\[.*\])\s*['′’]", key.strip()
+    )
+    return "".join(filter(None, match.groups())) if match else key.strip()
