@@ -12,6 +12,7 @@ from .. import terms
 from .._graph.nodes import LARGEST_WHOLE_POWER
 from .._numerics.elementary import first_maximum, first_minimum, guarded_power, guarded_ratio
 from .._support.arrays import Elementwise, Floats
+from .entries import along_last, summed
 
 
 class Form(enum.Enum):
@@ -26,6 +27,14 @@ class Form(enum.Enum):
     DIVIDE = enum.auto()
     POWER = enum.auto()
     CALL = enum.auto()
+    # The values of these are an `Entry` twice, a `Count`, the size of the index that is added over, and `Cases`.
+    ENTRY = enum.auto()
+    WHOLE = enum.auto()
+    COUNT = enum.auto()
+    TOTAL = enum.auto()
+    CASES = enum.auto()
+    # One of `FOLDS` over an index. The value is its name and the size of that index.
+    FOLD = enum.auto()
 
 
 class Syntax(NamedTuple):
@@ -72,11 +81,24 @@ FUNCTIONS: dict[str, tuple[Callable[..., Elementwise], range]] = {
     "mod": (jnp.mod, range(2, 3)),
     "pow": (guarded_power, range(2, 3)),
 }
+FOLDS: dict[str, Callable[..., Floats]] = {"min": first_minimum, "max": first_maximum, "prod": operator.mul}
 
 
 def names_in(node: Syntax) -> set[str]:
     """The names that an expression uses."""
+    if node.kind in (Form.ENTRY, Form.WHOLE):
+        return {node.value.name}
     return {node.value} if node.kind is Form.NAME else set().union(*map(names_in, node.children))
+
+
+def _varies(node: Syntax, varying: Collection[str]) -> bool:
+    if node.kind in (Form.ENTRY, Form.WHOLE):
+        return node.value.varies
+    return node.value in varying if node.kind is Form.NAME else any(_varies(own, varying) for own in node.children)
+
+
+def _passes_an_end(node: Syntax) -> bool:
+    return node.value.may_vanish if node.kind is Form.ENTRY else any(map(_passes_an_end, node.children))
 
 
 def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] = ()) -> Floats:
@@ -86,11 +108,23 @@ def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] =
         return jnp.asarray(node.value, dtype=float)
     if kind is Form.NAME:
         return values[node.value]
+    if kind is Form.ENTRY:
+        return node.value.of(values[node.value.name])
+    if kind is Form.WHOLE:
+        return jnp.sum(values[node.value.name])
+    if kind is Form.COUNT:
+        return jnp.asarray(node.value.values())
+    if kind is Form.TOTAL:
+        return _total(children[0], node.value, values, varying)
     if kind is Form.PRODUCT:
         return _product(children, values, varying)
     if kind is Form.CALL and node.value in ("max", "min"):
-        children = tuple(sorted(children, key=lambda c: names_in(c).isdisjoint(varying)))
+        children = tuple(sorted(children, key=lambda c: not _varies(c, varying)))
     parts = [evaluate(child, values, varying) for child in children]
+    if kind is Form.CASES:
+        return node.value.of(parts)
+    if kind is Form.FOLD:
+        return reduce(FOLDS[node.value[0]], along_last(parts[0], node.value[1]))
     if kind is Form.SUM:
         return reduce(operator.add, parts)
     if kind is Form.NEGATE:
@@ -112,11 +146,22 @@ def _small_integer(node: Syntax) -> int | None:
     )
 
 
+def _total(body: Syntax, size: int, values: Mapping[str, Any], varying: Collection[str]) -> Floats:
+    """The entries of parameters stand apart from the other factors, so that a sum can be a matrix product."""
+    factors = body.children if body.kind is Form.PRODUCT else (body,)
+    fixed = tuple(own for own in factors if own.kind is Form.ENTRY and not own.value.varies and not _passes_an_end(own))
+    others = tuple(own for own in factors if own not in fixed)
+    if not fixed:
+        return summed(jnp.ones(()), evaluate(body, values, varying), size)
+    one = () if others and others[0].kind is not Form.DIVIDE else (Syntax(Form.NUMBER, (), 1.0),)
+    return summed(_product(fixed, values, varying), _product((*one, *others), values, varying), size)
+
+
 def _product(factors: tuple[Syntax, ...], values: Mapping[str, Any], varying: Collection[str]) -> Floats:
     def may_vanish(factor: Syntax) -> bool:
         divisor = factor.children[0]
         summands = divisor.children if divisor.kind is Form.SUM else (divisor,)
-        return not any(names_in(s).isdisjoint(varying) for s in summands)
+        return all(_varies(own, varying) or _passes_an_end(own) for own in summands)
 
     result = evaluate(factors[0], values, varying)
     risky = [f for f in factors if f.kind is Form.DIVIDE and may_vanish(f)]
@@ -133,8 +178,8 @@ def _product(factors: tuple[Syntax, ...], values: Mapping[str, Any], varying: Co
 
 def is_non_negative(node: Syntax, signed: Collection[str]) -> bool:
     """Whether the form of an expression keeps it non-negative, given that only the `signed` names can be negative."""
-    if node.kind is Form.NAME:
-        return node.value not in signed
+    if node.kind in (Form.NAME, Form.ENTRY, Form.WHOLE):
+        return names_in(node).isdisjoint(signed)
     if node.kind is Form.CALL and node.value in ("exp", "abs", "sqrt", "cosh", "step", "heaviside"):
         return True
     if node.kind is Form.NEGATE or (node.kind is Form.CALL and node.value in _UNARY):

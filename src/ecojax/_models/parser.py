@@ -3,27 +3,35 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-" | "√") signed | atom ["^" signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | name | name "[" place {"," place} "]" | function "(" sum {"," sum} ")" | "(" sum ")"
+        | "sum" "(" {index ","} sum ")" | ("min" | "max" | "prod") "(" index "," sum ")"
+place   = index [("+" | "-") whole number] | whole number | level
 """
 
 import enum
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, NoReturn
 
 from .._support.errors import InputError, suggestion
-from .expression import FUNCTIONS, Form, Syntax
-from .names import find, spelled
+from .entries import Count, Entry, Place
+from .expression import FOLDS, FUNCTIONS, Form, Syntax
+from .groups import place_on
+from .indices import Arrays, Index
+from .names import NAME, SUPERSCRIPTS, find, spelled
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
+# The most combinations of the indices that are in scope at one place.
+MAX_TERMS = 20_000_000
+# Unlike a sum, a minimum or a product is written out, so that each kink is seen.
+MAX_FOLDED = 200
+_PLACE = re.compile(r"(.+?)(?:\s*([-+])\s*([0-9]{1,9}))?")
 
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-NAME = re.compile(rf"[^\W\d{_SUPERSCRIPTS}₀-₉][^\W{_SUPERSCRIPTS}]*")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
-    rf"|(?P<power>⁻?[{_SUPERSCRIPTS}]+)|(?P<symbol>\*\*|\S)"
+    rf"|(?P<power>⁻?[{SUPERSCRIPTS}]+)|(?P<symbol>\*\*|\S)"
 )
 # One character for one, so that positions in messages stay right.
 _PLAIN = str.maketrans(
@@ -38,7 +46,7 @@ _PLAIN = str.maketrans(
         "）": ")",
     }
 )
-_EXPONENT = str.maketrans(_SUPERSCRIPTS + "⁻", "0123456789-")
+_EXPONENT = str.maketrans(SUPERSCRIPTS + "⁻", "0123456789-")
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -58,23 +66,42 @@ class _Token(NamedTuple):
     at: int
 
 
-def parse(text: object, known: Collection[str], where: str, timed: Collection[str] = ()) -> Syntax:
-    """The tree of an expression in the `known` names. Those in `timed` may also be written as S(t)."""
+def parse(
+    text: object,
+    known: Collection[str],
+    where: str,
+    timed: Collection[str] = (),
+    arrays: Arrays | None = None,
+    bound: tuple[str, ...] = (),
+) -> Syntax:
+    """The tree of an expression in the `known` names, where the `bound` indices are in scope.
+
+    The names in `timed` change along a trajectory, and may also be written as S(t).
+    """
     if isinstance(text, int | float) and not isinstance(text, bool):
         text = repr(text)
     if not isinstance(text, str):
         raise InputError(f'In {where}: expected text such as "r*N", not a {type(text).__name__}.')
     if len(text) > MAX_LENGTH:
         raise InputError(f"In {where}: the text is longer than the limit of {MAX_LENGTH} characters.")
-    parser = _Parser(text, known, timed, where)
+    parser = _Parser(text, known, timed, where, arrays or Arrays(), bound)
     tree = parser.sum()
     parser.expect("")
     return tree
 
 
 class _Parser:
-    def __init__(self, text: str, known: Collection[str], timed: Collection[str], where: str) -> None:
+    def __init__(
+        self,
+        text: str,
+        known: Collection[str],
+        timed: Collection[str],
+        where: str,
+        arrays: Arrays,
+        bound: Sequence[str],
+    ) -> None:
         self.text, self.known, self.timed, self.where = text, known, timed, where
+        self.arrays, self.bound = arrays, list(bound)
         found = _TOKEN.finditer(text.translate(_PLAIN))
         self.tokens = [_Token(_Lexeme(str(m.lastgroup)), m[0].replace("**", "^"), m.start()) for m in found]
         self.tokens.append(_Token(_Lexeme.END, "", len(text)))
@@ -157,13 +184,125 @@ class _Parser:
             )
         name = find(token.text, self.known)
         if name is not None:
+            node = self.entry(token, name) if name in self.arrays.axes else self.single(name)
             self.skip_time(name)
-            return Syntax(Form.NAME, (), name)
+            return node
+        if (index := find(token.text, self.arrays.indices)) is not None:
+            return Syntax(Form.COUNT, (), Count(self.axis_of(token, index), self.arrays.indices[index].size, self.rank))
+        if token.text.lower() == "sum" and self.next.text in _BRACKETS:
+            return self.total()
+        if token.text.lower() in FOLDS and self.opens_a_fold(token):
+            return self.fold(token.text.lower())
         if token.text.lower() in FUNCTIONS and (self.next.text in _BRACKETS or token.text.islower()):
             return self.call(token)
         if spelled(token.text) == "pi":
             return Syntax(Form.NUMBER, (), math.pi)
         self.fail(token, f"unknown name {token.text!r}.{self.advice(token.text)}")
+
+    @property
+    def rank(self) -> int:
+        return len(self.bound)
+
+    def single(self, name: str) -> Syntax:
+        inside = self.tokens[min(self.position + 1, len(self.tokens) - 1)]
+        if self.next.text == "[" and (self.arrays.axes or find(inside.text, self.arrays.indices)):
+            self.fail(self.next, f"{name} is one number, so it takes no index. For a product, write a '*'.")
+        return Syntax(Form.NAME, (), name)
+
+    def axis_of(self, token: _Token, index: str) -> int:
+        if index not in self.bound:
+            self.fail(
+                token, f"the index {index} is not on the left side. Write sum({index}, ...), or min, max or prod."
+            )
+        return self.bound.index(index)
+
+    def entry(self, token: _Token, name: str) -> Syntax:
+        axes = self.arrays.axes[name]
+        shape = tuple(axis.size for axis in axes)
+        if self.next.text != "[":
+            self.fail(token, f"{name} is an array of shape {shape}, so it needs {len(axes)} index(es) in brackets.")
+        labels = []
+        while self.next.text != "]":
+            self.take()
+            first = self.next
+            while self.next.text not in (",", "]", ""):
+                self.take()
+            labels.append(first._replace(text=self.text[first.at : self.next.at].strip()))
+            if self.next.kind is _Lexeme.END:
+                self.fail(self.next, "a ']' is missing.")
+        self.take()
+        if len(labels) != len(axes):
+            self.fail(token, f"{name} has the shape {shape}, so it takes {len(axes)} index(es), as in A[i,j].")
+        places = tuple(self.place(name, label, axis) for label, axis in zip(labels, axes))
+        return Syntax(Form.ENTRY, (), Entry(name, places, self.rank, name in self.timed))
+
+    def place(self, name: str, label: _Token, axis: Index) -> Place:
+        match = _PLACE.fullmatch(label.text.translate(_PLAIN))
+        if not match or (index := find(match[1], self.arrays.indices)) is None:
+            try:
+                levels = self.arrays.levels_for(label.text, axis)
+                return Place(None, place_on(label.text, axis.size, levels, "this entry"))
+            except InputError as error:
+                self.fail(label, f"{error} It can also be an index, alone or as in i-1.")
+        own = self.arrays.indices[index]
+        if own.size != axis.size:
+            self.fail(label, f"{index} runs over {own.size} values, but {name} has {axis.size} in this place.")
+        if own.levels and axis.levels and own.levels != axis.levels:
+            self.fail(
+                label, f"{index} begins with {own.levels[0]}, but here {name} has other levels: {axis.levels[0]}."
+            )
+        return Place(self.axis_of(label, index), int(match[2] + match[3]) if match[2] else 0, own.ends)
+
+    def total(self) -> Syntax:
+        closing, sizes = _BRACKETS[self.take().text], list[int]()
+        while self.next.kind is _Lexeme.NAME and self.tokens[self.position + 1].text == ",":
+            sizes.append(self.bind(self.take()))
+            self.take()
+        if not sizes:
+            return self.whole_total(closing)
+        node = self.sum()
+        self.expect(closing)
+        for size in reversed(sizes):
+            node = Syntax(Form.TOTAL, (node,), size)
+            self.bound.pop()
+        return node
+
+    def opens_a_fold(self, function: _Token) -> bool:
+        """In min(i, 3) an index that is in scope is a number."""
+        if self.next.text not in _BRACKETS:
+            return False
+        index = find(self.tokens[self.position + 1].text, self.arrays.indices)
+        is_new = index is not None and index not in self.bound and self.tokens[self.position + 2].text == ","
+        return is_new or function.text.lower() not in FUNCTIONS
+
+    def fold(self, name: str) -> Syntax:
+        closing, index = _BRACKETS[self.take().text], self.take()
+        if (size := self.bind(index)) > MAX_FOLDED:
+            self.fail(index, f"{name} can run over at most {MAX_FOLDED} values, and {index.text} has {size}.")
+        self.expect(",")
+        body = self.sum()
+        self.expect(closing)
+        self.bound.pop()
+        return Syntax(Form.FOLD, (body,), (name, size))
+
+    def bind(self, token: _Token) -> int:
+        """Bring an index into scope, and give its size."""
+        if (index := find(token.text, self.arrays.indices)) is None:
+            self.fail(token, f"{token.text!r} is not among the indices.{suggestion(token.text, self.arrays.indices)}")
+        if index in self.bound:
+            self.fail(token, f"{index} is already in use here. Add over another index of the same size.")
+        self.bound.append(index)
+        if math.prod(self.arrays.indices[own].size for own in self.bound) > MAX_TERMS or self.rank > MAX_DEPTH // 4:
+            self.fail(token, f"this sum has more than the limit of {MAX_TERMS:,} terms, or too many indices.")
+        return self.arrays.indices[index].size
+
+    def whole_total(self, closing: str) -> Syntax:
+        """sum(N), of every entry."""
+        token = self.take()
+        if (name := find(token.text, self.arrays.axes)) is None or self.next.text != closing:
+            self.fail(token, "sum takes an index first, as in sum(j, N[j]), or a whole array, as in sum(N).")
+        self.take()
+        return Syntax(Form.WHOLE, (), Entry(name, (), 0, name in self.timed))
 
     def skip_time(self, name: str) -> None:
         following = [t.text for t in self.tokens[self.position : self.position + 3]]
