@@ -48,7 +48,7 @@ def convert(
             )
         else:
             columns[name], numeric[name] = np.full(len(cells), np.nan), present
-    mark = decimal or _decimal_mark(
+    mark = decimal or decimal_mark(
         {name: [(line, cell, read(cell)) for line, cell in present] for name, present in numeric.items()}
     )
     place = {line: k for k, line in enumerate(table.lines)}
@@ -72,7 +72,8 @@ def convert(
     return columns
 
 
-def _decimal_mark(numeric: dict[str, list[tuple[int, Any, dict[str, float]]]]) -> str:
+def decimal_mark(numeric: dict[str, list[tuple[int, Any, dict[str, float]]]]) -> str:
+    """The mark that suits some columns, whose cells each have their line and their value for each mark."""
     cells = [(name, *entry) for name, entries in numeric.items() for entry in entries]
     proven = [next(iter(found)) for *_, found in cells if len(found) == 1]
     mark = max(".,", key=proven.count)
