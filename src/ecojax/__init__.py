@@ -42,7 +42,7 @@ if _typing.TYPE_CHECKING:
     from ._integration.taylor_solver import Taylor
     from ._integration.trajectory import Trajectory
     from ._models.base import Model
-    from ._models.equations import from_equations
+    from ._models.building import from_equations
     from ._models.files import load_model
     from ._papers.report import Claim, Report, reproduce
     from ._plotting.public import phase_portrait, plot_map
@@ -92,7 +92,7 @@ else:
             "_integration.trajectory": "Trajectory",
             "_integration.taylor_solver": "Taylor",
             "_models.base": "Model",
-            "_models.equations": "from_equations",
+            "_models.building": "from_equations",
             "_models.files": "load_model",
             "_papers.report": "Claim Report reproduce",
             "_plotting.public": "phase_portrait plot_map",

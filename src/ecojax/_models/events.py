@@ -10,7 +10,9 @@ import numpy as np
 
 from .._support.errors import InputError, unknown
 from .._support.tables import ends
+from .blocks import by_name, parse_block
 from .expression import Form, Syntax, names_in
+from .indices import Arrays
 from .names import find, resolve
 from .parser import parse
 
@@ -33,7 +35,7 @@ class Event(NamedTuple):
     Attributes:
         terms: For AT, the times that are expressions, beside the plain `dates`. For EVERY, the period, the first time
             and the latest. For WHEN, one expression that is positive where the condition holds.
-        assignments: Each state that changes, and its new value in terms of those before.
+        assignments: Each state or group that changes, and its new value in terms of those before.
     """
 
     timing: Timing
@@ -43,11 +45,12 @@ class Event(NamedTuple):
 
 
 class Names(NamedTuple):
-    """What an event can name: everything, the states, and what changes along a trajectory."""
+    """What an event can name: everything, the groups and other states, what changes along a trajectory, and arrays."""
 
     known: Collection[str]
     states: Sequence[str]
     varying: Collection[str]
+    arrays: Arrays
 
 
 def plain_events(events: Any) -> list[dict[str, Any]]:
@@ -92,7 +95,7 @@ def parse_event(event: Mapping[str, Any], number: int, names: Names) -> Event:
 
 def _assignments(changes: Mapping[str, Any], where: str, names: Names) -> tuple[tuple[str, Syntax], ...]:
     found = {}
-    for name, text in changes.items():
+    for name, texts in by_name(changes).items():
         if find(name, names.known) and not find(name, names.states):
             raise InputError(
                 f'In {where}: {name} is not a state, so it cannot be set. Make it one, with the equation "0".'
@@ -100,14 +103,16 @@ def _assignments(changes: Mapping[str, Any], where: str, names: Names) -> tuple[
         state = resolve(f"state in {where}:", name, names.states)
         if state in found:
             raise InputError(f"In {where}: {state} is set twice.")
-        found[state] = parse(text, names.known, f"the new {state} of {where}", names.varying)
+        found[state] = parse_block(
+            state, texts, names.known, f"the new {{}} of {where}", names.varying, names.arrays, False
+        )
     return tuple(found.items())
 
 
 def _constant(text: Any, where: str, names: Names) -> Syntax:
     if isinstance(text, float) and not math.isfinite(text):
         raise InputError(f"In {where}: expected a finite number, not {text}.")
-    tree = parse(text, names.known, where)
+    tree = parse(text, names.known, where, names.varying, names.arrays)
     if moving := sorted(names_in(tree) & set(names.varying)):
         raise InputError(f'In {where}: a time cannot depend on {moving[0]}, which changes. Use "when" for that.')
     return tree
@@ -150,7 +155,7 @@ def _comparison(text: str, where: str, names: Names) -> Syntax:
     parts = _COMPARISON.split(text)
     if len(parts) != 3:
         raise InputError(f'In {where}: {text.strip()[:80]!r} is not one comparison. Join several with "and" or "or".')
-    left, right = (parse(side, names.known, where, names.varying) for side in parts[::2])
+    left, right = (parse(side, names.known, where, names.varying, names.arrays) for side in parts[::2])
     larger, smaller = (left, right) if parts[1] in (">", ">=", "≥") else (right, left)
     return Syntax(Form.SUM, (larger, Syntax(Form.NEGATE, (smaller,))))
 

@@ -8,12 +8,13 @@ from typing import Any
 from .._support.errors import InputError, unknown
 from .._support.files import PathLike, decode, read_bytes
 from .base import Model, starting_state
-from .equations import from_equations
+from .building import from_equations
 from .inputs import with_folder
+from .parameter_tables import names_a_file
 
 VERSION = 1
 MAX_BYTES = 1_000_000
-_TABLES = ("equations", "parameters", "initial", "definitions", "memory", "inputs", "events")
+_TABLES = ("equations", "parameters", "initial", "definitions", "memory", "inputs", "events", "indices")
 _SETTINGS = ("version", "positive", "states", "infected", "name", "description")
 # What word processors put in place of the plain characters that TOML needs.
 _PLAIN = str.maketrans(
@@ -26,8 +27,8 @@ def load_model(path: PathLike) -> Model:
     """Read a model from a TOML file.
 
     The tables are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally `[initial]`,
-    `[definitions]`, `[memory]`, `[inputs]` and `[[events]]`. Above them can stand `positive`, `states`, `infected`,
-    `name`, `description` and `version = 1`. The file of an input is looked for beside the model file.
+    `[definitions]`, `[indices]`, `[memory]`, `[inputs]` and `[[events]]`. Above them can stand `positive`, `states`,
+    `infected`, `name`, `description` and `version = 1`. Other files are looked for beside the model file.
     """
     content = read_bytes(path, MAX_BYTES)
     guessed = False
@@ -69,6 +70,8 @@ def _build(raw: dict[str, Any], folder: Path) -> Model:
     options = {key: content[key] for key in (*_TABLES, "positive", "states", "infected") if key in content}
     if isinstance(options.get("inputs"), dict):
         options["inputs"] = {name: with_folder(given, folder) for name, given in options["inputs"].items()}
+    if isinstance(values := options.get("parameters"), dict):
+        options["parameters"] = {k: with_folder(v, folder) if names_a_file(v) else v for k, v in values.items()}
     model = from_equations(**{key: value for key, value in options.items() if value != {} or key == "equations"})
     if model.initial is not None:
         starting_state(model, None, "[initial]")

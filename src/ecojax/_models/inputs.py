@@ -43,7 +43,7 @@ class Table(NamedTuple):
     def row_at(self, t: Scalar, holds: bool) -> Count:
         """The row from which the segment at a time starts. A table that `holds` has a segment after its last row."""
         last = jnp.sum(self.times < self.times[-1]) - (0 if holds else 1)
-        return jnp.clip(jnp.searchsorted(self.times, t, "right") - 1, 0, last)
+        return jnp.clip(jnp.searchsorted(self.times, t, "right").astype(int) - 1, 0, last)
 
     def segment(self, row: Count, holds: bool) -> Segment:
         """The segment from a row."""
