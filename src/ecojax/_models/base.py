@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,10 +12,17 @@ import numpy as np
 
 from .._support.arrays import Floats, Scalar, State
 from .._support.errors import InputError
-from .._support.tables import named, table
-from .._support.tracing import floats, is_traced
-from .names import initial_names, resolve
+from .._support.tables import show, table
+from .._support.tracing import floats, is_traced, namespace
+from .groups import blocks_of, by_block, grouped, groups_of, members_of, places_of, state_in_words
+from .indices import Arrays, Index, axes_of
+from .names import find, resolve
+from .numbers import Number, Numbers, with_entries, with_values
+from .parameter_tables import from_labelled, has_labels
 from .paths import as_floats, is_structure, named_leaves
+
+# A larger array prints as its shape and range.
+_MOST_SHOWN = 9
 
 
 class Model(eqx.Module):
@@ -73,8 +80,8 @@ class Model(eqx.Module):
         """dx/dt at time t: one value for each state, in order or as a mapping by name."""
         raise InputError(f"{type(self).__name__} must define rates(self, t, x).")
 
-    def __call__(self, t: Scalar, x: Any) -> jax.Array:
-        """dx/dt as an array. The state is a sequence, or a mapping by name."""
+    def __call__(self, t: Scalar, x: Any, args: Any = None) -> jax.Array:
+        """dx/dt as an array. The state is a sequence, or a mapping by name. `args` is for Diffrax, and is not used."""
         return _stack(self, self.rates(t, jnp.asarray(as_state(self, x, "x"))))
 
     @property
@@ -99,22 +106,41 @@ class Model(eqx.Module):
         """A copy with other values.
 
         Names that are not Python keywords can be keyword arguments; any name can be in the mapping `values`. A name
-        such as "S(0)" sets one entry of the initial state, and `initial=` sets all of it.
+        such as "A[0,1]" sets one entry of an array, "S(0)" sets one of the initial state, and `initial=` all of it.
         """
-        changes = {**(values or {}), **changes}
-        current, starts = self.parameters, initial_names(self.states)
-        whole = changes.pop("initial", None) if "initial" not in current else None
-        changes = {resolve("parameter", k, [*current, *starts]): v for k, v in changes.items()}
-        changes = {k: as_parameter(k, v) for k, v in changes.items()}
-        copy = self._with_parameters({k: v for k, v in changes.items() if k in current})
+        changes, numbers = {**(values or {}), **changes}, self._numbers
+        whole = changes.pop("initial", None) if "initial" not in numbers.parameters else None
+        given = [(numbers.find(name), value) for name, value in changes.items()]
+        copy = self._with_numbers([pair for pair in given if pair[0].parameter is not None])
         start = None if whole is None else as_state(copy, whole, "initial")
-        given = {state: changes[name] for state, name in zip(self.states, starts) if name in changes}
-        if given:
-            base = self.initial if start is None else start
-            start = as_state(
-                copy, {**({} if base is None else dict(zip(self.states, base))), **given}, "The initial state"
-            )
+        if starts := {number.name.removesuffix("(0)"): value for number, value in given if number.parameter is None}:
+            start = _state_from(copy, starts, "The initial state", self.initial if start is None else start)
         return copy if start is None else copy._with_fields({"_initial": jax.device_put(start)})
+
+    @property
+    def _arrays(self) -> Arrays:
+        groups = {name: tuple(Index(len(own), own) for own in g.labels) for name, g in groups_of(self.states).items()}
+        return Arrays({}, groups | {k: axes_of(np.shape(v)) for k, v in self.parameters.items() if np.ndim(v)})
+
+    @property
+    def _numbers(self) -> Numbers:
+        return Numbers(dict.fromkeys(self.parameters), self._arrays, self.states)
+
+    def _as_parameter(self, name: str, value: Any) -> Floats:
+        return as_parameter(name, value)
+
+    def _with_numbers(self, given: Sequence[tuple[Number, Any]]) -> Self:
+        """A copy with other parameters. An entry holds over its whole array."""
+        values = {number.name: self._as_parameter(number.name, value) for number, value in given if not number.at}
+        entries: dict[str, dict[tuple[int, ...], Floats]] = {}
+        for number, value in (pair for pair in given if pair[0].at):
+            if (array := floats(f"The value of {number.name}", value)).ndim:
+                raise InputError(f"{number.name} is one number, so it cannot take values of shape {array.shape}.")
+            entries.setdefault(str(number.parameter), {})[number.at] = array
+        for name, own in entries.items():
+            array = values[name] if name in values else self.parameters[name]
+            values[name] = as_parameter(name, with_entries(array, own, namespace(array, list(own.values()))))
+        return self._with_parameters(values)
 
     def _with_fields(self, fields: Mapping[str, Any]) -> Self:
         copy = object.__new__(type(self))
@@ -133,7 +159,7 @@ class Model(eqx.Module):
         return treedef.unflatten([changed(name, leaf) for name, leaf in leaves])
 
     def _complete(self, given: dict[str, Any]) -> dict[str, Any]:
-        """Add the states that follow from the given ones."""
+        """Add the states and groups that follow from the given ones."""
         return given
 
     @property
@@ -150,13 +176,20 @@ class Model(eqx.Module):
         return type(self).__name__
 
     def __repr__(self) -> str:
-        head = f"{self._title} with states {', '.join(self.states)}"
+        head = f"{self._title} with states {', '.join(grouped(self.states, self.states))}"
         if is_traced(self):
             return head
-        lines = [head, table(("parameter", "value"), self.parameters.items(), 10)]
+        values = [(name, _in_brief(value)) for name, value in self.parameters.items()]
+        lines = [head, table(("parameter", "value"), values, 10)]
         if self.initial is not None:
-            lines.append(f"initial state: {named(self.states, self.initial)}")
+            lines.append(f"initial state: {state_in_words(self.initial, self.states)}")
         return "\n".join(lines)
+
+
+def _in_brief(value: Floats) -> Any:
+    if np.size(value) <= _MOST_SHOWN:
+        return value
+    return f"{' x '.join(map(str, value.shape))} entries from {show(np.min(value))} to {show(np.max(value))}"
 
 
 def _is_model(part: Any) -> bool:
@@ -172,26 +205,71 @@ def as_parameter(name: str, value: Any) -> Floats:
 def as_state(model: Model, x: Any, argument: str = "x0") -> State:
     """A sequence or a mapping by name as an array in the order of the states."""
     states = model.states
+    if has_labels(x) and x.ndim == 1 and all(find(label, states) for label in x.index):
+        x = dict(x.items())
     if isinstance(x, Mapping):
-        given = model._complete({resolve("state", k, states): v for k, v in x.items()})
-        if missing := [s for s in states if s not in given]:
-            raise InputError(f"{argument} has no value for {', '.join(missing)}.")
-        x = [given[s] for s in states]
+        x = _state_from(model, x, argument)
     array = floats(argument, x)
     if array.shape == () and len(states) == 1:
         array = array[None]
     if array.shape != (len(states),):
-        raise InputError(
-            f"{argument} must have {len(states)} values, for {', '.join(states)}, but its shape is {array.shape}."
-        )
+        names = ", ".join(grouped(states, states))
+        raise InputError(f"{argument} must have {len(states)} values, for {names}, but its shape is {array.shape}.")
     return array
+
+
+def _state_from(model: Model, given: Mapping[str, Any], argument: str, base: State | None = None) -> State:
+    """A state from values by name, and otherwise from a base. A group takes an array or one number for all."""
+    states = model.states
+    if not groups_of(states):
+        known = {} if base is None else dict(zip(states, base))
+        known = model._complete(known | {resolve("state", name, states): value for name, value in given.items()})
+        if missing := [state for state in states if state not in known]:
+            raise InputError(f"{argument} has no value for {', '.join(missing)}.")
+        return floats(argument, [known[state] for state in states])
+    x, is_known = (
+        (np.zeros(len(states)), np.zeros(len(states), bool)) if base is None else (base, np.ones(len(states), bool))
+    )
+    for places, value in spread(model, given, argument):
+        x, is_known[places] = with_values(x, places, value, namespace(x, value)), True
+    if not is_known.all():
+        blocks = blocks_of(states)
+        whole = {name: value for name, value in by_block(states, x).items() if is_known[blocks[name]].all()}
+        for name, value in model._complete(whole).items():
+            if not is_known[blocks[name]].any():
+                x, is_known[blocks[name]] = with_values(x, blocks[name], value, namespace(x, value)), True
+    if not is_known.all():
+        missing = grouped((state for state, known in zip(states, is_known) if not known), states)
+        raise InputError(f"{argument} has no value for {', '.join(missing)}.")
+    return x
+
+
+def _axes_named(model: Model) -> dict[str, Index]:
+    """The axes of a model's groups, as indices."""
+    axes = {own for group in groups_of(model.states).values() for own in group.labels}
+    return {",".join(own): Index(len(own), () if own[0].isdigit() else own) for own in sorted(axes)}
+
+
+def spread(model: Model, given: Mapping[str, Any], argument: str) -> list[tuple[Any, Floats]]:
+    """The places and values of some states and groups. The larger go first, so that one member holds over its group."""
+    found, indices = [], model._arrays.indices
+    for name, value in given.items():
+        if isinstance(value, Mapping):
+            found += spread(model, {f"{name}[{level}]": own for level, own in value.items()}, argument)
+            continue
+        value = from_labelled(str(name), value, _axes_named(model)).array if has_labels(value) else value
+        places, array = places_of(name, model.states, indices), floats(f"{argument}, for {name},", value)
+        if array.ndim and array.shape != np.shape(places):
+            raise InputError(f"In {argument}: {name} has the shape {np.shape(places)}, but its values {array.shape}.")
+        found.append((places, array))
+    return sorted(found, key=lambda pair: -np.size(pair[0]))
 
 
 def signed_states(model: Model) -> np.ndarray:
     """Which states may be negative."""
     if isinstance(model.positive, bool):
         return np.full(len(model.states), not model.positive)
-    populations = [resolve("state", name, model.states) for name in model.positive]
+    populations = set(members_of(model.positive, model.states))
     return np.array([s not in populations for s in model.states])
 
 
@@ -199,9 +277,8 @@ def starting_state(model: Model, x0: Any, argument: str = "x0") -> State:
     """A checked state. None stands for the model's own initial state."""
     check_model(model)
     if x0 is None and model.initial is None:
-        raise InputError(
-            f"This model has no initial state: pass {argument}, with values for {', '.join(model.states)}."
-        )
+        wanted = ", ".join(grouped(model.states, model.states))
+        raise InputError(f"This model has no initial state: pass {argument}, with values for {wanted}.")
     x = as_state(model, model.initial if x0 is None else x0, argument)
     if not is_traced(x):
         for name, value, signed in zip(model.states, x, signed_states(model)):

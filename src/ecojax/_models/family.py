@@ -15,16 +15,19 @@ import numpy as np
 from .._compilation.cache import remembered
 from .._graph import nodes
 from .._graph.adapter import Traced
-from .._graph.reading import Reading, read
+from .._graph.reading import MOST_OPERATIONS, Reading, read
 from .._support.arrays import Floats, Leaves, Mask, Scalar, State, Theta
 from .._support.errors import InputError
 from .._support.tracing import is_traced, namespace
 from .base import Model, check_model, signed_states, vector_field
 from .equations import EquationModel
-from .names import initial_names, resolve
+from .groups import in_words
+from .names import initial_names
 from .paths import as_floats, is_parameter
 
 T = TypeVar("T")
+# The scalar operations of equation text that are read one by one.
+MOST_IN_TEXT = 200_000
 
 
 class Outline(NamedTuple):
@@ -60,7 +63,7 @@ class Family:
         self.signed, self.tallies = signed_states(numbered), np.zeros(self.n, bool)
         self.has_signed = bool(self.signed.any())
         self._places = {name: np.asarray(places).astype(int) for name, places in numbered.parameters.items()}
-        self.is_driven = numbered._driven is not None
+        self.numbers, self.is_driven = numbered._numbers, numbered._driven is not None
         _refuse_hidden_drive(numbered)
         self.program, self.is_text = self.trace(vector_field), isinstance(numbered, EquationModel)
         self._derived: dict[Hashable, Any] = {}
@@ -113,7 +116,8 @@ class Family:
         theta = np.array([nodes.parameter(k) for k in range(self.first_initial)], dtype=object)
         leaves = [np.asarray(leaf, dtype=object) for leaf in self.unpack(theta)]
         states = np.array([nodes.state(k) for k in range(self.n)], dtype=object)
-        return read(program, [*leaves, np.asarray(nodes.TIME, dtype=object), states])
+        room = MOST_IN_TEXT if self.is_text else MOST_OPERATIONS
+        return read(program, [*leaves, np.asarray(nodes.TIME, dtype=object), states], room=room)
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
@@ -141,6 +145,14 @@ class Family:
         """The parameters one by one, each apart from the others."""
         return [leaf[index] if index else leaf for leaf in leaves for index in np.ndindex(np.shape(leaf))]
 
+    def entry(self, leaves: Sequence[Floats], place: int) -> Scalar:
+        """One of the `entries` of some leaves, without taking the others apart."""
+        for leaf in leaves:
+            if place < np.size(leaf):
+                return leaf[np.unravel_index(place, np.shape(leaf))] if np.ndim(leaf) else leaf
+            place -= np.size(leaf)
+        raise IndexError(place)
+
     def model(self, theta: Theta) -> Model:
         """The model with these parameters."""
         return self.build([np.asarray(v) if isinstance(v, np.generic) else v for v in self.unpack(theta)])
@@ -155,15 +167,11 @@ class Family:
         return jnp.where(self.tallies, 0.0, rates) if self.tallies.any() else rates
 
     def locate(self, parameter: object) -> tuple[str, int]:
-        """The own spelling of a scalar parameter, or of an initial value such as "S(0)", and its place in theta."""
-        starts = {name: self.first_initial + k for k, name in enumerate(initial_names(self.states))}
-        places = {**self._places, **starts}
-        name = resolve("parameter", parameter, places)
-        if np.ndim(places[name]):
-            raise InputError(
-                f"{name} is an array. Only a scalar parameter can be varied: make the entry a field of its own."
-            )
-        return name, int(places[name])
+        """The own spelling of a parameter, an entry, or an initial value such as "S(0)", and its place in theta."""
+        number = self.numbers.one(parameter)
+        if number.parameter is None:
+            return number.name, self.first_initial + number.places
+        return number.name, int(self._places[number.parameter][number.at])
 
     @cached_property
     def parameter_names(self) -> dict[int, str]:
@@ -177,6 +185,10 @@ class Family:
     def names(self, mask: Mask) -> tuple[str, ...]:
         """The states that a boolean mask selects."""
         return tuple(s for s, chosen in zip(self.states, mask) if chosen)
+
+    def in_words(self, mask: Mask) -> str:
+        """Those states as in a sentence."""
+        return in_words(self.names(mask), self.states)
 
     def face_of(self, x: State) -> Mask:
         """The states that are present in x. Signed states always are, and tallies never."""
@@ -214,7 +226,9 @@ def split(model: Model) -> tuple[Family, Leaves]:
     if not is_traced(leaves):
         for name, value in model.parameters.items():
             if not np.isfinite(value).all():
-                raise InputError(f"The parameter {name} must be finite, not {value}.")
+                raise InputError(
+                    f"The parameter {name} must be finite, not {np.ravel(value)[np.argmin(np.isfinite(value))]}."
+                )
     outline = Outline(treedef, fixed, tuple(leaf.shape for leaf in leaves))
     return remembered(outline, lambda: Family(outline)), leaves
 
@@ -228,9 +242,8 @@ def flatten(model: Model) -> tuple[Family, Theta]:
 
 
 def value_of(model: Model, name: str) -> Floats:
-    """A parameter or an initial value, by its own spelling."""
-    starts = initial_names(model.states)
-    return model.initial[..., starts.index(name)] if name in starts else model.parameters[name]
+    """A parameter, an entry of one, or an initial value."""
+    return model._numbers.find(name).value_in(model)
 
 
 def model_at(model: Model, family: Family, theta: Theta, free: Sequence[str]) -> Model:
