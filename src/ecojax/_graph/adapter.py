@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from .._support.tracing import compiling
+
 # Primitives that only call another program, and the names under which they hold it.
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 _BODIES = ("jaxpr", "call_jaxpr")
@@ -20,13 +22,17 @@ _JUMPS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "s
 
 
 class Operation(NamedTuple):
-    """One step of a traced program. `title` is the name of the function that a call came from."""
+    """One step of a traced program. `title` is the name of the function that a call came from.
+
+    `operands` has their shapes.
+    """
 
     name: str
     title: str
     settings: Mapping[str, Any]
     results: tuple[jax.ShapeDtypeStruct, ...]
     bind: Callable[..., list[Any]]
+    operands: tuple[tuple[int, ...], ...] = ()
 
     @property
     def may_jump(self) -> bool:
@@ -54,7 +60,8 @@ class Traced:
 
     def __init__(self, fn: Callable[..., Any], *examples: Any) -> None:
         # JAX remembers the trace of a function by its identity, so it gets a new one.
-        self._program, self.shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
+        with compiling():
+            self._program, self.shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
         self._results = jax.tree.structure(self.shapes)
         self._key = _Key(jax.tree.structure(examples), self._results, _describe(self._program))
 
@@ -128,7 +135,9 @@ def _operation(step: Any) -> Operation:
     body = step.params.get("call_jaxpr")
     title = step.params.get("name") or (getattr(body, "jaxpr", body).debug_info.func_name if body else "")
     results = tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in step.outvars)
-    return Operation(step.primitive.name, str(title), step.params, results, bind)
+    return Operation(
+        step.primitive.name, str(title), step.params, results, bind, tuple(v.aval.shape for v in step.invars)
+    )
 
 
 class _Key:

@@ -20,6 +20,8 @@ from .program import Opaque
 MOST_OPERATIONS = 12_000
 # A choice such as `jnp.select` is read for up to this many cases.
 _MOST_CASES = 30
+# A `relu` of more entries is a layer of a network, whose kinks are left to a solver's error control.
+_MOST_UNITS = 8
 # The operations that are read where they give whole numbers.
 _ON_INTEGERS = ("select_n", "mul", "add", "sub", "clamp", "max", "min", "argmax", "cumsum", "neg")
 
@@ -69,6 +71,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "remainder": nodes.modulo,
     "relu": lambda a: extreme(Op.MAXIMUM, a, ZERO),
 }
+WHOLE_FUNCTIONS = tuple(_FUNCTIONS)
 _REDUCTIONS: dict[str, tuple[Callable[[Node, Node], Node], float]] = {
     "sum": (nodes.add, 0.0),
     "prod": (nodes.multiply, 1.0),
@@ -123,10 +126,20 @@ class Reading(NamedTuple):
     hidden: tuple[str, ...] = ()
 
 
-def read(traced: Traced, inputs: Sequence[np.ndarray], values_only: bool = False) -> Reading:
-    """The graph of a function, given an array of nodes for each argument. See `Traced.interpret` for the option."""
-    reader = _Reader()
-    results = traced.interpret(inputs, reader.apply, () if values_only else tuple(_FUNCTIONS), values_only)
+def work_of(operation: Operation) -> int:
+    """The scalar operations that one stands for."""
+    if operation.name in _MOVES or operation.name in _RARER_MOVES or not operation.results:
+        return 0
+    if operation.name == "dot_general":
+        summed = operation.settings["dimension_numbers"][0][0]
+        return math.prod(operation.results[0].shape) * math.prod(operation.operands[0][axis] for axis in summed)
+    return max(map(math.prod, (*(result.shape for result in operation.results), *operation.operands)))
+
+
+def read(traced: Traced, inputs: Sequence[Any], values_only: bool = False, room: int = MOST_OPERATIONS) -> Reading:
+    """The graph of a function, given an array of nodes for each argument. See `Traced.interpret` for `values_only`."""
+    reader = _Reader(room)
+    results = traced.interpret(inputs, reader.apply, () if values_only else WHOLE_FUNCTIONS, values_only)
     outputs = [node for result in results for node in _as_nodes(result).ravel()]
     used = sorted({node.value.number for node in nodes.in_order(outputs) if node.op is Op.OPAQUE})
     numbers = {old: Opaque(new) for new, old in enumerate(used)}
@@ -150,7 +163,7 @@ def opaque_values(traced: Traced, sources: Sequence[tuple[int, int, int]], *args
         results.append(operation.bind(*operands))
         return results[-1]
 
-    traced.interpret(jax.tree.leaves(args), apply, tuple(_FUNCTIONS))
+    traced.interpret(jax.tree.leaves(args), apply, WHOLE_FUNCTIONS)
     arrays: dict[tuple[int, int], list[int]] = {}
     for step, result, entry in sources:
         arrays.setdefault((step, result), []).append(entry)
@@ -200,11 +213,11 @@ def _each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
 class _Reader:
     """Values are arrays of nodes, or plain arrays where they depend on no input, as indices do."""
 
-    def __init__(self) -> None:
+    def __init__(self, room: int) -> None:
         self.operations = 0
         self.sources: list[tuple[int, int, int]] = []
         self.hidden: list[frozenset[str]] = []
-        self._room = MOST_OPERATIONS
+        self._room = room
 
     def apply(self, operation: Operation, operands: list[Any]) -> list[Any]:
         results = self._understood(operation, operands)
@@ -234,11 +247,8 @@ class _Reader:
             return None
         if any(_is_known(operand) and not isinstance(operand.dtype, np.dtype) for operand in operands):
             return None
-        work = max(math.prod(array.shape) for array in (*operation.results, *operands))
-        if name == "dot_general":
-            summed = settings["dimension_numbers"][0][0]
-            work = math.prod(operation.results[0].shape) * math.prod(operands[0].shape[axis] for axis in summed)
-        if work > max(self._room, 1):
+        work = work_of(operation)
+        if work > max(self._room, 1) or operation.title == "relu" and work > _MOST_UNITS:
             return None
         self._room -= work
         return _computed(operation, operands)

@@ -1,6 +1,7 @@
 """Programs that are derived from a family's graph: per-capita rates, Jacobians, and gains and losses."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._numerics.elementary import quotient
 from .._support.arrays import Elementwise, Floats, Matrix, Scalar
 from .._support.errors import InputError
 from .family import Family
-from .graph import graph_of, layered_form
+from .graph import graph_of, is_in_arrays, layered_form
 
 
 class WithSlopes(NamedTuple):
@@ -89,19 +90,19 @@ def per_capita(family: Family, leaves: Sequence[Floats], t: Scalar, x: Any, divi
     equal x wherever the quotient is used. A model that is written in array operations keeps them, and is divided as a
     whole.
     """
-    graph, time = graph_of(family), jnp.asarray(t, dtype=float)
+    time = jnp.asarray(t, dtype=float)
     both: Any
-    if not graph.scalar:
+    if is_in_arrays(family):
         own = family.rates_of(leaves, t, jnp.asarray(x))
         both = jnp.concatenate([own, quotient(own, jnp.asarray(divisors))])
     elif not isinstance(x, tuple) and (layered := layered_form(family, program_for(family, _for_integration))):
         both = layered(floats.plain(jnp), family.pack(leaves), time, x, divisors)
     else:
-        state = jnp.asarray(x)
+        state, graph = jnp.asarray(x), graph_of(family)
         hidden = opaque_values(family.program, graph.sources, tuple(leaves), time, state) if graph.sources else ()
         inputs = Inputs[Elementwise](
             x.__getitem__,
-            family.entries(leaves).__getitem__,
+            partial(family.entry, leaves),
             time,
             divisors.__getitem__,
             lambda which, *_: hidden[which.number],

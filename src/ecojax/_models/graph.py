@@ -14,7 +14,8 @@ from .._graph.germs import BYSTANDER, Germ, finite, germs
 from .._graph.layers import Layered
 from .._graph.nodes import ZERO, Node, Op
 from .._graph.program import Arithmetic, Inputs, Opaque, Program
-from .._graph.reading import Reading, opaque_values
+from .._graph.reading import MOST_OPERATIONS, Reading, opaque_values
+from .._graph.survey import STATE, TIME, Survey
 from .._support.arrays import Elementwise, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import namespace
 from .family import Family
@@ -27,6 +28,8 @@ RESIDUE = 1e-50
 _AGREEMENT = 1e-8
 # XLA gets a longer program than this as layers. A shorter one runs faster as scalar operations.
 _MOST_SCALAR_STEPS = 80
+# A program is one of arrays if each step stands for this many scalar operations.
+_ARRAY_WORK = 4
 
 
 class Graph(NamedTuple):
@@ -48,12 +51,31 @@ def graph_of(family: Family) -> Graph:
     def make() -> Graph:
         reading = family.read(family.program)
         rates = [ZERO if left_out else rate for rate, left_out in zip(reading.outputs, family.tallies)]
-        graph = Graph(
-            rates, reading.sources, len(nodes.in_order(rates)) <= 4 * reading.operations + family.n, reading.hidden
-        )
+        is_scalar = len(nodes.in_order(rates)) <= _ARRAY_WORK * reading.operations + family.n
+        graph = Graph(rates, reading.sources, is_scalar, reading.hidden)
         return graph if family.is_text or _agrees(family, reading, graph) else _all_opaque(family)
 
     return family.derived("graph", make)
+
+
+def survey_of(family: Family) -> Survey:
+    """The steps of the rates, array by array."""
+    return family.derived("survey", lambda: Survey(family.program, [0] * len(family.shapes) + [TIME, STATE]))
+
+
+def is_wide(family: Family) -> bool:
+    """Whether the rates are array operations of such a size that a simulation does without their graph."""
+
+    def find() -> bool:
+        survey = survey_of(family)
+        return survey.work > max(MOST_OPERATIONS, _ARRAY_WORK * len(survey.steps))
+
+    return family.derived("is wide", find)
+
+
+def is_in_arrays(family: Family) -> bool:
+    """Whether the rates are best evaluated by the model's own array operations."""
+    return is_wide(family) or not graph_of(family).scalar
 
 
 def _all_opaque(family: Family) -> Graph:

@@ -1,7 +1,6 @@
 """A family's rates with their switches frozen, for the solvers that treat each smooth piece apart."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -18,24 +17,19 @@ from .._graph.nodes import TIME, ZERO, Node, Op, bits, in_order, rewritten
 from .._graph.program import Inputs, Program
 from .._graph.reading import opaque_values, read
 from .._graph.series import watched
-from .._graph.switches import Freezer, Shape, has_switches, levels_at
+from .._graph.switches import Freezer, Shape, levels_at
 from .._graph.terms import Term, TooManyTermsError, expanded, factorised
 from .._support.arrays import Elementwise, Floats, Leaves, Scalar, State, Vector
-from .._support.tables import listing
+from .equations import scope_of
 from .events import Event, Timing
 from .expression import evaluate
-from .family import Family
-from .graph import graph_of, is_long
+from .family import MOST_IN_TEXT, Family
+from .graph import graph_of, is_in_arrays, is_long
 
 # The numbers that stand for each input: the start, value and slope of its present segment.
-_SEGMENT = 3
+SEGMENT = 3
 # In the size of a surface the time changes by this share, and a parameter by at least the next.
 _TIME_SHARE, _LEAST_VALUE = 1e-3, 1e-6
-
-
-def is_hybrid(family: Family) -> bool:
-    """Whether a family has switches, inputs or events."""
-    return family.is_driven or family.derived("has switches", lambda: has_switches(graph_of(family).rates))
 
 
 def all_changes(family: Family) -> list[Node]:
@@ -48,16 +42,6 @@ def all_changes(family: Family) -> list[Node]:
         return [ZERO if left_out else rate for rate, left_out in zip(found, family.tallies)]
 
     return family.derived("all changes", make) if family.is_driven else graph_of(family).rates
-
-
-def warn_of_hidden_jumps(family: Family) -> None:
-    """Say if the rates may jump where the graph cannot see."""
-    if not family.is_driven and (hidden := graph_of(family).hidden):
-        warnings.warn(
-            f"The rates may switch inside the operation {listing(hidden)}, which cannot be read. A step can pass over "
-            "such a switch, and derivatives miss its jump. Write it with jnp.where, or a table of values as inputs=.",
-            stacklevel=3,
-        )
 
 
 def switching_of(family: Family, places: tuple[int, ...] = ()) -> "Switching":
@@ -77,20 +61,19 @@ class Switching:
 
     def __init__(self, family: Family, places: tuple[int, ...]) -> None:
         self.family, numbered = family, family.build(range(len(family.shapes)))  # type: ignore[arg-type]
-        driven, self._places = numbered._driven, places
+        driven, self._places, self._driven = numbered._driven, places, numbered._driven
         self.inputs: tuple[tuple[str, bool], ...] = driven._program.inputs if driven else ()
         self.events: tuple[Event, ...] = driven._program.events if driven else ()
-        in_tables = set(jax.tree.leaves(driven._tables)) if driven else set()
-        self._own = [k for k in range(len(family.shapes)) if k not in in_tables]
+        self._own = self._leaves_read()
         self._first_input = sum(math.prod(family.shapes[k]) for k in self._own) + family.n
-        self.first_level = self._first_input + _SEGMENT * len(self.inputs)
-        outputs = calculus.with_safe_ratios(self._read_driven() if driven else graph_of(family).rates)
-        freezer = Freezer(self.first_level, places)
-        self.rates = freezer(outputs[: family.n])
+        self.first_level = self._first_input + SEGMENT * len(self.inputs)
+        outputs, freezer = calculus.with_safe_ratios(self._read()), Freezer(self.first_level, places)
+        waiting = [k for k, event in enumerate(self.events) if event.timing is Timing.WHEN]
+        count = len(outputs) - len(waiting)
+        self.rates = freezer(outputs[:count])
         if freezer.switches:
             self.rates = calculus.with_roots_at_zero(self.rates, bits(family.signed))
-        waiting = [k for k, event in enumerate(self.events) if event.timing is Timing.WHEN]
-        self.triggers = {k: freezer.add_trigger(node) for k, node in zip(waiting, outputs[family.n :])}
+        self.triggers = {k: freezer.add_trigger(node) for k, node in zip(waiting, outputs[count:])}
         self.surfaces, self.count = [switch.surface for switch in freezer.switches], len(freezer.switches)
         self.written = [switch.written for switch in freezer.switches]
         self.shapes = np.array([switch.shape for switch in freezer.switches], int)
@@ -99,27 +82,52 @@ class Switching:
         for k, surface in enumerate(self.surfaces):
             self.needs[k, sorted(freezer.needs(surface))] = True
 
-    def _read_driven(self) -> list[Node]:
-        """The rates and then the conditions, with each input as a straight line."""
+    def _leaves_read(self) -> list[int]:
+        """The leaves whose entries are parameters of the graph."""
+        in_tables = set(jax.tree.leaves(self._driven._tables)) if self._driven else set()
+        return [k for k in range(len(self.family.shapes)) if k not in in_tables]
+
+    @property
+    def _examples(self) -> tuple[Any, ...]:
+        shapes = (*self.family.shapes, (), (self.family.n,), (len(self.inputs),))
+        *leaves, t, x, values = (jax.ShapeDtypeStruct(shape, float) for shape in shapes)
+        return tuple(leaves), t, x, values
+
+    @cached_property
+    def _traced(self) -> Traced:
+        """The rates and then each condition, from the leaves, the time, the state and the values of the inputs."""
         family, names = self.family, [name for name, _ in self.inputs]
 
-        def outputs(leaves: Leaves, t: Scalar, x: State, values: Vector) -> Floats:
+        def outputs(leaves: Leaves, t: Scalar, x: State, values: Vector) -> list[Floats]:
+            if not self._driven:
+                return [family.program(leaves, t, x)]
             model = family.build(leaves)._with_inputs(dict(zip(names, values)))
-            scope = model._driven._scope({**dict(zip(model.states, x)), "t": t})
+            scope = scope_of(model._driven, t, x[: len(model._driven.states)])
             conditions = [event.terms[0] for event in self.events if event.timing is Timing.WHEN]
-            return jnp.hstack([model(t, x), *(evaluate(tree, scope, model.states) for tree in conditions)])
+            return [model(t, x), *(evaluate(tree, scope, model.states) for tree in conditions)]
+
+        return Traced(outputs, *self._examples)
+
+    def _read(self) -> list[Node]:
+        """The rates and then the conditions."""
+        return self._graph_of(self._traced) if self._driven else graph_of(self.family).rates
+
+    def _graph_of(self, traced: Traced) -> list[Node]:
+        """The results of a program with the arguments of `_traced`, with each input as a straight line."""
+        shapes = self.family.shapes
 
         def line(k: int, holds: bool) -> Node:
-            start, value, slope = (nodes.parameter(self._first_input + _SEGMENT * k + j) for j in range(_SEGMENT))
+            start, value, slope = (nodes.parameter(self._first_input + SEGMENT * k + j) for j in range(SEGMENT))
             return value if holds else value + slope * (TIME - start)
 
-        leaves: list[np.ndarray] = [np.zeros(shape) for shape in family.shapes]
-        traced = Traced(outputs, tuple(leaves), np.zeros(()), np.zeros(family.n), np.zeros(len(names)))
+        leaves: list[np.ndarray] = [np.broadcast_to(0.0, shape) for shape in shapes]
         for k, first in zip(self._own, accumulate((leaves[k].size for k in self._own), initial=0)):
-            places = range(first, first + leaves[k].size)
-            leaves[k] = np.array([*map(nodes.parameter, places)], object).reshape(family.shapes[k])
-        states, lines = map(nodes.state, range(family.n)), (line(k, holds) for k, (_, holds) in enumerate(self.inputs))
-        return read(traced, [*leaves, np.asarray(TIME, object), *(np.array([*v], object) for v in (states, lines))])[0]
+            leaves[k] = np.array([*map(nodes.parameter, range(first, first + leaves[k].size))], object).reshape(
+                shapes[k]
+            )
+        states, lines = map(nodes.state, range(self.family.n)), (line(k, own[1]) for k, own in enumerate(self.inputs))
+        inputs = [*leaves, np.asarray(TIME, object), *(np.array([*own], object) for own in (states, lines))]
+        return read(traced, inputs, room=MOST_IN_TEXT).outputs
 
     def evaluate(
         self, program: Program, leaves: Sequence[Floats], held: Vector, t: Scalar, x: State, units: State | float = 0.0
@@ -133,7 +141,7 @@ class Switching:
             layered = family.derived(("frozen layers", program), lambda: Layered(program.nodes(), family.n, width))
             numbers = jnp.concatenate([family.pack(own), np.zeros(family.n), held])
             return layered(floats.capped(), numbers, time, x, widths)
-        entries = family.entries(own)
+        count = self._first_input - family.n
         sources = graph_of(family).sources if program.is_opaque else ()
         if sources is None:
             hidden: Any = family.program(tuple(leaves), time, x)
@@ -141,7 +149,7 @@ class Switching:
             hidden = opaque_values(family.program, sources, tuple(leaves), time, x) if sources else ()
 
         def parameter(place: int) -> Scalar:
-            return entries[place] if place < len(entries) else held[place - self._first_input]
+            return family.entry(own, place) if place < count else held[place - self._first_input]
 
         inputs = Inputs[Elementwise](
             x.__getitem__, parameter, time, widths.__getitem__, lambda which, *_: hidden[which.number]
@@ -149,6 +157,12 @@ class Switching:
         with np.errstate(all="ignore"):
             found = program(floats.capped(), inputs)
         return jnp.stack([jnp.asarray(value, dtype=float) for value in found]) if found else jnp.zeros(0)
+
+    def rates_at(self, leaves: Sequence[Floats], held: Vector, t: Scalar, x: State, units: State) -> State:
+        """The frozen rates, with the arguments of `evaluate`."""
+        if not (self.count or self._driven) and is_in_arrays(self.family):
+            return self.family.rates_of(leaves, t, x)
+        return self.evaluate(self.of_rates, leaves, held, t, x, units)
 
     def levels(self, leaves: Sequence[Floats], segments: Vector, t: Scalar, x: State) -> Vector:
         """The levels at a point. Each round settles the switches that need only those before."""
@@ -167,16 +181,16 @@ class Switching:
             depths[k] = 1 + depths[needed].max(initial=0)
         return int(depths.max(initial=0))
 
+    def set_by(self, event: int) -> np.ndarray:
+        """The states that an event sets."""
+        return self._driven._set_by(event, self.family.n)
+
     def pulses(self) -> list[list[Node]]:
         """For each event, the change of every state, in the family's own numbers."""
         family = self.family
 
         def changes(model: Any, t: Scalar, x: State) -> Floats:
-            scope = model._driven._scope({**dict(zip(model.states, x)), "t": t})
-            sets = [dict(event.assignments) for event in self.events]
-            return jnp.array(
-                [[evaluate(own[s], scope) - scope[s] if s in own else 0.0 for s in model.states] for own in sets]
-            )
+            return jnp.stack([model._driven._after_event(k, t, x) - x for k in range(len(self.events))])
 
         flat = family.read(family.trace(changes)).outputs if self.events else []
         return [flat[first : first + family.n] for first in range(0, len(flat), family.n)]
@@ -229,8 +243,11 @@ class Switching:
             terms = [expanded(quota) for quota in quotas]
         except TooManyTermsError:
             return Program([ZERO] * len(quotas))
-        others = [[term for j, own in enumerate(terms) if j != k for term in own] for k in range(len(terms))]
-        return Program([ZERO if _is_passed_on(*pair) else quota for quota, *pair in zip(quotas, terms, others)])
+        gains = [(j, term) for j, own in enumerate(terms) for term in own if term.number > 0]
+        is_passed_on = [
+            _is_passed_on(own, [term for j, term in gains if j != k and own]) for k, own in enumerate(terms)
+        ]
+        return Program([ZERO if is_passed else quota for quota, is_passed in zip(quotas, is_passed_on)])
 
     @cached_property
     def is_timed(self) -> bool:
@@ -271,8 +288,7 @@ class Switching:
         """The switches of those events that set a state on which their own condition depends."""
         found = np.zeros(self.count, bool)
         for event, k in self.triggers.items():
-            changed = dict(self.events[event].assignments)
-            found[k] = self.surfaces[k].states & bits(state in changed for state in self.family.states)
+            found[k] = bool(self.surfaces[k].states & bits(self.set_by(event)))
         return found
 
     @cached_property
