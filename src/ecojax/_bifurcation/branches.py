@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._models.names import resolve
+from .._models.groups import in_words, pick
 from .._numerics.continuation import Sample
 from .._numerics.tracks import Track
 from .._steady.borders import BorderPoint
 from .._steady.branch_problem import VERTICAL
-from .._support.tables import listing, show, table
+from .._support.tables import show, table
 
 # A sample this close to an end of the range, in the parameter's coordinate, gets that end's exact value.
 _AT_THE_END = 1e-11
@@ -38,7 +38,7 @@ class Branch:
     names: tuple[str, ...]
 
     def __getitem__(self, state: str) -> np.ndarray:
-        return self.states[:, self.names.index(resolve("state", state, self.names))]
+        return np.asarray(pick(self.states, self.names, state))
 
     @property
     def vertical(self) -> bool:
@@ -86,7 +86,7 @@ def summary(branch: Branch | CycleBranch) -> list[str]:
     """A branch in a few words."""
     subject = "cycles" if isinstance(branch, CycleBranch) else "neutral equilibria" if branch.vertical else "equilibria"
     ends = [f"at {show(v)}: {why}" for v, why in zip(branch.values[[0, -1]], branch.ends)]
-    return [f"{subject} of {listing(branch.present)}", *ends]
+    return [f"{subject} of {in_words(branch.present, branch.names)}", *ends]
 
 
 def pieces(track: Track) -> list[tuple[list[Sample], np.ndarray, bool]]:

@@ -164,7 +164,7 @@ class CycleAtlas:
 
     def _add(self, problem: CycleProblem, paths: list[Path], origin: Any = None) -> None:
         if not follows_the_rates(self.family, problem.solved(paths[0].samples[0])):
-            who = listing(self.family.names(problem.chart.present))
+            who = self.family.in_words(problem.chart.present)
             return self.atlas.note(f"A branch of cycles of {who} is left out: the model's own rates disagree with it.")
         track = Track(problem, paths, origin=origin)
         overlaps = [(known, _shared_places(track, known)) for known in self.tracks] if origin is None else []

@@ -12,7 +12,7 @@ from .._cycles.mesh import Orbit, Pieces, interpolate, remeshed, shares_needed, 
 from .._cycles.orbit import Solved
 from .._models import algebra
 from .._models.graph import values_on_face
-from .._models.switching import is_hybrid
+from .._models.hybrid import is_hybrid
 from .._numerics.continuation import End, Problem, Sample
 from .._steady.chart import Chart
 from .._steady.kinds import MOVING, Escape

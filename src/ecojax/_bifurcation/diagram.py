@@ -122,15 +122,25 @@ class Diagram:
         }
         return write_json("diagram", 1, content, path)
 
-    def plot(self, ax: Any = None, *, state: str | None = None, log: bool = False, log_parameter: bool = False) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        state: str | None = None,
+        log: bool = False,
+        log_parameter: bool = False,
+        total: bool = False,
+    ) -> Any:
         """Draw the diagram: solid where stable, dashed where unstable, and each cycle's envelope.
 
         With `state` or a single `ax` it draws one state and returns the axes. Otherwise it draws a panel for each
-        state, up to six, and returns them all. `log` and `log_parameter` make an axis logarithmic.
+        state, up to six, and returns them all. `log` and `log_parameter` make an axis logarithmic. A group has one
+        panel, with each member or with their `total`. The envelope of a total adds up those of the members, and so is
+        only a bound.
         """
         from .._plotting.diagrams import plot_diagram
 
-        return plot_diagram(self, ax, state, log, log_parameter)
+        return plot_diagram(self, ax, state, log, log_parameter, total)
 
     def __repr__(self) -> str:
         head = (

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._models.groups import in_words
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
 from .._steady.collapse import collapses
 from .._steady.kinds import Escape
 from .._steady.relax import Fate, Run
-from .._support.tables import listing, show
+from .._support.tables import show
 from .branches import pieces
 
 _NUMBERS = ("no", "one", "two", "three", "four", "five")
@@ -76,7 +77,7 @@ def stable_intervals(atlas: Atlas, orbits: Sequence[Track]) -> list[Interval]:
         if found and (found[-1].attractors == attractors or high - low < _SLIVER * abs(high)):
             found[-1] = found[-1]._replace(high=high)
         else:
-            found.append(Interval(low, high, attractors, _in_words(attractors)))
+            found.append(Interval(low, high, attractors, _in_words(attractors, atlas.family.states)))
     return found
 
 
@@ -109,12 +110,12 @@ def _monotone(values: np.ndarray) -> list[np.ndarray]:
     return [values[a : b + 1] for a, b in pairwise(turns)]
 
 
-def _in_words(attractors: tuple[Attractor, ...]) -> str:
+def _in_words(attractors: tuple[Attractor, ...], states: tuple[str, ...]) -> str:
     plural = {"equilibrium": "equilibria", "cycle": "cycles"}
     parts = []
     for (kind, present), count in Counter(attractors).items():
         subject = f"the {kind}" if count == 1 else f"{count} {plural[kind]}"
-        parts.append(f"{subject} of {listing(present)}" if present else "extinction")
+        parts.append(f"{subject} of {in_words(present, states)}" if present else "extinction")
     if len(attractors) < 2:
         return "".join(parts)
     number = _NUMBERS[len(attractors)] if len(attractors) < len(_NUMBERS) else len(attractors)
@@ -130,7 +131,7 @@ def explained(atlas: Atlas, hole: Interval, with_cycles: bool) -> Interval:
         places = [low + share * (high - low) for share in _ACROSS_A_HOLE]
         runs = {q: atlas.search.simulate(atlas.varied.theta_at(q)) for q in places}
     if all(run.fate is Fate.RESTS and not run.x.any() for run in runs.values()):
-        return hole._replace(attractors=(_EXTINCTION,), description=_in_words((_EXTINCTION,)))
+        return hole._replace(attractors=(_EXTINCTION,), description=_in_words((_EXTINCTION,), ()))
     seen = {_fate_in_words(atlas, run): q for q, run in sorted(runs.items())}
     name = atlas.varied.names[0]
     told = "; ".join(f"a simulation at {name} = {show(axis.value(q), 3)} {fate}" for fate, q in seen.items())
@@ -155,7 +156,7 @@ def collapse_notes(atlas: Atlas) -> list[str]:
         values = np.asarray(atlas.axis.value(zs[:, -1]))
         values = values[collapses(atlas.family, chart, atlas.varied.theta_with(values[:, None]), problem.state(zs))]
         if len(values):
-            subject = _in_words((("equilibrium", atlas.family.names(chart.present)),))
+            subject = _in_words((("equilibrium", atlas.family.names(chart.present)),), atlas.family.states)
             notes.append(
                 f"From about {atlas.varied.names[0]} = {show(values.min(), 3)} to {show(values.max(), 3)}, {subject} "
                 "attracts some starts although it can be invaded: several rare populations decline together."
@@ -165,4 +166,6 @@ def collapse_notes(atlas: Atlas) -> list[str]:
 
 def _fate_in_words(atlas: Atlas, run: Run) -> str:
     present = atlas.family.names(atlas.family.face_of(run.x))
-    return _FATES.get(run.fate) or (f"comes to rest with {listing(present)}" if present else "dies out")
+    return _FATES.get(run.fate) or (
+        f"comes to rest with {in_words(present, atlas.family.states)}" if present else "dies out"
+    )

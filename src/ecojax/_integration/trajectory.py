@@ -1,19 +1,19 @@
 """A simulation as users see it."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._models.names import resolve
+from .._models.groups import columns_of, grouped, pick, total_of
 from .._support.files import PathLike, write_json
 from .._support.tables import ends, show, table
 from .._support.tracing import is_single
 
 
 class Trajectory(eqx.Module):
-    """The result of `simulate`. `run["S"]` is one state over time.
+    """The result of `simulate`. `run["S"]` is one state over time, or a group with its own axes after the time.
 
     Attributes:
         ts: The times.
@@ -35,7 +35,11 @@ class Trajectory(eqx.Module):
         return np.full(self.ys[..., 0, :].shape, np.nan) if self._emptied is None else self._emptied
 
     def __getitem__(self, state: str) -> jax.Array:
-        return self.ys[..., self.states.index(resolve("state", state, self.states))]
+        return cast(jax.Array, pick(self.ys, self.states, state))
+
+    def total(self, *states: str) -> Any:
+        """The sum of some states and groups, or of all."""
+        return total_of(self.ys, self.states, states)
 
     def to_dataframe(self) -> Any:
         """A pandas table with the time and one column for each state."""
@@ -47,15 +51,16 @@ class Trajectory(eqx.Module):
         """The JSON text, which is also written to `path` if that is given."""
         return write_json("trajectory", 1, {"states": self.states, "ts": self.ts, "ys": self.ys}, path)
 
-    def plot(self, ax: Any = None, *, log: bool = False) -> Any:
-        """Draw each state against time, and return the axes."""
+    def plot(self, ax: Any = None, *, log: bool = False, total: bool = False) -> Any:
+        """Draw each state against time, or with `total` the sum of each group, and return the axes."""
         from .._plotting.series import plot_series
 
-        return plot_series(self.ts, self.ys, self.states, ax, log)
+        return plot_series(self.ts, self.ys, self.states, ax, log, total)
 
     def __repr__(self) -> str:
         if not is_single(self):
-            return f"Trajectory of {', '.join(self.states)}, shape {self.ys.shape}"
-        rows = table(("t", *self.states), ends(np.column_stack([self.ts, self.ys]).tolist()))
+            return f"Trajectory of {', '.join(grouped(self.states, self.states))}, shape {self.ys.shape}"
+        columns = columns_of(np.asarray(self.ys), self.states)
+        rows = table(("t", *columns), ends(np.column_stack([self.ts, *columns.values()]).tolist()))
         times = zip(self.states, np.asarray(self.emptied))
         return "\n".join([rows, *(f"{name} reached zero at t = {show(t)}." for name, t in times if np.isfinite(t))])

@@ -11,7 +11,7 @@ from .._models.regions import Region, region_at
 from .._numerics.continuation import Path, Sample, Stop, correct, is_inside, passes
 from .._numerics.tracks import Track, both_ways, events_of
 from .._structure.varied import Varied
-from .._support.tables import listing, show
+from .._support.tables import show
 from .borders import BorderPoint, cut_at_border, entrances, mark_borders
 from .branch_problem import VERTICAL, SteadyProblem
 from .checks import all_rest, keeps_totals
@@ -126,9 +126,7 @@ class Atlas:
             if root.isolated:
                 self._queue(root.x, places[root.case], root.chart.region)
             elif sum(not r.isolated and (r.chart.present == face).all() for r in roots) > 1:
-                self.note(
-                    f"The equilibria of {listing(self.family.names(face))} form a continuum, which is not followed."
-                )
+                self.note(f"The equilibria of {self.family.in_words(face)} form a continuum, which is not followed.")
             while self._seeds:
                 self._grow(*self._seeds.popleft())
         self._borders = mark_borders(self.tracks)
@@ -171,7 +169,7 @@ class Atlas:
         track = Track(problem, both_ways(problem, seed))
         if problem.chart.region is not None and not self._keep_to_region(track):
             return
-        zs, who = np.array([sample.z for sample in track.samples]), listing(self.family.names(problem.chart.present))
+        zs, who = np.array([sample.z for sample in track.samples]), self.family.in_words(problem.chart.present)
         where = f"{self.varied.names[0]} = {show(self.axis.value(seed.z[-1]))}"
         if not all_rest(self.family, problem.chart, self._thetas(zs[:, -1]), problem.state(zs)):
             self._rejected.append(track)
@@ -202,7 +200,7 @@ class Atlas:
         if len(track.samples) < 2:
             return False
         if max(problem.room(sample.z).min() for sample in track.samples) < _ON_A_KINK:
-            who = listing(self.family.names(problem.chart.present))
+            who = self.family.in_words(problem.chart.present)
             self.note(f"A branch of {who} lies on a kink throughout. Its stability is that of one side alone.")
         for path in track.paths:
             for region, z, inward in entrances(problem, path.samples[-1].z) if path.end.reason is Escape.SWITCH else ():

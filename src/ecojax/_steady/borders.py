@@ -15,6 +15,7 @@ from .._models import algebra
 from .._models.base import Model
 from .._models.family import Family
 from .._models.graph import values_on_face
+from .._models.groups import in_words
 from .._models.regions import Region, crossed, readings, room, slid, switch_in_words
 from .._models.switching import switching_of
 from .._numerics.continuation import Path, Sample, Stop
@@ -22,7 +23,7 @@ from .._numerics.events import probe_near_misses
 from .._numerics.newton import root
 from .._numerics.tracks import Track
 from .._support.arrays import Count, Flag, State, Theta, Vector
-from .._support.tables import listing, named
+from .._support.tables import named
 from .._support.tracing import nan_unless, on_host
 from .branch_problem import OUTSIDE, SteadyProblem
 from .checks import is_equilibrium
@@ -65,7 +66,9 @@ class BorderPoint(Point):
     @property
     def description(self) -> str:
         where, side = named(self.parameters, self.values.values()), "above" if self.direction > 0 else "below"
-        return self._passage.value.format(who=listing(self.present), switch=self.switch, side=side, where=where)
+        return self._passage.value.format(
+            who=in_words(self.present, self.model.states), switch=self.switch, side=side, where=where
+        )
 
     @property
     def is_listed(self) -> bool:

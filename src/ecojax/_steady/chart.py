@@ -117,7 +117,7 @@ def chart_on(structure: Structure, face: Mask, scale: State, reference: Referenc
 def chart_at(structure: Structure, x: State) -> Chart:
     """The chart of the face that holds the state x, with the totals of x."""
     xp = namespace(x)
-    sizes = xp.abs(x if xp is np else jax.lax.stop_gradient(x)) * structure.interior
+    sizes = xp.abs(x if xp is np else jax.lax.stop_gradient(x)) * structure.interior.astype(float)
     scale = xp.maximum(sizes, xp.where(sizes.max() > 0, _SMALLEST_SCALE * sizes.max(), 1.0))
     return chart_on(structure, structure.family.face_of(x), scale, Reference.fixed(x))
 

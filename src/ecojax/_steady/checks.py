@@ -66,13 +66,15 @@ def examine(
     # Terms that no state changes show when every parameter changes by an arbitrary share.
     shares = np.random.default_rng(0).uniform(-1, 1, family.size)
     inside, by_theta = jax.jvp(lambda numbers: family.rates(numbers, x + step_inside), (theta,), (theta * shares,))
-    gross = jnp.abs(slopes) @ (jnp.abs(x) + _NEAR_ZERO * scale * family.signed) + jnp.abs(jnp.nan_to_num(by_theta))
+    nudge = jnp.where(family.signed, _NEAR_ZERO * scale, 0.0)
+    sizes = jnp.abs(x) + nudge
+    gross = jnp.abs(slopes) @ sizes + jnp.abs(jnp.nan_to_num(by_theta))
     rates = family.rates(theta, x)
     if family.has_signed:
         # At zero a term such as z^2 has no slope that would show its size.
-        gross += jnp.nan_to_num(jnp.abs(family.rates(theta, x + _NEAR_ZERO * scale * family.signed) - rates), posinf=0)
+        gross += jnp.nan_to_num(jnp.abs(family.rates(theta, x + nudge) - rates), posinf=0)
     if region is not None:
-        rates, parts = _mixed_rates(family, region, theta, x, jnp.abs(x) + _NEAR_ZERO * scale * family.signed)
+        rates, parts = _mixed_rates(family, region, theta, x, sizes)
         gross += parts
     rates = jnp.where(held, jnp.maximum(rates, 0.0), rates)
     errors = jnp.where(jnp.isnan(rates), jnp.abs(inside) - _VANISHING * jnp.abs(slopes) @ step_inside, jnp.abs(rates))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._graph.nodes import bits
+from .._models.groups import state_in_words
 from .._structure.flows import downstream, linked, terms_of
 from .._structure.infections import susceptibles
 from .._structure.structure import Structure
@@ -15,7 +16,6 @@ from .._structure.totals import Origin, Reference, total_notes
 from .._structure.varied import Varied
 from .._support.arrays import State
 from .._support.errors import InputError
-from .._support.tables import listing, named
 from .._support.tracing import concrete, namespace
 from .branch_problem import stability_at
 from .chart import Chart
@@ -62,6 +62,9 @@ def disease_free(varied: Varied, infected: np.ndarray, involved: np.ndarray, num
         naive, made_up = _start(varied, given, search.origin, infected)
         reference, notes = Reference.fixed(naive), [_INITIAL] + [ARBITRARY] * made_up
         search.laws, search.reference = structure.laws_on(face), jax.tree.map(concrete, reference)
+        weights = np.asarray(search.laws.weights(theta))
+        is_empty = (weights >= 0).all(axis=1) & (weights @ np.asarray(concrete(naive)) == 0)
+        search.within = face & ~(weights[is_empty].any(axis=0) & ~family.signed)
     root, stable = _chosen(structure, infected, theta, search.roots(theta[None]))
     if root.chart.slides:
         raise InputError(
@@ -78,7 +81,7 @@ def disease_free(varied: Varied, infected: np.ndarray, involved: np.ndarray, num
             return DiseaseFree(None, hosts, [_ANY_SIZE])
         if not stable:
             raise InputError(
-                f"Without the disease {listing(family.names(takers))} has no equilibrium but extinction, which is "
+                f"Without the disease {family.in_words(takers)} has no equilibrium but extinction, which is "
                 "unstable. Pass at= for R0 in a given population."
             )
         notes.append(NO_HOSTS)
@@ -110,14 +113,14 @@ def healthy_face(structure: Structure, infected: np.ndarray) -> np.ndarray:
     smallest = structure.closure(np.zeros(family.n, bool))
     if (smallest & infected).any():
         raise InputError(
-            f"There is no disease-free state: {listing(family.names(smallest & infected))} always has inflow. "
+            f"There is no disease-free state: {family.in_words(smallest & infected)} always has inflow. "
             "Set any import of infection to zero."
         )
     alone = structure.closure(smallest | np.eye(family.n, dtype=bool))
     face = ~(alone & infected).any(axis=1) & structure.interior
     if (forgotten := structure.interior & ~infected & ~face).any():
         raise InputError(
-            f"{listing(family.names(forgotten))} can start infection with no infected state present. "
+            f"{family.in_words(forgotten)} can start infection with no infected state present. "
             "Name every state that carries infection, latent ones too."
         )
     if (structure.closure(face) & infected).any():
@@ -150,9 +153,10 @@ def _before_infection(structure: Structure, infected: np.ndarray, start: State) 
         naive = population & takers & ~reached
         receivers = naive if naive.any() else population & takers
         emptied = population & reached & ~receivers
-        weights = xp.where((start * receivers).sum() > 0, start * receivers, receivers)
-        start = start * ~emptied + (start * emptied).sum() * weights / weights.sum()
-    return start * (structure.interior & ~infected)
+        held = xp.where(receivers, start, 0.0)
+        weights = xp.where(held.sum() > 0, held, receivers.astype(float))
+        start = xp.where(emptied, 0.0, start) + xp.where(emptied, start, 0.0).sum() * weights / weights.sum()
+    return xp.where(structure.interior & ~infected, start, 0.0)
 
 
 def _chosen(structure: Structure, infected: np.ndarray, theta: np.ndarray, roots: list[Root]) -> tuple[Root, bool]:
@@ -176,7 +180,9 @@ def _chosen(structure: Structure, infected: np.ndarray, theta: np.ndarray, roots
     if not pairs:
         raise InputError("No disease-free equilibrium was found. If you know one, pass it as state=.")
     if len(pairs) > 1 or not pairs[0][0].isolated:
-        choices = "; ".join(named(family.states, r.x) + " and others near it" * (not r.isolated) for r, _ in pairs)
+        choices = "; ".join(
+            state_in_words(root.x, family.states) + " and others near it" * (not root.isolated) for root, _ in pairs
+        )
         raise InputError(f"There are several disease-free equilibria to choose from: {choices}. Pass one as state=.")
     ((root, own),) = pairs
     return root, not (np.concatenate(own) > NEUTRAL).any()

@@ -104,7 +104,7 @@ def settle_on(
         slopes = jax.jacfwd(equations)(z, args)
         rows = jax.lax.stop_gradient(jnp.abs(slopes).max(axis=1))
         sizes = jnp.where(rows > 0, rows, 1.0)
-        return solve(slopes / sizes[:, None] + jnp.diag((rows == 0) * 1.0), right / sizes)
+        return solve(slopes / sizes[:, None] + jnp.diag((rows == 0).astype(float)), right / sizes)
 
     rate = typical_rate(jacobian(family, chart._replace(rate=jnp.zeros(())), theta, u))
     chart = chart._replace(rate=jax.lax.stop_gradient(rate))
@@ -120,7 +120,7 @@ def eigenvalues_at(family: Family, chart: Chart, theta: Theta, u: State, matrix:
     pins = chart.pins(theta, chart.widths(family, u))
     # What is removed becomes an eigenvalue that sorts last.
     removed = ~pins.free | family.tallies
-    far_left = -jax.lax.stop_gradient(jnp.abs(matrix).sum() + chart.rate) * (2 + np.arange(family.n))
+    far_left = -jax.lax.stop_gradient(jnp.abs(matrix).sum() + chart.rate) * (2.0 + np.arange(family.n))
     values = eigenvalues(pins.reduced(matrix) + jnp.diag(jnp.where(removed, far_left, 0.0)))
     return values[jnp.lexsort((-values.imag, -values.real))][: family.n - chart.laws.number - family.tallies.sum()]
 
@@ -134,7 +134,7 @@ def _equilibrium(
     smooth: Flag = ok & (
         is_differentiable(family, *jax.lax.stop_gradient((theta, x))) if chart.singular and not chart.slides else True
     )
-    matrix = jnp.where(smooth, jacobian(family, chart, theta, u), jnp.diag(jnp.arange(family.n) + 1.0))
+    matrix = jnp.where(smooth, jacobian(family, chart, theta, u), jnp.diag(np.arange(family.n) + 1.0))
     values = eigenvalues_at(family, chart, theta, u, matrix)
     noise, isolated = NEUTRAL * jnp.max(jnp.abs(values), initial=0), face_laws is None
     return Equilibrium(

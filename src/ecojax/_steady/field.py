@@ -43,7 +43,7 @@ def action(family: Family, chart: Chart, theta: Theta, u: State, v: State) -> St
     x = chart.state(family, u)
     if chart.singular or chart.slides:
         # The block can depend on the invaders' shares, which are those of v.
-        matrix = across(family, chart, theta, x, direction=chart.invaders * chart.scale * jnp.abs(v))
+        matrix = across(family, chart, theta, x, direction=chart.invaders.astype(float) * chart.scale * jnp.abs(v))
         outside = jnp.nan_to_num(matrix, posinf=0.0, neginf=0.0) @ v
     else:
         invaders = jnp.where(chart.present, 0.0, chart.scale * v)

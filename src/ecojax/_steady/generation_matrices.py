@@ -61,7 +61,7 @@ def matrices_at(
 ) -> Matrices:
     """F and V at the disease-free state x, for the infected states in `order`."""
     if chart.singular:
-        germ = germs_on_face(family, program, theta, x, np.isin(np.arange(family.n), order) * chart.scale)
+        germ = germs_on_face(family, program, theta, x, np.isin(np.arange(family.n), order).astype(float) * chart.scale)
         entries = limit(namespace(germ), germ)
     else:
         entries = values_on_face(family, program, theta, x, singular=False)

@@ -3,11 +3,15 @@
 import equinox as eqx
 import numpy as np
 
+from .._models.groups import in_words, state_in_words
 from .._numerics.linear import inverse
 from .._support.arrays import Flag, Floats, Matrix, State
 from .._support.files import PathLike, write_json
-from .._support.tables import named, show, table
+from .._support.tables import ends, show, table
 from .._support.tracing import is_single
+
+# Larger matrices are not printed, and their terms only up to some characters.
+_MOST_PRINTED, _LONGEST = 12, 100
 
 
 class NextGeneration(eqx.Module):
@@ -51,7 +55,11 @@ class NextGeneration(eqx.Module):
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Next-generation matrices of {', '.join(self.infected)}, shape {np.shape(self.ok)}"
-        head = f"R0 = {show(self.R0, 10)} at the disease-free state {named(self.states, self.state)}"
+        head = f"R0 = {show(self.R0, 10)} at the disease-free state {state_in_words(self.state, self.states)}"
+        if len(self.infected) > _MOST_PRINTED:
+            terms = [(name, text[:_LONGEST] + " ..." * (len(text) > _LONGEST)) for name, text in self._terms]
+            rest = f"F and V are for {in_words(self.infected, self.states)}, with {len(self.infected)} rows."
+            return "\n\n".join([head, table(("new infections of", "terms"), ends(terms, 2)), rest, *self.notes])
         terms = table(("new infections of", "terms"), self._terms)
         matrices = [
             table((title, *self.infected), [(name, *row) for name, row in zip(self.infected, np.asarray(matrix))])

@@ -94,7 +94,7 @@ def _guess(family: Family, theta: Theta, place: Count, near: Scalar, chart: Char
     inside = jnp.where(chart.present[:, None] & chart.present[None], jacobian(family, chart, fixed, u), 0.0)
     pins = chart.pins(fixed, chart.widths(family, u))
     values, vectors = eigenpairs(pins.reduced(inside))
-    vectors -= pins.constraint @ vectors
+    vectors -= pins.constraint.astype(complex) @ vectors
     best = jnp.argmin(jnp.where(values.imag > 0, jnp.abs(values.real / values.imag), jnp.inf))
     # With no complex pair, the two eigenvalues whose sum is smallest may still become one.
     sums = jnp.where(jnp.triu(values[:, None] * values[None] != 0, 1), jnp.abs(values[:, None] + values[None]), jnp.inf)

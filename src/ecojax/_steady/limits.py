@@ -46,7 +46,8 @@ def across(
     """
     family, theta = chart.unfrozen().piece(family, theta)
     if chart.singular:
-        matrix = slopes_towards(family, theta, x, chart.invaders * chart.scale if direction is None else direction, t)
+        direction = chart.invaders.astype(float) * chart.scale if direction is None else direction
+        matrix = slopes_towards(family, theta, x, direction, t)
     else:
         matrix = slopes_at(family, theta, x, t)
     absent = ~chart.present & ~family.tallies

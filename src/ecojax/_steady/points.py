@@ -7,10 +7,10 @@ import numpy as np
 
 from .._models.base import Model
 from .._models.family import value_of
-from .._models.names import resolve
+from .._models.groups import in_words, pick
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.files import PathLike, write_json
-from .._support.tables import listing, named, show, table
+from .._support.tables import named, show, table
 from .._support.tracing import is_single
 from .kinds import Kind
 
@@ -42,7 +42,7 @@ class Point(eqx.Module):
 
     def __getitem__(self, state: str) -> Floats:
         states = self.model.states
-        return self.state[..., states.index(resolve("state", state, states))]
+        return pick(self.state, states, state)
 
     @property
     def parameter(self) -> str:
@@ -73,11 +73,17 @@ class Point(eqx.Module):
         if len(self.parameters) > 1:
             return f"{_TWO_PARAMETERS[Kind(self.kind)]} at {where}"
         if self.invaders:
-            names, other = listing(self.invaders), "below" if self.direction > 0 else "above"
+            names, other = in_words(self.invaders, self.model.states), "below" if self.direction > 0 else "above"
             dies = "dies" if len(self.invaders) == 1 else "die"
-            residents = f"on the {self._subject} of {listing(self.present)}" if self.present else "in an empty habitat"
+            residents = (
+                f"on the {self._subject} of {in_words(self.present, self.model.states)}"
+                if self.present
+                else "in an empty habitat"
+            )
             return f"{names} can invade {side} {where}, and {dies} out {other} it, {residents}"
-        return _ONE_PARAMETER[Kind(self.kind)].format(where=where, side=side, who=listing(self.present))
+        return _ONE_PARAMETER[Kind(self.kind)].format(
+            where=where, side=side, who=in_words(self.present, self.model.states)
+        )
 
     @property
     def _subject(self) -> str:
@@ -156,7 +162,7 @@ class HopfPoint(Point):
 
     @property
     def description(self) -> str:
-        where, who = f"{self.parameter} = {show(self.value)}", listing(self.present)
+        where, who = f"{self.parameter} = {show(self.value)}", in_words(self.present, self.model.states)
         if self.side == "undecided":
             return f"oscillations of {who} start to grow at {where}; l1 is zero, so it does not decide about a cycle"
         cycle = "a stable" if self.cycle_stable else "an unstable"

@@ -110,6 +110,13 @@ def _collapses(times: list[float], path: list[np.ndarray], populations: np.ndarr
     return bool((recent[0] - recent[-1] > _PLUNGE)[populations].any())
 
 
+def _second_return(path: list[np.ndarray], populations: np.ndarray) -> int | None:
+    """The step at which populations have come back twice after they had gone, as they do near a heteroclinic loop."""
+    is_gone = np.array(path)[:, populations] < _GONE
+    returns = np.flatnonzero((is_gone[:-1] & ~is_gone[1:]).any(axis=1))
+    return int(returns[1]) if len(returns) > 1 else None
+
+
 def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) -> Run:
     """Simulate from near x, with the chart's totals."""
     from scipy.integrate import LSODA
@@ -146,16 +153,20 @@ def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) 
     change = last - path[max(int(np.searchsorted(times, times[-1] / 10)) - 1, 0)]
     finished = solver.status == "finished"
     gone = populations & ((last < _GONE) | finished & (change < -_STILL))
-    if _collapses(times, path, populations):
-        return Run(Fate.COLLAPSES, start, [])
-    if not np.isfinite(last).all() or solver.status == "failed":
-        return Run(Fate.FAILS, start, [])
-    if escapes(last) or finished and (np.abs(change) > _STILL)[~gone].any():
+    has_failed = not np.isfinite(last).all() or solver.status == "failed"
+    grows = escapes(last) or finished and (np.abs(change) > _STILL)[~gone].any()
+    collapses = _collapses(times, path, populations)
+    if (has_failed or grows or collapses) and (second := _second_return(path, populations)):
+        # The troughs deepen until steps leap over the returns, so the rest of the run means nothing.
+        fate, path, gone = Fate.MOVES, path[:second], np.zeros_like(gone)
+    elif collapses or has_failed:
+        return Run(Fate.COLLAPSES if collapses else Fate.FAILS, start, [])
+    elif grows:
         fate = Fate.GROWS
     else:
         fate = Fate.RESTS if finished or (gone == present).all() else Fate.MOVES
     late = np.array(path[len(path) // 2 :])
-    chosen = [*late[:: len(late) // _SEEDS + 1], late.mean(axis=0), last]
+    chosen = [*late[:: len(late) // _SEEDS + 1], late.mean(axis=0), path[-1]]
     seeds = [np.asarray(chart.state(family, held(y))) for y in chosen]
     end = np.where(gone, 0.0, seeds[-1])
     return Run(fate, end, [*seeds, end])

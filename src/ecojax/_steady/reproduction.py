@@ -20,6 +20,7 @@ from .._models.equations import infected_in, parse_for, scope_of
 from .._models.expression import evaluate
 from .._models.family import Family
 from .._models.graph import germs_on_face
+from .._models.groups import members_of, places_of, split_entry
 from .._models.names import resolve
 from .._structure.infections import new_infections as recognised
 from .._structure.laws import Laws
@@ -151,7 +152,7 @@ def _by_default(
 
 def _as_it_is(varied: Varied, order: tuple[int, ...], program: Program, x: State) -> tuple[NextGeneration, Count]:
     """The result at a state that need not be an equilibrium."""
-    family, x = varied.family, x * varied.structure.interior
+    family, x = varied.family, x * varied.structure.interior.astype(float)
     chart = chart_at(varied.structure, x)
     _require_healthy(family, chart, np.isin(np.arange(family.n), order), "at")
     if is_traced((varied.theta, x)):
@@ -161,13 +162,13 @@ def _as_it_is(varied: Varied, order: tuple[int, ...], program: Program, x: State
 
 def _require_healthy(family: Family, chart: Chart, sick: np.ndarray, argument: str) -> None:
     if (present := concrete(chart.present)) is not None and (present & sick).any():
-        raise InputError(f"{argument} must be free of disease, but it has {listing(family.names(present & sick))}.")
+        raise InputError(f"{argument} must be free of disease, but it has {family.in_words(present & sick)}.")
 
 
 def _infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tuple[int, ...]:
     family = varied.family
     names = infected_in(varied.model) if infected is None else [infected] if isinstance(infected, str) else infected
-    order = tuple(dict.fromkeys(family.states.index(resolve("state", name, family.states)) for name in names))
+    order = tuple(map(family.states.index, members_of(names, family.states, family.numbers.arrays.indices)))
     if not order or family.signed[list(order)].any():
         raise InputError('infected must name at least one state, and only populations, as in ["E", "I"].')
     # Nothing depends on a tally, so it changes no generation.
@@ -189,10 +190,21 @@ def _terms(varied: Varied, sick: np.ndarray, given: Mapping[str, str] | None) ->
         return found
     if not isinstance(given, Mapping) or not given:
         raise InputError('new_infections must give a rate for some infected states, as in {"E": "beta*S*I/N"}.')
-    rows = [family.states.index(resolve("state", name, family.names(sick))) for name in given]
-    trees = [parse_for(model, text, f"the new infections of {name}") for name, text in given.items()]
-    traced = family.trace(lambda m, t, x: jnp.stack([evaluate(tree, scope_of(m, t, x), m.states) for tree in trees]))
-    return list(zip(rows, family.read(traced).outputs))
+    return [term for name, text in given.items() for term in _written_terms(family, model, sick, name, text)]
+
+
+def _written_terms(family: Family, model: Model, sick: np.ndarray, name: str, text: str) -> list[tuple[int, Node]]:
+    """The new infections of one state, or of each member of a group."""
+    indices = model._arrays.indices
+    rows = places_of(name, family.states, indices)
+    for row in np.ravel(rows):
+        resolve("infected state", family.states[row], family.names(sick))
+    bound = tuple(label for label in split_entry(name)[1] if label in indices)
+    if tuple(indices[label].size for label in bound) != np.shape(rows):
+        raise InputError(f'In new_infections: write {name} with its own indices, as in {{"E[i]": "lam[i]*S[i]"}}.')
+    tree = parse_for(model, text, f"the new infections of {name}", bound=bound)
+    traced = family.trace(lambda m, t, x: jnp.broadcast_to(evaluate(tree, scope_of(m, t, x), m.states), np.shape(rows)))
+    return list(zip(np.ravel(rows).tolist(), family.read(traced).outputs))
 
 
 def _judged(

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._models.names import resolve
+from .._models.groups import columns_of, grouped, pick, split_entry, total_of
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Scalar, State, Vector
 from .._support.files import PathLike, write_json
@@ -16,10 +16,14 @@ from .stability import characteristic_polynomial, hurwitz_determinants
 
 # A real part of this share of the largest eigenvalue is growth, even if another eigenvalue is neutral.
 _CLEARLY_GROWING = 1e-7
+# An equilibrium prints up to this many eigenvalues.
+_MOST_EIGENVALUES = 12
+# Rounding splits a double eigenvalue into a pair whose imaginary parts are up to this share of it.
+_SPLIT = 1e-7
 
 
 class Equilibrium(eqx.Module):
-    """A steady state. `equilibrium["S"]` is one of its densities.
+    """A steady state. `equilibrium["S"]` is one of its densities, or those of a group.
 
     Attributes:
         state: The densities, in the order of the model's states. The place of a tally holds 0.
@@ -51,7 +55,11 @@ class Equilibrium(eqx.Module):
     _region: Any = None
 
     def __getitem__(self, state: str) -> Floats:
-        return self.state[..., self.states.index(resolve("state", state, self.states))]
+        return pick(self.state, self.states, state)
+
+    def total(self, *states: str) -> Any:
+        """The sum of some states and groups, or of all."""
+        return total_of(self.state, self.states, states)
 
     @property
     def present(self) -> tuple[str, ...]:
@@ -88,16 +96,33 @@ class Equilibrium(eqx.Module):
             return f"{'stable' if self.stable else 'unstable'}, on the switch {listing(self.sliding)}"
         if not self.hyperbolic:
             return "non-hyperbolic"
+        turns = (np.abs(values.imag) > _SPLIT * np.abs(values)).any()
         if (values.real > 0).any() and (values.real < 0).any():
-            return "saddle-focus" if values.imag.any() else "saddle"
-        return f"{'stable' if self.stable else 'unstable'} {'focus' if values.imag.any() else 'node'}"
+            return "saddle-focus" if turns else "saddle"
+        return f"{'stable' if self.stable else 'unstable'} {'focus' if turns else 'node'}"
 
     def _densities(self) -> dict[str, Any]:
-        return {name: x for name, x in zip(self.states, self.state) if name not in self.tallies}
+        return columns_of(np.asarray(self.state), self.states, self.tallies)
+
+    def _invasion_rates(self) -> dict[str, Any]:
+        """Members of a group that invade at one rate, as they do together, are named together."""
+        alike: dict[tuple[str, str], list[str]] = {}
+        for name, rate in self.invasion.items():
+            alike.setdefault((split_entry(name)[0], show(rate)), []).append(name)
+        return {" ".join(grouped(names, self.states)): self.invasion[names[0]] for names in alike.values()}
+
+    def _spectrum(self) -> list[tuple[str, Any]]:
+        if len(self.eigenvalues) > _MOST_EIGENVALUES:
+            return [("leading eigenvalues", self.eigenvalues[: _MOST_EIGENVALUES // 2])]
+        return [
+            ("eigenvalues", self.eigenvalues),
+            ("polynomial", self.polynomial),
+            ("Hurwitz determinants", self.hurwitz),
+        ]
 
     def _row(self) -> list[Any]:
         values = np.asarray(self.eigenvalues)
-        rates = ", ".join(f"{name} {float(rate) + 0.0:+.4g}" for name, rate in self.invasion.items())
+        rates = ", ".join(f"{name} {float(rate) + 0.0:+.4g}" for name, rate in self._invasion_rates().items())
         grows = (values.real > _CLEARLY_GROWING * np.abs(values).max(initial=0)).any()
         decided = self.stable or self.hyperbolic or grows or any(rate > 0 for rate in self.invasion.values())
         first = show(values[:1], 4) if self.has_jacobian else ""
@@ -110,12 +135,10 @@ class Equilibrium(eqx.Module):
             ("state", named(self._densities(), self._densities().values(), 10)),
             ("kind", self.kind),
             ("stable", self.stable),
-            ("eigenvalues", self.eigenvalues),
-            ("polynomial", self.polynomial),
-            ("Hurwitz determinants", self.hurwitz),
-            *((f"invasion rate of {name}", rate) for name, rate in self.invasion.items()),
+            *self._spectrum(),
+            *((f"invasion rate of {name}", rate) for name, rate in self._invasion_rates().items()),
         ]
-        return "\n".join([table(None, rows), *tally_notes(self.tallies)])
+        return "\n".join([table(None, rows), *tally_notes(self.tallies, self.states)])
 
 
 class Equilibria(tuple[Equilibrium, ...]):

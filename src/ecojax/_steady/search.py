@@ -1,13 +1,14 @@
 """Finding equilibria with no guess: Newton's method from many starts on every face."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from .._models.base import starting_state
 from .._models.graph import RESIDUE
 from .._models.regions import Region
-from .._structure.faces import invariant_faces
+from .._structure.faces import Faces, invariant_faces
 from .._structure.laws import Laws
 from .._structure.totals import Origin, Reference, reference_for, total_notes
 from .._structure.varied import Varied
@@ -42,6 +43,7 @@ class Search:
 
     Attributes:
         hint: A state that the user gave, if any.
+        within: The states that may be present.
         scale: The typical size of each state, which the first call of `roots` sets.
     """
 
@@ -51,7 +53,7 @@ class Search:
         given = None if start is None else np.asarray(starting_state(model, start, "start"))
         hint = given if given is not None or model.initial is None else concrete(model.initial)
         self.hint = None if hint is None else hint * structure.interior
-        self.faces = invariant_faces(structure, structure.interior if within is None else within)
+        self.within = structure.interior if within is None else within
         self.laws: Laws = structure.laws
         self.reference: Reference
         self.origin: Origin
@@ -59,6 +61,16 @@ class Search:
         self.scale = np.zeros(0)
         self._random = np.random.default_rng(0)
         prepare_checks(self.family)
+
+    @cached_property
+    def faces(self) -> Faces:
+        """The faces to search. One must hold some part of each conserved sum whose total is not zero."""
+        theta = concrete(self.varied.theta)
+        if theta is None or not self.laws.number:
+            return invariant_faces(self.structure, self.within)
+        weights = np.asarray(self.laws.weights(theta))
+        is_filled = (weights >= 0).all(axis=1) & (weights @ np.asarray(self.reference.state(theta)) > 0)
+        return invariant_faces(self.structure, self.within, weights[is_filled] != 0)
 
     def notes(self, theta: np.ndarray) -> list[str]:
         """Remarks on the structure, the totals and the faces."""

@@ -8,10 +8,10 @@ import numpy as np
 from .._models import algebra
 from .._models.family import Family
 from .._models.graph import values_on_face
+from .._models.hybrid import is_hybrid
 from .._models.regions import Layout, Region, has_regions, region_at, room, slid, switch_in_words
-from .._models.switching import Switching, is_hybrid, switching_of
+from .._models.switching import Switching, switching_of
 from .._support.arrays import State
-from .._support.tables import listing
 from .lanes import Lanes, Solver
 
 # Every combination of sides is tried for up to this many switches. For more, this many are drawn at random.
@@ -138,7 +138,7 @@ def switch_notes(family: Family, places: tuple[int, ...]) -> list[str]:
         )
     if (held := switching.at_zero.any(axis=0) & switching.is_fed).any():
         notes.append(
-            f"A loss of {listing(family.names(held))} stops at zero. A state that is held there against an inflow is "
+            f"A loss of {family.in_words(held)} stops at zero. A state that is held there against an inflow is "
             "not sought. With no inflow, write the switch as sign(...), which is 0 at zero."
         )
     return notes

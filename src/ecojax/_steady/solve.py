@@ -170,7 +170,7 @@ def _hopf_details(family: Family, setting: Setting, z: jax.Array) -> _HopfDetail
     rest_is_stable = jnp.all(eigenvalues_at(family, *jax.lax.stop_gradient((chart, theta, u, others))).real < 0)
     decided = jnp.abs(l1) > NO_SIGN
     length = jnp.sum(chart.widths(family, u) ** 2 * (q.real**2 + q.imag**2))
-    direction = -jnp.sign(l1 * transversality) * decided
+    direction = -jnp.sign(l1 * transversality) * decided.astype(float)
     return _HopfDetails(direction, omega, transversality, l1 / length, decided & (l1 < 0) & rest_is_stable)
 
 

@@ -73,7 +73,8 @@ def along_switches(chart: Chart, values: Complexes) -> Complexes:
     xp = namespace(values)
     for pull in chart.region.pulls if chart.region is not None else ():
         places = np.arange(len(values) - 1)
-        values = values[places + (places >= xp.argmin(xp.abs(values + PULL * chart.rate * pull)))]
+        across = xp.argmin(xp.abs(values + xp.asarray(PULL * chart.rate * pull, values.dtype)))
+        values = values[xp.where(places < across, places, places + 1)]
     return values
 
 

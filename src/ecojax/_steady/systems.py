@@ -102,7 +102,7 @@ def pair_block(mask: Mask, vector: Complexes, omega: Scalar) -> Block:
     xp = namespace(mask, vector, omega)
     q = xp.where(mask, vector, 0.0)
     # In this phase the real part is the long axis of the ellipse. It becomes the eigenvector as omega goes to zero.
-    q = q * xp.exp(-0.5j * xp.angle(xp.sum(q * q)))
+    q = q * xp.exp(-0.5j * xp.angle(xp.sum(q * q)).astype(complex))
     long, short = xp.linalg.norm(q.real), xp.linalg.norm(q.imag)
     v, w = q.imag / short, q.real / long
     return Block(xp.concatenate([v, w, xp.ones(1)]), mask, xp.stack([v, w]), omega * long / short, omega**2)
@@ -183,8 +183,9 @@ def critical_pair(family: Family, setting: Setting, z: Vector) -> tuple[Any, Com
     """omega, and the eigenvector of i omega with unit length, from the first block."""
     xp, block, n, y = namespace(setting, z), setting.blocks[0], family.n, take_apart(family, setting, z)[2][0]
     omega = xp.sqrt(y[-1] * block.size)
-    q = y[n:-1] * block.speed / omega + 1j * y[:n]
-    return omega, q / xp.sqrt(xp.sum(q.real**2 + q.imag**2))
+    parts = xp.stack([y[n:-1] * block.speed / omega, y[:n]])
+    real, imaginary = (parts / xp.sqrt(xp.sum(parts**2))).astype(complex)
+    return omega, real + 1j * imaginary
 
 
 def oscillation(family: Family, z: Vector, setting: Setting) -> Oscillation:
@@ -196,5 +197,5 @@ def oscillation(family: Family, z: Vector, setting: Setting) -> Oscillation:
         return field(family, setting.chart, theta, point)
 
     matrix = jax.jacfwd(rates)(u)
-    p = left_vector(matrix, 1j * omega, q)
+    p = left_vector(matrix, 1j * omega.astype(complex), q)
     return Oscillation(omega, q, p, first_lyapunov(Autodiff(rates, u), matrix, omega, q, p), matrix)

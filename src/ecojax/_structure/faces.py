@@ -1,5 +1,6 @@
 """Listing the invariant faces that can hold an equilibrium."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -30,12 +31,17 @@ class Faces(NamedTuple):
         )
 
 
-def invariant_faces(structure: Structure, within: np.ndarray) -> Faces:
-    """The invariant faces inside one, without those on which some population provably never rests."""
-    smallest = structure.closure(np.zeros_like(within))
-    # Every invariant face is a union of those that single states bring about.
-    units = np.unique(structure.closure(smallest | np.eye(len(within), dtype=bool)[within]), axis=0)
-    units = units[(units != smallest).any(axis=1)]
+def invariant_faces(structure: Structure, within: np.ndarray, filled: Sequence[np.ndarray] | np.ndarray = ()) -> Faces:
+    """The invariant faces inside one, without those on which some population provably never rests.
+
+    Where they are many, only those count that have some of each `filled` set of states.
+    """
+    smallest, alone = structure.closure(np.zeros_like(within)), np.eye(len(within), dtype=bool)
+    units = _units(structure, smallest, within)
+    if 2 ** len(units) > MOST_FACES:
+        for states in (own & within for own in filled if (own & within).any()):
+            smallest = np.asarray(structure.closure(smallest | alone[states]).all(axis=0))
+        units = _units(structure, smallest, within & ~structure.followers(smallest, within))
     if len(units) <= ALL_FACES_UP_TO:
         choices = np.array(list(product([0, 1], repeat=len(units))), int).reshape(2 ** len(units), len(units))
         faces, exhaustive = structure.closure(np.unique(smallest | (choices @ units > 0), axis=0)), True
@@ -47,6 +53,12 @@ def invariant_faces(structure: Structure, within: np.ndarray) -> Faces:
     if len(faces) > MOST_FACES:
         return Faces(np.concatenate([faces[: MOST_FACES // 2], faces[-MOST_FACES // 2 :]]), False)
     return Faces(faces, exhaustive)
+
+
+def _units(structure: Structure, smallest: np.ndarray, founders: np.ndarray) -> np.ndarray:
+    """The faces that single states bring about. Every invariant face is a union of them."""
+    units = np.unique(structure.closure(smallest | np.eye(len(founders), dtype=bool)[founders]), axis=0)
+    return units[(units != smallest).any(axis=1)]
 
 
 def _grown(structure: Structure, smallest: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -17,6 +17,7 @@ from .._graph.identities import Domain, Examiner
 from .._graph.nodes import ONE, ZERO, Node, constant, total
 from .._graph.program import Inputs, Program
 from .._graph.terms import Factors, TooManyTermsError, expanded
+from .._models.groups import grouped
 from .._support.arrays import Elementwise, Matrix, Theta
 from .._support.tracing import namespace
 
@@ -124,5 +125,8 @@ def _cleared(row: list[Node], pivot: list[Node], column: int) -> list[Node]:
 
 def name_of_law(states: Sequence[str], weights: np.ndarray) -> str:
     """A conserved sum as text."""
+    if set(weights) <= {0, 1} and (members := [name for name, weight in zip(states, weights) if weight]):
+        words = grouped(members, tuple(states))
+        return " + ".join(word if word in members else f"the sum of {word}" for word in words)
     terms = [name if weight == 1 else f"{weight:.6g} {name}" for name, weight in zip(states, weights) if weight]
     return " + ".join(terms).replace("+ -1 ", "- ").replace("+ -", "- ")

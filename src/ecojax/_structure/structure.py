@@ -1,9 +1,12 @@
 """The structure of a family's equations over some parameter values."""
 
-from functools import cached_property, lru_cache, partial
+import operator
+from collections.abc import Sequence
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
 
+from .._graph.calculus import factored
 from .._graph.identities import Domain, Examiner
 from .._graph.nodes import DIVISIONS, SWITCHES, Node, Op, bits, in_order
 from .._graph.signs import ANY_NUMBER, NEGATIVE, NIL, POSITIVE
@@ -49,7 +52,8 @@ class Structure:
     @property
     def notes(self) -> list[str]:
         """What a user should know of it."""
-        return tally_notes(self.family.names(self.family.tallies)) + [sampling.NOTE] * self.sampled
+        family = self.family
+        return tally_notes(family.names(family.tallies), family.states) + [sampling.NOTE] * self.sampled
 
     @property
     def laws(self) -> Laws:
@@ -117,6 +121,17 @@ class Structure:
         signs = self._growth.signs(faces)
         return ~(np.isin(signs, (NEGATIVE, POSITIVE)) & faces).any(axis=1)
 
+    def followers(self, smallest: np.ndarray, within: np.ndarray) -> np.ndarray:
+        """The states that rest only where others feed them: each declines by itself, and nothing it feeds feeds it."""
+        n, outside = self.family.n, within & ~smallest
+        own, inflows = zip(*(factored(rate, k) for k, rate in enumerate(self.rates)))
+        signs = Examiner(own, self.domain).signs(np.vstack([smallest | np.eye(n, dtype=bool), within]))
+        feeds = np.array([[bool(sources >> j & 1) for j in range(n)] for sources in _sources_of(inflows)])
+        is_looped = np.diag(feeds) | np.any(
+            [0 * outside, *(g for g in linked(feeds, outside, "strong") if g.sum() > 1)], 0
+        )
+        return outside & ~is_looped & (np.diag(signs) == NEGATIVE) & (signs[-1] == NEGATIVE)
+
     @cached_property
     def _growth(self) -> Examiner:
         return Examiner(algebra.growth(self.family), self.domain)
@@ -164,6 +179,16 @@ class Structure:
     def has_switches(self) -> bool:
         """Whether the rates can have a kink or a jump."""
         return any(node.states for node in self._rough)
+
+
+def _sources_of(outputs: Sequence[Node]) -> list[int]:
+    """The states whose presence can decide whether each output is zero. One that is only divided by cannot."""
+    found: dict[Node, int] = {}
+    for node in in_order(outputs):
+        is_arithmetic = node.op in (Op.ADD, Op.MULTIPLY, Op.NEGATE, *DIVISIONS)
+        args = node.args[:1] if node.op in DIVISIONS else node.args
+        found[node] = reduce(operator.or_, (found[arg] for arg in args)) if is_arithmetic else node.states
+    return [found[node] for node in outputs]
 
 
 def _any_values(family: Family) -> Domain:

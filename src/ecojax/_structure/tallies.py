@@ -9,7 +9,7 @@ from .._graph import nodes
 from .._graph.identities import Domain, Examiner
 from .._graph.nodes import ZERO, Node, Op
 from .._models.algebra import sinks
-from .._support.tables import listing
+from .._models.groups import in_words
 from .flows import flows_of, linked, terms_of
 
 # Of more sinks than this that one population flows into, none is tried as its compartment.
@@ -46,9 +46,9 @@ def _compartments(rates: Sequence[Node], domain: Domain, unused: np.ndarray) -> 
     return found
 
 
-def tally_notes(names: Sequence[str]) -> list[str]:
+def tally_notes(names: Sequence[str], states: tuple[str, ...]) -> list[str]:
     """What to tell the user about some tallies."""
     if len(names) == 1:
         return [f"{names[0]} is a tally: no rate depends on it. It is left out, and its place in a state holds 0."]
     several = "are tallies: no rate depends on them. They are left out, and their places in a state hold 0."
-    return [f"{listing(names)} {several}"] if names else []
+    return [f"{in_words(names, states)} {several}"] if names else []

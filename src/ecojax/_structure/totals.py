@@ -16,6 +16,8 @@ from .laws import Laws, name_of_law
 
 # A weight that elimination has left this small beside the law's largest is rounding error.
 _ELIMINATED = 1e-12
+# More conserved sums than this are counted, and not listed.
+_MOST_NOTES = 6
 
 
 class Origin(enum.Enum):
@@ -78,6 +80,8 @@ def total_notes(
         if np.isin(reference.places[law != 0], free).any():
             total = f"Its total is {origin.value}, and so varies here."
         notes.append(f"{name_of_law(family.states, law)} is conserved. {total}")
+    if len(notes) > _MOST_NOTES:
+        return [*notes[:2], f"So are {len(notes) - 2} more sums. Each total is {origin.value}."]
     return notes
 
 
@@ -122,7 +126,7 @@ class Pins(NamedTuple):
 
     def reduced(self, matrix: Matrix) -> Matrix:
         """A Jacobian at fixed totals. The rows and columns of the pivots become zero."""
-        free = self.free * 1.0
+        free = self.free.astype(float)
         return (matrix - matrix @ self.constraint) * free[..., :, None] * free[..., None, :]
 
 
@@ -139,17 +143,17 @@ def pin(weights: Matrix, present: Mask, widths: State) -> Pins:
     mixing = xp.broadcast_to(xp.eye(count), (*batch, count, count))
     if not count:
         return Pins(rows, rows, mixing)
-    chosen = []
+    chosen, is_there = [], present.astype(float)
     for law in range(count):
         row, largest = rows[..., law, :], xp.abs(weights[..., law, :]).max(axis=-1, keepdims=True)
-        score = xp.where(xp.abs(row) > _ELIMINATED * largest, xp.abs(row) * widths * present, -1.0)
-        pivot = (np.arange(n) == xp.argmax(score, axis=-1)[..., None]) * 1.0
+        score = xp.where(xp.abs(row) > _ELIMINATED * largest, xp.abs(row) * widths * is_there, -1.0)
+        pivot = (np.arange(n) == xp.argmax(score, axis=-1)[..., None]).astype(float)
         column = (rows * pivot[..., None, :]).sum(axis=-1)
-        factors = (column / column[..., law, None] * (np.arange(count) != law))[..., None]
+        factors = (column / column[..., law, None] * (1 - np.eye(count)[law]))[..., None]
         rows = rows - factors * rows[..., law, None, :]
         mixing = mixing - factors * mixing[..., law, None, :]
         chosen.append(pivot)
     pivots, scaled = xp.stack(chosen, axis=-2), rows * widths[..., None, :]
     own = (scaled * pivots).sum(axis=-1, keepdims=True)
-    same_side = present[..., None, :] == ((pivots * present[..., None, :]).sum(axis=-1, keepdims=True) > 0)
+    same_side = present[..., None, :] == ((pivots * is_there[..., None, :]).sum(axis=-1, keepdims=True) > 0)
     return Pins(pivots, xp.where(same_side, scaled / own, 0.0), mixing / own)

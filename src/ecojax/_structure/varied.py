@@ -9,12 +9,14 @@ import numpy as np
 from .._models.algebra import require_autonomous
 from .._models.base import Model
 from .._models.family import Family, flatten, model_at
-from .._models.switching import warn_of_hidden_jumps
+from .._models.hybrid import warn_of_hidden_jumps
 from .._numerics.axis import Axis
 from .._support.arrays import Theta
 from .._support.errors import InputError
 from .._support.tracing import concrete, is_traced
 from .structure import Structure, structure_of
+
+MOST_STATES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,11 @@ class Varied:
 def vary(model: Model, ranges: Mapping[str, tuple[float, float]] | None = None) -> Varied:
     """A model with the lowest and highest value of each free name. Its numbers may be traced."""
     family, theta = flatten(model)
+    if family.is_text and family.n > MOST_STATES:
+        raise InputError(
+            f"The model has {family.n} states. Equilibria, cycles and regimes are sought for up to {MOST_STATES}; "
+            "simulate, sweep and fit take more."
+        )
     warn_of_hidden_jumps(family)
     located = [family.locate(name) for name in ranges or {}]
     names, places = tuple(name for name, _ in located), tuple(place for _, place in located)
