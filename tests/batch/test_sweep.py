@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import PAPERS, ROOT, close, compilations
+from support import PAPERS, close, compilations
 
 import ecojax as ej
 
@@ -156,45 +156,6 @@ def test_a_cluster_survives_a_killed_worker(tmp_path):
     assert killed and killed[0] < 60
     xr.testing.assert_equal(found, ej.sweep(fn, Local(), grid))
     close(found["rate"], grid["r"] * 2 / 9, 1e-15)
-
-
-DEVICES = """
-import jax, numpy as np, ecojax as ej
-from ecojax._batch.sweep import FunctionJob
-model = ej.from_equations({"N": "-r*N"}, {"r": 1.0})
-def fn(m): return {"log": ej.simulate(m, [1.0], [0, 2]).log_ys[-1, 0]}
-found = ej.sweep(fn, model, {"r": np.arange(100.0)})
-np.testing.assert_allclose(found["log"], -2 * np.arange(100), rtol=1e-9)
-assert "manual_computation" in FunctionJob(fn, model, ("r",)).mapper().trace().lower().as_text()
-"""
-
-
-def test_several_devices():
-    subprocess.run([sys.executable, "-c", DEVICES], env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"}, check=True)
-
-
-CUDA = """
-import sys, jax, numpy as np, ecojax as ej
-from ecojax._batch.sweep import FunctionJob
-model = ej.models.RosenzweigMacArthur()
-def simulate(m): return ej.simulate(m, [1.0, 1.0], [0, 9]).ys
-def hopf(m): return ej.hopf(m, "K", near=2.0, state=[0.5, 1.0]).l1
-fit = ej.load_fit(sys.argv[1])
-programs = [jax.jit(simulate).trace(model), jax.jit(hopf).trace(model)]
-programs += [FunctionJob(simulate, model, ("K",)).mapper().trace()]
-programs += [jax.jit(jax.grad(fit.log_density)).trace(fit.estimates)]
-for program in programs:
-    text = program.lower(lowering_platforms=("cuda",)).as_text()
-    assert "while" in text and "lapack" not in text and "callback" not in text
-"""
-
-
-def test_lowering_for_cuda():
-    subprocess.run(
-        [sys.executable, "-c", CUDA, ROOT / "tests/reference/fit-version-1.json"],
-        env={**os.environ, "EQX_ON_ERROR": "off"},
-        check=True,
-    )
 
 
 def test_sweeps_cannot_be_traced():

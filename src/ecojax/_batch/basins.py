@@ -45,7 +45,7 @@ def basins(
     """
     check_model(model)
     points = Points(model, *(_as_initial(model, table) for table in (grid, samples)))
-    if wrong := [name for name in points.names if name in model.parameters]:
+    if wrong := [name for name in points.names if model._numbers.one(name).parameter]:
         raise InputError(f"basins varies initial states, and {wrong[0]} is a parameter. Use ej.regimes for that.")
     return classified("basins", model, x0, points, threshold, max_steps, controls, _grouped)
 
@@ -84,7 +84,7 @@ def _grouped(found: Any, signed: np.ndarray) -> Any:
         if outcome is Outcome.EQUILIBRIUM and persists[k].any():
             detail = f" at ({show(low[k], 4)})"
         counts.append(len(same))
-        descriptions.append(describe_regime(kinds[k], states[persists[k]]) + detail)
+        descriptions.append(describe_regime(kinds[k], states, persists[k]) + detail)
     order = np.argsort(-np.array(counts), kind="stable")
     return found.assign(
         basin=(found["kind"].dims, np.append(np.argsort(order), -1)[basin].reshape(found["kind"].shape)),

@@ -18,7 +18,7 @@ from .._models.equations import recipe
 from .._support.errors import InputError, whole_number
 from .._support.files import PathLike
 from .._support.progress import progress_bar
-from .mapper import Mapper, cores
+from .mapper import Appetite, Mapper, cores
 from .points import Points
 from .store import Store, write_dataset
 
@@ -29,6 +29,8 @@ _CHECKED, _SAME = 64, 1e-9
 _RESEMBLING = 0.9
 # A small sweep gives each worker this many chunks. More would even out their loads, but each costs some Python.
 _CHUNKS_EACH = 4
+# This many of a cluster's workers are asked which chunks suit their devices.
+_MOST_ASKED = 16
 
 
 class Job(Protocol):
@@ -83,14 +85,12 @@ def run(
     kept = None if store is None else _resume(store, job, points, results, done)
 
     threads = cores() if mapper.on_cpu and len(mapper.devices) == 1 else 2
-    wide = mapper.lanes * len(mapper.devices)
     workers = max(sum(client.nthreads().values()), 1) if client is not None else threads
-    largest = min(4096 if mapper.on_cpu else wide, 4 * mapper.rounds * wide if mapper.row_bytes > 2**14 else math.inf)
-    size = (
-        wide * math.ceil(min(points.count / (_CHUNKS_EACH * workers), largest) / wide)
-        if chunk_size is None
-        else whole_number("chunk_size", chunk_size)
-    )
+    if chunk_size is not None or done.all():
+        size = points.count if chunk_size is None else whole_number("chunk_size", chunk_size)
+    else:
+        wide, most = mapper.appetite() if client is None else _appetite_on(client, job)
+        size = wide * math.ceil(min(points.count / (_CHUNKS_EACH * workers), most) / wide)
     tasks = (
         (first, points.rows(np.arange(first, min(first + size, points.count))))
         for first in range(0, points.count, size)
@@ -208,6 +208,20 @@ def _on_threads(
         )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _appetite_on(client: Any, job: Job) -> Appetite:
+    """The largest among a cluster's workers, whose devices need not be those of this machine."""
+    from .shipping import appetite_of, packed
+
+    content = packed(job)
+    # A cluster that has no workers yet answers from the first that starts.
+    places: list[list[str] | None] = [[worker] for worker in islice(client.nthreads(), _MOST_ASKED)]
+    places = places or [None]
+    asked = [
+        client.submit(appetite_of, content, workers=own, allow_other_workers=bool(own), pure=False) for own in places
+    ]
+    return max(future.result() for future in asked)
 
 
 def _on_cluster(

@@ -1,12 +1,15 @@
 """One compiled program that maps a function over any number of rows."""
 
+import math
 import os
+import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -17,6 +20,10 @@ from .._support.arrays import Count
 # A vmap waits for its slowest lane and must fit in the cache, so it is narrow on a CPU. A GPU needs it wide.
 CPU_LANES, DEVICE_LANES = 16, 8192
 _BLOCK_BYTES = 2**24
+# The share of a device's memory that calls may take, and by how much a program is narrowed if it cannot be compiled.
+_MEMORY_SHARE, _AFTER_REFUSAL = 0.5, 8.0
+# The most rows in a chunk for a CPU, and the bytes of results from which a row counts as large.
+_MOST_ROWS, _LARGE_ROW = 4096, 2**14
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 # A long loop that is not joined into one function compiles in 60% of the time, and runs at 65% of the speed.
 _SEPARATE_LOOPS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
@@ -25,6 +32,20 @@ _SEPARATE_LOOPS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_of(device: Any) -> float:
+    """The bytes that one call may take. On a CPU there is a call on each core, and elsewhere there are two."""
+    if device.platform == "cpu":
+        return _MEMORY_SHARE * psutil.virtual_memory().available / cores()
+    return _MEMORY_SHARE * (device.memory_stats() or {}).get("bytes_limit", math.inf) / 2
+
+
+class Appetite(NamedTuple):
+    """A chunk is best a multiple of `wide` rows, and has at most `most`."""
+
+    wide: int
+    most: int
 
 
 class Mapper:
@@ -55,6 +76,7 @@ class Mapper:
         self.lanes = lanes or min(CPU_LANES if self.on_cpu else DEVICE_LANES, fitting if self.on_cpu else 32 * fitting)
         self.rounds = int(np.clip(fitting // self.lanes, 1, 32)) if self.on_cpu else 1
         self._program: Executable | None = None
+        self._is_sized, self._sizing = lanes is not None, threading.Lock()
 
     def _on_device(self, shared: Any, rows: Any, active: Count) -> Any:
         def work(part: Any) -> Any:
@@ -85,12 +107,35 @@ class Mapper:
     def prepare(self) -> Executable:
         """The executable, which begins to compile if it has not yet."""
         if self._program is None:
-            key = (self._single, self.lanes, *self.devices, *self._options)
+            key = (self._single, self.lanes, self.rounds, *self.devices, *self._options)
             self._program = executable(key, self.trace, **self._options)
         return self._program
 
+    def _sized(self) -> Executable:
+        """The executable, with fewer lanes if it would not fit in memory. A number that was asked for is kept."""
+        with self._sizing:
+            while not self._is_sized:
+                try:
+                    excess = self.prepare().bytes_needed / memory_of(self.devices[0])
+                except jax.errors.JaxRuntimeError:
+                    # A device's compiler refuses a program that is far too large.
+                    if self.on_cpu or self.lanes == 1:
+                        raise
+                    excess = _AFTER_REFUSAL
+                self._is_sized = excess <= 1 or self.lanes == 1
+                if not self._is_sized:
+                    self.lanes, self._program = max(1, self.lanes >> math.ceil(math.log2(excess))), None
+            return self.prepare()
+
+    def appetite(self) -> Appetite:
+        """The chunks that suit it, once it has compiled."""
+        self._sized()
+        wide = self.lanes * len(self.devices)
+        most = _MOST_ROWS if self.on_cpu else wide
+        return Appetite(wide, min(most, 4 * self.rounds * wide) if self.row_bytes > _LARGE_ROW else most)
+
     def __call__(self, shared: Any, rows: Any) -> Any:
-        program = self.prepare()
+        program = self._sized()
         count, wide = len(jax.tree.leaves(rows)[0]), len(self.devices) * self.lanes
         block, shared, parts = self.rounds * wide, jax.tree.map(np.asarray, shared), []
         for first in range(0, count, block):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._models.base import Model, check_model
-from .._models.names import initial_names, resolve
 from .._support.errors import InputError
 from .._support.tracing import floats, is_traced
 
@@ -71,13 +70,13 @@ def _columns(model: Model, table: Any) -> dict[str, np.ndarray]:
         )
     columns = {}
     for key, values in table.items():
-        name = resolve("parameter", key, [*model.parameters, *initial_names(model.states)])
+        name = model._numbers.one(key).name
         if is_traced(model, values):
             raise InputError(
                 "A sweep cannot run under jit, vmap or grad. Take the derivative inside the function that is swept."
             )
         array = floats(f"The values of {name}", values)
-        if array.ndim != 1 or not array.size or np.ndim(model.parameters.get(name, 0)):
+        if array.ndim != 1 or not array.size:
             raise InputError(
                 f"{name} must be a scalar parameter with a list of at least one value, not values of "
                 f"shape {array.shape}."

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._cycles.settle import Outcome
 from .._models.base import Model, starting_state
+from .._models.groups import grouped
 from .._models.names import initial_names
 from .._support.errors import InputError, positive_number, whole_number
 from .._support.tables import listing
@@ -100,8 +101,10 @@ def regimes(
     return classified("regimes", model, x0, Points(model, grid, samples), threshold, max_steps, controls)
 
 
-def describe_regime(kind: str, names: Any) -> str:
+def describe_regime(kind: str, states: Any, persists: np.ndarray) -> str:
     """A regime in words."""
+    states = tuple(map(str, states))
+    names = grouped((name for name, chosen in zip(states, persists) if chosen), states)
     if kind == KINDS[Outcome.UNRESOLVED]:
         return kind
     if kind == KINDS[Outcome.COLLAPSE]:

@@ -5,6 +5,7 @@ copy would have no parameters. Here the fields go in first.
 """
 
 import dataclasses
+import inspect
 import io
 import pickle
 import sys
@@ -16,9 +17,28 @@ from typing import Any
 import cloudpickle
 import equinox as eqx
 
+from .._support.errors import InputError
+
 _rebuilt: dict[str, type] = {}
 _unpacking = threading.Lock()
-_METHODS = ("__call__", "__post_init__", "__check_init__")
+# What making a class adds to it, by how the names begin.
+_GENERATED = (
+    "_abc",
+    "__abstract",
+    "__annotat",
+    "__dataclass",
+    "__dict__",
+    "__weakref__",
+    "__module__",
+    "__match_args__",
+    "__setattr__",
+    "__delattr__",
+    "__replace__",
+    "__firstlineno__",
+    "__static_attributes__",
+    "__slotnames__",
+)
+_FIELD_OPTIONS = ("default", "default_factory", "init", "repr", "kw_only")
 
 
 @cache
@@ -26,13 +46,14 @@ def _token(cls: type) -> str:
     return uuid.uuid4().hex
 
 
-def _outline(token: str, name: str, bases: tuple[type, ...], fields: list[tuple[Any, ...]]) -> type:
+def _outline(token: str, name: str, bases: tuple[type, ...], fields: list[tuple[Any, ...]], has_init: bool) -> type:
     if token not in _rebuilt:
-        body = {field: eqx.field(**options) for field, _, options in fields}
+        body: dict[str, Any] = {field: dataclasses.field(**options) for field, _, options in fields}
+        # A class with an `__init__` of its own gets none made for it.
+        body |= {"__init__": lambda self: None} if has_init else {}
         annotations = {field: kind for field, kind, _ in fields}
-        _rebuilt[token] = type(bases[0])(
-            name, bases, {**body, "__annotations__": annotations, "__module__": "__main__"}
-        )  # type: ignore[misc]
+        make_class: Any = type(bases[0])
+        _rebuilt[token] = make_class(name, bases, {**body, "__annotations__": annotations, "__module__": "__main__"})
     return _rebuilt[token]
 
 
@@ -47,26 +68,46 @@ class _Pickler(cloudpickle.Pickler):
             return super().reducer_override(obj)
         if obj.__module__ != "__main__" and getattr(sys.modules.get(obj.__module__), obj.__qualname__, None) is obj:
             return NotImplemented
-        fields = []
-        for f in dataclasses.fields(obj):
-            default = {} if f.default is dataclasses.MISSING else {"default": f.default}
-            fields.append((f.name, f.type, {"static": f.metadata.get("static", False), "kw_only": True, **default}))
-        names = {name for name, *_ in fields}
-        attributes = {
-            k: v for k, v in vars(obj).items() if k in _METHODS or not (k.startswith(("__", "_abc")) or k in names)
-        }
-        return _outline, (_token(obj), obj.__name__, obj.__bases__, fields), attributes, None, None, _fill
+        is_made, own = obj.__dataclass_params__.init, inspect.get_annotations(obj)  # type: ignore[attr-defined]
+        names = {field.name for field in dataclasses.fields(obj)}
+        fields = [
+            (name, field.type, _options_of(field))
+            for name, field in obj.__dataclass_fields__.items()
+            if name in own and (name in names or "InitVar" in str(field.type))
+        ]
+        left_out = {*(name for name, *_ in fields), *["__init__"] * is_made}
+        attributes = {k: v for k, v in vars(obj).items() if k not in left_out and not k.startswith(_GENERATED)}
+        outline = (_token(obj), obj.__name__, obj.__bases__, fields, "__init__" in attributes)
+        return _outline, outline, attributes, None, None, _fill
+
+
+def _options_of(field: dataclasses.Field) -> dict[str, Any]:
+    options = {name: value for name in _FIELD_OPTIONS if (value := getattr(field, name)) is not dataclasses.MISSING}
+    return {**options, "metadata": dict(field.metadata)}
 
 
 def packed(job: Any) -> bytes:
     """A job as bytes."""
-    _Pickler(file := io.BytesIO()).dump(job)
+    try:
+        _Pickler(file := io.BytesIO()).dump(job)
+    except (pickle.PicklingError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"The model or the function cannot be sent to a worker: {error}. "
+            "Put it in a module that workers can import."
+        ) from error
     return file.getvalue()
 
 
 @lru_cache(maxsize=8)
 def _unpacked(content: bytes) -> Any:
     return pickle.loads(content)
+
+
+def appetite_of(content: bytes) -> Any:
+    """The `Appetite` of a job on a worker's own devices."""
+    with _unpacking:
+        job = _unpacked(content)
+    return job.mapper().appetite()
 
 
 def run_packed(content: bytes, rows: Any) -> Any:

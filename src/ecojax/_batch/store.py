@@ -18,7 +18,7 @@ from .._support.files import PathLike, atomic, make_folder, read_json, write_jso
 
 VERSION = 1
 # Raise this when a change moves the last digits of results. A store without it has the number 1.
-NUMERICS = 3
+NUMERICS = 4
 
 
 class Store:
@@ -61,7 +61,7 @@ class Store:
             if match := re.fullmatch(r"chunk-(\d+)-\d+\.nc", file.name):
                 try:
                     chunk = xr.load_dataset(file, engine="h5netcdf")
-                    yield int(match[1]), {name: chunk[name].values for name in self.identity["job"]["outputs"]}
+                    yield int(match[1]), {name: chunk[_stored(name)].values for name in self.identity["job"]["outputs"]}
                 except (OSError, ValueError, KeyError):
                     continue
 
@@ -93,7 +93,13 @@ def _same_model(known: Any, wanted: dict[str, Any]) -> bool:
     return old == new and {**known, **numbers} == {**wanted, **numbers}
 
 
+def _stored(name: str) -> str:
+    """NetCDF keeps the slash for its groups, so a name has the division sign that looks the same."""
+    return name.replace("/", "\u2215")
+
+
 def write_dataset(dataset: Any, path: PathLike) -> None:
     """Write a NetCDF file, whole or not at all."""
+    dataset = dataset.rename({name: _stored(name) for name in {*dataset.variables, *dataset.dims} if "/" in name})
     with atomic(path) as scratch:
         dataset.assign_attrs(format="ecojax.sweep", version=VERSION).to_netcdf(scratch, engine="h5netcdf")

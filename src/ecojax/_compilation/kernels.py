@@ -7,7 +7,7 @@ import enum
 import math
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial, update_wrapper
+from functools import cache, cached_property, partial, update_wrapper
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._support.arrays import Floats, Vector
-from .._support.tracing import is_traced
+from .._support.tracing import compiling, is_traced
 from .cache import remembered
 
 # `run_kernel_on_rows` takes its rows in blocks of this many, so that any number of rows shares one compilation.
@@ -71,12 +71,19 @@ class Executable:
     def __call__(self, *args: Any) -> Any:
         return self._compiled.result()(*args)
 
+    @cached_property
+    def bytes_needed(self) -> int:
+        """The memory that one call takes on each device, or 0 if XLA does not say."""
+        sizes = self._compiled.result().memory_analysis()
+        return sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in ("temp", "argument", "output"))
+
 
 def executable(key: Hashable, trace: Callable[[], jax.stages.Traced], **options: Any) -> Executable:
     """The program that `trace` gives, compiled once for each key, with those CPU options that this XLA knows."""
 
     def make() -> Executable:
-        return Executable(trace().lower(), {**_QUICK, **options} if jax.default_backend() == "cpu" else {})
+        with compiling():
+            return Executable(trace().lower(), {**_QUICK, **options} if jax.default_backend() == "cpu" else {})
 
     return remembered(("executable", key), make)
 
@@ -96,7 +103,8 @@ class _Compiled:
 
     def __call__(self, *args: Any) -> Any:
         fixed, numbers = args[: self._static], args[self._static :]
-        return self._jitted(fixed)(*numbers) if is_traced(numbers) else self.prepare(*args)()
+        with compiling():
+            return self._jitted(fixed)(*numbers) if is_traced(numbers) else self.prepare(*args)()
 
     def prepare(self, *args: Any) -> Callable[[], Any]:
         """Begin to compile for plain numbers of these shapes, and return the call without making it."""
@@ -175,10 +183,11 @@ def _flat_kernel(
             shapes[:] = [jnp.shape(result) for result in results]
             return jnp.concatenate([jnp.ravel(result).astype(float) for result in results])
 
-        if row_layout:
-            traced = jax.jit(jax.vmap(kernel, (None, 0))).trace(np.zeros(size), np.zeros((_LANES, width)))
-        else:
-            traced = jax.jit(lambda common: kernel(common, common[:0])).trace(np.zeros(size))
+        with compiling():
+            if row_layout:
+                traced = jax.jit(jax.vmap(kernel, (None, 0))).trace(np.zeros(size), np.zeros((_LANES, width)))
+            else:
+                traced = jax.jit(lambda common: kernel(common, common[:0])).trace(np.zeros(size))
         return executable(key, lambda: traced, **effort.options), shapes
 
     return remembered(key, make)
