@@ -8,11 +8,12 @@ import numpy as np
 from .._data.data import Data, column_name
 from .._integration.hybrid.timetable import SAME_TIME, Timetable
 from .._models.base import Model
-from .._models.equations import source_of, with_inputs
+from .._models.building import with_inputs
+from .._models.equations import source_of
 from .._models.family import split
 from .._models.inputs import Table, common_origin, from_column, is_held
 from .._models.names import resolve
-from .._models.switching import switching_of
+from .._models.wide import switching_for_steps
 from .._support.errors import InputError
 
 # For each input, its column and its interpolation.
@@ -71,10 +72,10 @@ def set_at(model: Model, time: float) -> set[str]:
     family, leaves = split(model)
     if not family.is_driven:
         return set()
-    switching = switching_of(family)
+    switching = switching_for_steps(family)
     timetable = Timetable(switching, leaves, time)
     events = timetable.event_of[np.asarray(timetable.due(timetable.first_ticks())) <= SAME_TIME * abs(time)]
-    return {state for k in events[events >= 0] for state, _ in switching.events[k].assignments}
+    return {state for k in events[events >= 0] for state in family.names(switching.set_by(k))}
 
 
 def stacked(groups: Sequence[Sequence[Table]]) -> tuple[Table, ...]:

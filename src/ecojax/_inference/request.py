@@ -7,14 +7,18 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from .._data.cells import key
 from .._data.data import Data, column_name, find_column
-from .._models.base import Model
-from .._models.names import find, initial_names, resolve
-from .._models.parser import NAME
-from .._support.errors import InputError
+from .._models.base import Model, spread
+from .._models.groups import blocks_of, grouped, groups_of, places_of, split_entry
+from .._models.names import NAME, find
+from .._support.errors import InputError, unknown
 from .._support.tracing import floats
+from .free import Namer, by_default
 from .noise import kind_of
 from .priors import as_prior
+
+METHODS = ("default", "newton", "gradient")
 
 
 class Request(TypedDict):
@@ -32,6 +36,8 @@ class Request(TypedDict):
     bounds: dict[str, list[float | None]]
     priors: dict[str, str]
     trials: dict[str, str | float]
+    penalty: dict[str, float]
+    method: str
     solver: str
     rtol: float
 
@@ -70,7 +76,7 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
     """Check the arguments of `fit`."""
     observe = given["observe"]
     if observe is None:
-        observe = {column: state for state in model.states if (column := find_column(state, data.columns))}
+        observe = _named_as_states(model, data)
     observe = {column_name(k, data.columns): text for k, text in _mapping("observe", observe, '{"Hare": "H"}').items()}
     if not observe or not all(isinstance(text, str) for text in observe.values()):
         raise InputError(
@@ -92,63 +98,47 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
         for k, v in _mapping("parameters", given["parameters"], '{"rho": 0.5}').items()
     }
     for name in parameters:
-        if find(name, [*model.parameters, *model.states, "t"]) or not (NAME.fullmatch(name) or name in scales):
+        if find(name, [*model.parameters, *blocks_of(model.states), "t"]) or not (
+            NAME.fullmatch(name) or name in scales
+        ):
             raise InputError(
                 f"parameters is for new names, and for {', '.join(scales)}; {name!r} is neither. "
                 "Set a model's own values with model.replace."
             )
-    own = [name for name, value in model.parameters.items() if not np.ndim(value)]
-    known = [*own, *initial_names(model.states), *(name for name in parameters if name not in scales)]
+    extra = [name for name in parameters if name not in scales]
+    namer = Namer(model, extra)
     from_columns = {
-        resolve("parameter", k, known): column_name(v, data.columns)
+        namer.one(k).name: column_name(v, data.columns)
         for k, v in _mapping("from_columns", given["from_columns"], '{"P": "predators"}').items()
     }
-    per_group = [resolve("parameter", name, known) for name in _names(given["per_group"])]
-    free = (
-        [name for name in known if name not in from_columns and not name.endswith("(0)")]
-        if given["free"] is None
-        else _names(given["free"])
-    )
-    if states := [name for name in free if name in model.states]:
-        raise InputError(f'{states[0]} is a state. To fit its initial value, write "{states[0]}(0)".')
-    free = list(dict.fromkeys([*(resolve("parameter", name, known) for name in free), *per_group]))
+    per_group = namer.names(_names(given["per_group"]))
+    free = by_default(model, extra, from_columns) if given["free"] is None else _names(given["free"])
+    free = namer.names([*free, *per_group])
     if not free or from_columns.keys() & free:
         raise InputError("free must name at least one parameter, and none that from_columns sets.")
     if per_group and not data.group:
         raise InputError("per_group needs data with groups: pass group= to read_data.")
 
-    x0 = given["x0"]
-    if x0 is not None and not isinstance(x0, Mapping):
-        if np.ndim(x0) != 1 or len(x0) != len(model.states):
-            raise InputError(
-                f"x0 must be a mapping by state, or have {len(model.states)} values, for {', '.join(model.states)}."
-            )
-        x0 = dict(zip(model.states, x0))
-    x0 = {
-        resolve("state", k, model.states): v if isinstance(v, str) else _number(f"x0 of {k}", v)
-        for k, v in (x0 or {}).items()
-    }
-    bounds = {
-        resolve("free parameter", k, free): _bounds(k, v)
-        for k, v in _mapping("bounds", given["bounds"], '{"rho": (0, 1)}').items()
-    }
-    bounds |= {resolve("free parameter", name, free): [None, None] for name in _names(given["signed"])}
-    priors = {
-        resolve("free parameter", k, [*free, *scales]): str(as_prior(k, v))
-        for k, v in _mapping("priors", given["priors"], '{"r": "normal(1, 0.5)"}').items()
-    }
+    limits = {k: _bounds(k, v) for k, v in _mapping("bounds", given["bounds"], '{"rho": (0, 1)}').items()}
+    bounds = namer.among(free, limits, "bounds")
+    bounds |= namer.among(free, {name: [None, None] for name in _names(given["signed"])}, "signed")
+    priors = {k: str(as_prior(k, v)) for k, v in _mapping("priors", given["priors"], '{"r": "normal(1, 1)"}').items()}
+    of_noise = {own: priors.pop(name) for name in list(priors) if (own := find(name, scales))}
+    priors = namer.among(free, priors, "priors") | of_noise
     trials = {
         column_name(k, observe): column_name(v, data.columns) if isinstance(v, str) else _number("trials", v)
         for k, v in _mapping("trials", given["trials"], '{"infected": "examined"}').items()
     }
     if given["solver"] not in ("default", "stiff"):
         raise InputError(f'solver must be "default" or "stiff", not {given["solver"]!r}.')
+    if (method := given.get("method", "default")) not in METHODS:
+        raise unknown("method", method, METHODS)
     t0 = None if given["t0"] is None else _number("t0", given["t0"])
     return Request(
         free=free,
         observe=observe,
         noise=noise,
-        x0=x0,
+        x0=_starts(model, given["x0"]),
         t0=t0,
         parameters=parameters,
         per_group=per_group,
@@ -157,9 +147,60 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
         bounds=bounds,
         priors=priors,
         trials=trials,
+        penalty=_penalty(namer, free, given.get("penalty")),
+        method=method,
         solver=given["solver"],
         rtol=_number("rtol", given["rtol"]),
     )
+
+
+def _named_as_states(model: Model, data: Data) -> dict[str, str]:
+    """A member of a group is "I[3]" or "I[adult]", or "I adult". "I3" could count from 1, so it is not guessed."""
+    states, groups = model.states, groups_of(model.states)
+    columns = {key(name).replace(", ", ","): name for name in data.columns}
+    found: dict[str, str] = {}
+    for state, (base, labels) in zip(states, map(split_entry, states)):
+        spaced = None if any(map(str.isdigit, labels)) else columns.get(key(" ".join([base, *labels])))
+        column = state if state in data.columns else columns.get(key(state)) or spaced
+        column = column if base in groups else find_column(state, data.columns)
+        found |= {column: state} if column else {}
+    for name in data.columns:
+        if name not in found and (entry := split_entry(name))[1] and entry[0] in groups:
+            raise InputError(
+                f"The column {name!r} is no state of the model, whose indices count from 0. Pass observe=."
+            )
+    return found
+
+
+def _starts(model: Model, x0: Any) -> dict[str, float | str]:
+    """The initial value, or the expression for it, of each state that has one."""
+    states = model.states
+    if x0 is not None and not isinstance(x0, Mapping):
+        if np.ndim(x0) != 1 or len(x0) != len(states):
+            names = ", ".join(grouped(states, states))
+            raise InputError(f"x0 must be a mapping by state, or have {len(states)} values, for {names}.")
+        x0 = dict(zip(states, x0))
+    texts = {name: value for name, value in (x0 or {}).items() if isinstance(value, str)}
+    given: list[Any] = [(places_of(name, states, model._arrays.indices), text) for name, text in texts.items()]
+    given += spread(model, {name: value for name, value in (x0 or {}).items() if name not in texts}, "x0")
+    found: dict[str, float | str] = {}
+    for places, value in sorted(given, key=lambda pair: -np.size(pair[0])):
+        for k, own in zip(np.ravel(places), np.broadcast_to(value, np.shape(places)).ravel().tolist()):
+            found[states[k]] = own if isinstance(own, str) else _number(f"x0 of {states[k]}", own)
+    return found
+
+
+def _penalty(namer: Namer, free: list[str], given: Any) -> dict[str, float]:
+    """One number is for every free array."""
+    if given is not None and not isinstance(given, Mapping):
+        arrays = [name for name in free if namer.slots(name)[0].shape]
+        if not arrays:
+            raise InputError('One number as the penalty is for arrays, and none is free. Name its own, as {"r": 1}.')
+        given = dict.fromkeys(arrays, given)
+    weights = {name: _number(f"The penalty of {name}", value) for name, value in (given or {}).items()}
+    if any(weight < 0 for weight in weights.values()):
+        raise InputError("A penalty cannot be negative.")
+    return namer.among(free, weights, "penalty")
 
 
 def _bounds(name: str, limits: Any) -> list[float | None]:

@@ -6,20 +6,21 @@ import numpy as np
 
 from .._data.data import Data
 from .._integration.solve import plan_for
-from .._models.base import Model
+from .._models.base import Model, signed_states
 from .._models.equations import names_of, parse_for
 from .._models.expression import Form, Syntax, names_in
 from .._models.family import split
+from .._models.groups import blocks_of, groups_of
 from .._models.inputs import require_cover
-from .._models.names import initial_names
-from .._models.parser import NAME, parse
+from .._models.names import NAME, initial_names
+from .._models.parser import parse
 from .._support.errors import InputError
 from .covariates import require_same_dates, set_at, stacked, tables_of
+from .free import Namer
 from .noise import GAUSSIAN, Column, Noise
 from .observer import Observer, Run
-from .priors import as_prior
 from .request import Request, counted_part
-from .unknowns import Unknowns
+from .unknowns import Unknowns, unknowns_of
 
 
 class Series(NamedTuple):
@@ -57,7 +58,7 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
         for name, text in request["observe"].items()
     ]
     written = {
-        s: parse(v, [*model.parameters, *extra, *covariates], f"x0 of {s}")
+        s: parse(v, [*model.parameters, *extra, *covariates], f"x0 of {s}", (), model._arrays)
         for s, v in request["x0"].items()
         if isinstance(v, str)
     }
@@ -69,9 +70,9 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
     labels = data.groups
     groups = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels)}
     direct = {
-        tree.value: name
+        state: name
         for name, tree, total in zip(request["observe"], columns, counted)
-        if tree.kind is Form.NAME and not total and _kind(request, name) is not Noise.BINOMIAL
+        if (state := _state_in(tree, model.states)) and not total and _kind(request, name) is not Noise.BINOMIAL
     }
     t0s = {label: _start_time(request, np.unique(data.times[rows]), any(counted)) for label, rows in groups.items()}
     values = {
@@ -88,7 +89,9 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
         for s, name in zip(model.states, initial_names(model.states))
     ]
     constants = [name for name in given if name not in request["free"]]
-    unknowns, index = _unknowns(model, request, values)
+    namer = Namer(model, dict.fromkeys([*extra, *covariates, *initial_names(model.states)]))
+    free, fixed = (tuple(namer.slots(name)[0] for name in names) for names in (request["free"], constants))
+    unknowns, index = unknowns_of(model, request, free, values)
 
     observed = np.any([np.isfinite(data[name]) for name in request["observe"]], axis=0)
     require_same_dates(model, data)
@@ -131,12 +134,17 @@ def set_up(model: Model, data: Data, request: Request) -> Setup:
         series.append(Series(name, _column(data, request, name, rows), rows, run, place))
     observer = Observer(
         split(model)[0],
-        tuple(request["free"]),
-        tuple(constants),
+        free,
+        fixed,
         tuple(starts),
         tuple(columns),
         tuple(counted),
-        plan_for(split(model)[0], request["solver"]),
+        tuple(
+            model.states.index(state) if state else -1 for state in (_state_in(own, model.states) for own in columns)
+        ),
+        plan_for(
+            split(model)[0], request["solver"], "default" if any(own.shape or own.at for own in free) else "forward"
+        ),
     )
     return Setup(observer, runs, run_of, series, unknowns)
 
@@ -174,7 +182,8 @@ def _initial_values(
     model: Model, data: Data, request: Request, rows: np.ndarray, direct: dict[str, str], settled: set[str], t0: float
 ) -> dict[str, float]:
     """From x0, or else the first observation, or else the model. A memory follows from the other states."""
-    found, pulsed = {}, set_at(model, t0)
+    found, pulsed, signed = {}, set_at(model, t0), signed_states(model)
+    initial = None if model.initial is None else np.asarray(model.initial)
     for k, (state, name) in enumerate(zip(model.states, initial_names(model.states))):
         seen = data[direct[state]][rows] if state in direct else np.zeros(0)
         times, seen = data.times[rows][np.isfinite(seen)] if len(seen) else seen, seen[np.isfinite(seen)]
@@ -184,53 +193,26 @@ def _initial_values(
             found[name] = float(request["x0"][state])
         elif len(seen) and state not in pulsed:
             found[name] = float(seen[times == times[0]].mean())
-            if found[name] <= 0 and (seen > 0).any() and not split(model)[0].signed[k]:
+            if found[name] <= 0 and (seen > 0).any() and not signed[k]:
                 found[name] = 0.5 * seen[seen > 0].min() if name in request["free"] else 0.0
-        elif model.initial is not None:
-            found[name] = float(model.initial[k])
-    complete = model._complete(
-        {s: 1.0 for s, name in zip(model.states, initial_names(model.states)) if name in found or {s, name} & settled}
-    )
-    if lacking := [
-        s for s in model.states if s not in complete or f"{s}(0)" in request["free"] and f"{s}(0)" not in found
-    ]:
+        elif initial is not None:
+            found[name] = float(initial[k])
+    blocks = blocks_of(model.states)
+    is_known = np.array([f"{s}(0)" in found or not settled.isdisjoint((s, f"{s}(0)")) for s in model.states])
+    for name in model._complete({name: np.ones(np.shape(own)) for name, own in blocks.items() if is_known[own].all()}):
+        is_known[blocks[name]] = True
+    unknown = set(request["free"]) - found.keys()
+    if lacking := [s for s, known in zip(model.states, is_known) if not known or f"{s}(0)" in unknown]:
         reason = "is changed by an event at the start" if lacking[0] in pulsed else "is not observed on its own"
         raise InputError(f'{lacking[0]} {reason}, so it needs an initial value: pass x0={{"{lacking[0]}": ...}}.')
     return found
 
 
-def _unknowns(
-    model: Model, request: Request, values: dict[str, dict[str, float]]
-) -> tuple[Unknowns, dict[str, list[int]]]:
-    """The unknowns, and for each group the index of each free name among them."""
-    signed = {name for name, free in zip(initial_names(model.states), split(model)[0].signed) if free}
-    entries: list[tuple] = []
-    index: dict[str, list[int]] = {label: [] for label in values}
-    for name in request["free"]:
-        guesses = {label: float(own[name] if name in own else model.parameters[name]) for label, own in values.items()}
-        prior = as_prior(name, request["priors"][name]) if name in request["priors"] else None
-        default = [None, None] if name in signed or min(guesses.values()) < 0 else [0.0, None]
-        low, high = (
-            limit if v is None else v for v, limit in zip(request["bounds"].get(name, default), (-np.inf, np.inf))
-        )
-        low, high = (max(low, prior.support[0]), min(high, prior.support[1])) if prior else (low, high)
-        shared = {name: float(np.mean(list(guesses.values())))}
-        for k, label in enumerate(index):
-            index[label].append(len(entries) + k * (name in request["per_group"]))
-        for title, guess in (
-            {f"{name}[{label}]": v for label, v in guesses.items()} if name in request["per_group"] else shared
-        ).items():
-            if low < high < np.inf and low > -np.inf and guess in (low, high):
-                guess = np.clip(guess, low + 0.01 * (high - low), high - 0.01 * (high - low))
-            if not low < guess < high:
-                raise InputError(
-                    f"{title} starts at {guess:g}, but must lie strictly between {low:g} and {high:g}. "
-                    "Give it another starting value, or change its range with bounds= or signed=."
-                )
-            entries.append((title, guess, low, high, abs(guess) or 1.0, prior))
-    names, *numbers, priors = zip(*entries)
-    start, low, high, unit = map(np.array, numbers)
-    return Unknowns(names, start, low, high, unit, priors), index
+def _state_in(tree: Syntax, states: tuple[str, ...]) -> str | None:
+    """The state that an expression is, if it is just that."""
+    if tree.kind is Form.ENTRY and tree.value.name in groups_of(states):
+        return states[groups_of(states)[tree.value.name].places[tuple(place.offset for place in tree.value.places)]]
+    return tree.value if tree.kind is Form.NAME and tree.value in blocks_of(states) else None
 
 
 def _column(data: Data, request: Request, name: str, rows: np.ndarray) -> Column:

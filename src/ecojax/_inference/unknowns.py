@@ -1,16 +1,34 @@
 """The free parameters, and the unbounded coordinates z in which they are optimised."""
 
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._models.base import Model, signed_states
+from .._models.groups import split_entry
+from .._models.names import initial_names
 from .._support.arrays import Floats, Vector
+from .._support.errors import InputError
 from .._support.tracing import namespace
-from .priors import Prior
+from .free import Slot, is_weights, keeps_sign
+from .priors import Prior, as_prior
+from .request import Request
+
+# A guess on one of its two bounds moves this share of the way to the other.
+_INSIDE = 0.01
+_OF_EACH = ("priors", "bounds", "penalty")
 
 
 class Unknowns(NamedTuple):
-    """A bounded value is a logistic function of z, a value with one bound an exponential, and a signed one linear."""
+    """A bounded value is a logistic function of z, a value with one bound an exponential, and a signed one linear.
+
+    Attributes:
+        penalty: The weight w of w d² / 2 in the cost.
+        is_relative: Where d is the logarithm of a value's ratio to its start. Elsewhere it is the value.
+        arrays: The places of the entries of each free array, in its shape.
+        is_weight: Which are weights of a sub-module, and have no meaning one by one.
+    """
 
     names: tuple[str, ...]
     start: np.ndarray
@@ -18,6 +36,10 @@ class Unknowns(NamedTuple):
     high: np.ndarray
     unit: np.ndarray
     priors: tuple[Prior | None, ...]
+    penalty: np.ndarray
+    is_relative: np.ndarray
+    arrays: dict[str, np.ndarray]
+    is_weight: np.ndarray
 
     @property
     def signed(self) -> np.ndarray:
@@ -48,17 +70,109 @@ class Unknowns(NamedTuple):
             xp.where(below, grown, xp.where(above, 1 / grown, self.unit)),
         )
 
-    def coordinates(self, values: np.ndarray) -> np.ndarray:
+    def coordinates(self, values: Any) -> Any:
         """The z of some parameters."""
-        below, above, low, high = self._ends()
-        return np.where(
-            self.signed,
-            values / self.unit,
-            np.log(np.where(below, values - low, 1.0) / np.where(above, high - values, 1.0)),
-        )
+        xp, (below, above, low, high) = namespace(values), self._ends()
+        odds = xp.where(below, values - low, 1.0) / xp.where(above, high - values, 1.0)
+        return xp.where(self.signed, values / self.unit, xp.log(odds))
+
+    def _distances(self, values: Floats) -> Floats:
+        """The d of the penalty."""
+        xp = namespace(values)
+        ratios = xp.where(self.is_relative, values, 1.0) / np.where(self.is_relative, self.start, 1.0)
+        return xp.where(self.is_relative, xp.log(ratios), values)
+
+    def penalty_slopes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The penalty's gradient in z, and Gauss and Newton's estimate of its second derivative in each."""
+        if not self.penalty.any():
+            return np.zeros_like(z), np.zeros_like(z)
+        values = self.values(z)
+        stretch = self.slopes(z) / np.where(self.is_relative, values, 1.0)
+        return self.penalty * self._distances(values) * stretch, self.penalty * stretch**2
 
     def log_prior(self, values: Floats) -> Floats:
-        """The sum of the priors' log densities."""
-        return (
-            sum(prior.log_density(values[..., k]) for k, prior in enumerate(self.priors) if prior) + 0 * values[..., 0]
-        )
+        """The sum of the priors' log densities, less the penalty."""
+        total = log_densities(self.priors, values)
+        return total - 0.5 * self._distances(values) ** 2 @ self.penalty if self.penalty.any() else total
+
+    def own_name(self, name: str) -> str:
+        """What an entry of a free array is called, if it is given by its numbers. Any other name stays."""
+        base, labels = split_entry(name)
+        places = self.arrays.get(base, np.zeros(()))
+        if name in self.names or not labels or len(labels) != places.ndim or not all(map(str.isdecimal, labels)):
+            return name
+        at = tuple(map(int, labels))
+        return self.names[places[at]] if np.less(at, places.shape).all() else name
+
+
+def log_densities(priors: tuple[Prior | None, ...], values: Floats) -> Floats:
+    """The sum over the last axis, for the values that have a prior."""
+    places: dict[Prior | None, list[int]] = {}
+    for k, prior in enumerate(priors):
+        places.setdefault(prior, []).append(k)
+    sums = (prior.log_density(values[..., np.array(own)]).sum(axis=-1) for prior, own in places.items() if prior)
+    return sum(sums, 0 * values[..., 0])
+
+
+def unknowns_of(
+    model: Model, request: Request, slots: Sequence[Slot], values: Mapping[str, Mapping[str, float]]
+) -> tuple[Unknowns, dict[str, list[int]]]:
+    """The unknowns, and for each group their places in the order of the slots. `values` are each group's own."""
+    signed = {name for name, is_signed in zip(initial_names(model.states), signed_states(model)) if is_signed}
+    entries: list[_Entry] = []
+    arrays: dict[str, Any] = {}
+    index = {label: list[int]() for label in values}
+    for slot in slots:
+        if slot.name in next(iter(values.values())):
+            guesses = {label: np.asarray(own[slot.name]) for label, own in values.items()}
+        else:
+            guesses = dict.fromkeys(values, np.asarray(model.parameters[str(slot.parameter)])[slot.at])
+        is_positive = slot.name not in signed and min(own.min() for own in guesses.values()) >= 0
+        is_positive = keeps_sign(model, slot) if slot.shape or slot.at else is_positive
+        is_shared = slot.name not in request["per_group"]
+        for label, guess in ({"": np.mean([*guesses.values()], axis=0)} if is_shared else guesses).items():
+            places, suffix = np.arange(len(entries), len(entries) + slot.size), "" if is_shared else f"[{label}]"
+            entries += _entries(model, request, slot, guess, is_positive, suffix)
+            arrays |= {slot.name + suffix: places.reshape(slot.shape)} if slot.shape else {}
+            for own in index if is_shared else [label]:
+                index[own] += places.tolist()
+    names, *numbers, priors, penalty, is_relative, is_weight = zip(*entries)
+    start, low, high, unit = map(np.array, numbers)
+    penalties = np.array(penalty), np.array(is_relative)
+    return Unknowns(names, start, low, high, unit, priors, *penalties, arrays, np.array(is_weight)), index
+
+
+class _Entry(NamedTuple):
+    title: str
+    guess: float
+    low: float
+    high: float
+    unit: float
+    prior: Prior | None
+    penalty: float
+    is_relative: bool
+    is_weight: bool
+
+
+def _entries(
+    model: Model, request: Request, slot: Slot, guesses: np.ndarray, is_positive: bool, suffix: str
+) -> Iterator[_Entry]:
+    """What is said of one entry holds over what is said of its array."""
+    whole = np.asarray(model.parameters[str(slot.parameter)]) if slot.at else guesses
+    unit, is_weight = float(np.sqrt(np.mean(whole**2))) or 1.0, is_weights(model, slot)
+    priors = {text: as_prior(slot.name, text) for text in request["priors"].values()}
+    for name, guess in zip(slot.entries, np.ravel(guesses).tolist()):
+        text, ends, penalty = (own.get(name, own.get(slot.name)) for own in map(request.get, _OF_EACH))  # type: ignore[attr-defined]
+        low, high = ends or [0.0 if is_positive else None, None]
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        if prior := priors.get(text):
+            low, high = max(low, prior.support[0]), min(high, prior.support[1])
+        if low < high < np.inf and low > -np.inf and guess in (low, high):
+            guess = np.clip(guess, low + _INSIDE * (high - low), high - _INSIDE * (high - low))
+        if not low < guess < high:
+            raise InputError(
+                f"{name}{suffix} starts at {guess:g}, but must lie strictly between {low:g} and {high:g}. "
+                "Give it another starting value, or change its range with bounds= or signed=."
+            )
+        is_relative = bool(penalty and is_positive and low >= 0)
+        yield _Entry(name + suffix, guess, low, high, unit, prior, penalty or 0.0, is_relative, is_weight)
