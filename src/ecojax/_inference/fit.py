@@ -13,6 +13,7 @@ from .._support.errors import IdentifiabilityWarning, InputError, whole_number
 from .._support.progress import progress_bar
 from .._support.tracing import is_traced
 from .covariates import driven_by
+from .gradient import search_by_gradient
 from .likelihood import Likelihood
 from .optimise import search
 from .request import make_request
@@ -36,6 +37,8 @@ def fit(
     signed: Sequence[str] = (),
     priors: Mapping[str, Any] | None = None,
     trials: Mapping[str, Any] | None = None,
+    penalty: float | Mapping[str, float] | None = None,
+    method: str = "default",
     starts: int | None = None,
     seed: int = 0,
     solver: str = "default",
@@ -54,7 +57,8 @@ def fit(
     Args:
         model: The model.
         data: The result of `read_data`, or anything that it reads with no options.
-        free: The parameters to fit, with initial states written as "H(0)". By default, every parameter.
+        free: The parameters to fit, with initial states written as "H(0)". A name can be a whole array, an entry such
+            as "A[0,1]", or a sub-module. By default, every parameter that is one number.
         observe: What each column measures: an expression such as "I/(S + I)", or "new(beta*S*I)" for what a rate adds
             up to since the time before. By default, the columns that are named as states.
         noise: "normal", "lognormal", "log1p", "poisson", "negative_binomial" or "binomial". One name shares one noise
@@ -68,12 +72,18 @@ def fit(
         from_columns: Parameters that take their value from a column, which must be constant within each group.
         inputs: Inputs, or parameters that are to vary in time, with the column that gives each in every group. That is
             linear between its rows, unless it is written as `("Temperature", "step")`.
-        bounds: The lowest and highest value of some free parameters. By default one that starts positive stays so.
+        bounds: The lowest and highest value of some free parameters. By default one that starts positive stays so,
+            and so does an array that is positive throughout, unless it belongs to a sub-module.
         signed: Free parameters that may take any sign.
         priors: Distributions such as "lognormal(0, 1)", for free and noise parameters. The fit is then the posterior's
             mode.
         trials: For each binomial column, the column or the number of individuals examined.
-        starts: The number of starts. By default rounds of 6 are added until 3 agree, up to 48.
+        penalty: The weight w in a cost of w d² / 2 for each entry of every free array, or a weight for each of some
+            names. d is a signed value itself, and for a positive one the logarithm of its ratio to the guess.
+        method: "newton" for Levenberg and Marquardt's method, or "gradient" for L-BFGS, which is the default for arrays
+            among more than 100 unknowns.
+        starts: The number of starts. By default rounds of 6 are added until 3 agree, up to 48. A network gets 6, and
+            the gradient method 2.
         seed: The seed of the random starts.
         solver: "default", which notices stiffness, or "stiff".
         rtol: The solver's tolerance at the optimum.
@@ -96,15 +106,17 @@ def fit(
         "inputs": columns,
     }
     options |= {"bounds": bounds, "signed": signed, "priors": priors, "trials": trials, "solver": solver, "rtol": rtol}
+    options |= {"penalty": penalty, "method": method}
     likelihood = Likelihood(model, data, make_request(model, data, options))
-    if likelihood.count < len(likelihood.unknowns.names) and not priors:
+    if likelihood.count < len(likelihood.unknowns.names) and not (priors or likelihood.unknowns.penalty.any()):
         raise InputError(
             f"There are {likelihood.count} observations for {len(likelihood.unknowns.names)} free parameters. "
-            "Fix some, or give them priors."
+            "Fix some, or give them priors or a penalty."
         )
     starts = None if starts is None else whole_number("starts", starts)
     with progress_bar(progress, "Fitting", starts, "starts") as bar:
-        result = Fit(likelihood, search(likelihood, starts, whole_number("seed", seed, 0), bar.update))
+        find = search_by_gradient if likelihood.goes_by_gradient else search
+        result = Fit(likelihood, find(likelihood, starts, whole_number("seed", seed, 0), bar.update))
     if result.unidentified:
         warnings.warn(" ".join(result._sure.messages), IdentifiabilityWarning, stacklevel=2)
     return result
@@ -120,7 +132,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Any:
     if len({np.sort(np.concatenate([s.column.y for s in f._likelihood.series])).tobytes() for f in named.values()}) > 1:
         raise InputError("These fits are to different observations, so their likelihoods cannot be compared.")
     rows = {
-        name: (len(f.estimates) + len(f._likelihood.fitted_scales), f.loglik, f.aic, f.bic) for name, f in named.items()
+        name: (f._sure.size + len(f._likelihood.fitted_scales), f.loglik, f.aic, f.bic) for name, f in named.items()
     }
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic"]).sort_values(
         "aic"

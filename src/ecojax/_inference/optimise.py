@@ -34,7 +34,11 @@ _SPRING = 0.3
 _ON_A_HORIZON, _ON_ALL_DATA = (1e-5, 15, 0.2), (1e-7, 80, _SMALL_GAIN)
 _FINAL_STEPS, _FINAL_GAIN = 300, 1e-10
 # A trial point may take this many times the solver steps of the guess, which is tried with each of these budgets.
-_STEP_ALLOWANCE, _BUDGETS = 30, (3e2, 3e3, 3e4, 3e5)
+STEP_ALLOWANCE, BUDGETS = 30, (3e2, 3e3, 3e4, 3e5)
+NO_START = (
+    "The model could not be solved, or gave no finite likelihood, at any start. "
+    "Check it with ej.simulate at the starting values, which says where it fails."
+)
 
 
 class Descent(NamedTuple):
@@ -161,14 +165,16 @@ def search(likelihood: Likelihood, starts: int | None, seed: int, tick: Callable
     """Rounds of starts around the user's guess, until three agree on the best optimum or the budget is used."""
     unknowns, random = likelihood.unknowns, np.random.default_rng(seed)
     guess = unknowns.coordinates(unknowns.start)
-    for likelihood.most_steps in _BUDGETS:  # noqa: B020
+    for likelihood.most_steps in BUDGETS:  # noqa: B020
         if np.isfinite(likelihood(guess[None]).cost[0]):
-            likelihood.most_steps *= _STEP_ALLOWANCE
+            likelihood.most_steps *= STEP_ALLOWANCE
             break
     else:
         likelihood.most_steps = 3e4
     # Wild starts are often stiff, and lead nowhere. They get the hybrid solver if the guess needs it, or a round fails.
     likelihood.tries_hybrid = likelihood.has_wanted_hybrid
+    # A network has many optima that are as good as each other, so its starts need not agree.
+    starts = starts or (_ROUND if unknowns.is_weight.any() else None)
     zs, costs = np.zeros((0, len(guess))), np.zeros(0)
     while len(costs) < (starts or _MOST_ROUNDS * _ROUND):
         count = min(starts - len(costs), _WIDEST_BATCH) if starts else _ROUND
@@ -189,9 +195,8 @@ def search(likelihood: Likelihood, starts: int | None, seed: int, tick: Callable
         likelihood.tries_hybrid = True
     likelihood.tries_hybrid = True
     if not np.isfinite(costs.min()):
-        raise NumericalError(
-            "The model could not be solved, or gave no finite likelihood, at any start. "
-            "Check it with ej.simulate at the starting values, which says where it fails."
-        )
-    best = descend(lambda trial, _: likelihood(trial), zs[[np.argmin(costs)]], _FINAL_STEPS, _FINAL_GAIN)
+        raise NumericalError(NO_START)
+    # A network's weights creep on for ever, with no change in what it predicts.
+    gain = _SMALL_GAIN if unknowns.is_weight.any() else _FINAL_GAIN
+    best = descend(lambda trial, _: likelihood(trial), zs[[np.argmin(costs)]], _FINAL_STEPS, gain)
     return Optimum(best.z[0], Quadratic(*(v[0] for v in best.at)), bool(best.converged[0]), costs)

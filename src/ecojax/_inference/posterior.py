@@ -32,6 +32,7 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
         raise InputError('posterior needs NumPyro and ArviZ. In the checkout, run: pip install ".[bayes]"') from None
     if not isinstance(fit, Fit):
         raise InputError(f"posterior takes the result of ej.fit, not a {type(fit).__name__}.")
+    fit._sure.require_covariance("posterior")
     likelihood, unknowns, size = fit._likelihood, fit._likelihood.unknowns, len(fit.estimates)
     if improper := [
         name for name, prior in zip(unknowns.names, unknowns.priors) if name in fit.unidentified and not prior
@@ -52,7 +53,7 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
 
     def potential(w: Floats) -> Floats:
         z, values = centre + shape @ w, named(w)
-        volume = jnp.sum(weighted * jnp.log(unknowns.slopes(z[:size]))) + sum(
+        volume = jnp.sum(weighted.astype(float) * jnp.log(unknowns.slopes(z[:size]))) + sum(
             jnp.log(values[name]) for name in likelihood.scale_priors
         )
         return -fit.log_density(values) - volume
@@ -66,9 +67,10 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
         progress_bar=False,
     )
     first = 0.5 * np.random.default_rng(seed).normal(size=(chains, len(centre)))
-    sampler.run(
-        jax.random.key(seed), init_params=jnp.asarray(first if chains > 1 else first[0]), extra_fields=("diverging",)
-    )
+    start = jnp.asarray(first if chains > 1 else first[0])
+    # NumPyro relies on the promotions that a user may have forbidden.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        sampler.run(jax.random.key(seed), init_params=start, extra_fields=("diverging",))
     groups = {
         "posterior": jax.vmap(jax.vmap(named))(sampler.get_samples(group_by_chain=True)),
         "sample_stats": sampler.get_extra_fields(group_by_chain=True),

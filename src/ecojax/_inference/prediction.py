@@ -29,7 +29,13 @@ def predict(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, run: in
     out = likelihood.simulate(optimum.z[None], pieces)[0].reshape(padded.size, len(likelihood.series), -1)[: len(ts)]
     out = np.where(np.array(likelihood.observer.counted)[:, None], np.diff(out, axis=0, prepend=0), out)
     mean, slopes, own = out[..., 0], out[..., 1:], runs.free[run]
-    spread = np.sqrt(np.einsum("tci,ij,tcj->tc", slopes, sure.covariance[np.ix_(own, own)], slopes).clip(0))
+    coordinates = {"time": ts, "column": [s.name for s in likelihood.series]}
+    if not likelihood.has_slopes:
+        bands = dict.fromkeys(("low", "high", "observation_low", "observation_high"), np.nan * mean)
+        return xr.Dataset(
+            {name: (("time", "column"), v) for name, v in {"expected": mean, **bands}.items()}, coordinates
+        )
+    spread = np.sqrt((slopes @ sure.covariance[np.ix_(own, own)] * slopes).sum(axis=2).clip(0))
     positive = (mean > 0).all(axis=0) & (not likelihood.observer.family.has_signed)
 
     def moved(by: Any) -> np.ndarray:
@@ -52,6 +58,6 @@ def predict(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, run: in
     found = {"expected": mean, "low": moved(-t), "high": moved(t), "observation_low": low, "observation_high": high}
     return xr.Dataset(
         {name: (("time", "column"), v) for name, v in found.items()},
-        {"time": ts, "column": [s.name for s in likelihood.series]},
+        coordinates,
         {"level": level},
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batch.mapper import Mapper
+from .._integration.adjoint import MOST_FORWARD
 from .._support.arrays import Floats
 from .._support.errors import NumericalError, whole_number
 from .._support.tables import ends, table
@@ -48,12 +49,14 @@ def propagate(
     fn: Callable[[Floats], Any], z: np.ndarray, sure: Uncertainty, level: float, draws: int | None
 ) -> Estimate:
     """The uncertainty of `fn(z)`."""
+    sure.require_covariance("uncertainty to carry")
     notes = ["Some parameters are not determined by the data, so this interval may mean little."] * bool(
         sure.undetermined.any()
     )
     if draws is None:
         with traceable():
-            slopes, value = jax.jacfwd(lambda v: (jnp.asarray(fn(v), dtype=float),) * 2, has_aux=True)(jnp.asarray(z))
+            jacobian = jax.jacrev if len(z) > MOST_FORWARD else jax.jacfwd
+            slopes, value = jacobian(lambda v: (jnp.asarray(fn(v), dtype=float),) * 2, has_aux=True)(jnp.asarray(z))
         slopes, value = np.asarray(slopes), np.asarray(value)
         if not np.isfinite(value).any():
             raise NumericalError("The function has no value at the fitted model.")

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._models.base import Model
@@ -14,23 +15,83 @@ from .._support.arrays import Floats, Vector
 from .._support.errors import InputError, probability, unknown
 from .._support.files import PathLike, write_json
 from .._support.tables import named, show, table
-from .._support.tracing import on_host
+from .._support.tracing import floats, on_host
 from .likelihood import Likelihood
 from .noise import GAUSSIAN
 from .optimise import AGREE, Optimum
 from .prediction import predict
 from .profile import Profiles, profile
 from .propagation import Estimate, propagate
-from .uncertainty import assess
+from .uncertainty import Uncertainty, assess
+from .unknowns import Unknowns
 
 VERSION = 1
+# A larger array prints as one row.
+_MOST_ROWS = 16
+
+
+class _WithArrays(dict[str, Any]):
+    """A number for each unknown. The name of a free array gives all of its own."""
+
+    unknowns: Unknowns
+
+    def __missing__(self, name: str) -> Any:
+        if name in self.unknowns.arrays:
+            return np.array([self[own] for own in self.unknowns.names])[self.unknowns.arrays[name]]
+        if (own := self.unknowns.own_name(name)) not in self:
+            raise KeyError(name)
+        return self[own]
+
+
+def _flattened(own: _WithArrays) -> tuple[Sequence[Any], Any]:
+    return tuple(own.values()), tuple(own)
+
+
+def _as_plain(names: Any, values: Any) -> Any:
+    return dict(zip(names, values))
+
+
+# JAX does not look inside a subclass of dict. It gives this one back as a plain dict.
+jax.tree_util.register_pytree_node(_WithArrays, _flattened, _as_plain)
+
+
+def _by_name(unknowns: Unknowns, values: Floats) -> dict[str, Any]:
+    plain = dict(zip(unknowns.names, values.tolist()))
+    if not unknowns.arrays:
+        return plain
+    found = _WithArrays(plain)
+    found.unknowns = unknowns
+    return found
+
+
+def _notes(likelihood: Likelihood, sure: Uncertainty) -> list[str]:
+    unknowns, notes = likelihood.unknowns, []
+    if not likelihood.has_slopes:
+        return [
+            f"With {len(unknowns.names):,} unknowns there are no standard errors, bands, profiles or propagate, and "
+            "AIC counts every unknown. To see the uncertainty, fit again to resampled data."
+        ]
+    if unknowns.penalty.any():
+        notes.append(
+            f"The penalty leaves {sure.size:.1f} effective parameters of {len(unknowns.names)}, which AIC counts. "
+            "Standard errors and bands take it for a prior."
+        )
+    if unknowns.is_weight.any():
+        notes.append(
+            "A network's weights mean nothing one by one. The bands of predict and propagate are linear "
+            "approximations, to be trusted only where there are data."
+        )
+    if likelihood.goes_by_gradient:
+        notes.append("The search was by L-BFGS, and may have found a local optimum. profile takes one name at a time.")
+    return notes
 
 
 class Fit:
     """The result of `fit`.
 
     Attributes:
-        estimates: The free parameters by name. One that is fitted for each group is named as in "r[tank 3]".
+        estimates: The free parameters by name. One that is fitted for each group is named as in "r[tank 3]". An
+            array is listed by its entries, and its own name gives them all.
         stderr: Their standard errors. One that the data cannot determine has infinity.
         noise: The noise parameters by name.
         loglik: The log-likelihood, with all its constants and without the priors.
@@ -39,6 +100,7 @@ class Fit:
         observations: The number of values that were fitted.
         starts, agreed: How many starts were tried, and how many of them reached this optimum.
         unidentified: The parameters that the data cannot determine.
+        notes: What a fit with a penalty, a network or many unknowns can say of its uncertainty.
         warnings: What to know before trusting the numbers.
         data: The data.
         ok: Whether the optimiser converged.
@@ -48,23 +110,23 @@ class Fit:
         self._likelihood, self._optimum = likelihood, optimum
         self._sure = assess(likelihood, optimum.z, optimum.at.information)
         unknowns, z = likelihood.unknowns, optimum.z
-        spread = np.where(self._sure.undetermined, np.inf, unknowns.slopes(z) * np.sqrt(np.diag(self._sure.covariance)))
-        self.estimates: dict[str, float] = dict(zip(unknowns.names, unknowns.values(z).tolist()))
-        self.stderr: dict[str, float] = dict(zip(unknowns.names, spread.tolist()))
+        spread = np.where(self._sure.undetermined, np.inf, unknowns.slopes(z) * self._sure.spread)
+        self.estimates: dict[str, float] = _by_name(unknowns, unknowns.values(z))
+        self.stderr: dict[str, float] = _by_name(unknowns, spread)
         self.noise: dict[str, float] = dict(zip(likelihood.scales, optimum.at.scales.tolist()))
         priors = unknowns.log_prior(unknowns.values(z)) + sum(
             prior.log_density(np.asarray(self.noise[name])) for name, prior in likelihood.scale_priors.items()
         )
         self.loglik = float(-optimum.at.cost - priors)
         self.data, self.observations, self.ok = likelihood.data, likelihood.count, optimum.converged
-        size = len(z) + len(likelihood.fitted_scales)
+        size = self._sure.size + len(likelihood.fitted_scales)
         self.aic, self.bic = 2 * size - 2 * self.loglik, size * float(np.log(self.observations)) - 2 * self.loglik
         self.starts, self.agreed = len(optimum.costs), int((optimum.costs < optimum.costs.min() + AGREE).sum())
         self.unidentified = tuple(name for name, flag in zip(unknowns.names, self._sure.undetermined) if flag)
-        self.warnings = list(self._sure.messages)
+        self.warnings, self.notes = list(self._sure.messages), _notes(likelihood, self._sure)
         if not self.ok:
             self.warnings.append("The optimiser stopped before it converged. The model may not suit the data.")
-        if self.agreed == 1 < self.starts:
+        if self.agreed == 1 < self.starts and not (likelihood.goes_by_gradient or unknowns.is_weight.any()):
             self.warnings.append(
                 f"Only one of {self.starts} starts reached this optimum, so there may be a better one. Raise starts."
             )
@@ -103,7 +165,8 @@ class Fit:
         """The correlations of the estimates, as a pandas table."""
         import pandas as pd
 
-        spread = np.sqrt(np.diag(self._sure.covariance))
+        self._sure.require_covariance("correlation")
+        spread = self._sure.spread
         return pd.DataFrame(
             self._sure.covariance / np.outer(spread, spread), list(self.estimates), list(self.estimates)
         )
@@ -111,9 +174,7 @@ class Fit:
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Intervals from the standard errors. They are symmetric in the logarithm, so they stay inside the bounds."""
         unknowns, sure = self._likelihood.unknowns, self._sure
-        reach = np.where(
-            sure.undetermined, 0.0, sure.quantile(probability("level", level)) * np.sqrt(np.diag(sure.covariance))
-        )
+        reach = np.where(sure.undetermined, 0.0, sure.quantile(probability("level", level)) * sure.spread)
         low, high = (
             np.where(sure.undetermined, limit, unknowns.values(self._optimum.z + sign * reach))
             for sign, limit in ((-1, unknowns.low), (1, unknowns.high))
@@ -122,9 +183,12 @@ class Fit:
 
     def profile(self, names: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
         """Profile likelihoods and their intervals, for all free parameters or for some."""
+        self._sure.require_covariance("profile")
         every = list(self.estimates)
+        if names is None and self._likelihood.goes_by_gradient:
+            raise InputError(f"Profiles of all {len(every)} unknowns would take very long. Name those that you want.")
         chosen = [
-            every.index(resolve("free parameter", name, every))
+            every.index(resolve("free parameter", self._likelihood.unknowns.own_name(name), every))
             for name in (every if names is None else [names] if isinstance(names, str) else names)
         ]
         return profile(self._likelihood, self._optimum, self._sure, chosen, probability("level", level))
@@ -184,10 +248,14 @@ class Fit:
 
     def log_density(self, values: Mapping[str, Any]) -> Floats:
         """The log of likelihood times prior, as a plain JAX function. Names that are left out keep their estimates."""
-        known = {**self.estimates, **self.noise}
-        return self._likelihood.log_density(
-            {**known, **{resolve("parameter", name, known): v for name, v in values.items()}}
-        )
+        known, unknowns = {**self.estimates, **self.noise}, self._likelihood.unknowns
+        for name, value in values.items():
+            if (places := unknowns.arrays.get(name)) is None:
+                known[resolve("parameter", unknowns.own_name(name), known)] = value
+            else:
+                entries = jnp.broadcast_to(floats(name, value), places.shape).ravel()
+                known |= {unknowns.names[place]: entry for place, entry in zip(places.ravel(), entries)}
+        return self._likelihood.log_density(known)
 
     def propagate(
         self, fn: Callable[[Model], Any], *, group: Any = None, level: float = 0.95, draws: int | None = None
@@ -252,12 +320,17 @@ class Fit:
         return [(name, self.estimates[name], self.stderr[name], *ends) for name, ends in self.intervals().items()]
 
     def __repr__(self) -> str:
+        unknowns = self._likelihood.unknowns
+        large = {k: own for k, own in unknowns.arrays.items() if own.size > _MOST_ROWS or unknowns.is_weight[own].any()}
+        hidden = {unknowns.names[k] for places in large.values() for k in places.flat}
         rows = [
             (name, value, "not determined", "", "")
             if name in self.unidentified
             else (name, value, show(error, 3), show(low, 4), show(high, 4))
             for name, value, error, low, high in self._rows()
+            if name not in hidden
         ]
+        rows += [(name, f"{places.size} entries", "", "", "") for name, places in large.items()]
         lines = [
             table(("parameter", "estimate", "standard error", "95% from", "to"), rows),
             named(self.noise, self.noise.values(), 4),
@@ -267,4 +340,4 @@ class Fit:
             f"{self.observations} observations"
         )
         lines.append(f"{self.agreed} of {self.starts} starts reached this optimum")
-        return "\n".join(filter(None, [*lines, *(f"Warning: {text}" for text in self.warnings)]))
+        return "\n".join(filter(None, [*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)]))

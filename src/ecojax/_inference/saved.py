@@ -8,7 +8,7 @@ import numpy as np
 from .. import models, terms
 from .._data.data import Data
 from .._models.base import Model
-from .._models.equations import from_equations
+from .._models.building import from_equations
 from .._support.errors import InputError
 from .._support.files import PathLike, read_json
 from .covariates import driven_by
@@ -64,7 +64,7 @@ def load_fit(path: PathLike, model: Model | None = None) -> Fit:
 def _rebuilt(recipe: dict[str, Any], given: Model | None) -> Model:
     if given is None and "equations" in recipe:
         options = {name: recipe[name] for name in ("definitions", "memory", "positive", "states")}
-        options |= {name: recipe[name] for name in ("inputs", "events") if name in recipe}
+        options |= {name: recipe[name] for name in ("inputs", "events", "indices") if name in recipe}
         given = from_equations(recipe["equations"], recipe["parameters"], **options)
     elif given is None:
         functions = {k: v for k, v in recipe["options"].items() if isinstance(v, str)}
