@@ -108,3 +108,11 @@ def test_importing_is_light_and_the_command_keeps_a_cache(tmp_path):
     env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     subprocess.run([sys.executable, "-c", code], env={**env, "ECOJAX_CACHE": str(tmp_path)}, check=True)
     assert any(tmp_path.iterdir())
+
+
+def test_arrays_are_set_by_entry_by_list_and_by_file(run, tmp_path):
+    model = '[indices]\ni = 2\n[equations]\n"N[i]" = "a[i] + b[i] - d[i]*N[i]"\n[parameters]\n'
+    (tmp_path / "m.toml").write_text(model + "a = [1, 1]\nb = [1, 1]\nd = [1, 1]\n")
+    (tmp_path / "b.csv").write_text("100\n200\n")
+    assert run("equilibria m.toml --set a=[23,46],b=b.csv --set d[1]=0.5").splitlines()[1].split()[:2] == ["123", "492"]
+    assert "not an array" in run("equilibria m.toml --set a=[1;2]", 2)

@@ -25,6 +25,7 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--points", type=int, default=1001, metavar="N", help="the number of times to report (1001)")
     sub.add_argument("--solver", default="default", choices=("default", "stiff"))
     sub.add_argument("--log", action="store_true", help="plot on a logarithmic axis")
+    sub.add_argument("--total", action="store_true", help="plot the sum of each group")
 
     sub = command(commands, "equilibria", equilibria, "plot", "json", "csv")
     sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
@@ -49,6 +50,7 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--doublings", type=int, default=2, metavar="N", help="the period doublings to follow (2)")
     sub.add_argument("--show", metavar="STATE", help="plot only this state")
     sub.add_argument("--log", action="store_true", help="plot the states on a logarithmic axis")
+    sub.add_argument("--total", action="store_true", help="plot the sum of each group")
     sub.add_argument("--log-parameter", action="store_true", help="plot the parameter on a logarithmic axis")
 
     sub = command(commands, "curve", curve, "plot", "json", "csv")
@@ -74,7 +76,7 @@ def simulate(options: argparse.Namespace) -> None:
         0, positive_number("--until", options.until), whole_number("--points", options.points, 2, MOST_VALUES)
     )
     run = ej.simulate(model, state(options.x0, model), ts, solver=options.solver)
-    deliver(run, options, lambda: run.plot(log=options.log))
+    deliver(run, options, lambda: run.plot(log=options.log, total=options.total))
 
 
 def equilibria(options: argparse.Namespace) -> None:
@@ -115,7 +117,11 @@ def diagram(options: argparse.Namespace) -> None:
         doublings=options.doublings,
     )
     deliver(
-        found, options, lambda: found.plot(state=options.show, log=options.log, log_parameter=options.log_parameter)
+        found,
+        options,
+        lambda: found.plot(
+            state=options.show, log=options.log, log_parameter=options.log_parameter, total=options.total
+        ),
     )
 
 

@@ -31,7 +31,7 @@ def add_commands(commands: Any) -> None:
     _add_reading(sub)
     add_drive(sub, "COLUMN|FILE[:COLUMN]")
     several(sub, "--observe", "COLUMN=EXPRESSION", "what a column measures; by default, columns named as states")
-    several(sub, "--free", "NAMES", "the parameters to fit, as a,b,'H(0)'; by default every parameter")
+    several(sub, "--free", "NAMES", "the parameters to fit, as a,b,'H(0)'; by default every single number")
     several(
         sub,
         "--noise",
@@ -47,6 +47,8 @@ def add_commands(commands: Any) -> None:
     several(sub, "--signed", "NAMES", "free parameters that may take any sign")
     several(sub, "--priors", "NAME=DISTRIBUTION", "a prior, as 'r=lognormal(0, 1)'")
     several(sub, "--trials", "COLUMN=COLUMN", "the number examined, for binomial noise")
+    several(sub, "--penalty", "[NAME=]WEIGHT", "a penalty on every free array, or on one name")
+    sub.add_argument("--method", default="default", choices=("default", "newton", "gradient"))
     sub.add_argument("--starts", type=int, metavar="N", help="the number of starts")
     sub.add_argument("--solver", default="default", choices=("default", "stiff"))
     sub.add_argument("--profile", action="store_true", help="add profile-likelihood intervals")
@@ -139,7 +141,7 @@ def fit(options: argparse.Namespace) -> None:
         if len(options.noise) > 1 or "=" in "".join(options.noise)
         else "".join(options.noise) or "normal"
     )
-    folder = make_folder(options.out) if options.out else None
+    folder, weights = make_folder(options.out) if options.out else None, split(options.penalty)
     result = ej.fit(
         model,
         table,
@@ -156,6 +158,8 @@ def fit(options: argparse.Namespace) -> None:
         signed=split(options.signed),
         priors=pairs(options.priors),
         trials=pairs(options.trials, _number_or_text),
+        penalty=number(weights[0]) if len(weights) == 1 and "=" not in weights[0] else pairs(weights, number),
+        method=options.method,
         starts=options.starts,
         solver=options.solver,
     )

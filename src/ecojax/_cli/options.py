@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import math
 import re
 from collections.abc import Callable, Iterable
@@ -61,6 +62,18 @@ def number(text: str) -> float:
     return value
 
 
+def _value(text: str) -> Any:
+    """A number, an array in square brackets, or the name of a table."""
+    if text.lower().endswith((".csv", ".tsv", ".xlsx")):
+        return text
+    if not text.startswith("["):
+        return number(text)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise ej.InputError(f"{text[:80]!r} is not an array. Write it as in [0.5, 2] or [[1, 0], [0, 1]].") from None
+
+
 def split(items: Iterable[str]) -> list[str]:
     """The parts between commas, other than those inside brackets."""
     parts: list[str] = []
@@ -109,7 +122,8 @@ def state(text: str | None, model: ej.Model) -> Any:
     """A state as "1,2,3" or "S=1,I=2". States that are not named keep the model's initial values."""
     if text is None or "=" not in text:
         return text and [number(part) for part in split([text])]
-    return {**dict(zip(model.states, [] if model.initial is None else model.initial)), **pairs([text], number)}
+    given = pairs([text], number)
+    return given if model.initial is None else model.replace({f"{name}(0)": v for name, v in given.items()}).initial
 
 
 def event(text: str) -> dict[str, Any]:
@@ -161,10 +175,10 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
     if columns and columns.origin:
         files = {name: {**own, "origin": columns.origin, "time_unit": options.time_unit} for name, own in files.items()}
     if files or vars(options).get("event"):
-        from .._models.equations import with_inputs
+        from .._models.building import with_inputs
 
         model = with_inputs(model, files, [event(text) for text in options.event])
-    return model.replace(pairs(options.set, number))
+    return model.replace(pairs(options.set, _value))
 
 
 def write_csv(frame: Any, path: str) -> None:

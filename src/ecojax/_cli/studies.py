@@ -103,7 +103,7 @@ def _long_run(model: ej.Model, grid: dict[str, Any], options: argparse.Namespace
     else:
         found = ej.regimes(model, state(options.x0, model), grid, **settings)
         kinds, alive = found["kind"].values.ravel(), found["persists"].values.reshape(-1, len(model.states))
-        counts = Counter(describe_regime(kind, found["state"].values[row]) for kind, row in zip(kinds, alive))
+        counts = Counter(describe_regime(kind, found["state"].values, row) for kind, row in zip(kinds, alive))
         rows = [(label, count / len(kinds)) for label, count in counts.most_common()]
     if options.threshold:
         rows.append(("with some species below the threshold", float(found["quasi_extinct"].any("state").mean())))
@@ -127,6 +127,8 @@ def _client(address: str) -> Any:
 
 def _quantity(model: ej.Model, options: argparse.Namespace, ts: np.ndarray) -> Callable[[ej.Model], Any]:
     """The function of a model that the flags describe."""
+    import jax
+
     from .._models.equations import parse_for, scope_of
     from .._models.expression import evaluate
 
@@ -140,7 +142,9 @@ def _quantity(model: ej.Model, options: argparse.Namespace, ts: np.ndarray) -> C
         return lambda m: ej.limit_cycle(m, cycle).period
     tree = parse_for(model, options.trajectory or options.equilibrium or "0", "the expression")
     if options.trajectory:
-        return lambda m: evaluate(tree, scope_of(m, ts, ej.simulate(m, None, ts).ys.T), m.states)
+        return lambda m: jax.vmap(lambda t, x: evaluate(tree, scope_of(m, t, x), m.states))(
+            ts, ej.simulate(m, None, ts).ys
+        )
     if options.r0:
         infected = split([options.r0])
         generation = ej.next_generation(model, infected)

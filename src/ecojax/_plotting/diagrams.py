@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .._models.names import resolve
-from .._support.tables import listing
+from .._models.groups import blocks_of, grouped, in_words, places_of, title_of
 from .style import colour, label_points, legend_beside, panels, plain, returned, runs
 
+# The lines of the members of a group are this share as thick.
+_THIN = 0.4
 _WORDS = {
     "hopf": "Hopf",
     "bautin": "Bautin",
@@ -22,42 +23,60 @@ _WORDS = {
 
 def _word(point: Any) -> str:
     if point.invaders and len(point.parameters) == 1:
-        return f"{listing(point.invaders)} invades"
+        return f"{in_words(point.invaders, point.model.states)} invades"
     return _WORDS.get(point.kind, point.kind.replace("_", " "))
 
 
-def plot_diagram(diagram: Any, ax: Any, state: str | None, log: bool, log_parameter: bool) -> Any:
-    """One panel for each state. Colour tells who is present."""
+def _panels_of(states: tuple[str, ...], state: str | None, most: int, total: bool) -> dict[str, np.ndarray]:
+    """For each panel's title, a row for each curve, with the places of the states that it adds up."""
+    if state:
+        places = places_of(state, states)
+        chosen = {
+            (title_of(state, states) if state in blocks_of(states) else state)
+            if np.ndim(places)
+            else states[places]: places
+        }
+    else:
+        chosen = {title_of(name, states): places for name, places in list(blocks_of(states).items())[:most]}
+    return {
+        "total " * (total and np.ndim(own) > 0) + title: np.reshape(own, (1, -1) if total else (-1, 1))
+        for title, own in chosen.items()
+    }
+
+
+def _draw_branches(panel: Any, diagram: Any, faces: list[tuple[str, ...]], curves: np.ndarray, log: bool) -> None:
+    states, thin = diagram.model.states, 1.0 if len(curves) == 1 else _THIN
+    for places in curves:
+        names = {states[k] for k in places}
+        for branch in diagram.cycle_branches:
+            tint = colour(faces.index(branch.present))
+            for part, stable in () if names.isdisjoint(branch.present) else runs(branch.stable):
+                low, high = (bound[part][:, places].sum(axis=1) for bound in (branch.minimum, branch.maximum))
+                style = {"color": tint, "lw": 0.9 * thin, "ls": "-" if stable else ":"}
+                panel.plot(branch.values[part], np.column_stack([low, high]), **style)
+                if stable:
+                    panel.fill_between(branch.values[part], low, high, color=tint, alpha=0.13 / len(curves), lw=0)
+        for branch in diagram.branches:
+            for part, stable in () if log and names.isdisjoint(branch.present) else runs(branch.stable):
+                style = {"lw": thin * (2.2 if stable else 1.2), "ls": "-" if stable else "--", "zorder": 3 + stable}
+                heights = branch.states[part][:, places].sum(axis=1)
+                panel.plot(branch.values[part], heights, color=colour(faces.index(branch.present)), **style)
+
+
+def plot_diagram(diagram: Any, ax: Any, state: str | None, log: bool, log_parameter: bool, total: bool = False) -> Any:
+    """One panel for each state or group. Colour tells who is present."""
     states = diagram.model.states
-    shown = [resolve("state", state, states)] if state else states[: 6 if ax is None else np.size(ax)]
+    shown = _panels_of(states, state, 6 if ax is None else np.size(ax), total)
     axes = panels(ax, len(shown), width=8.5, height=2.7)
     faces = sorted(
         {b.present for b in (*diagram.branches, *diagram.cycle_branches)}, key=lambda face: (-len(face), face)
     )
-    for panel, name in zip(axes, shown):
-        k = states.index(name)
-        for branch in diagram.cycle_branches:
-            tint = colour(faces.index(branch.present))
-            for part, stable in runs(branch.stable) if name in branch.present else ():
-                low, high = branch.minimum[part, k], branch.maximum[part, k]
-                panel.plot(
-                    branch.values[part], np.column_stack([low, high]), color=tint, lw=0.9, ls="-" if stable else ":"
-                )
-                if stable:
-                    panel.fill_between(branch.values[part], low, high, color=tint, alpha=0.13, lw=0)
-        for branch in diagram.branches:
-            for part, stable in runs(branch.stable) if not log or name in branch.present else ():
-                panel.plot(
-                    branch.values[part],
-                    branch.states[part, k],
-                    color=colour(faces.index(branch.present)),
-                    lw=2.2 if stable else 1.2,
-                    ls="-" if stable else "--",
-                    zorder=3 + stable,
-                )
+    for panel, (name, curves) in zip(axes, shown.items()):
+        _draw_branches(panel, diagram, faces, curves, log)
         panel.set(ylabel=plain(name), yscale="log" if log else "linear", xscale="log" if log_parameter else "linear")
         panel.set_xlim(diagram.range[0] if diagram.range[0] > 0 or not log_parameter else None, diagram.range[1])
-        heights = [float(p.cycle.maximum[k] if hasattr(p, "cycle") else p.state[k]) for p in diagram.points]
+        tops = (np.asarray(p.cycle.maximum if hasattr(p, "cycle") else p.state) for p in diagram.points)
+        heights = [float(top[curves].sum(axis=1).max()) for top in tops]
         if log:
             # Troughs of 1e-60, and branches that run into a face, would squeeze everything else out of sight.
             top = max((np.max(line.get_ydata()) for line in panel.lines), default=1.0)
@@ -72,7 +91,7 @@ def plot_diagram(diagram: Any, ax: Any, state: str | None, log: bool, log_parame
         )
     axes[-1].set_xlabel(plain(diagram.parameter))
     handles: list[Any] = [
-        Line2D([], [], color=colour(k), lw=2, label=plain(", ".join(face) or "nothing"))
+        Line2D([], [], color=colour(k), lw=2, label=plain(", ".join(grouped(face, states)) or "nothing"))
         for k, face in enumerate(faces[:9])
         if len(faces) > 1
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .style import colour, legend_beside, panels, plain, returned
 
-_MOST_GROUPS = 8
+_MOST_GROUPS, _MOST_PANELS = 8, 12
 
 
 def plot_data(data: Any, columns: list[str], ax: Any, log: bool) -> Any:
@@ -33,7 +33,10 @@ def plot_fit(fit: Any, ax: Any, group: Any, log: bool) -> Any:
         list(dict.fromkeys(observed["column"])),
         list(dict.fromkeys(run_of.values()))[:_MOST_GROUPS] if group is None else [fit._run(group)],
     )
+    count, columns = len(columns), columns[:_MOST_PANELS]
     axes = panels(ax, len(columns) if np.size(ax) > 1 or ax is None else 1, width=8.0)
+    if count > len(columns):
+        axes[0].set_title(f"the first {len(columns)} of {count} columns", fontsize="small", loc="left")
     for number, run in enumerate(runs):
         members = [label for label, own in run_of.items() if own == run]
         band = fit.predict(group=members[0])

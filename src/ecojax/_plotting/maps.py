@@ -20,7 +20,7 @@ def _categories(found: Any, variable: str) -> np.ndarray:
     states, kinds = found["state"].values, found["kind"].values
     rare = found["quasi_extinct"].values.any(axis=-1) if "quasi_extinct" in found else np.zeros(kinds.shape, bool)
     labels = [
-        describe_regime(kind, states[alive]) + ", quasi-extinct" * bool(low)
+        describe_regime(kind, states, alive) + ", quasi-extinct" * bool(low)
         for kind, alive, low in zip(kinds.ravel(), found["persists"].values.reshape(kinds.size, -1), rare.ravel())
     ]
     return np.array(labels).reshape(kinds.shape)

@@ -5,8 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._sensitivity.local import MOST_RANKED
 from .._support.errors import InputError
 from .style import colour, legend_beside, panels, plain
+
+# The inches that a bar needs for its label.
+_BAR_HEIGHT = 0.22
 
 
 def _curves(ax: Any, curves: Mapping[str, Any], ts: Any, label: str, bands: Mapping[str, Any]) -> Any:
@@ -27,12 +31,13 @@ def _curves(ax: Any, curves: Mapping[str, Any], ts: Any, label: str, bands: Mapp
 
 def plot_local(found: Any, ax: Any, ts: Any) -> Any:
     """Elasticities."""
-    (ax,) = panels(ax)
-    names, _, values = zip(*found._ranked())
+    names, _, values = zip(*found._ranked()[:MOST_RANKED])
+    (ax,) = panels(ax, height=0 if np.ndim(found.value) else _BAR_HEIGHT * len(names))
+    elasticities = found._by_entry(found.elasticities)
     if np.ndim(found.value):
         return _curves(
             ax,
-            {name: np.where(found.reliable, found.elasticities[name], np.nan) for name in names},
+            {name: np.where(found.reliable, elasticities[name], np.nan) for name in names},
             ts,
             "elasticity",
             {},
@@ -46,8 +51,8 @@ def plot_local(found: Any, ax: Any, ts: Any) -> Any:
 
 def plot_global(found: Any, ax: Any, ts: Any) -> Any:
     """The ranking measure, and for Sobol indices both."""
-    (ax,) = panels(ax)
     names, leading = [row[0] for row in found._table()[1]], next(iter(found.measures))
+    (ax,) = panels(ax, height=_BAR_HEIGHT * min(len(names), MOST_RANKED))
     if np.ndim(found.measures[leading][names[0]]):
         return _curves(
             ax,

@@ -4,17 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from .._models.groups import blocks_of, title_of
 from .._support.errors import InputError
 from .style import colour, legend_beside, panels, plain
 
+# Up to this many states each have a colour of their own.
+_MOST_APART = 8
 
-def plot_series(ts: Any, ys: Any, states: tuple[str, ...], ax: Any, log: bool) -> Any:
-    """One line for each state."""
+
+def plot_series(ts: Any, ys: Any, states: tuple[str, ...], ax: Any, log: bool, total: bool = False) -> Any:
+    """One line for each state. Among many, the members of a group share a colour. `total` adds them up."""
     if np.ndim(ys) != 2:
         raise InputError("This is a batch of results. Plot one of them.")
     (ax,) = panels(ax)
-    for k, name in enumerate(states):
-        ax.plot(ts, np.asarray(ys)[:, k], color=colour(k), label=plain(name), lw=1.3)
+    is_few = len(states) <= _MOST_APART and not total
+    blocks = {state: place for place, state in enumerate(states)} if is_few else blocks_of(states)
+    for k, (name, places) in enumerate(blocks.items()):
+        members, is_summed = np.asarray(ys)[:, np.ravel(places)], total and np.ndim(places) > 0
+        lines = ax.plot(ts, members.sum(axis=1) if is_summed else members, color=colour(k))
+        for line in lines:
+            line.set(lw=1.3 if len(lines) == 1 else 0.7, alpha=1.0 if len(lines) == 1 else 0.7)
+        lines[0].set_label(plain("total " * is_summed + (name if is_few else title_of(name, states))))
     ax.set(xlabel="time", ylabel="density", yscale="log" if log else "linear")
     legend_beside(ax)
     return ax

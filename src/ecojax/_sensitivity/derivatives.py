@@ -10,7 +10,8 @@ import numpy as np
 from .._compilation.kernels import executable
 from .._graph.adapter import Traced
 from .._models.base import Model, check_model
-from .._models.names import initial_names, resolve
+from .._models.groups import blocks_of
+from .._models.names import initial_names
 from .._support.arrays import Floats
 from .._support.errors import InputError
 from .._support.tracing import traceable
@@ -19,18 +20,13 @@ from .._support.tracing import traceable
 def inputs_of(model: Model, names: str | Sequence[str] | None = None) -> dict[str, np.ndarray]:
     """Some parameters and initial states by name. By default, all that the model has."""
     check_model(model)
-    known = {
-        **model.parameters,
-        **({} if model.initial is None else dict(zip(initial_names(model.states), np.asarray(model.initial)))),
-    }
-    chosen = (
-        list(known)
-        if names is None
-        else [resolve("parameter", name, known) for name in ([names] if isinstance(names, str) else names)]
-    )
-    if not chosen:
+    numbers, starts = model._numbers, () if model.initial is None else initial_names(blocks_of(model.states))
+    chosen = [*model.parameters, *starts] if names is None else [names] if isinstance(names, str) else names
+    if not (found := [*map(numbers.find, chosen)]):
         raise InputError("Name at least one parameter.")
-    return {name: np.asarray(known[name], dtype=float) for name in chosen}
+    if model.initial is None and (missing := [number.name for number in found if number.parameter is None]):
+        raise InputError(f"The model has no initial state, so there is no {missing[0]}. Give it one with replace.")
+    return {number.name: np.asarray(number.value_in(model), dtype=float) for number in found}
 
 
 def real_array(value: Any) -> Floats:

@@ -10,7 +10,6 @@ import numpy as np
 from .._batch.engine import Controls
 from .._batch.sweep import sweep
 from .._models.base import Model, check_model
-from .._models.names import initial_names, resolve
 from .._support.errors import InputError, NumericalError, interval, probability, whole_number
 from .indices import Indices
 
@@ -30,7 +29,7 @@ class Design:
         if not isinstance(ranges, Mapping) or not ranges:
             raise InputError('ranges must give some parameters a range, as in {"r": (0.8, 1.2)}.')
         self.model, self.level, self.controls = model, probability("level", level), controls
-        self.names = [resolve("parameter", name, [*model.parameters, *initial_names(model.states)]) for name in ranges]
+        self.names = [model._numbers.one(name).name for name in ranges]
         self.distributions = [_distribution(name, given) for name, given in zip(self.names, ranges.values())]
         self.random = np.random.default_rng(whole_number("seed", seed, 0))
         self.evaluations = self.missing = 0

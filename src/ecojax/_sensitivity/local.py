@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -16,11 +16,13 @@ from .._support.tracing import traceable
 from .derivatives import compiled_if_possible, inputs_of, real_array
 
 _NUDGE = 1e-6
+# A table or a figure shows this many parameters.
+MOST_RANKED = 40
 
 
 @dataclass(frozen=True, repr=False)
 class Sensitivity:
-    """The result of `sensitivity`. Each entry has the shape of the function's value.
+    """The result of `sensitivity`. Each entry has the shape of the function's value, and then that of its array.
 
     Attributes:
         value: The function's value.
@@ -39,13 +41,21 @@ class Sensitivity:
     reliable: Any
     mode: str
     notes: tuple[str, ...]
+    _entries: dict[str, list[str]] = field(default_factory=dict)
+
+    def _by_entry(self, arrays: dict[str, Any]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, array in arrays.items():
+            columns = np.reshape(array, (*np.shape(self.value), -1))
+            found |= {entry: columns[..., k] for k, entry in enumerate(self._entries.get(name, [name]))}
+        return found
 
     def _ranked(self) -> list[tuple[str, float, float]]:
-        """For each name its derivative and elasticity, at the entry where the elasticity is largest."""
-        rows = []
-        for name, elasticity in self.elasticities.items():
+        """For each number its derivative and elasticity, at the entry of the value where the elasticity is largest."""
+        rows, derivatives = [], self._by_entry(self.derivatives)
+        for name, elasticity in self._by_entry(self.elasticities).items():
             k = np.argmax(np.nan_to_num(np.abs(elasticity)))
-            rows.append((name, float(np.ravel(self.derivatives[name])[k]), float(np.ravel(elasticity)[k])))
+            rows.append((name, float(np.ravel(derivatives[name])[k]), float(np.ravel(elasticity)[k])))
         return sorted(rows, key=lambda row: -np.nan_to_num(abs(row[2])))
 
     def to_dataframe(self) -> Any:
@@ -75,7 +85,11 @@ class Sensitivity:
             if np.ndim(self.value) == 0
             else f"The value has shape {np.shape(self.value)}. Each row is for the entry with the largest elasticity."
         )
-        return "\n".join([head, table(("parameter", "derivative", "elasticity"), self._ranked()), *self.notes])
+        rows = self._ranked()
+        more = [f"and {len(rows) - MOST_RANKED} more, which to_dataframe() has"] * (len(rows) > MOST_RANKED)
+        return "\n".join(
+            [head, table(("parameter", "derivative", "elasticity"), rows[:MOST_RANKED]), *more, *self.notes]
+        )
 
 
 def sensitivity(
@@ -91,8 +105,8 @@ def sensitivity(
     Args:
         fn: A JAX function of the model that returns a number or an array.
         model: The model.
-        parameters: The names to differentiate by. By default every parameter, and also each initial state, as "S(0)",
-            if the result depends on `model.initial`.
+        parameters: The names to differentiate by, which may be arrays or entries such as "A[0,1]". By default every
+            parameter, and also each initial state, as "S(0)", if the result depends on `model.initial`.
         second: Whether to give second derivatives too.
     """
     if not callable(fn) or isinstance(fn, Model):
@@ -127,7 +141,8 @@ def sensitivity(
             "one part in a million. That happens at a fold, at a repeated eigenvalue, and far along a chaotic orbit."
         )
         warnings.warn(notes[0], stacklevel=2)
-    unused = [name for name in inputs if name not in model.parameters]
+    numbers = model._numbers
+    unused = [name for name in inputs if numbers.find(name).parameter is None]
     names = [
         name
         for name in inputs
@@ -155,6 +170,7 @@ def sensitivity(
         reliable[()],
         mode,
         tuple(notes),
+        {name: numbers.entries(numbers.find(name)) for name in names if inputs[name].ndim},
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._batch.engine import Controls
 from .._models.base import Model
-from .._models.names import initial_names
+from .._models.family import value_of
 from .._support.errors import InputError, whole_number
 from .derivatives import real_array
 from .designs import Design, Measures
@@ -69,12 +69,8 @@ def sobol(
 
 
 def _with_gradient(fn: Function, names: tuple[str, ...], model: Model) -> dict[str, Any]:
-    known = {
-        **model.parameters,
-        **dict(zip(initial_names(model.states), () if model.initial is None else model.initial)),
-    }
     slopes, value = jax.jacfwd(lambda v: (real_array(fn(model.replace(dict(zip(names, v))))),) * 2, has_aux=True)(
-        jnp.stack([known[name] for name in names])
+        jnp.stack([value_of(model, name) for name in names])
     )
     return {"output ": jnp.concatenate([value[None], jnp.moveaxis(slopes, -1, 0)])}
 
