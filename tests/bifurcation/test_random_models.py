@@ -54,7 +54,7 @@ def test_points_meet_their_definitions_whatever_the_units_and_order(seed):
         own, x = np.array([p[0], point.value, *p[2:]]), np.asarray(point.state)
         values = np.linalg.eigvals(jacobian(own, x))
         close(rates(own, x), 0, 0, 1e-10)
-        assert x.min() >= 0 and np.abs(values - (1j * point.omega if point.kind == "hopf" else 0)).min() < 1e-7
+        assert x.min() >= 0 and np.abs(values - (1j * float(point.omega) if point.kind == "hopf" else 0)).min() < 1e-7
     other = ej.diagram(Reordered(p[1], p, 10 ** random.uniform(-6, 6, 3)), "K", (0.05, 60), cycles=False).points
     assert [(q.kind, q.invaders) for q in other] == [(q.kind, q.invaders) for q in points]
     close([q.value for q in other], [q.value for q in points], 1e-9)

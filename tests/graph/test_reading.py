@@ -25,7 +25,9 @@ READABLE = {
     "moves": lambda x: jnp.roll(x, 1) + x[::-1] + x[np.array([2, 0, 0])] + jnp.pad(jnp.diff(x), (1, 0)),
     "updates": lambda x: x.at[1:].add(x[:2]).at[0].set(x[2]) + jnp.zeros(3).at[np.array([0, 0])].add(x[1:]),
     "sums": lambda x: jnp.cumsum(x) + x.mean() + jnp.diag(x) @ x + x.max() + jnp.tile(x[:1], 3),
-    "switches": lambda x: jnp.where((x > 0.5) & (x <= 1), x, -x) + jnp.clip(x, 0.4, 1) + jax.nn.relu(x - 1) + (x > 1),
+    "switches": lambda x: (
+        jnp.where((x > 0.5) & (x <= 1), x, -x) + jnp.clip(x, 0.4, 1) + jax.nn.relu(x - 1) + (x > 1).astype(float)
+    ),
     "functions": lambda x: jnp.mod(-x, 0.7) + jax.nn.sigmoid(x) + jnp.abs(1 - x) * jnp.sign(1 - x) + jnp.log10(x),
     "calls": lambda x: jax.checkpoint(jax.jit(jnp.sin))(x) + jax.vmap(lambda v: v * x[0])(x),
 }
@@ -78,7 +80,7 @@ class Dated(ej.Model):
         lambda t, t1: jax.lax.cond(t > t1, lambda: 0.3, lambda: 0.0),
         lambda t, t1: jnp.select([t < t1, t < 3], [0.0, 0.3], 0.3),
         lambda t, t1: jnp.piecewise(t, [t < t1], [0.0, 0.3]),
-        lambda t, t1: 0.3 * (t > t1).astype(int),
+        lambda t, t1: 0.3 * (t > t1).astype(int).astype(float),
         lambda t, t1: 0.3 * jnp.round((t - t1) / 10 + 0.5),
     ],
 )

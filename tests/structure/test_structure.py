@@ -141,7 +141,7 @@ def test_rates_that_are_opaque_throughout_are_sampled():
         b: float = 0.1
 
         def rates(self, t, x):
-            return jax.lax.fori_loop(0, 1, lambda _, v: (self.b * v[0] - 0.4) * v[1] * jnp.array([-1, 1]), x)
+            return jax.lax.fori_loop(0, 1, lambda _, v: (self.b * v[0] - 0.4) * v[1] * jnp.array([-1.0, 1.0]), x)
 
     found = ej.equilibria(Hidden())
     close([e.state for e in found], [[10, 0], [4, 6]], 1e-10)

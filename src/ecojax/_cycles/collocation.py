@@ -15,7 +15,7 @@ import numpy as np
 
 from .._integration.lifting import LIFTED_BELOW, offsets
 from .._models.family import Family
-from .._models.switching import is_hybrid
+from .._models.hybrid import is_hybrid
 from .._numerics.linear import inverse
 from .._numerics.newton import Stopping, iterate
 from .._numerics.radau import DEGREE, DIFFERENTIATE, INTEGRATE, NODES
@@ -141,7 +141,8 @@ def condense(family: Family, system: System, orbit: Orbit, with_across: bool = T
     rates, slopes, pushed, outside = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
     spans, defect = _spans(orbit), _defect(orbit, rates)
     sources = xp.stack(
-        [(system.forcing == 0) * spans * (INTEGRATE @ rates), spans * (INTEGRATE @ pushed), defect], axis=-1
+        [xp.asarray(system.forcing == 0, float) * spans * (INTEGRATE @ rates), spans * (INTEGRATE @ pushed), defect],
+        axis=-1,
     )
     from_start = np.broadcast_to(np.eye(n), (count, DEGREE, n, n))
     columns = xp.concatenate([from_start, sources], axis=-1).reshape(count, DEGREE * n, n + 3)
@@ -160,7 +161,7 @@ def _by_shooting(family: Family, system: System, orbit: Orbit, with_across: bool
         xs, ts = chart.state(family, starts(orbit.u)), xp.exp(orbit.log_period) * orbit.phases[:, 0]
         block = partial(across, family, chart, theta)
         outside = outside + (block(xs, ts) if xp is np else jax.vmap(block)(xs, ts))[:, None]
-    by_period = (forcing == 0) * _spans(orbit) * NODES[None, :, None] * shots.rates
+    by_period = namespace(forcing).asarray(forcing == 0, float) * _spans(orbit) * NODES[None, :, None] * shots.rates
     response = xp.concatenate([shots.by_start, by_period[..., None], shots.by_push[..., None]], axis=-1)
     defect, response = (orbit.u - shots.u).reshape(count, DEGREE * n, 1), response.reshape(count, DEGREE * n, n + 2)
     return Condensed(
@@ -220,7 +221,10 @@ def phase_row(system: System, orbit: Orbit) -> Floats:
     along = (orbit.weights * (DIFFERENTIATE @ with_starts(orbit.u)) / orbit.widths[:, None, None]).ravel()
     forced = system.forcing > 0
     return xp.concatenate(
-        [xp.where(forced, 0.0, along / (xp.abs(along).max() + 1e-300)), xp.stack([forced * 1.0, xp.zeros(())])]
+        [
+            xp.where(forced, 0.0, along / (xp.abs(along).max() + 1e-300)),
+            xp.stack([xp.asarray(forced, float), xp.zeros(())]),
+        ]
     )
 
 
@@ -251,7 +255,7 @@ def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2)
         linear = condense(family, system, orbit, with_across=False)
         rows = xp.stack([phase_row(system, orbit), fixed_parameter(orbit)])
         change = newton_steps(linear, rows)[:, 0]
-        size, near = xp.abs(change).max(), near + (last < _NEAR)
+        size, near = xp.abs(change).max(), near + xp.asarray(last < _NEAR, int)
         damping = xp.minimum(1.0, xp.minimum((1 + 0.5 * orbit.amplitude) / size, _PERIOD_STEP / xp.abs(change[-2])))
         moved = as_orbit(as_vector(orbit) + damping * change, orbit.widths)
         is_lost = (size > _SINGULAR) | (system.forcing == 0) & (moved.amplitude < _HOPELESS * guess.amplitude)

@@ -71,7 +71,7 @@ def monodromy(family: Family, system: System, orbit: Orbit, linear: Condensed) -
     """Its eigenvalues are the nontrivial multipliers, and zeros for the flow, absent states and conserved totals."""
     xp, n, chart = namespace(system, orbit, linear), family.n, system.chart
     transfer = xp.where(chart.present[:, None] & chart.present[None], 1.0, 0.0)[None] * linear.response[:, -n:, :n]
-    ends = linear.rates[:, -1] * chart.present[None]
+    ends = linear.rates[:, -1] * chart.present[None].astype(float)
     ends = xp.where(system.forcing > 0, 0.0, ends / xp.sqrt((ends**2).sum(axis=1, keepdims=True) + 1e-300))
     stretch = xp.einsum("ki,kij,kj->k", ends, transfer, starts(ends[:, None]))
     matrix, logs = _product(transfer - ends[:, :, None] * (ends[:, None, :] @ transfer), np.ones((n, n)))
@@ -91,21 +91,21 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) ->
     across, diagonal = (xp.where(xp.isinf(v), 0.0, v) for v in (across, diagonal))
     if linear.invasions is None and not can_invade_in_groups(family):
         rates = orbit.mean(diagonal) + steep
-        return rates, xp.diag(absent * xp.exp(xp.clip(rates * period, -_LARGEST_LOG, _LARGEST_LOG)))
+        return rates, xp.diag(xp.where(absent, xp.exp(xp.clip(rates * period, -_LARGEST_LOG, _LARGEST_LOG)), 0.0))
     reach = (
         (across != 0).any(axis=(0, 1)) if linear.invasions is None else (linear.invasions != 0).any(axis=0)
     ) | np.eye(n, dtype=bool)
     for _ in range(n.bit_length()):
-        reach = (reach * 1.0) @ (reach * 1.0) > 0
-    same = (reach & reach.T) * 1.0
+        reach = reach.astype(float) @ reach.astype(float) > 0
+    same = (reach & reach.T).astype(float)
     if linear.invasions is None:
         transfer, shift = _collocated(orbit, across * same[None, None], same)
     else:
-        transfer, shift = linear.invasions + xp.diag(~absent * 1.0)[None], np.zeros(n)
+        transfer, shift = linear.invasions + xp.diag((~absent).astype(float))[None], np.zeros(n)
     matrix, logs = _product(transfer * same[None], same)
     logs = logs + period * shift + xp.where(same > 0, steep[None], 0.0).sum(axis=1)
     rates = xp.where(absent, logs + _log_radius(matrix, same, 45), 0.0) / period
-    return rates, (absent * xp.exp(xp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)))[:, None] * matrix
+    return rates, (absent.astype(float) * xp.exp(xp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)))[:, None] * matrix
 
 
 def _collocated(orbit: Orbit, across: Floats, same: Matrix) -> tuple[Floats, Floats]:

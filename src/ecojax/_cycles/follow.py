@@ -63,7 +63,8 @@ def follow(
             ok, (new, s, step * 1.5, tries + 1), (known, done, (s - done) * xp.where(far, 0.4, 0.0), tries + 1)
         )
 
-    first = (orbit, xp.zeros(()), wanted * xp.minimum(1.0, _FIRST_AMPLITUDE / (growing + 1e-300)), xp.zeros((), int))
+    first_step = xp.where(wanted, xp.minimum(1.0, _FIRST_AMPLITUDE / (growing + 1e-300)), 0.0)
+    first = (orbit, xp.zeros(()), first_step, xp.zeros((), int))
     orbit, done, *_ = while_loop(
         lambda state: (state[1] < 1) & (state[2] > _SHORTEST * first[2]) & (state[3] < _MOST_TRIES), advance, first, xp
     )

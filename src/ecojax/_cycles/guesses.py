@@ -4,7 +4,7 @@ import numpy as np
 
 from .._integration.coordinates import EMPTIED, Start, leave
 from .._models.family import Family
-from .._models.switching import is_hybrid
+from .._models.hybrid import is_hybrid
 from .._numerics.radau import DEGREE
 from .._steady.chart import Chart
 from .._steady.points import HopfPoint
@@ -77,14 +77,14 @@ def from_trajectory(
 def after_forcing(family: Family, theta: Theta, start: Start, forcing: Scalar) -> tuple[Start, Floats, Floats, Floats]:
     """The state after several hundred seasons, who persists, the seasons in one period, and how well that closes."""
     xp = namespace(theta, start, forcing)
-    ts, engine = forcing * np.arange(1, INTERVALS * DEGREE + 1), engine_for(family)
+    ts, engine = forcing * np.arange(1.0, INTERVALS * DEGREE + 1), engine_for(family)
     if is_hybrid(family):
         # A state that starts empty may be filled later in a season.
         start = recast(family, start, on_host(sample_path(family, engine, theta, start, ts))[-1])
     ys = on_host(sample_path(family, engine, theta, start, ts))
     dies = start.log & (ys[-100:].max(axis=0) < ys[-300:-200].min(axis=0) - 1)
     units = xp.where(start.log, 1.0, xp.abs(ys[-100:]).max(axis=0) + 1e-300)
-    gaps = (xp.abs(ys[-2 : -2 - _MOST_MULTIPLE : -1] - ys[-1:]) * (~dies / units)[None]).max(axis=1)
+    gaps = (xp.abs(ys[-2 : -2 - _MOST_MULTIPLE : -1] - ys[-1:]) * ((~dies).astype(float) / units)[None]).max(axis=1)
     seasons = xp.argmax(gaps <= xp.maximum(gaps.min(), xp.minimum(300 * gaps.min() + 1e-6, 1e-3)))
     return start._replace(y=ys[-1]), ~dies, seasons + 1, gaps.min()
 

@@ -206,10 +206,8 @@ def _guess(
         present, status = here.log, fine
         if period is None:
             here, present, seasons, gap = after_forcing(family, theta, here, forcing)
-            period, status = (
-                seasons * forcing,
-                xp.where(gap < _RETURNS_FORCED, 0, xp.where(xp.isnan(gap), Status.BLOWS_UP, Status.NOT_PERIODIC)),
-            )
+            period = xp.asarray(seasons, float) * forcing
+            status = xp.where(gap < _RETURNS_FORCED, 0, xp.where(xp.isnan(gap), Status.BLOWS_UP, Status.NOT_PERIODIC))
             anything = gap > _SETTLED
         elif forced:
             period = forcing * xp.maximum(xp.round(period / forcing), 1)

@@ -12,13 +12,14 @@ from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, Start, enter
 from .._integration.failures import MESSAGES
 from .._integration.hybrid.equations import Equations
-from .._integration.hybrid.solving import flow
+from .._integration.hybrid.flow import flow
 from .._integration.saving import Method, Status, integrate
 from .._models.algebra import refuse_drive
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
+from .._models.hybrid import is_hybrid
 from .._models.regions import switch_in_words
-from .._models.switching import is_hybrid, switching_of
+from .._models.switching import switching_of
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, Vector
 from .._support.errors import InputError, positive_number
 from .._support.tables import table
@@ -103,13 +104,13 @@ def _hybrid_stretch(
 def _spectrum(family: Family, *numbers: Any) -> tuple[Spectrum, Floats]:
     leaves, x0, duration, transient, rtol = jax.lax.stop_gradient(numbers)
     n, start = family.n, enter(family, leaves, x0, jnp.zeros(()), duration)
-    units = jnp.where(x0 != 0, jnp.abs(x0), jnp.max(jnp.abs(x0)) + jnp.all(x0 == 0))
+    units = jnp.where(x0 != 0, jnp.abs(x0), jnp.where(jnp.all(x0 == 0), 1.0, jnp.max(jnp.abs(x0))))
     advance = _hybrid_stretch if is_hybrid(family) else _smooth_stretch
 
     def stretch(carry: Any, span: Floats) -> tuple[Any, Floats]:
         t, here, frame, status = carry
         rows, args = jnp.concatenate([frame, jnp.zeros((1, n))]), Arguments((*leaves, t), units)
-        here, rows, new = advance(family, args, here, rows, span * (status == Status.OK), rtol)
+        here, rows, new = advance(family, args, here, rows, jnp.where(status == Status.OK, span, 0.0), rtol)
         return (t + span, here, jnp.linalg.qr(rows[:-1])[0], jnp.where(status == Status.OK, new, status)), rows[-1]
 
     generic = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]

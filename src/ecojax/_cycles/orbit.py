@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from .._models.family import Family
-from .._models.names import resolve
+from .._models.groups import in_words, pick, total_of
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.files import PathLike, write_json
-from .._support.tables import listing, show, table
+from .._support.tables import show, table
 from .._support.tracing import is_single, is_traced, namespace
 from .collocation import System, condense, pieces_of
 from .floquet import by_modulus, invasion, monodromy
@@ -58,7 +58,11 @@ class LimitCycle(eqx.Module):
     tallies: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __getitem__(self, state: str) -> Floats:
-        return self.ys[..., self.states.index(resolve("state", state, self.states))]
+        return pick(self.ys, self.states, state)
+
+    def total(self, *states: str) -> Any:
+        """The sum of some states and groups, or of all."""
+        return total_of(self.ys, self.states, states)
 
     @property
     def state(self) -> Floats:
@@ -110,7 +114,7 @@ class LimitCycle(eqx.Module):
         if not is_single(self):
             return f"Cycles of {', '.join(self.states)}, shape {np.shape(self.ok)}"
         head = (
-            f"{'Stable' if self.stable else 'Not stable:'} cycle of {listing(self.present)} with period "
+            f"{'Stable' if self.stable else 'Not stable:'} cycle of {in_words(self.present, self.states)} with period "
             f"{show(self.period, 10)}"
         )
         rows = zip(
@@ -119,7 +123,7 @@ class LimitCycle(eqx.Module):
         header = ("state", "minimum", "maximum", "mean", "invasion rate" if self.invasion else "")
         lines = [head, table(header, [row for row in rows if row[0] not in self.tallies])]
         lines += [f"multipliers: {show(self.multipliers)}", f"error of the trivial multiplier: {show(self.error, 2)}"]
-        return "\n".join(lines + tally_notes(self.tallies))
+        return "\n".join(lines + tally_notes(self.tallies, self.states))
 
 
 def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle:
@@ -149,7 +153,7 @@ def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle
         minimum=low,
         maximum=high,
         mean=pieces.mean(ys.reshape(nodes.shape)),
-        multipliers=others if forced else xp.append(trivial + 0j, others),
+        multipliers=others if forced else xp.append(xp.asarray(trivial, complex), others),
         invasion_rates=rates,
         stable=xp.all(xp.abs(others) < 1 - 1e-8),
         error=xp.abs(trivial - 1),

@@ -14,8 +14,8 @@ from .._graph.adapter import Traced
 from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import Arguments, LogField, Start, enter, leave
 from .._integration.flow import flow
-from .._integration.hybrid import solving
 from .._integration.hybrid.equations import Equations, Mode
+from .._integration.hybrid.flow import flow as hybrid_flow
 from .._integration.hybrid.marching import in_coordinates
 from .._integration.march import March, Plan, locate, march_from
 from .._integration.saving import Method
@@ -23,9 +23,9 @@ from .._integration.stepping import Stepper
 from .._models.algebra import refuse_drive
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
-from .._models.names import resolve
+from .._models.groups import pick
+from .._models.hybrid import is_hybrid
 from .._models.quantities import quantity
-from .._models.switching import is_hybrid
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.errors import InputError, whole_number
 from .._support.tables import ends, table
@@ -57,7 +57,7 @@ class Section(eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, state: str) -> Floats:
-        return self.ys[..., self.states.index(resolve("state", state, self.states))]
+        return pick(self.ys, self.states, state)
 
     def plot(self, ax: Any = None, *, state: str | None = None) -> Any:
         """Draw the return map of one state, each value against the one before, and return the axes."""
@@ -179,7 +179,7 @@ def _flown(
         ys, status = flow(stepper.field, Method(), start.y, stepper.args, ts, stepper.accuracy)
         return ys, None, lambda _, t, y: stepper.slope(t, y), status
     equations, args, yes = Equations(family), stepper.args._replace(fixed=None), jnp.ones((), bool)
-    ys, modes, report = solving.flow(
+    ys, modes, report = hybrid_flow(
         equations, False, jnp.append(start.y, 0.0), start.log, args, ts, stepper.accuracy, yes, yes
     )
 
@@ -219,7 +219,8 @@ def _crossings(
         return height(numbers, t, y)
 
     def keep_going(march: March) -> Flag:
-        return march.alive & (march.crossings < count) & (march.steps < most_steps) & (march.place.t < _LATEST)
+        has_steps = march.steps < jnp.asarray(most_steps).astype(int)
+        return march.alive & (march.crossings < count) & has_steps & (march.place.t < _LATEST)
 
     plan = Plan(event, count, keep_going, opening=jax.lax.stop_gradient(transient), probes=_PROBES)
     march = march_from(scout, plan, y0)

@@ -75,12 +75,12 @@ def judge_rest(
 
     (change, matrix, misfit), _ = iterate(step, (jnp.zeros(family.n), eye, jnp.ones(())), _AT_REST, jnp)
     dies = start.log & (jnp.abs(1 + change) < _DYING)
-    level = jnp.where(start.log, y + jnp.log(jnp.where(dies, 1.0, 1 + change)), y + widths * change * live)
+    level = y + jnp.where(start.log, jnp.log(jnp.where(dies, 1.0, 1 + change)), widths * change * live.astype(float))
     distance = jnp.maximum(jnp.abs(low - level[None]), jnp.abs(high - level[None]))
     early, late = jnp.max(jnp.where(dies[None], 0.0, distance / jnp.where(start.log, 1.0, start.scale)[None]), axis=1)
     matrix = pins.reduced(matrix)
     rate = typical_rate(matrix)
-    growth = jnp.max(eigenvalues(matrix - rate * jnp.diag(~moves * 1.0)).real) / rate
+    growth = jnp.max(eigenvalues(matrix - rate * jnp.diag((~moves).astype(float))).real) / rate
     has_arrived = (growth < _NEUTRAL) & (late < _ARRIVED)
     is_closing = (growth < -_NEUTRAL) & (late < _NEAR) & (late < _CLOSING * early)
     declines = jnp.all(~dies | (high[1] < high[0]))

@@ -23,7 +23,7 @@ from .._integration.solve import may_have_plunged
 from .._integration.stepping import Stepper, repays_unrolling
 from .._models.algebra import per_capita
 from .._models.family import Family
-from .._models.switching import is_hybrid
+from .._models.hybrid import is_hybrid
 from .._structure.laws import Laws
 from .._support.arrays import Count, Flag, Floats, Mask, Scalar, State, Theta, Vector
 from .._support.tracing import choose, namespace, on_host, while_loop
@@ -178,9 +178,12 @@ def observe(
     slopes = jax.jacfwd(stepper.slope, 1)(0.0, start.y)
     normal = slopes @ first / units**2
     # With constant rates the error estimate is zero, and nothing else would bound the step.
-    fastest = jnp.maximum(jnp.max(jnp.abs(first) * start.log), jnp.sqrt(jnp.max(jnp.abs(slopes * slopes.T))))
+    growth = jnp.abs(first) * start.log.astype(float)
+    fastest = jnp.maximum(jnp.max(growth), jnp.sqrt(jnp.max(jnp.abs(slopes * slopes.T))))
     longest = (_LONGEST_IMPLICIT if is_hybrid_engine else _LONGEST_STEP) / jnp.where(fastest > 0, fastest, 1.0)
     stepper = stepper._replace(accuracy=stepper.accuracy._replace(max_step=longest))
+
+    most, late = jnp.ceil(jnp.array([1, _LATE]) * steps).astype(int)
 
     def event(t: Scalar, y: State, slope: State) -> Floats:
         return jnp.sum((slope - first) * normal)
@@ -188,8 +191,8 @@ def observe(
     def watch(march: March, piece: Piece, slope: State) -> _Record:
         record, h = march.memo, piece.end - piece.start
         y, extreme = piece.at(piece.end), piece.turning_values(slope)
-        half = (jnp.arange(2) == (2 * march.steps >= steps))[:, None]
-        is_late = (march.steps >= _LATE * steps) & (h > 0)
+        half = (np.array([False, True]) == (2 * march.steps >= most))[:, None]
+        is_late = (march.steps >= late) & (h > 0)
         before, anchor = march.slope, y
         if is_hybrid_engine:
             # A step begins or ends on each switch, where the slopes jump.
@@ -205,7 +208,7 @@ def observe(
 
     blank = jnp.full((2, family.n), jnp.inf)
     record = _Record(blank, -blank, jnp.zeros(family.n), -jnp.ones(()), start.y)
-    march = march_from(stepper, Plan(event, RETURNS, lambda m: m.steps < steps, watch=watch), start.y, record)
+    march = march_from(stepper, Plan(event, RETURNS, lambda m: m.steps < most, watch=watch), start.y, record)
     record = march.memo
     low, high = record.low.min(axis=0), record.high.max(axis=0)
     cycles, lives, period, gap = _judge_returns(march, locate(stepper, event, march), first, start, units, rtol)

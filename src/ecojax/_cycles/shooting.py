@@ -14,8 +14,8 @@ from .._compilation.kernels import Effort, compiled
 from .._integration.accuracy import accuracy_for
 from .._integration.coordinates import EMPTIED, Arguments, Start
 from .._integration.hybrid.equations import Equations, Mode
+from .._integration.hybrid.flow import flow
 from .._integration.hybrid.marching import in_coordinates
-from .._integration.hybrid.solving import flow
 from .._integration.hybrid.varied import Varied
 from .._integration.saving import Status
 from .._models.family import Family
@@ -100,7 +100,7 @@ def _shot(leg: _Leg, push: Theta, start: State, origin: Scalar, span: Scalar) ->
         u, moved = jax.linearize(lambda v: leg.left(v, mode), own)
         changes = jax.vmap(moved)(changes)
         node, pulled = jax.linearize(lambda v, p: leg._replace(theta=leg.theta + p * push).on_totals(v), u, 0.0)
-        return node, moved(slope) * leg.chart.present, jax.vmap(pulled)(changes, is_push).T, changes[:n].T
+        return node, moved(slope) * leg.chart.present.astype(float), jax.vmap(pulled)(changes, is_push).T, changes[:n].T
 
     u, rates, slopes, raw = jax.vmap(at_node)(span * NODES, ys, modes)
     present, absent = leg.chart.present, ~leg.chart.present & ~family.tallies
@@ -152,7 +152,8 @@ def nodes_reached(family: Family, chart: Chart, theta: Theta, orbit: Orbit) -> F
     leg = _Leg(family, chart, theta)
 
     def nodes(row: tuple[State, Scalar, Scalar]) -> Floats:
-        ys, modes, ok = leg.flown(Equations(family), leg.entered(row[0] * chart.present), row[1], row[2] * NODES)
+        start = row[0] * chart.present.astype(float)
+        ys, modes, ok = leg.flown(Equations(family), leg.entered(start), row[1], row[2] * NODES)
         return nan_unless(ok, jax.vmap(lambda y, mode: leg.on_totals(leg.left(y, mode)))(ys, modes))
 
     return jax.lax.map(nodes, _intervals(orbit))
@@ -160,13 +161,13 @@ def nodes_reached(family: Family, chart: Chart, theta: Theta, orbit: Orbit) -> F
 
 def _cut(leg: _Leg, margin: Scalar, start: State, origin: Scalar, span: Scalar) -> tuple[Floats, ...]:
     """The pieces of one interval, last first. Each solve also finds the change before the piece that it samples."""
-    shares, y = np.append(0.0, NODES), leg.entered(start * leg.chart.present)
+    shares, y = np.append(0.0, NODES), leg.entered(start * leg.chart.present.astype(float))
 
     def piece(ends: tuple[Scalar, Scalar], _: None) -> tuple[tuple[Scalar, Scalar], tuple[Any, ...]]:
         low, high = ends
         earlier = jnp.maximum(low - margin, 0.0)
         ys, modes, ok = leg.flown(Equations(leg.family), y, origin, jnp.append(earlier, low + (high - low) * shares))
-        u = nan_unless(ok, jax.vmap(leg.left)(ys, modes)[1:] * leg.chart.present[None])
+        u = nan_unless(ok, jax.vmap(leg.left)(ys, modes)[1:] * leg.chart.present[None].astype(float))
         is_free = ~jnp.any(modes.sliding[1 + DEGREE // 2])
         return (jnp.where(low > 0, ys[0, -1], 0.0), earlier), (u, origin + low, high - low, is_free)
 

@@ -47,8 +47,8 @@ class Autodiff(NamedTuple):
 def left_vector(matrix: Matrix, value: Floats, q: Floats) -> Floats:
     """The row vector p with p A = value p and p q = 1, from a bordered system."""
     xp, n = namespace(matrix, value, q), len(q)
-    shifted = matrix - value * np.eye(n)
-    bordered = xp.block([[shifted.T, q.conj()[:, None]], [q[None, :], np.zeros((1, 1))]])
+    shifted = matrix.astype(q.dtype) - value * np.eye(n, dtype=q.dtype)
+    bordered = xp.block([[shifted.T, q.conj()[:, None]], [q[None, :], np.zeros((1, 1), q.dtype)]])
     return solve(bordered, np.eye(n + 1, dtype=bordered.dtype)[n])[:n]
 
 
@@ -58,11 +58,11 @@ def first_lyapunov(forms: Forms, matrix: Matrix, omega: Floats, q: Floats, p: Fl
     l1 = Re p [C(q, q, q*) - 2 B(q, A^-1 B(q, q*)) + B(q*, (2 i omega - A)^-1 B(q, q))] / (2 omega)
     """
     xp, a, b = namespace(matrix, q), q.real, q.imag
-    slopes = forms.bends(xp.stack([a, b]))
+    slopes = forms.bends(xp.stack([a, b])).astype(complex)
     b_q = slopes[0] + 1j * slopes[1]
     # With q = a + ib, C(q, q, q*) = C(a, a, q) + C(b, b, q).
-    third = forms.cubics(xp.stack([a, b, a, b]), xp.stack([a, a, b, b]))
+    third = forms.cubics(xp.stack([a, b, a, b]), xp.stack([a, a, b, b])).astype(complex)
     cubic = third[0] + third[1] + 1j * (third[2] + third[3])
-    mean = solve(matrix, (b_q @ q.conj()).real)
-    harmonic = solve(2j * omega * np.eye(len(q)) - matrix, b_q @ q)
+    mean = solve(matrix, (b_q @ q.conj()).real).astype(complex)
+    harmonic = solve(2j * (omega * np.eye(len(q))).astype(complex) - matrix.astype(complex), b_q @ q)
     return (p @ (cubic - 2 * b_q @ mean + b_q.conj() @ harmonic)).real / (2 * omega)

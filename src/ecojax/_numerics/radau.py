@@ -11,7 +11,7 @@ NODES = (np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real) + 1) / 2
 POWERS = np.arange(DEGREE + 1)
 # The coefficients, in powers of 2s - 1, of the polynomial through an interval's start and its nodes.
 FIT = np.linalg.inv((2 * np.append(0, NODES)[:, None] - 1) ** POWERS)
-SLOPE = 2 * np.diag(POWERS[1:], 1)
+SLOPE = 2.0 * np.diag(POWERS[1:], 1)
 DIFFERENTIATE = (2 * NODES[:, None] - 1) ** POWERS @ SLOPE @ FIT
 # INTEGRATE[j] integrates values at the nodes from the interval's start to node j.
 INTEGRATE = np.linalg.inv(DIFFERENTIATE[:, 1:])
