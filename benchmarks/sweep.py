@@ -2,9 +2,11 @@
 
 A point's error is the largest in its final log state, against heyoka at machine precision. Each peer runs at tolerance
 1e-8, and ecojax at the loosest tolerance at which neither the median nor the 99th percentile of the errors is larger.
+Without heyoka, the errors are against Diffrax's Dopri8 at 1e-14. On a GPU, the peers that are for a CPU are left out.
 """
 
 import copy
+import importlib.util
 import multiprocessing
 import os
 import subprocess
@@ -25,6 +27,8 @@ GRID = {"lam": np.linspace(0.05, 1.3, 64), "r": np.linspace(0.7, 1.6, 32)}
 POINTS = np.stack(np.meshgrid(*GRID.values(), indexing="ij"), axis=-1).reshape(-1, 2)
 START = np.full(3, np.log(10))
 CHUNK = 32
+ON_CPU = jax.default_backend() == "cpu"
+HAS_HEYOKA = importlib.util.find_spec("heyoka") is not None
 
 
 class Tolerant(ej.models.NajiMustafa):
@@ -46,14 +50,15 @@ def ours(rtol):
     return ej.sweep(final_logs, model_with(rtol), GRID)["value"].values.reshape(-1, 3)
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(0, None))
-def tsit5(point, tol):
+def by_diffrax(solver, point, tol):
     term = diffrax.ODETerm(lambda t, u, p: jnp.stack(naji_logs(t, u, *p, jnp.exp)))
     control = diffrax.PIDController(rtol=tol, atol=tol)
     return diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0, 500, None, START, point, stepsize_controller=control, max_steps=20_000, throw=False
+        term, solver, 0, 500, None, START, point, stepsize_controller=control, max_steps=20_000, throw=False
     ).ys[-1]
+
+
+tsit5, dopri8 = (jax.jit(jax.vmap(partial(by_diffrax, own), (0, None))) for own in (diffrax.Tsit5(), diffrax.Dopri8()))
 
 
 def in_chunks(tol):
@@ -98,8 +103,7 @@ def main():
     import matplotlib.pyplot as plt
 
     header("A sweep of 2,048 simulations")
-    exact = taylor(1e-16, 4)()
-    width = min((4, 8, 16), key=lambda w: warm(taylor(1e-8, w), 2)[0])
+    exact = taylor(1e-16, 4)() if HAS_HEYOKA else np.asarray(dopri8(POINTS, 1e-14))
 
     def errors(found):
         return np.percentile(np.abs(found - exact).max(axis=1), [50, 99])
@@ -109,19 +113,27 @@ def main():
 
     contenders = {
         "ecojax": ([10 ** (-k / 8) for k in range(40, 85)], lambda tol: partial(ours, tol)),
-        f"Diffrax, Tsit5 in chunks of {CHUNK}": ([1e-7, 1e-8, 1e-9, 1e-10], lambda tol: partial(in_chunks, tol)),
         "Diffrax, Tsit5 in one vmap": ([1e-7, 1e-8, 1e-10], lambda tol: partial(tsit5, POINTS, tol)),
-        f"heyoka, batches of {width}": ([1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11], lambda tol: taylor(tol, width)),
     }
+    if ON_CPU:
+        chunked = ([1e-7, 1e-8, 1e-9, 1e-10], lambda tol: partial(in_chunks, tol))
+        contenders[f"Diffrax, Tsit5 in chunks of {CHUNK}"] = chunked
+    if ON_CPU and HAS_HEYOKA:
+        width = min((4, 8, 16), key=lambda w: warm(taylor(1e-8, w), 2)[0])
+        contenders[f"heyoka, batches of {width}"] = (
+            [1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11],
+            lambda tol: taylor(tol, width),
+        )
     rows = {}
     for name, (tolerances, make) in contenders.items():
         print(f"{name}: first call, with compilation, {once(lambda make=make: make(1e-8)())[0]:.1f} s", flush=True)
         timed = {tol: warm(make(tol), 3) for tol in tolerances}
         rows[name] = {tol: (seconds, errors(found)) for tol, (seconds, _, found) in timed.items()}
-    with multiprocessing.get_context("spawn").Pool(CORES) as pool:
-        pool.map(dop853, POINTS[: 4 * CORES])
-        seconds, found = once(lambda: np.array(pool.map(dop853, POINTS, 16)))
-    rows["SciPy, DOP853"] = {1e-8: (seconds, errors(found))}
+    if ON_CPU:
+        with multiprocessing.get_context("spawn").Pool(CORES) as pool:
+            pool.map(dop853, POINTS[: 4 * CORES])
+            seconds, found = once(lambda: np.array(pool.map(dop853, POINTS, 16)))
+        rows["SciPy, DOP853"] = {1e-8: (seconds, errors(found))}
 
     for name, row in list(rows.items())[1:]:
         seconds, error = row[1e-8]
@@ -132,7 +144,7 @@ def main():
         print(f"{name}: {described(seconds, error)}")
         print(f"    ecojax at {tol:.1e}: {described(own, own_error)}; ratio {seconds / own:.2f}")
     print(f"ecojax at its default tolerance: {described(*rows['ecojax'][1e-10])}")
-    if CORES > 1 and hasattr(os, "sched_setaffinity"):
+    if ON_CPU and CORES > 1 and hasattr(os, "sched_setaffinity"):
         one, two = (float(subprocess.check_output([sys.executable, __file__, str(k)])) for k in (1, 2))
         print(f"one core {one:.3f} s, two cores {two:.3f} s, ratio {one / two:.2f}")
 
