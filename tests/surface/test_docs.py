@@ -36,6 +36,8 @@ def test_the_model_file(tmp_path):
     assert ej.load_model(tmp_path / "model.toml").initial.tolist() == [10] * 4
     (tmp_path / "driven.toml").write_text(blocks("switches.md", "toml")[0])
     assert "every 7" in repr(ej.load_model(tmp_path / "driven.toml"))
+    (tmp_path / "ages.toml").write_text(blocks("arrays.md", "toml")[0])
+    assert ej.load_model(tmp_path / "ages.toml").states[-1] == "I[adult]"
 
 
 def test_commands_parse():
