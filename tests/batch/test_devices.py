@@ -65,6 +65,12 @@ def test_a_gradient_stays_on_a_gpu():
     assert_stays_on_a_gpu(jax.jit(jax.grad(fit.log_density)).trace(fit.estimates))
 
 
+@pytest.mark.slow
+def test_the_reverse_adjoint_stays_on_a_gpu():
+    gradient = jax.grad(lambda m: ej.simulate(m, [1.0, 1.0], [0, 9], adjoint="reverse").ys.sum())
+    assert_stays_on_a_gpu(jax.jit(gradient).trace(MODEL))
+
+
 def test_lanes_shrink_to_fit_the_memory(monkeypatch):
     """A lane needs a megabyte on the way, and gives one number."""
 
