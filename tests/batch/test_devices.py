@@ -28,6 +28,7 @@ assert "manual_computation" in FunctionJob(fn, model, ("r",)).mapper().trace().l
 """
 
 
+@pytest.mark.slow
 def test_several_devices():
     subprocess.run([sys.executable, "-c", DEVICES], env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"}, check=True)
 
@@ -60,6 +61,7 @@ def test_a_sweep_stays_on_a_gpu(make):
     assert_stays_on_a_gpu(FunctionJob(make(), MODEL, ("d",), lanes=mapper.DEVICE_LANES).mapper().trace())
 
 
+@pytest.mark.slow
 def test_a_gradient_stays_on_a_gpu():
     fit = ej.load_fit(ROOT / "tests/reference/fit-version-1.json")
     assert_stays_on_a_gpu(jax.jit(jax.grad(fit.log_density)).trace(fit.estimates))

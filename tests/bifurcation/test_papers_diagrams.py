@@ -78,6 +78,7 @@ def test_naji_cycles():
     assert "I can invade above lam = 0.167" in str(diagram) and "two stable states coexist" in str(diagram)
 
 
+@pytest.mark.slow
 def test_refining_a_fold_of_cycles_and_its_derivative():
     model, fold = ej.models.NajiMustafa(), only(naji_diagram().points, "cycle_fold")
     rates = ("r", "alpha1", "alpha2", "theta1", "theta2", "mu1", "mu2")

@@ -54,6 +54,7 @@ def test_what_is_no_cycle_is_said():
         ej.limit_cycle(ej.models.NajiMustafa(lam=0.5), max_steps=1)
 
 
+@pytest.mark.slow
 def test_batched_derivatives_against_the_closed_form():
     def facts(p):
         cycle = ej.limit_cycle(CIRCLE.replace(mu=p[0], w=p[1]), [0.1, 0.0], intervals=16)

@@ -27,6 +27,7 @@ def summary(cycle):
     return jnp.stack([cycle.minimum[0], cycle.maximum[0], cycle.mean[0], cycle.multipliers[1].real])
 
 
+@pytest.mark.slow
 def test_periodic_pulses_are_forcing():
     cycle = ej.limit_cycle(PULSED, [0.5, 0.1])
     close(summary(cycle), pulsed(0.3, 1.0), 1e-9)

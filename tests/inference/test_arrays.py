@@ -38,6 +38,7 @@ def test_an_array_is_fitted_and_saved(tmp_path):
     assert again.stderr == pytest.approx(fit.stderr) and list(again.estimates) == ["r[0]", "r[1]", "r[2]"]
 
 
+@pytest.mark.slow
 def test_an_array_is_not_left_out_in_silence():
     model = ej.from_equations({"N[i]": "(r[i] - d)*N[i]"}, {"r": [1, 2], "d": 1}, indices={"i": 2}, initial={"N": 1})
     with pytest.warns(UserWarning, match="so r stayed fixed"):

@@ -18,6 +18,7 @@ def test_the_date_of_a_lockdown_is_fitted():
     close(list(fit.estimates.values()), [0.2, 0.3, 12.4], 1e-6)
 
 
+@pytest.mark.slow
 def test_each_group_has_its_own_input_and_the_fit_is_saved(tmp_path):
     table = {"day": [], "site": [], "Temperature": [], "N": []}
     for site, warmth in (("a", [10, 14, 9, 20, 18, 11]), ("b", [25, 21, 28, 16])):

@@ -62,6 +62,7 @@ def reverse(model, x0, t, **options):
 LOGISTIC = ej.from_equations({"N": "r*N*(1 - N/K)"}, {"r": 2.0, "K": 3.0})
 
 
+@pytest.mark.slow
 def test_a_start_at_rest_and_a_trough_keep_their_accuracy():
     close(reverse(LOGISTIC, [3.0], 1.5).K, 1 - np.exp(-3), 1e-7)
     close(reverse(LOGISTIC, [1e-80], 10.0).r, 10 * 1e-80 * np.exp(20), 1e-7)

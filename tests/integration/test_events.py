@@ -43,6 +43,7 @@ def test_derivatives_in_the_size_and_the_period_of_pulses():
     close(jax.grad(end)(point), jax.grad(exact)(point), 1e-8)
 
 
+@pytest.mark.slow
 def test_right_sides_see_the_state_before_and_dates_have_derivatives():
     def exact(p, t1):
         return jnp.array([100 * (1 - p) ** 2 / np.e, 100 * p * (np.exp(-0.3) + (1 - p) * jnp.exp(-0.1 * t1))])
@@ -65,6 +66,7 @@ def test_events_at_one_time_go_in_order_and_set_each_other_off():
     close(run.ys, [[1, 0], [8, 0], [16, 1], [16, 1]], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_cull_on_a_condition_and_its_derivatives():
     model = ej.from_equations(
         {"N": "r*N", "Y": "0"}, {"r": 1, "c": 40}, events={"when": "N > c", "set": {"N": "N/2", "Y": "Y + N/2"}}

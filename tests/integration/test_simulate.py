@@ -44,6 +44,7 @@ def test_stiff_solver():
     close(ej.simulate(model, [1.0], [0, 1], solver="stiff", rtol=1e-7, max_steps=20_000)["x"][-1], np.cos(1), 1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_both_modes_and_failure_of_one_member():
     def end(p):
         return ej.simulate(Logistic(r=p[0], K=p[1]), p[2:], [0, 3])["N"][-1]

@@ -18,6 +18,7 @@ def harvested(r, h, c, end=4.0):
     return K / (1 + (K / c - 1) * jnp.exp(-(r - h) * (end - reached)))
 
 
+@pytest.mark.slow
 def test_derivatives_carry_the_jump_in_both_modes_and_in_a_batch():
     def end(p):
         return ej.simulate(HARVEST.replace(r=p[0], h=p[1], c=p[2]), [5], [0, 4])["N"][-1]

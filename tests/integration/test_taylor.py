@@ -94,6 +94,7 @@ class Everything(ej.Model):
         )
 
 
+@pytest.mark.slow
 def test_every_function_has_its_series():
     model, ts = Everything(), np.linspace(0, 6, 13)
     expected = solve_ivp(model.rates, (0, 6), [1, 2, -1], "DOP853", ts, args=(np, expit), rtol=1e-13, atol=1e-14).y.T
@@ -115,6 +116,7 @@ def test_save_times_cut_no_steps_and_their_number_compiles_nothing():
     close(dense[:, 0], 1 / (1 + 99 * np.exp(-np.arange(2561) / 256)), 1e-10)
 
 
+@pytest.mark.slow
 def test_equations_with_no_series_keep_runge_kutta():
     kinked = ej.from_equations({"N": "min(N, c)"}, {"c": 2.0})
     opaque = type("Opaque", (ej.Model,), {"states": ("N",), "rates": lambda _, t, x: x * jax.scipy.special.erf(t)})()

@@ -93,6 +93,7 @@ def test_the_limit_on_states():
         ej.from_equations({"N[i,j]": "-N[i,j]"}, {}, indices={"i": 2000, "j": 2000})
 
 
+@pytest.mark.slow
 def test_a_chain_of_2000_classes():
     model = ej.from_equations({"N[i]": "g*(N[i-1] - N[i])"}, {"g": 2.0}, indices={"i": 2000})
     run = ej.simulate(model, {"N": 0, "N[0]": 1}, [0, 10])

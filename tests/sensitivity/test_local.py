@@ -33,6 +33,7 @@ def test_leading_eigenvalue_against_high_precision_differences():
         close(found.derivatives["K"], float(mpmath.diff(leading, 3)), 1e-11)
 
 
+@pytest.mark.slow
 def test_a_trajectory_with_an_absent_species():
     ts = np.linspace(0, 4, 12)
     found = ej.sensitivity(lambda m: ej.simulate(m, None, ts)["N"], MODEL.replace({"P(0)": 0.0}))
@@ -50,6 +51,7 @@ def test_second_derivatives():
     close([found.second["r", "r"], found.second["r", "K"], found.second["K", "K"]], [6 * np.log(3), 1, -1 / 9], 1e-13)
 
 
+@pytest.mark.slow
 def test_meaningless_derivatives_are_flagged():
     with pytest.warns(UserWarning, match="chaotic"):
         found = ej.sensitivity(

@@ -95,6 +95,7 @@ def test_r0_of_a_closed_epidemic(n):
     close(ej.reproduction_number(model, ["I"]), (n + 1) / 2, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_heteroclinic_loop_is_not_taken_for_growth():
     """May and Leonard's three competitors stay below 1."""
     equations = {"N[i]": "N[i]*(1 - N[i] - 0.8*N[i+1] - beta*N[i+2])"}
