@@ -64,7 +64,9 @@ def number(text: str) -> float:
 
 def _value(text: str) -> Any:
     """A number, an array in square brackets, or the name of a table."""
-    if text.lower().endswith((".csv", ".tsv", ".xlsx")):
+    from .._models.parameter_tables import names_a_file
+
+    if names_a_file(text):
         return text
     if not text.startswith("["):
         return number(text)

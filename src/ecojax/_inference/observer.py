@@ -96,8 +96,10 @@ class Observer:
                 x0 = x0.at[np.array([*own])].set(numbers[np.array([*own.values()])])
             for slot, first in (pair for pair in firsts.items() if pair[0].name not in starts):
                 value = numbers[first : first + slot.size].reshape(slot.shape) if slot.shape else numbers[first]
-                inside += [(Number(*slot), value)] if slot.parameter else []
-                outside |= {} if slot.parameter else {slot.name: value}
+                if slot.parameter:
+                    inside.append((Number(slot.name, slot.shape, slot.parameter, slot.at), value))
+                else:
+                    outside[slot.name] = value
         model = model._with_numbers(inside)
         return model, outside, self._completed(model, {**outside, **model.parameters}, x0)
 
