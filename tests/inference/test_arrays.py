@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import odeint
 from scipy.optimize import minimize_scalar
@@ -58,6 +59,12 @@ def test_bounds_do_not_change_a_penalty(bounds):
     fit = ej.fit(model, data, ["d"], parameters={"noise": 0.1}, penalty=20, bounds=bounds, starts=1)
     close([fit.estimates["d[child]"], fit.estimates["d[1]"]], best.x, 1e-5)
     assert fit.log_density({"d": [0.6, 0.7]}) == fit.log_density({"d[0]": 0.6, "d[adult]": 0.7})
+
+
+def test_the_labels_of_a_pandas_start_are_heeded():
+    counts, start = np.array([1.0, 5.0]) * np.exp(np.outer(TS, [0.5, -0.3])), pd.Series({"N[1]": 5.0, "N[0]": 1.0})
+    fit = ej.fit(growth([0.1, 0.0]), table(counts), free=["r"], x0=start, starts=1)
+    close(fit.estimates["r"], [0.5, -0.3], 1e-5)
 
 
 def drift(count):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._data.cells import key
 from .._data.data import Data, column_name, find_column
-from .._models.base import Model, spread
+from .._models.base import Model, by_label, spread
 from .._models.groups import blocks_of, grouped, groups_of, places_of, split_entry
 from .._models.names import NAME, find
 from .._support.errors import InputError, unknown
@@ -174,7 +174,7 @@ def _named_as_states(model: Model, data: Data) -> dict[str, str]:
 
 def _starts(model: Model, x0: Any) -> dict[str, float | str]:
     """The initial value, or the expression for it, of each state that has one."""
-    states = model.states
+    states, x0 = model.states, by_label(x0, model.states)
     if x0 is not None and not isinstance(x0, Mapping):
         if np.ndim(x0) != 1 or len(x0) != len(states):
             names = ", ".join(grouped(states, states))

@@ -202,12 +202,16 @@ def as_parameter(name: str, value: Any) -> Floats:
     return array if is_traced(array) else jax.device_put(array)
 
 
+def by_label(x: Any, states: tuple[str, ...]) -> Any:
+    """A pandas series whose labels are states as a mapping. Anything else stays."""
+    is_named = has_labels(x) and x.ndim == 1 and all(find(label, states) for label in x.index)
+    return dict(x.items()) if is_named else x
+
+
 def as_state(model: Model, x: Any, argument: str = "x0") -> State:
     """A sequence or a mapping by name as an array in the order of the states."""
     states = model.states
-    if has_labels(x) and x.ndim == 1 and all(find(label, states) for label in x.index):
-        x = dict(x.items())
-    if isinstance(x, Mapping):
+    if isinstance(x := by_label(x, states), Mapping):
         x = _state_from(model, x, argument)
     array = floats(argument, x)
     if array.shape == () and len(states) == 1:
