@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import ecojax as ej
 
-from . import dynamics, fitting, overview, studies
+from . import dynamics, fitting, overview, reading, studies
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,7 +29,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="ecojax", description="Equilibria, bifurcations, cycles, sweeps and fits for population models.")
     top.add_argument("--version", action="version", version=f"ecojax {ej.__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for module in (overview, dynamics, studies, fitting):
+    for module in (overview, dynamics, studies, reading, fitting):
         module.add_commands(commands)
     return top
 
