@@ -53,12 +53,13 @@ if _typing.TYPE_CHECKING:
     from ._sensitivity.methods import dgsm, morris, prcc, sobol
     from ._steady.equilibria import equilibria
     from ._steady.equilibrium import equilibrium
+    from ._steady.fluctuations import Fluctuations, fluctuations
     from ._steady.generation_result import NextGeneration
     from ._steady.hopf import hopf
     from ._steady.points import HopfPoint, Point
     from ._steady.reproduction import next_generation, reproduction_number
     from ._steady.results import Equilibria, Equilibrium
-    from ._support.errors import IdentifiabilityWarning, InputError, NumericalError
+    from ._support.errors import FitWarning, IdentifiabilityWarning, InputError, NumericalError
 else:
     __getattr__ = _loading.on_first_use(
         __name__,
@@ -103,12 +104,13 @@ else:
             "_sensitivity.methods": "dgsm morris prcc sobol",
             "_steady.equilibria": "equilibria",
             "_steady.equilibrium": "equilibrium",
+            "_steady.fluctuations": "Fluctuations fluctuations",
             "_steady.generation_result": "NextGeneration",
             "_steady.hopf": "hopf",
             "_steady.points": "HopfPoint Point",
             "_steady.reproduction": "next_generation reproduction_number",
             "_steady.results": "Equilibria Equilibrium",
-            "_support.errors": "IdentifiabilityWarning InputError NumericalError",
+            "_support.errors": "FitWarning IdentifiabilityWarning InputError NumericalError",
         },
     )
 
@@ -119,7 +121,7 @@ __all__ = [
     "Model", "from_equations", "load_model", "models", "terms",
     "simulate", "Trajectory", "Taylor",
     "equilibria", "equilibrium", "hopf", "Equilibria", "Equilibrium", "Point", "HopfPoint",
-    "reproduction_number", "next_generation", "NextGeneration",
+    "reproduction_number", "next_generation", "NextGeneration", "fluctuations", "Fluctuations",
     "limit_cycle", "poincare", "return_map", "lyapunov", "LimitCycle", "Section", "Return", "Spectrum",
     "diagram", "curve", "refine", "Diagram", "Branch", "CycleBranch", "Interval", "CyclePoint", "Curve",
     "sweep", "regimes", "basins", "orbit_diagram", "OrbitDiagram",
@@ -129,7 +131,7 @@ __all__ = [
     "smallest_change", "check_claim", "Change", "Verdict",
     "phase_portrait", "plot_map",
     "reproduce", "Report", "Claim",
-    "clear_caches", "InputError", "NumericalError", "IdentifiabilityWarning",
+    "clear_caches", "InputError", "NumericalError", "IdentifiabilityWarning", "FitWarning",
 ]
 # fmt: on
 

@@ -13,9 +13,14 @@ from .._support.tracing import floats, is_traced
 
 
 class Points:
-    """Values of some parameters and initial states. Rows are made when they are needed, never all at once."""
+    """Values of some parameters and initial states. Rows are made when they are needed, never all at once.
 
-    def __init__(self, model: Model, grid: Any, samples: Any = None) -> None:
+    With `replicates`, each point is there so many times. If they are `numbered`, a row ends with its own number.
+    """
+
+    def __init__(
+        self, model: Model, grid: Any, samples: Any = None, replicates: int | None = None, numbered: bool = False
+    ) -> None:
         check_model(model)
         if grid is not None and not isinstance(grid, Mapping) and samples is None:
             grid, samples = None, grid
@@ -27,32 +32,37 @@ class Points:
             samples = {name: [row[name] for row in samples] for name in samples[0]}
         self.grid, self.samples = _columns(model, grid), _columns(model, samples)
         self.names = (*self.samples, *self.grid)
-        if not self.names:
+        self._numbered = numbered
+        self._repeats = {} if replicates is None else {"replicate": np.arange(replicates)}
+        if self._repeats.keys() & self.names:
+            raise InputError("A parameter that is called replicate cannot be swept with replicates=. Rename it.")
+        if not self.names and not self._repeats:
             raise InputError('There is nothing to sweep. Give values for some parameters, as in {"r": [0.5, 1, 2]}.')
         if len(set(self.names)) < len(self.names):
             raise InputError("A name cannot be in both the grid and the samples.")
         lengths = {len(v) for v in self.samples.values()}
         if len(lengths) > 1:
             raise InputError(f"The samples must all have one length, not {sorted(lengths)}.")
-        self.dims = ("sample",) * bool(lengths) + tuple(self.grid)
-        self.shape = (*lengths, *(len(v) for v in self.grid.values()))
+        self.dims = ("sample",) * bool(lengths) + (*self.grid, *self._repeats)
+        self.shape = (*lengths, *(len(v) for v in (self.grid | self._repeats).values()))
         self.count = math.prod(self.shape)
 
     def rows(self, index: np.ndarray) -> np.ndarray:
         """The values at some points, one column for each name."""
         places = np.unravel_index(index, self.shape)
         across = zip(self.grid.values(), places[bool(self.samples) :])
-        return np.column_stack([*(v[places[0]] for v in self.samples.values()), *(v[k] for v, k in across)])
+        columns = [*(v[places[0]] for v in self.samples.values()), *(v[k] for v, k in across)]
+        return np.column_stack([*columns, index.astype(float)] if self._numbered else columns)
 
     @property
     def coords(self) -> dict[str, Any]:
         """The coordinates of the labelled result."""
-        return {**{name: ("sample", v) for name, v in self.samples.items()}, **self.grid}
+        return {**{name: ("sample", v) for name, v in self.samples.items()}, **self.grid, **self._repeats}
 
     @property
     def identity(self) -> dict[str, Any]:
         """What a store compares."""
-        values = np.concatenate([*self.samples.values(), *self.grid.values()]).astype("<f8")
+        values = np.concatenate([np.zeros(0), *self.samples.values(), *self.grid.values()]).astype("<f8")
         return {
             "names": list(self.names),
             "dims": list(self.dims),

@@ -1,12 +1,14 @@
 """Any function of a model, over many values."""
 
 import dataclasses
+import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Unpack
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,8 +17,9 @@ from .._integration.solve import first_pass
 from .._models.base import Model
 from .._models.family import split
 from .._models.names import resolve
-from .._support.arrays import Floats, Vector
+from .._support.arrays import Floats, Integers, Scalar, Vector
 from .._support.errors import InputError, whole_number
+from .._support.randomness import key_data
 from .._support.tracing import on_host, traceable
 from .engine import Controls, Results, run
 from .mapper import Mapper
@@ -24,6 +27,7 @@ from .points import Points
 
 # Two versions of the solver can differ by this share after a long run through deep troughs.
 _OTHER_DIGITS = 1e-4
+_MOST_REPLICATES = 100_000_000
 
 
 def named_arrays(result: Any, prefix: str = "") -> dict[str, Floats]:
@@ -54,14 +58,30 @@ def named_arrays(result: Any, prefix: str = "") -> dict[str, Floats]:
         ) from None
 
 
+def _key_of_point(data: Integers, number: Scalar) -> jax.Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(data), jnp.asarray(number).astype(np.uint32))
+
+
+def _takes(fn: Callable[..., Any], count: int) -> bool:
+    """Whether a function accepts so many arguments, as far as it says."""
+    try:
+        inspect.signature(fn).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
+
+
 @dataclasses.dataclass
 class FunctionJob:
     """`fn` of the model at each row of values, of which there are `count` in all.
 
-    The rows in which a simulation asks for the hybrid solver are run again, by a program that has it.
+    The rows in which a simulation asks for the hybrid solver are run again, by a program that has it. If the
+    options have the data of a "key", a row ends with its number, and `fn` also gets a key that is made from both.
     """
 
-    fn: Callable[[Model], Any]
+    fn: Callable[..., Any]
     model: Model
     names: tuple[str, ...]
     lanes: int | None = None
@@ -73,8 +93,9 @@ class FunctionJob:
         return {**vars(self), "_mappers": {}}
 
     @cached_property
-    def _shared(self) -> tuple[Any, Any]:
-        return split(self.model)[1], self.model._initial
+    def _shared(self) -> tuple[Any, ...]:
+        key = self.options.get("key")
+        return split(self.model)[1], self.model._initial, None if key is None else np.array(key, np.uint32)
 
     def mapper(self, is_first: bool = True) -> Mapper:
         if is_first not in self._mappers:
@@ -82,11 +103,13 @@ class FunctionJob:
 
             def one(shared: Any, row: Vector) -> Any:
                 model = family.build(shared[0])._with_fields({"_initial": shared[1]})
+                keys = [] if shared[2] is None else [_key_of_point(shared[2], row[-1])]
                 with first_pass(is_first) as wishes:
-                    return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row)))))), wishes
+                    return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))), *keys))), wishes
 
+            width = len(names) + ("key" in self.options)
             with traceable(), tracing_for(self.count):
-                self._mappers[is_first] = Mapper(one, self._shared, np.zeros(len(names)), self.lanes)
+                self._mappers[is_first] = Mapper(one, self._shared, np.zeros(width), self.lanes)
         return self._mappers[is_first]
 
     def prepare(self) -> None:
@@ -110,13 +133,15 @@ class FunctionJob:
 
 
 def sweep(
-    fn: Callable[[Model], Any],
+    fn: Callable[..., Any],
     model: Model,
     grid: Any = None,
     *,
     samples: Any = None,
     dims: Mapping[str, Sequence[str]] | None = None,
     lanes: int | None = None,
+    key: Any = None,
+    replicates: int | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
     """Run a function of a model at many values, on all cores and devices, and return an `xarray.Dataset`.
@@ -137,14 +162,23 @@ def sweep(
         samples: Points to run as they are: a mapping of equally long lists, a DataFrame, or a list of mappings.
         dims: Names for the axes of array results, as in `{"ys": ("t", "state")}`. "state" gets the states as labels.
         lanes: The width of each `vmap`. By default 16 on a CPU and 8192 on a GPU.
+        key: A JAX random key, or a seed. The function is then called as `fn(model, key)`, with a key for each point
+            that depends only on this one and the point's place in the sweep.
+        replicates: How often to run each point, with other keys. The result gets an axis "replicate".
         **controls: `store`, a folder in which to keep finished chunks, and from which the same call resumes; `client`,
             a Dask client whose workers do the work; `chunk_size`, the points in one task; and `progress`.
     """
     if not callable(fn) or isinstance(fn, Model):
         raise InputError("sweep takes a function of a model first: sweep(fn, model, grid).")
-    points = Points(model, grid, samples)
+    if key is None and (replicates is not None or _takes(fn, 2) and not _takes(fn, 1)):
+        raise InputError("A sweep of random runs needs a key, as in key=jax.random.key(0).")
+    if key is not None and not _takes(fn, 2):
+        raise InputError("With key=, the function must take a model and a key, as in lambda m, key: ...")
+    replicates = None if replicates is None else whole_number("replicates", replicates, 1, _MOST_REPLICATES)
+    points = Points(model, grid, samples, replicates, numbered=key is not None)
+    options = {} if key is None else {"key": np.asarray(key_data(key)).tolist()}
     lanes = None if lanes is None else whole_number("lanes", lanes)
-    job = FunctionJob(fn, on_host(model), points.names, lanes, count=points.count)
+    job = FunctionJob(fn, on_host(model), points.names, lanes, options, points.count)
     axes = {name: tuple(f"{name}_axis{k}" for k in range(len(shape))) for name, (shape, _) in job.layout().items()}
     for name, given in (dims or {}).items():
         given = (given,) if isinstance(given, str) else tuple(given)

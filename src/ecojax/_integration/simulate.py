@@ -1,6 +1,7 @@
 """Simulating a model."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,9 +11,11 @@ import numpy as np
 from .._compilation.kernels import Effort, compiled
 from .._models.base import Model, starting_state
 from .._models.family import Family, split
-from .._models.hybrid import is_hybrid
+from .._models.hybrid import is_hybrid, warn_of_hidden_jumps
+from .._models.process_noise import sizes_of_noise
 from .._support.arrays import Count, Flag, Floats, Leaves, State, Vector
 from .._support.errors import InputError, positive_number
+from .._support.randomness import key_data
 from .._support.tracing import choose, concrete, floats, is_traced, namespace, nan_unless, on_host, without_derivative
 from .accuracy import accuracy_for
 from .adjoint import Adjoint
@@ -40,6 +43,9 @@ def simulate(
     max_step: float | None = None,
     max_steps: int = 1_000_000,
     adjoint: Any = "default",
+    noise: Mapping[str, Any] | None = None,
+    key: Any = None,
+    noise_rtol: float = 1e-3,
 ) -> Trajectory:
     """Integrate a model from the state x0 at time ts[0]. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -63,11 +69,22 @@ def simulate(
             goes back along the run, at a cost that does not grow with the inputs, and is the default above 32 of them.
             Either works under every transformation. Diffrax's `ForwardMode()` and `RecursiveCheckpointAdjoint()` stand
             for the two.
+        noise: The process noise sigma of some states: d log N = (N'/N) dt + sigma dW, or additive for a signed state.
+            Text names a parameter. With a key alone, the noise is the model's own.
+        key: A JAX random key, or a seed. With the first and last time, it fixes the Brownian path.
+        noise_rtol: What `rtol` is to a run without noise.
     """
     family, leaves = split(model)
     x0, ts = starting_state(model, x0), _times(ts)
     limits = {"rtol": rtol, "atol": atol, "max_step": max_step, "max_steps": max_steps}
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
+    if noise is not None or key is not None:
+        if key is None:
+            raise InputError("A run with noise needs a random key, as in key=jax.random.key(0).")
+        if solver not in (None, "default", "explicit"):
+            raise InputError("A run with noise has a solver of its own. Leave out solver=.")
+        limits["rtol"] = noise_rtol if is_traced(noise_rtol) else positive_number("noise_rtol", noise_rtol)
+        return _noisy(family, leaves, x0, sizes_of_noise(model, noise), ts, key_data(key), limits)
     # Unrolling pays in a batch, and a batch is always traced.
     unroll = is_traced(leaves, x0) and not is_hybrid(family) and repays_unrolling(family)
     plan = plan_for(family, solver, adjoint, unroll)
@@ -107,9 +124,40 @@ def _traced(
     family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, limits: dict[str, Any]
 ) -> tuple[Trajectory, Flag]:
     solved = solve(family, plan, leaves, x0, ts[0], ts, limits)
-    run, status = _trajectory(family, leaves, x0, ts, solved)
+    return _masked(*_trajectory(family, leaves, x0, ts, solved)), solved.wants_hybrid
+
+
+def _masked(run: Trajectory, status: Count) -> Trajectory:
     ys, logs, emptied = nan_unless(status == Status.OK, (run.ys, run.log_ys, run.emptied))
-    return Trajectory(run.ts, ys, logs, run.ok, family.states, emptied), solved.wants_hybrid
+    return Trajectory(run.ts, ys, logs, run.ok, run.states, emptied)
+
+
+def _noisy(family: Family, leaves: Leaves, x0: State, sizes: State, ts: Vector, key: Any, limits: Any) -> Trajectory:
+    warn_of_hidden_jumps(family, reads_graph=False)
+    if is_traced(leaves, x0, sizes, ts, key, limits):
+        return _traced_with_noise(family, leaves, x0, sizes, ts, key, limits)
+    # The times are padded, so that similar numbers of them share one compilation.
+    padded = np.pad(ts, (0, max(_BLOCK, 2 ** (len(ts) - 1).bit_length()) - len(ts)), "edge")
+    path = on_host(_noisy_path(family, leaves, x0, sizes, padded, key, limits))
+    path = path._replace(us=path.us[: len(ts)], log=path.log[: len(ts)])
+    with np.errstate(all="ignore"):
+        run, status = _trajectory(family, leaves, np.asarray(x0), np.asarray(ts), path.solved)
+        if status != Status.OK:
+            stop = Stop(ts[0] + path.time, leave(path.us[-1], path.log[-1]), None)
+            raise failure(family, leaves, Status(int(status)), stop, run, Plan(Route.HYBRID))
+    return jax.device_put(run)
+
+
+@compiled(static=1)
+def _noisy_path(family: Family, leaves: Leaves, x0: State, sizes: State, ts: Vector, key: Any, limits: Any) -> Any:
+    from .stochastic import noisy_path
+
+    return noisy_path(family, leaves, x0, sizes, ts[0], ts, key, limits)
+
+
+@compiled(static=1)
+def _traced_with_noise(family: Family, leaves: Leaves, x0: State, sizes: State, ts: Vector, *others: Any) -> Trajectory:
+    return _masked(*_trajectory(family, leaves, x0, ts, _noisy_path(family, leaves, x0, sizes, ts, *others).solved))
 
 
 def _plain(family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, limits: dict[str, Any]) -> Trajectory:

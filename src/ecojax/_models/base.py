@@ -163,6 +163,11 @@ class Model(eqx.Module):
         return given
 
     @property
+    def _noise(self) -> tuple[tuple[str, float | str], ...]:
+        """The process noise that the model's text declares."""
+        return ()
+
+    @property
     def _driven(self) -> Any:
         """The `EquationModel` whose inputs and events act on this model's first states, or None."""
         return None

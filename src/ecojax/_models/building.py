@@ -17,6 +17,7 @@ from .indices import MAX_INDICES, Arrays, Index, is_name, read_index
 from .inputs import common_origin, read_input
 from .names import resolve, state_of_equation
 from .parameter_tables import MAX_ENTRIES, read_value
+from .process_noise import declared_noise
 
 MAX_STATES = 2000
 MAX_NAMES = 20_000
@@ -36,6 +37,7 @@ def from_equations(
     inputs: Mapping[str, Any] | None = None,
     events: Sequence[Mapping[str, Any]] | None = None,
     indices: Mapping[str, Any] | None = None,
+    noise: Mapping[str, float | str] | None = None,
 ) -> Model:
     """Build a model from the right-hand side of each state. The text is parsed, never executed.
 
@@ -61,6 +63,8 @@ def from_equations(
         indices: The size of each index, or a list of its levels, for equations such as
             `{"N[i]": "N[i]*(r[i] + sum(j, A[i,j]*N[j]))"}`. They count from 0. A neighbour such as `N[i-1]` is zero
             beyond the ends, unless the index is given as in `{"size": 20, "ends": "wrap"}`, or "nearest".
+        noise: The process noise of some states, each a number or a parameter's name. It acts only in a run that is
+            given a random key.
     """
     equations = _table("equations", equations, has_brackets=True, keys_are_states=True)
     definitions = _table("definitions", definitions, has_brackets=True)
@@ -112,6 +116,8 @@ def from_equations(
     }
     source |= {"events": events} if events else {}
     source |= {"indices": {name: index.plain() for name, index in own_indices.items()}} if own_indices else {}
+    declared = declared_noise(noise, all_states, parameters, own_indices)
+    source |= {"noise": dict(declared)} if declared else {}
     tables = {name: read_input(name, given) for name, given in inputs.items()}
     common_origin({name: own.origin for name, own in tables.items()})
     chosen = tuple(state for state in all_states if state in populations)
@@ -124,6 +130,7 @@ def from_equations(
         memories=tuple((chains[name], signals[name]) for name in chains),
         varying=frozenset(varying),
         infected=_infected(infected, all_states, own_indices),
+        noise=declared,
         inputs=tuple((name, own.holds) for name, own in tables.items()),
         origins=tuple(own.origin for own in tables.values()),
         events=tuple(parse_event(event, k, names._replace(varying=varying)) for k, event in enumerate(events, 1)),

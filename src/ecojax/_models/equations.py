@@ -21,6 +21,7 @@ from .inputs import INTERPOLATIONS, Table
 from .parameter_tables import read_value
 from .parser import parse
 from .paths import as_floats
+from .process_noise import Declared
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Parsed:
     memories: tuple[tuple[tuple[str, ...], Syntax], ...]
     varying: frozenset[str]
     infected: tuple[str, ...]
+    noise: Declared
     # Each input, and whether it holds its values between rows; and the date at each one's time zero.
     inputs: tuple[tuple[str, bool], ...]
     origins: tuple[str | None, ...]
@@ -84,6 +86,10 @@ class EquationModel(Model):
 
     def _with_parameters(self, values: Mapping[str, Any]) -> Self:
         return self._with_fields({"_values": tuple({**self.parameters, **values}.values())})
+
+    @property
+    def _noise(self) -> Declared:
+        return self._program.noise
 
     @property
     def _driven(self) -> Self | None:
@@ -149,6 +155,7 @@ class EquationModel(Model):
         for (name, holds), table in zip(self._program.inputs, self._tables):
             lines.append(f"{name} = input of {table.times.shape[-1]} rows, {INTERPOLATIONS[holds]}")
         lines += [_index_in_words(name, index) for name, index in self._program.indices]
+        lines += [f"{name} has process noise {size}" for name, size in self._noise]
         lines += map(event_in_words, source.get("events", ()))
         head, _, rest = super().__repr__().partition("\n")
         return "\n".join([head, *lines, rest])

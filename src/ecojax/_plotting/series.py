@@ -52,3 +52,13 @@ def plot_maxima(found: Any, ax: Any) -> Any:
     )
     ax.set(xlabel=plain(found.parameter), ylabel=f"local maxima of {plain(found.state)}")
     return ax
+
+
+def plot_spectra(frequencies: np.ndarray, power: np.ndarray, states: tuple[str, ...], ax: Any) -> Any:
+    """The power of the first few states that fluctuate."""
+    (ax,) = panels(ax)
+    for number, k in enumerate(np.flatnonzero(power.max(axis=0) > 0)[:_MOST_APART]):
+        ax.loglog(frequencies, power[:, k], color=colour(number), label=plain(states[k]))
+    ax.set(xlabel="frequency, in cycles per unit of time", ylabel="power")
+    legend_beside(ax)
+    return ax

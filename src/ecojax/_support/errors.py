@@ -93,3 +93,7 @@ def probability(name: str, value: Any) -> float:
 
 class IdentifiabilityWarning(UserWarning):
     """The data cannot determine some parameter, or some combination of them."""
+
+
+class FitWarning(UserWarning):
+    """The data contradict an assumption of a fit, so its intervals cannot be trusted."""
