@@ -36,6 +36,7 @@ def add_reading(sub: Any) -> None:
     group.add_argument("--time", metavar="COLUMN", help="the column of times or dates")
     several(group, "--group", "COLUMN", "a column that tells replicates or sites apart")
     several(group, "--where", "CONDITION", "keep the rows where, for example, 'week>0' or site=A")
+    several(group, "--cumulative", "COLUMN", "a column of running totals, to be turned into new counts")
     group.add_argument("--long", metavar="NAMES,VALUES", help="the two columns of a long table, or no")
     group.add_argument("--missing", action="append", metavar="TEXT", help="a further spelling of a missing value")
     several(group, "--text", "COLUMN", "a column to keep as text")
@@ -68,6 +69,7 @@ def read(options: argparse.Namespace) -> ej.Data:
             "delimiter",
             "encoding",
             "sheet",
+            "cumulative",
         )
         long: Any = options.long and options.long != "no" and tuple(split([options.long]))
         table = ej.read_data(

@@ -99,8 +99,10 @@ def looks_like_dates(cells: np.ndarray) -> bool:
     )
 
 
-def as_dates(name: str, cells: np.ndarray, lines: list[int], day_first: bool | None) -> list[datetime]:
-    """A column of dates. All must be in one order of day and month."""
+def as_dates(
+    name: str, cells: np.ndarray, lines: list[int], day_first: bool | None
+) -> tuple[list[datetime], bool | None]:
+    """A column of dates, which must all be in one order of day and month, and that order if it is known."""
     found = [dict.fromkeys((True, False), cell) if isinstance(cell, datetime) else dates(cell) for cell in cells]
     proven = [next(iter(options)) for options in found if len(options) == 1]
     order = day_first if day_first is not None else proven.count(True) > proven.count(False)
@@ -117,4 +119,4 @@ def as_dates(name: str, cells: np.ndarray, lines: list[int], day_first: bool | N
                 f"Line {line}, column {name!r}: {cell!r} can be {options[True]:%d %B} or {options[False]:%d %B}. "
                 "Pass dayfirst=True for the first, or dayfirst=False for the second."
             )
-    return [options[order] for options in found]
+    return [options[order] for options in found], order if proven else day_first

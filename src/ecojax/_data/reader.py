@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import InputError, unknown
-from .cells import dates, is_number, key
+from .cells import is_number, key
 from .columns import as_dates, convert, looks_like_dates
 from .data import Data, column_name
 from .layout import TIME_NAME, find_table
+from .moments import as_moment, elapsed
 from .sources import MAX_COLUMNS, from_file, from_frame
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
@@ -38,6 +39,7 @@ def read_data(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    cumulative: str | Sequence[str] | None = None,
 ) -> Data:
     """Read observations from a CSV, TSV, whitespace or xlsx file, a DataFrame, or a mapping of columns.
 
@@ -64,6 +66,7 @@ def read_data(
         delimiter: The character between cells.
         encoding: The encoding of a text file.
         sheet: The name of a workbook's sheet, or its number counted from 0.
+        cumulative: Columns of running totals, to be turned into new counts as by `Data.new_counts`.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -85,7 +88,9 @@ def read_data(
         columns = convert(table, labels, None if missing is None else _several(missing), decimal, notes)
         name = _time_column(columns, groups, notes) if time is None else column_name(time, columns)
         columns, lines = _with_times(name, columns, table.lines, notes)
-        times, origin = _times(name, columns.pop(name), lines, dayfirst, origin, time_unit.removesuffix("s"), notes)
+        times, origin, dayfirst = _times(
+            name, columns.pop(name), lines, dayfirst, origin, time_unit.removesuffix("s"), notes
+        )
         if name in groups:
             raise InputError(f"{name!r} cannot be both the time and the group.")
         columns = {
@@ -98,12 +103,14 @@ def read_data(
         raise
     order = np.lexsort((times, *(np.unique(columns[g], return_inverse=True)[1] for g in reversed(groups))))
     data = Data(times[order], {k: v[order] for k, v in columns.items()}, name, groups, origin)
+    data = replace(data, time_unit=time_unit.removesuffix("s") if origin else None, dayfirst=dayfirst)
     if len(set(zip(data.groups, data.times))) < len(data):
         notes.append(
             "Some times repeat, and count as repeated measurements of one population. "
             "If a column tells replicates or sites apart, pass group=."
         )
-    return replace(data, notes=tuple(notes))
+    data = replace(data, notes=tuple(notes))
+    return data.new_counts(*_several(cumulative)) if cumulative else data
 
 
 def _several(value: Any) -> list[Any]:
@@ -152,24 +159,16 @@ def _with_times(
 
 def _times(
     name: str, cells: np.ndarray, lines: list[int], day_first: bool | None, origin: Any, unit: str, notes: list[str]
-) -> tuple[np.ndarray, datetime | None]:
+) -> tuple[np.ndarray, datetime | None, bool | None]:
     if cells.dtype == float:
         if key(name) not in ("date", "datetime", "datum") or not ((cells > 10_000) & (cells < 80_000)).all():
-            return cells, None
+            return cells, None, day_first
         notes.append(f"The numbers in {name!r} were read as a spreadsheet's serial dates.")
         cells = np.array([datetime(1899, 12, 30) + timedelta(days=day) for day in cells])
-    moments = as_dates(name, cells, lines, day_first)
-    start = (
-        min(moments)
-        if origin is None
-        else origin
-        if isinstance(origin, datetime)
-        else dates(str(origin)).get(bool(day_first))
-    )
-    if start is None:
-        raise InputError(f"origin must be a date such as '2020-01-31', not {origin!r}.")
+    moments, day_first = as_dates(name, cells, lines, day_first)
+    start = min(moments) if origin is None else as_moment("origin", origin, day_first)
     notes.append(f"Times are {unit}s since {start:%Y-%m-%d}.")
-    return np.array([(moment - start).total_seconds() / 86400 / _DAYS[unit] for moment in moments]), start
+    return np.array([elapsed(moment, start, unit) for moment in moments]), start, day_first
 
 
 def _widened(

@@ -1,0 +1,65 @@
+"""One date or duration that a user gives, such as an origin, and its place on the axis of time."""
+
+from datetime import UTC, date, datetime, timedelta
+from datetime import time as time_of_day
+
+import numpy as np
+
+from .._support.errors import InputError
+from .cells import dates, tidy
+from .durations import HOURS_FIRST, MINUTES_FIRST, SECONDS, durations
+
+
+def plain(value: object) -> object:
+    """A date as a datetime and a time of day as a timedelta, whichever library made it. The rest is left alone."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        # NumPy would give nanoseconds as an integer.
+        return value.astype(f"{value.dtype.kind}8[us]").item()
+    if isinstance(value, time_of_day):
+        return datetime.combine(date.min, value, tzinfo=None) - datetime.min
+    if isinstance(value, date) and not isinstance(value, datetime):
+        return datetime(value.year, value.month, value.day)
+    return getattr(value, "start_time", value)  # a period of pandas
+
+
+def in_utc(moment: datetime) -> datetime:
+    """A datetime without a zone. One that has a zone is converted to UTC."""
+    moment = moment if moment.tzinfo is None else moment.astimezone(UTC)
+    return datetime.combine(moment.date(), moment.time())
+
+
+def as_moment(what: str, when: object, dayfirst: bool | None) -> datetime:
+    """A date, or the text of one. `what` is its name in errors."""
+    value = plain(when)
+    if isinstance(value, datetime) and value == value:  # pandas' NaT is a datetime too
+        return in_utc(value)
+    found = dates(tidy(value)) if isinstance(value, str) else {}
+    if not found:
+        raise InputError(f"{what} must be a date such as '2020-01-31', not {str(when)[:60]!r}.")
+    if len(set(found.values())) == 1:
+        return next(iter(found.values()))
+    if dayfirst is None:
+        raise InputError(
+            f"{what} {when!r} can be {found[True]:%d %B} or {found[False]:%d %B}. "
+            f"Write it as in '{found[True]:%Y-%m-%d}', or pass dayfirst=."
+        )
+    return found[dayfirst]
+
+
+def as_seconds(when: object) -> float | None:
+    """The length of a duration or a clock time, or None if it is neither."""
+    found = durations(tidy(when) if isinstance(when, str) else plain(when))
+    if found and found[HOURS_FIRST] != found[MINUTES_FIRST]:
+        raise InputError(f"{when!r} can be hours and minutes, or minutes and seconds. Write it as h:mm:ss.")
+    return found.get(HOURS_FIRST)
+
+
+def elapsed(moment: datetime, origin: datetime, unit: str) -> float:
+    """The time from the origin to a moment."""
+    return (moment - origin).total_seconds() / SECONDS[unit]
+
+
+def written(moment: datetime) -> str:
+    """A date, with its time of day unless that is midnight."""
+    rounded = moment + timedelta(milliseconds=500) if moment.year < date.max.year else moment
+    return rounded.isoformat(" ", "seconds").removesuffix(" 00:00:00")
