@@ -118,7 +118,7 @@ def test_limits_and_damage(read):
     ),
     st.sampled_from(",; \t"),
 )
-@pytest.mark.filterwarnings("ignore:.*have no time")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_any_table_is_read_or_refused(tmp_path_factory, rows, delimiter):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_text("\n".join(delimiter.join(row) for row in rows))
@@ -145,6 +145,7 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.filterwarnings("ignore:.*differ in 'JulianDate'")
 def test_field_data_agree_with_pandas(name):
     column, options = FILES[name]
     ours, theirs = (

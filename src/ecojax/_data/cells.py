@@ -4,6 +4,8 @@ import re
 import unicodedata
 from datetime import date, datetime, timedelta
 
+from .durations import is_clock
+
 MISSING = frozenset(
     [
         "",
@@ -62,10 +64,34 @@ _MONTHS = [
     "november",
     "december",
 ]
-_CLOCK = r"(?:[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|[-+]\d\d:?\d\d)?)?"
+# Hours east of UTC. BST, CST, IST and the like are left out, since each names several zones.
+_ZONES = {
+    **dict.fromkeys(["z", "utc", "gmt", "wet"], 0),
+    "west": 1,
+    "cet": 1,
+    "cest": 2,
+    "eet": 2,
+    "eest": 3,
+    "jst": 9,
+    "aest": 10,
+    "aedt": 11,
+    "nzst": 12,
+    "nzdt": 13,
+    "edt": -4,
+    "est": -5,
+    "mdt": -6,
+    "mst": -7,
+    "pdt": -7,
+    "pst": -8,
+}
+_ZONE = rf"(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|{'|'.join(_ZONES)}"
+_CLOCK = rf"(?:[T ,]+(\d{{1,2}}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)? ?({_ZONE})?)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+# Digits and letters need nothing between them, as in 03Feb2020.
+_GAP = r"(?:[-/., ]+|(?<=\d)(?=[a-z]{3}\d)|(?<=[a-z]{3})(?=\d{4}))"
 _DATE = re.compile(
-    rf"{_PART}[-/., ]+{_PART}(?:[-/., ]+(\d{{1,4}}))?{_CLOCK}",
+    rf"{_WEEKDAY}{_PART}{_GAP}{_PART}(?:{_GAP}(\d{{1,4}}))?{_CLOCK}",
     re.IGNORECASE | re.ASCII,
 )
 
@@ -120,13 +146,11 @@ def dates(text: str) -> dict[bool, datetime]:
     else:
         orders = {True: (c, b, a), False: (c, a, b)}
     hours = int(hour or 0) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
-    offset = int(f"{zone[0]}1") * (60 * int(zone[1:3]) + int(zone[-2:])) if zone and zone[0] in "+-" else 0
-    clock, found = timedelta(hours=hours, minutes=int(minute or 0) - offset, seconds=float(second or 0)), {}
+    minutes = int(minute or 0) - _minutes_east(zone or "z")
+    clock, found = timedelta(hours=hours, minutes=minutes, seconds=float((second or "0").replace(",", "."))), {}
     for day_first, (year, month, day) in orders.items():
         try:
-            number = (
-                int(month) if month.isdigit() else [name.startswith(month.lower()) for name in _MONTHS].index(True) + 1
-            )
+            number = int(month) if month.isdigit() else month_number(month) or 0
             if len(year) in (2, 4):
                 found[day_first] = (
                     datetime(int(year) + (len(year) == 2) * (1900 if int(year) > 68 else 2000), number, int(day))
@@ -137,9 +161,39 @@ def dates(text: str) -> dict[bool, datetime]:
     return found
 
 
+def month_number(name: str) -> int | None:
+    """The number of a month, from at least three letters of its name."""
+    return next((k for k, month in enumerate(_MONTHS, 1) if len(name) > 2 and month.startswith(name.lower())), None)
+
+
+def _minutes_east(zone: str) -> int:
+    offset = re.search(r"([-+])(\d\d?):?(\d\d)?$", zone)
+    if offset is None:
+        return 60 * _ZONES[zone.lower()]
+    return (60 * int(offset[2]) + int(offset[3] or 0)) * (-1 if offset[1] == "-" else 1)
+
+
+def has_zone(cell: object) -> bool:
+    """Whether a cell is a date with a time zone."""
+    if not isinstance(cell, str):
+        return getattr(cell, "tzinfo", None) is not None
+    match = _DATE.fullmatch(cell) if ":" in cell else None
+    return match is not None and match.groups()[-1] is not None
+
+
+def as_text(cell: object) -> str:
+    """A cell as it would be written."""
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def is_date(cell: object) -> bool:
+    """Whether a cell holds a date."""
+    return bool(dates(cell)) if isinstance(cell, str) else isinstance(cell, date)
+
+
 def is_value(cell: object) -> bool:
-    """Whether a cell holds a number or a date."""
-    return bool(readings(cell) or dates(cell)) if isinstance(cell, str) else isinstance(cell, int | float | date)
+    """Whether a cell holds a number, a date or a clock time."""
+    return is_number(cell) or is_date(cell) or is_clock(cell)
 
 
 def is_missing(cell: object) -> bool:

@@ -1,6 +1,6 @@
 """Turning cells into columns of numbers, dates or text, and refusing to guess where a file is ambiguous."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from functools import lru_cache
 from typing import Any
@@ -8,16 +8,27 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import dates, is_missing, readings, tidy
+from .cells import dates, is_date, is_missing, readings, tidy
+from .durations import is_clock
 from .layout import Table
+from .moments import in_utc
+from .names import is_time_name, part_of_date
 
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0)
 
 
 def convert(
-    table: Table, text: Collection[str], missing: Collection[Any] | None, decimal: str | None, notes: list[str]
+    table: Table,
+    text: Collection[str],
+    numbers: Collection[str],
+    missing: Collection[Any] | None,
+    decimal: str | None,
+    notes: list[str],
 ) -> dict[str, np.ndarray]:
-    """Float arrays for the columns of numbers. The others keep their cells, with "" for what is missing."""
+    """Float arrays for the columns of numbers. The others keep their cells, with "" for what is missing.
+
+    The columns in `text` are never numbers, and those in `numbers` never text.
+    """
     absent = {tidy(str(v)).casefold() for v in missing or ()}
     absent_numbers = {n for v in missing or () for n in readings(str(v)).values()}
     read = lru_cache(maxsize=None)(
@@ -25,17 +36,23 @@ def convert(
             readings(cell) if isinstance(cell, str) else dict.fromkeys(".,", cell) if isinstance(cell, float) else {}
         )
     )
-    columns, numeric = {}, {}
+    columns, numeric, places = {}, {}, {}
 
     def is_absent(cell: Any) -> bool:
         return is_missing(cell) or isinstance(cell, str) and cell.casefold() in absent
 
     for name, cells in table.columns.items():
-        present = [(line, cell) for line, cell in zip(table.lines, cells) if not is_absent(cell)]
+        rows = [k for k, cell in enumerate(cells) if not is_absent(cell)]
+        lines = table.lines_of(name)
+        present = [(lines[k], cells[k]) for k in rows]
         words = [(line, cell) for line, cell in present if not read(cell)]
-        if name in text or len(words) > len(present) / 2:
+        if name in text or len(words) > len(present) / 2 and name not in numbers:
             # "NA" or "None" can be the name of a site or a treatment.
-            labels = name in text or not any(isinstance(c, datetime) or dates(str(c)) for _, c in words[:5])
+            has_times = any(is_date(c) or is_clock(c) for _, c in words[:5]) or is_time_name(name) or part_of_date(name)
+            labels = name in text or not has_times
+            if name not in text and len(words) < len(present) and len({cell for _, cell in words}) == 1:
+                mark = str(words[0][1])[:60]
+                notes.append(f"{name!r} is text, since most of it is {mark!r}. missing=[{mark!r}] reads its numbers.")
             columns[name] = np.array(
                 [f"{c:.15g}" if isinstance(c, float) else c if labels or not is_absent(c) else "" for c in cells],
                 dtype=object,
@@ -47,24 +64,23 @@ def convert(
                 f"pass missing=[{str(cell)[:60]!r}]; if the column is text, pass text=[{name!r}]."
             )
         else:
-            columns[name], numeric[name] = np.full(len(cells), np.nan), present
+            columns[name], numeric[name], places[name] = np.full(len(cells), np.nan), present, rows
     mark = decimal or decimal_mark(
         {name: [(line, cell, read(cell)) for line, cell in present] for name, present in numeric.items()}
     )
-    place = {line: k for k, line in enumerate(table.lines)}
     for name, present in numeric.items():
-        for line, cell in present:
+        for place, (line, cell) in zip(places[name], present):
             if mark not in read(cell):
                 raise InputError(
                     f"Line {line}, column {name!r}: {cell!r} is not a number with the decimal mark {mark!r}. "
                     "Correct it, or pass decimal=."
                 )
-            columns[name][place[line]] = np.nan if read(cell)[mark] in absent_numbers else read(cell)[mark]
+            columns[name][place] = np.nan if read(cell)[mark] in absent_numbers else read(cell)[mark]
         values, odd = columns[name], np.isin(columns[name], _SENTINELS)
         if missing is None and odd.any() and not (values[~odd] < 0).any():
             value = values[odd][0]
             raise InputError(
-                f"Line {table.lines[np.argmax(odd)]}, column {name!r}: {value:g} may mark a missing value. "
+                f"Line {table.lines_of(name)[np.argmax(odd)]}, column {name!r}: {value:g} may mark a missing value. "
                 f"Pass missing=[{value:g}] if it does, and missing=[] if not."
             )
         if any(str(cell).endswith("%") for _, cell in present):
@@ -94,16 +110,15 @@ def _settled(entries: list[tuple[int, Any, dict[str, float]]], mark: str) -> boo
 def looks_like_dates(cells: np.ndarray) -> bool:
     """Whether most of a column's cells are dates."""
     head = [cell for cell in cells[:100] if cell != ""]
-    return (
-        cells.dtype == object and sum(isinstance(cell, datetime) or bool(dates(cell)) for cell in head) > len(head) / 2
-    )
+    return cells.dtype == object and sum(map(is_date, head)) > len(head) / 2
 
 
 def as_dates(
-    name: str, cells: np.ndarray, lines: list[int], day_first: bool | None
+    name: str, cells: np.ndarray, lines: Sequence[int], day_first: bool | None
 ) -> tuple[list[datetime], bool | None]:
     """A column of dates, which must all be in one order of day and month, and that order if it is known."""
-    found = [dict.fromkeys((True, False), cell) if isinstance(cell, datetime) else dates(cell) for cell in cells]
+    read = lru_cache(maxsize=None)(dates)
+    found = [dict.fromkeys((True, False), in_utc(c)) if isinstance(c, datetime) else read(str(c)) for c in cells]
     proven = [next(iter(options)) for options in found if len(options) == 1]
     order = day_first if day_first is not None else proven.count(True) > proven.count(False)
     for line, cell, options in zip(lines, cells, found):
@@ -111,9 +126,9 @@ def as_dates(
             hint = (
                 f" with the {'day' if order else 'month'} first, as the others are. Correct it, or pass dayfirst="
                 if options
-                else f". Correct it, or leave the row out with skip=[{line}]"
+                else f". Correct it, leave the row out with skip=[{line}], or choose another column with time="
             )
-            raise InputError(f"Line {line}, column {name!r}: {cell[:60]!r} is not a date{hint}.")
+            raise InputError(f"Line {line}, column {name!r}: {str(cell)[:60]!r} is not a date{hint}.")
         if day_first is None and not proven and options[True] != options[False]:
             raise InputError(
                 f"Line {line}, column {name!r}: {cell!r} can be {options[True]:%d %B} or {options[False]:%d %B}. "

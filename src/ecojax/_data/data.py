@@ -123,7 +123,7 @@ class Data:
 
     def time_of(self, when: object) -> float:
         """The time of a date, or of a clock time or duration if the times were such. A number stays as it is."""
-        if (number := _as_number(when)) is not None:
+        if (number := as_number(when)) is not None:
             return number
         if self.origin is not None:
             return elapsed(as_moment("The time", when, self.dayfirst), self.origin, self.time_unit or "day")
@@ -189,7 +189,7 @@ class Data:
         return "\n".join([head, table(("column", "kind", "values", "missing", "lowest", "highest"), rows), *self.notes])
 
 
-def _as_number(when: object) -> float | None:
+def as_number(when: object) -> float | None:
     """A number or the text of one, or None for anything else."""
     if isinstance(when, np.generic | np.ndarray) and when.dtype.kind in "mM":
         return None

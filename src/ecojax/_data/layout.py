@@ -1,27 +1,46 @@
 """Finding the header and the body of a table among titles, units and footnotes."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._support.errors import InputError
-from .cells import is_missing, is_value, key
-from .sources import Row, Sheet
-
-TIME_NAME = re.compile(
-    r"(?<![a-z])(t|times?|years?|yr|days?|weeks?|wk|months?|hours?|generations?|doy|jahr|zeit|tag|année|año|fecha|datum)(?![a-z])|date|timestamp"
-)
+from .cells import as_text, is_missing, is_value, key
+from .names import TIME_NAME, is_time_name
+from .options import JOIN, Layout
+from .rows import Row, Sheet
 
 
 class Table(NamedTuple):
-    """The cells of each column by name, and the line of each row."""
+    """The cells of each column by name, and the line of each row.
+
+    Attributes:
+        turned: The line of each column that was a row in the file.
+        restarts: The lines on which the header stands again.
+    """
 
     columns: dict[str, list[Any]]
     lines: list[int]
+    turned: Mapping[str, int] = {}
+    restarts: Sequence[int] = ()
+
+    def lines_of(self, name: str) -> list[int]:
+        """The line of each cell of a column."""
+        return [self.turned[name]] * len(self.lines) if name in self.turned else self.lines
 
 
-def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table:
+def chosen_table(table: int | str | None, count: int) -> int | None:
+    """The place of the table that was asked for among `count`, or None for all."""
+    if table is None or table == JOIN:
+        return None
+    if table not in range(1, count + 1):
+        raise InputError(f"table={table!r} is not there: tables count from 1, and the sheet has {count}.")
+    return int(table) - 1
+
+
+def find_table(sheet: Sheet, layout: Layout) -> Table:
     """The table in a sheet. Every line that is passed over, other than a comment, gets a note."""
+    header, skip = layout.header, set(layout.skip)
     rows = [row for row in sheet.rows if row.line not in skip]
     if not any(is_value(cell) for row in rows[:1000] for cell in row.cells):
         raise InputError("There is no table of numbers. If the delimiter is unusual, pass delimiter=.")
@@ -32,14 +51,15 @@ def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table
     )
     if header and head is None:
         raise InputError(f"header={header} is not a line with names. Lines count from 1.")
+    head, rows, restarts = _one_of_the_stack(head, rows, layout.table)
     first = head.line if head else 0
     body: list[Row] = []
     passed = [row for row in rows if row.line < first]
     for row in (row for row in rows if row.line > first):
         wordy = not any(is_value(cell) for cell in row.cells)
         lone = sum(cell != "" for cell in row.cells) == 1
-        repeats = head is not None and wordy and row.cells == head.cells
-        (passed if wordy and (lone or repeats or not body or all(map(is_missing, row.cells))) else body).append(row)
+        repeats = row.line in restarts
+        (passed if repeats or wordy and (lone or not body or all(map(is_missing, row.cells))) else body).append(row)
     # A footnote of several words splits into cells, but it comes after the last row with a time.
     while (
         len(body) > 1
@@ -56,32 +76,70 @@ def find_table(sheet: Sheet, header: int | None, skip: Collection[int]) -> Table
     sheet.notes.extend([f"{len(passed) - 20} more lines were passed over."] * (len(passed) > 20))
     if not body:
         raise InputError("The table has a header but no rows.")
-    names = (
-        [f"{c:g}" if isinstance(c, float) else str(c) for c in head.cells]
-        if head
-        else [""] * max(len(row.cells) for row in body)
-    )
+    names = [as_text(cell) for cell in head.cells] if head else [""] * max(len(row.cells) for row in body)
     if head is None:
         sheet.notes.append("There is no header, so the columns are named by number.")
     elif all(len(row.cells) == len(names) + 1 for row in body) and [row.cells[0] for row in body] == [
         str(k + 1) for k in range(len(body))
     ]:
         names = ["", *names]  # R writes no name above its row numbers
-    for row in body:
-        if len(row.cells) > len(names) or (sheet.exact and len(row.cells) < len(names)):
+    check_lengths(body, len(names), sheet.exact)
+    return Table(named_cells(names, body, sheet.notes), [row.line for row in body], restarts=sorted(restarts))
+
+
+def check_lengths(rows: list[Row], width: int, exact: bool) -> None:
+    """Refuse a row that is longer than the header, or shorter if rows must be `exact`."""
+    for row in rows:
+        if len(row.cells) > width or (exact and len(row.cells) < width):
             raise InputError(
-                f"Line {row.line} has {len(row.cells)} cells, but the header has {len(names)}. "
+                f"Line {row.line} has {len(row.cells)} cells, but the header has {width}. "
                 f"Check delimiter= and header=, or leave it out with skip=[{row.line}]."
             )
+
+
+def named_cells(names: list[str], body: list[Row], notes: list[str]) -> dict[str, list[Any]]:
+    """The cells of each column that has a name or any content."""
     columns: dict[str, list[Any]] = {}
+    taken = set()
     for k, name in enumerate(names):
         cells = [row.cells[k] if k < len(row.cells) else "" for row in body]
-        if name and key(name) in map(key, columns):
-            sheet.notes.append(f"Column {k + 1} repeats the name {name!r}, and is called '{name} {k + 1}'.")
+        if name and key(name) in taken:
+            notes.append(f"Column {k + 1} repeats the name {name!r}, and is called '{name} {k + 1}'.")
             name = f"{name} {k + 1}"
         if name or any(cell != "" for cell in cells):
-            columns[name or f"column {k + 1}"] = cells
-    return Table(columns, [row.line for row in body])
+            name = name or f"column {k + 1}"
+            columns[name] = cells
+            taken.add(key(name))
+    return columns
+
+
+def _one_of_the_stack(
+    head: Row | None, rows: list[Row], table: int | str | None
+) -> tuple[Row | None, list[Row], set[int]]:
+    """The header and the rows of the table that was asked for, and the lines among them that repeat the header."""
+    if head is None:
+        chosen_table(table, 1)
+        return head, rows, set()
+    times = [(k, cell) for k, cell in enumerate(head.cells) if isinstance(cell, str) and is_time_name(cell)][:1]
+
+    def is_header(row: Row) -> bool:
+        names_the_time = any(row.cells[k : k + 1] == [name] for k, name in times)
+        return row.cells == head.cells or names_the_time and len(row.cells) > 1 and not any(map(is_value, row.cells))
+
+    below = [row for row in rows if row.line > head.line]
+    # A second row of names that comes before any numbers belongs to the first header.
+    first_values = next((row.line for row in below if any(map(is_value, row.cells))), head.line)
+    heads = [head, *(row for row in below if row.line > first_values and is_header(row))]
+    wanted = chosen_table(table, len(heads))
+    if wanted is not None:
+        start = heads[wanted].line if wanted else 0
+        end = heads[wanted + 1].line if wanted + 1 < len(heads) else rows[-1].line + 1
+        return heads[wanted], [row for row in rows if start <= row.line < end], set()
+    for other in (row for row in heads if row.cells != head.cells):
+        raise InputError(
+            f"Line {other.line} starts another table, with other columns. Choose one with table=1, table=2 and so on."
+        )
+    return head, rows, {row.line for row in heads[1:]}
 
 
 def _guess_header(sheet: Sheet, rows: list[Row]) -> Row | None:

@@ -10,7 +10,9 @@ from .._support.errors import InputError
 from .._support.files import PathLike
 from .cells import is_missing, is_number, readings
 from .columns import decimal_mark
-from .sources import Row, from_file
+from .notes import raise_warnings
+from .rows import Row
+from .sources import from_file
 
 
 def read_matrix(
@@ -20,7 +22,9 @@ def read_matrix(
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     try:
-        return _matrix(from_file(path, sheet, delimiter, encoding).rows, decimal)
+        source = from_file(path, sheet, delimiter, encoding)
+        raise_warnings(source.notes)
+        return _matrix(source.rows, decimal)
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 

@@ -1,108 +1,72 @@
-"""Files and DataFrames as rows of cells, each with its line number."""
+"""Text files and DataFrames as rows of cells."""
 
 import csv
-import io
 import re
-import warnings
-import zipfile
 from collections import Counter
-from datetime import date, datetime
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from .._support.errors import InputError, unknown
+from .._support.errors import InputError
 from .._support.files import PathLike, decode, read_bytes
 from .cells import is_missing, is_value, tidy
+from .notes import WARNING
+from .rows import COMMENT, MAX_BYTES, Row, Sheet, as_cell, collect
+from .workbook import from_workbook
 
-MAX_BYTES = 20_000_000
-MAX_CELLS = 5_000_000
-MAX_COLUMNS = 2000
-_COMMENT = re.compile(r'\s*"?(#(?!n/?a\b|div/0!|value!|num!|null!)|//|%(?=\s|%|$))', re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    """A cell is tidied text, a float, or a datetime."""
-
-    line: int
-    cells: list[Any]
-
-
-class Sheet(NamedTuple):
-    """Rows that are not empty, the comments among them, and remarks for the user. `exact` rows may not be ragged."""
-
-    rows: list[Row]
-    comments: list[Row]
-    notes: list[str]
-    exact: bool = False
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or str(value) in ("nan", "NaT", "<NA>"):
-        return ""
-    if isinstance(value, int | float):
-        return float(value) if abs(value) < 1e308 else str(value)
-    if isinstance(value, datetime):
-        return value.replace(tzinfo=None)
-    return datetime(value.year, value.month, value.day) if isinstance(value, date) else tidy(str(value))
-
-
-def _collect(rows: Any) -> list[Row]:
-    kept, count = [], 0
-    for line, cells in rows:
-        count += len(cells) + 1
-        while cells and cells[-1] == "":
-            cells.pop()
-        if count > MAX_CELLS or len(cells) > MAX_COLUMNS:
-            raise InputError(f"The table is larger than the limits of {MAX_CELLS:,} cells and {MAX_COLUMNS:,} columns.")
-        if cells:
-            kept.append(Row(line, cells))
-    return kept
+# The name of an index that has none, by what pandas says that it holds.
+_INDEX_NAMES = {
+    **dict.fromkeys(["datetime64", "datetime", "date", "period"], "date"),
+    **dict.fromkeys(["timedelta64", "timedelta", "time"], "time"),
+    "string": "series",
+}
 
 
 def from_frame(frame: Any) -> Sheet:
-    """A DataFrame, or a mapping of columns. An index with a name, or of dates, becomes a column."""
+    """A DataFrame, or a mapping of columns. An index with a name, or of times, becomes a column."""
     import pandas as pd
 
     try:
         frame = pd.DataFrame(frame)
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise InputError(f"The columns do not make a table: {error}.") from None
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("date")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    rows = ((k + 2, [_cell(v) for v in row]) for k, row in enumerate(frame.itertuples(index=False, name=None)))
-    return Sheet([Row(1, [tidy(str(name)) for name in frame.columns]), *_collect(rows)], [], [])
+    names = [tidy(str(name)) if isinstance(name, int | float) else as_cell(name) or str(name) for name in frame.columns]
+    index = frame.index
+    usual = _INDEX_NAMES.get(index.inferred_type) if index.nlevels == 1 and index.name is None else None
+    # Labels matter only where each row is a series.
+    if usual and (usual != "series" or sum(map(is_value, names)) > 1):
+        index = index.rename(usual)
+    levels = [name for name in index.names if name is not None]
+    if all(name in frame.columns for name in levels):
+        levels = []
+    columns = [index.get_level_values(k) for k in range(index.nlevels) if levels]
+    names = [tidy(str(name or f"level_{k}")) for k, name in enumerate(index.names) if levels] + names
+    columns += [frame.iloc[:, k] for k in range(frame.shape[1])]
+    rows = ((k + 2, [as_cell(v) for v in row]) for k, row in enumerate(zip(*columns)))
+    return Sheet([Row(1, names), *collect(rows)], [], [])
 
 
 def from_file(path: PathLike, sheet: str | int | None, delimiter: str | None, encoding: str | None) -> Sheet:
     """A text table or an Excel workbook, told apart by its content."""
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):
-        return _workbook(content, sheet)
+        return from_workbook(content, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx or .csv.")
     text, guessed = decode(content, encoding)
     notes = [
-        "The file is not valid Unicode, so its encoding was guessed. If names look wrong, pass encoding=."
+        f"{WARNING}The file is not valid Unicode, so its encoding was guessed. If names look wrong, pass encoding=."
     ] * guessed
-    if guessed:
-        warnings.warn(notes[0], stacklevel=3)
     lines = list(enumerate(text.split("\n"), 1))
     if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE):
         delimiter, lines = delimiter or stated[1], lines[1:]
-    comments = [(k, _COMMENT.sub("", line, count=1).lstrip("#%/")) for k, line in lines if _COMMENT.match(line)]
-    lines = [(k, line) for k, line in lines if not _COMMENT.match(line)]
+    comments = [(k, COMMENT.sub("", line, count=1).lstrip("#%/")) for k, line in lines if COMMENT.match(line)]
+    lines = [(k, line) for k, line in lines if not COMMENT.match(line)]
     delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter) or _sniff(lines)
     if len(delimiter) != 1:
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
     return Sheet(
-        _collect(_split(lines, delimiter)),
-        [row for k, line in comments[:1000] for row in _collect(_split([(k, line.replace('"', ""))], delimiter))],
+        collect(_split(lines, delimiter)),
+        [row for k, line in comments[:1000] for row in collect(_split([(k, line.replace('"', ""))], delimiter))],
         notes,
         delimiter == " ",
     )
@@ -144,31 +108,3 @@ def _sniff(lines: list[tuple[int, str]]) -> str:
         )
 
     return max("\t;|, ", key=score)
-
-
-def _workbook(content: bytes, wanted: str | int | None) -> Sheet:
-    import openpyxl
-
-    try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 5 * MAX_BYTES:
-            raise InputError(f"The workbook unpacks to more than the limit of {5 * MAX_BYTES / 1e6:g} MB.")
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        names = [page.title for page in book.worksheets]
-        if wanted is not None and wanted not in names and wanted not in range(len(names)):
-            raise unknown("sheet", wanted, names)
-        for name in names if wanted is None else [wanted if wanted in names else names[int(wanted)]]:
-            book[name].reset_dimensions()
-            rows = _collect(
-                (k, [_cell(v) for v in row]) for k, row in enumerate(book[name].iter_rows(values_only=True), 1)
-            )
-            if sum(sum(map(is_value, row.cells)) > 1 for row in rows[:200]) > 1:
-                break
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets every error of a damaged archive or its XML through
-        raise InputError(f"This is not a readable .xlsx workbook ({type(error).__name__}).") from error
-    comments = [row for row in rows if _COMMENT.match(str(row.cells[0])) and len(row.cells) == 1]
-    notes = [f"The sheet {name!r} was read, out of {', '.join(map(repr, names))}. sheet= chooses another."] * (
-        len(names) > 1 and wanted is None
-    )
-    return Sheet([row for row in rows if row not in comments], [], notes)

@@ -15,7 +15,10 @@ from .._support.tracing import floats, is_traced, namespace
 
 MAX_ROWS = 100_000
 INTERPOLATIONS = ("linear", "step")
-_READING = ("time", "time_unit", "origin", "dayfirst", "decimal", "delimiter", "encoding", "sheet", "header", "missing")
+_READING = (
+    *("time", "time_unit", "origin", "dayfirst", "weeks", "clock", "midnight"),
+    *("decimal", "delimiter", "encoding", "sheet", "header", "missing", "wide", "table"),
+)
 _OPTIONS = ("times", "values", "interpolation", "file", "column", *_READING)
 # A run may pass the end of a table by this share of the time there, which is rounding error.
 _ROUNDING = 1e-13

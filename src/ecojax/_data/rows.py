@@ -1,0 +1,63 @@
+"""Rows of cells, each with its line number, whatever they were read from."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime, time, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.errors import InputError
+from .cells import tidy
+from .moments import plain
+
+MAX_BYTES = 20_000_000
+MAX_CELLS = 5_000_000
+MAX_COLUMNS = 2000
+COMMENT = re.compile(r'\s*"?(#(?!n/?a\b|div/0!|value!|num!|null!)|//|%(?=\s|%|$))', re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    """A cell is tidied text, a float, a datetime or a timedelta."""
+
+    line: int
+    cells: list[Any]
+
+
+class Sheet(NamedTuple):
+    """Rows that are not empty, the comments among them, and remarks for the user. `exact` rows may not be ragged."""
+
+    rows: list[Row]
+    comments: list[Row]
+    notes: list[str]
+    exact: bool = False
+
+
+def as_cell(value: Any) -> Any:
+    """What a workbook or a DataFrame holds, as a cell."""
+    if isinstance(value, np.generic):
+        value = plain(value) if value.dtype.kind in "mM" else value.item()
+    text = str(value)
+    if value is None or text in ("nan", "NaT", "<NA>"):
+        return ""
+    if isinstance(value, int | float):
+        return float(value) if abs(value) < 1e308 else text
+    # A time of day stays text, since it may pass midnight and a duration does not. A period of a year is a number.
+    if isinstance(value, str | time) or text.isdigit():
+        return tidy(text)
+    value = plain(value)
+    return value if isinstance(value, datetime | timedelta) else tidy(text)
+
+
+def collect(rows: Iterable[tuple[int, list[Any]]]) -> list[Row]:
+    """The rows that are not empty, from each line and its cells, within the limits of size."""
+    kept, count = [], 0
+    for line, cells in rows:
+        count += len(cells) + 1
+        while cells and cells[-1] == "":
+            cells.pop()
+        if count > MAX_CELLS or len(cells) > MAX_COLUMNS:
+            raise InputError(f"The table is larger than the limits of {MAX_CELLS:,} cells and {MAX_COLUMNS:,} columns.")
+        if cells:
+            kept.append(Row(line, cells))
+    return kept

@@ -1,0 +1,33 @@
+"""A table with a column of times, as data."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from .cells import is_number
+from .columns import convert
+from .data import Data, column_name
+from .layout import Table
+from .options import Options
+from .time_columns import find_columns, named_columns
+from .times import with_times
+
+
+def converted(
+    table: Table, options: Options, numbers: Collection[str], notes: list[str]
+) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """The columns as arrays, and the names of those that were given as the group. `numbers` may not be text."""
+    groups = tuple(dict.fromkeys(column_name(name, table.columns) for name in options.group))
+    labels = {column_name(name, table.columns) for name in options.text}
+    labels |= {name for name in groups if not all(map(is_number, table.columns[name]))}
+    return convert(table, labels - set(numbers), numbers, options.missing, options.decimal, notes), groups
+
+
+def read_series(table: Table, options: Options, notes: list[str], values: Collection[str] = ()) -> Data:
+    """The rows of a table, each with its time. The columns in `values` are known to be measurements."""
+    columns, groups = converted(table, options, values, notes)
+    if options.time:
+        chosen = named_columns(options.time, columns)
+    else:
+        chosen = find_columns({name: v for name, v in columns.items() if name not in values}, groups, notes)
+    return with_times(chosen, columns, table.lines, groups, options.counting, notes)

@@ -1,0 +1,166 @@
+"""Giving each row of a table its time."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from .._support.errors import InputError
+from .cells import has_zone, key
+from .clocks import as_durations, clock_in_name, looks_like_durations, may_pass_midnight, past_midnight
+from .columns import as_dates
+from .data import Data, group_numbers
+from .durations import DAY, HOUR, HOURS_FIRST, MINUTE, MINUTES_FIRST, SECONDS
+from .moments import as_moment, elapsed, plain, written
+from .names import unused
+from .notes import WARNING, first_few
+from .options import Counting
+from .periods import first_days, from_cells, from_columns, looks_like_periods
+from .time_columns import TimeColumns, is_blank
+
+_SPREADSHEET_ZERO = datetime(1899, 12, 30)
+# The years 1927 to 2119.
+_SERIAL_DATES = (10_000, 80_000)
+_MOST_LINES_NAMED = 30
+
+
+def with_times(
+    chosen: TimeColumns,
+    columns: dict[str, np.ndarray],
+    lines: Sequence[int],
+    groups: tuple[str, ...],
+    counting: Counting,
+    notes: list[str],
+) -> Data:
+    """The rows that have a time, in the order of the file."""
+    if both := set(chosen.required) & set(groups):
+        raise InputError(f"{both.pop()!r} cannot be both the time and the group.")
+    columns, lines = _rows_with_a_time(chosen.required, columns, lines, notes)
+    name = unused("date", columns) if chosen.main is None else chosen.main
+    # The parts of a date stay, to select rows by, but behind the measurements.
+    behind = [*chosen.parts.values(), *([chosen.clock] if chosen.clock else [])]
+    others = {own: _as_text(columns[own]) for own in sorted(columns, key=behind.__contains__) if own != name}
+    of_day = None if chosen.clock is None else _time_of_day(chosen.clock, columns[chosen.clock], lines, notes)
+
+    moments, dayfirst = _moments(chosen, columns, lines, counting, notes)
+    if moments is not None:
+        if of_day is not None:
+            moments = _on_the_day(name, moments, of_day)
+        origin = min(moments) if counting.origin is None else _origin(counting.origin, columns.get(name), dayfirst)
+        notes.append(f"Times are {counting.unit}s since {written(origin)}.")
+        times = np.array([elapsed(moment, origin, counting.unit) for moment in moments])
+        return Data(times, others, name, groups, origin, time_unit=counting.unit, dayfirst=dayfirst)
+
+    cells = columns[name]
+    if cells.dtype == float and of_day is None:
+        return Data(cells, others, name, groups, dayfirst=dayfirst)
+    if cells.dtype == float:
+        seconds = cells * DAY + of_day
+    elif of_day is not None:
+        raise InputError(f"A time of day needs dates or numbers of days beside it, and {name!r} has neither.")
+    else:
+        clock = counting.clock or clock_in_name(name)
+        seconds = as_durations(name, cells, lines, clock)
+        if clock != MINUTES_FIRST and may_pass_midnight(cells, seconds):
+            series = group_numbers([others[own] for own in groups], len(cells))
+            seconds = past_midnight(name, seconds, lines, series, others.values(), counting.midnight, notes)
+    notes.append(f"The times in {name!r} are counted in {counting.unit}s. time_unit= chooses another unit.")
+    start = None if counting.origin is None else as_moment("origin", counting.origin, dayfirst)
+    times = seconds / SECONDS[counting.unit]
+    return Data(times, others, name, groups, start, time_unit=counting.unit, dayfirst=dayfirst)
+
+
+def _as_text(cells: np.ndarray) -> np.ndarray:
+    return cells if cells.dtype == float else np.array([str(cell) for cell in cells], dtype=object)
+
+
+def _rows_with_a_time(
+    names: list[str], columns: dict[str, np.ndarray], lines: Sequence[int], notes: list[str]
+) -> tuple[dict[str, np.ndarray], Sequence[int]]:
+    blank = np.any([is_blank(columns[name]) for name in names], axis=0)
+    where = " or ".join(map(repr, names))
+    if blank.all():
+        raise InputError(f"The time column {where} is empty. Choose another with time=.")
+    if not blank.any():
+        return columns, lines
+    gaps = [line for line, empty in zip(lines, blank) if empty]
+    notes.append(
+        f"{WARNING}{len(gaps)} row(s) have no time in {where}, and were left out: "
+        f"line {first_few(gaps, _MOST_LINES_NAMED)}."
+    )
+    return {k: v[~blank] for k, v in columns.items()}, [line for line, empty in zip(lines, blank) if not empty]
+
+
+def _moments(
+    chosen: TimeColumns, columns: dict[str, np.ndarray], lines: Sequence[int], counting: Counting, notes: list[str]
+) -> tuple[list[datetime] | None, bool | None]:
+    """The date of each row, or None if the times are not dates, and whether days come first."""
+    name, weeks = chosen.main, counting.weeks
+    if name is None:
+        names = " and ".join(map(repr, chosen.required))
+        return first_days(from_columns(chosen.parts, columns, lines), lines, names, weeks, notes), counting.dayfirst
+    cells = columns[name]
+    if looks_like_periods(name, cells, weeks is not None):
+        parts = from_cells(name, cells, lines, weeks is not None)
+        return first_days(parts, lines, repr(name), weeks, notes), counting.dayfirst
+    if cells.dtype == float:
+        low, high = _SERIAL_DATES
+        if key(name) not in ("date", "datetime", "datum") or not ((cells > low) & (cells < high)).all():
+            return None, counting.dayfirst
+        notes.append(f"The numbers in {name!r} were read as a spreadsheet's serial dates.")
+        return [_SPREADSHEET_ZERO + timedelta(days=day) for day in cells], counting.dayfirst
+    if looks_like_durations(cells):
+        return None, counting.dayfirst
+    found = as_dates(name, cells, lines, counting.dayfirst)
+    zoned = [has_zone(cell) for cell in cells]
+    if all(zoned):
+        notes.append(
+            f"The times in {name!r} have a time zone, and were converted to UTC. Dates that are shown are in UTC."
+        )
+    elif any(zoned):
+        notes.append(
+            f"{WARNING}The times in {name!r} were converted to UTC. Some have no time zone, and were taken to be in "
+            f"UTC, first on line {lines[zoned.index(False)]}."
+        )
+    return found
+
+
+def _origin(given: object, cells: np.ndarray | None, dayfirst: bool | None) -> datetime:
+    """The date at time zero. One with no zone is in that of a DataFrame's column, as pandas would compare them."""
+    origin = as_moment("origin", given, dayfirst)
+    zone = None if cells is None else getattr(cells[0], "tzinfo", None)
+    if zone is None or has_zone(plain(given)):
+        return origin
+    import pandas as pd
+
+    return as_moment("origin", pd.Timestamp(origin).tz_localize(zone, True, "shift_forward"), dayfirst)
+
+
+def _time_of_day(name: str, cells: np.ndarray, lines: Sequence[int], notes: list[str]) -> np.ndarray:
+    """The seconds since midnight in a column of clock times, of hours, or of numbers such as 1430."""
+    blank = is_blank(cells)
+    known, known_lines = cells[~blank], np.asarray(lines)[~blank].tolist()
+    seconds = np.zeros(len(cells))
+    if cells.dtype == object:
+        form, seconds[~blank] = "time of day", as_durations(name, known, known_lines, HOURS_FIRST)
+    elif (known < 1).all():
+        form, seconds[~blank] = "fraction of the day", known * DAY
+    elif (known * HOUR <= DAY).all():
+        form, seconds[~blank] = "hour of the day", known * HOUR
+    else:
+        hours, minutes = np.divmod(known, 100)
+        # Sixty minutes or more prove that these are no such numbers.
+        form, seconds[~blank] = "time of day", np.where(minutes * MINUTE < HOUR, hours * HOUR + minutes * MINUTE, -1)
+    for k in np.flatnonzero((seconds < 0) | (seconds > DAY))[:1]:
+        raise InputError(f"Line {lines[k]}, column {name!r}: {str(cells[k])!r} is not a time of day.")
+    notes.append(f"{name!r} was read as the {form}. time= with one column leaves it aside.")
+    if blank.any():
+        gaps = np.asarray(lines)[blank].tolist()
+        notes.append(f"{WARNING}Rows with nothing in {name!r} were put at midnight: line {first_few(gaps)}.")
+    return seconds
+
+
+def _on_the_day(name: str, days: list[datetime], seconds: np.ndarray) -> list[datetime]:
+    if any(day.time() != datetime.min.time() or day.date() == datetime.max.date() for day in days):
+        raise InputError(f"A time of day cannot be added to the dates in {name!r}. Name that column alone in time=.")
+    return [day + timedelta(seconds=own) for day, own in zip(days, seconds.tolist())]
