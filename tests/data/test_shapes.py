@@ -36,7 +36,7 @@ def read(tmp_path):
     ],
 )
 def test_times_as_names(read, names, times):
-    data = read(f"Counts\nkind,site,Lat,{names},N0\nx,B,60.5,4,,6,1\nx,A,45.5,1,2,3,1\n")
+    data = read(f"Counts\nkind,site,Lat,{names},N0\nx,B,60.5,4,,6,1\nx,A,45.5,1,2,3,1\nTotal,,,5,2,9\n")
     assert data.group == ("site",) and data.groups.tolist() == list("AAABBB")
     assert_array_equal([data.times, data["value"]], [times * 2, [1, 2, 3, 4, NAN, 6]])
 
@@ -46,6 +46,8 @@ def test_other_tables_with_times_as_names(read):
     assert_array_equal([turned["year"], turned["hare"], turned["lynx"]], [[1900, 1901], [30, 47], [4, 6]])
     both = read("site,species,2001,2002\nA,x,1,2\nA,y,3,4\nB,x,5,6\nB,y,7,8\n", long=("species", "value"))
     assert both.group == ("site",) and both["y"].tolist() == [3, 4, 7, 8]
+    with pytest.raises(ej.InputError, match="cannot be the group"):
+        read("site,2001,2002\nA,1,2\n", group="2001")
     assert read("tank,t0,t5\n7,1,2\n8,3,4\n", wide=True).groups.tolist() == ["7", "7", "8", "8"]
     frame = pd.DataFrame([[1, 2], [3, 4]], index=["A", "B"], columns=pd.date_range("2020-01-01", periods=2))
     assert ej.read_data(frame).groups.tolist() == list("AABB")
@@ -79,7 +81,8 @@ def test_plates(read, recwarn, shape):
 
 
 @pytest.mark.parametrize(
-    "content", ["Time [s],Temp. [°C],A1,WT,A3\n0,30,1,2,3\n60,30,4,5,6\n", "Time [s],0,60\nA1,1,4\nWT,2,5\nA3,3,6\n"]
+    "content",
+    ["Time [s],Temp. [°C],A1,WT,A3\n0,30,1,2,3\n60,30,4,5,6\n", "Time [s],0,60\nA1,1,4\nWT,2,5\nA3,3,6\nMean,2,5\n"],
 )
 def test_a_well_under_its_samples_name(read, content):
     data = read(content)

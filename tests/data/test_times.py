@@ -76,6 +76,8 @@ def test_a_season_under_one_year_is_not_silent():
         ({"month": [201912, 202001]}, ["2019-12-01", "2020-01-01"]),
         ({"date": [20191231, 20200102]}, ["2019-12-31", "2020-01-02"]),
         ({"date": ["2020-W05-3", "2020-W53-7"]}, ["2020-01-29", "2021-01-03"]),
+        ({"date": [43903, 43904], "time": ["8:30", "9:00"]}, ["2020-03-13T08:30", "2020-03-14T09"]),
+        ({"season": ["2010-11", "2011-12"], "year": [2011] * 2, "month": [1, 12]}, ["2011-01-01", "2011-12-01"]),
         ({"date": ["03Feb2020", "Tue, 4 Feb 2020"]}, ["2020-02-03", "2020-02-04"]),
         ({"Time": ["11:30 PM", "0:15"], "Date": ["13/3/20", "14/3/20"]}, ["2020-03-13T23:30", "2020-03-14T00:15"]),
         ({"when": ["2021-10-31 02:00 CEST", "2021-10-31 02:00+01"]}, ["2021-10-31T00", "2021-10-31T01"]),
@@ -93,6 +95,13 @@ def test_the_weeks_of_an_experiment_stay_numbers():
     assert ej.read_data(years, group="year").times.tolist() == [1, 2, 1]
     assert ej.read_data({"week": [1, 2], "year": [2019, 2019], "n": [1, 2]}).times.tolist() == [1, 2]
     assert ej.read_data({"year": [2019, 2019], "day": [0, 5], "n": [1, 2]}).times.tolist() == [0, 5]
+
+
+def test_seasons_and_numbered_weeks():
+    assert read("winter", ["2010-11", "2011-12", "2012-13"]).times.tolist() == [2010, 2011, 2012]
+    assert read("week", ["Week 1", "Week 3"]).times.tolist() == [1, 3]
+    with pytest.warns(UserWarning, match="differ in 'date'"):
+        ej.read_data({"year": [2019, 2019], "date": ["14-Jun", "15-Jul"], "n": [1, 2]})
 
 
 def test_hours_beside_a_date():

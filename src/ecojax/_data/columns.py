@@ -1,19 +1,23 @@
 """Turning cells into columns of numbers, dates or text, and refusing to guess where a file is ambiguous."""
 
+import re
 from collections.abc import Collection, Sequence
 from datetime import datetime
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import dates, is_date, is_missing, readings, tidy
+from .cells import dates, is_date, is_missing, key, readings, tidy
 from .durations import is_clock
 from .layout import Table
 from .moments import in_utc
 from .names import is_time_name, part_of_date
 
+# The years 1927 to 2119.
+_SERIAL_DATES = (10_000, 80_000)
+_SEASON = re.compile(r"([12]\d{3}) ?[-/] ?(\d\d|\d{4})", re.ASCII)
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0)
 
 
@@ -38,6 +42,7 @@ def convert(
     )
     columns, numeric, places = {}, {}, {}
 
+    @cache
     def is_absent(cell: Any) -> bool:
         return is_missing(cell) or isinstance(cell, str) and cell.casefold() in absent
 
@@ -70,12 +75,13 @@ def convert(
     )
     for name, present in numeric.items():
         for place, (line, cell) in zip(places[name], present):
-            if mark not in read(cell):
+            value = read(cell).get(mark)
+            if value is None:
                 raise InputError(
                     f"Line {line}, column {name!r}: {cell!r} is not a number with the decimal mark {mark!r}. "
                     "Correct it, or pass decimal=."
                 )
-            columns[name][place] = np.nan if read(cell)[mark] in absent_numbers else read(cell)[mark]
+            columns[name][place] = np.nan if value in absent_numbers else value
         values, odd = columns[name], np.isin(columns[name], _SENTINELS)
         if missing is None and odd.any() and not (values[~odd] < 0).any():
             value = values[odd][0]
@@ -111,6 +117,27 @@ def looks_like_dates(cells: np.ndarray) -> bool:
     """Whether most of a column's cells are dates."""
     head = [cell for cell in cells[:100] if cell != ""]
     return cells.dtype == object and sum(map(is_date, head)) > len(head) / 2
+
+
+def are_serial_dates(name: str, cells: np.ndarray) -> bool:
+    """Whether a column holds dates as the numbers that a spreadsheet keeps for them."""
+    if cells.dtype != float or key(name) not in ("date", "datetime", "datum"):
+        return False
+    known = cells[np.isfinite(cells)]
+    return len(known) > 0 and _SERIAL_DATES[0] < known.min() and known.max() < _SERIAL_DATES[1]
+
+
+def season_years(name: str, cells: np.ndarray) -> np.ndarray | None:
+    """The first year of each season, if a column holds seasons such as 2010-11, which look like months."""
+    years = {"": np.nan}
+    for cell in set(cells) - {""} if cells.dtype == object else ():
+        match = _SEASON.fullmatch(str(cell))
+        if not match or not str(int(match[1]) + 1).endswith(match[2]):
+            return None
+        years[cell] = int(match[1])
+    seasons = len(years) - 1
+    is_sure = seasons > 1 or seasons == 1 and "season" in key(name)
+    return np.array([years[cell] for cell in cells], dtype=float) if is_sure else None
 
 
 def as_dates(

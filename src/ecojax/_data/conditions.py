@@ -121,6 +121,6 @@ def _what_there_is(data: Data, name: str, value: str) -> str:
         return f" {name!r} has no values."
     extent = f" {name!r} goes from {known.min():g} to {known.max():g}"
     if name == data.time and data.origin is not None:
-        first, last = (written(moment) for moment in data.dates_of([known.min(), known.max()]).tolist())
+        first, last = (written(moment) for moment in data.dates_of([known.min(), known.max()]))
         extent += f", which is {first} to {last}"
     return f"{extent}."

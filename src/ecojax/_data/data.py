@@ -247,7 +247,7 @@ def _falls_note(data: Data, name: str, rows: np.ndarray, reports: int) -> str:
 
 def _row_name(data: Data, row: int) -> str:
     time = data.times[row]
-    when = written(data.dates_of(time).item()) if data.origin else f"time {time:g}"
+    when = written(data.dates_of(time)) if data.origin else f"time {time:g}"
     if not data.group:
         return when
     return f"{when} ({data.select(np.arange(len(data)) == row).groups[0].strip(', ')})"

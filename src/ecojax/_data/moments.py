@@ -1,6 +1,6 @@
 """One date or duration that a user gives, such as an origin, and its place on the axis of time."""
 
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from datetime import time as time_of_day
 
 import numpy as np
@@ -59,7 +59,7 @@ def elapsed(moment: datetime, origin: datetime, unit: str) -> float:
     return (moment - origin).total_seconds() / SECONDS[unit]
 
 
-def written(moment: datetime) -> str:
-    """A date, with its time of day unless that is midnight."""
-    rounded = moment + timedelta(milliseconds=500) if moment.year < date.max.year else moment
-    return rounded.isoformat(" ", "seconds").removesuffix(" 00:00:00")
+def written(moment: datetime | np.ndarray) -> str:
+    """A date to the nearest second, without its time of day if that is midnight."""
+    rounded = np.asarray(moment, dtype="datetime64[us]") + np.timedelta64(500, "ms")
+    return str(rounded.astype("datetime64[s]")).replace("T", " ").removesuffix(" 00:00:00")

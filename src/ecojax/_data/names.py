@@ -49,6 +49,7 @@ _PARTS = {
     DAY: _set("day dd dom tag jour dia día"),
     DAY_OF_YEAR: _set("doy yday jday julian dayofyear"),
 }
+_SUMMARIES = _set("total totals sum mean average avg median sd stdev remark remarks comment comments note notes")
 _BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 
 
@@ -101,6 +102,11 @@ def stated_unit(name: str) -> str | None:
     """The unit of time that a name states, as "Time [s]", "time_min" and "hours" do."""
     inside = [text.strip() for text in _BRACKETS.findall(name.casefold())]
     return next((UNIT_WORDS[word] for word in (*inside, *words_of(name)[-1:]) if word in UNIT_WORDS), None)
+
+
+def is_summary(name: object) -> bool:
+    """Whether a name is that of a total or a remark, which may follow the series of a table but is none of them."""
+    return key(name).removesuffix(":") in _SUMMARIES
 
 
 def unused(name: str, taken: Collection[str]) -> str:

@@ -9,7 +9,7 @@ class _Default(str):
     """Text that can be told, by its identity, from the same text given by a user."""
 
 
-# A plate's times in seconds or hours are rescaled only if a unit was asked for, and that unit may be "day".
+# Durations under a name such as "Time [s]" keep that unit unless another was asked for, which may be "day".
 DEFAULT_UNIT: str = _Default("day")
 JOIN = "join"
 

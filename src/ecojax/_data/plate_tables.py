@@ -7,7 +7,7 @@ from .cells import as_text, is_missing, is_number, is_value
 from .data import find_column
 from .durations import durations, is_clock
 from .layout import Table, check_lengths, named_cells
-from .names import is_time_name
+from .names import is_summary, is_time_name
 from .options import Options
 from .rows import Row
 from .wells import are_of_a_plate, is_instruments, is_well, wells_among
@@ -166,7 +166,7 @@ def _extent(rows: list[Row], times: int, start: int, options: Options) -> tuple[
         is_next_table = (
             _start_of_times(row, options) is not None or first < times and _label(row) == _label(rows[first])
         )
-        return row.line == previous.line + 1 and is_full(row) and not is_next_table
+        return row.line == previous.line + 1 and is_full(row) and not (is_next_table or is_summary(_label(row)))
 
     first = times - 1 if times and is_instruments(as_text(_label(rows[times - 1]))) else times
     end = times + 1

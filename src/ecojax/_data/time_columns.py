@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.errors import InputError
 from .clocks import looks_like_clocks, looks_like_durations
-from .columns import looks_like_dates
+from .columns import are_serial_dates, looks_like_dates, season_years
 from .data import column_name, find_column, group_numbers
 from .durations import DAY as SECONDS_A_DAY
 from .durations import HOURS_FIRST, durations
@@ -76,6 +76,7 @@ def find_columns(columns: Columns, groups: Collection[str], notes: list[str]) ->
     named = sorted((name for name in free if is_time_name(name) and name not in dated), key=doubt)
     numbers = [name for name in named if free[name].dtype == float]
     candidates = dated + numbers + [name for name in named if looks_like_durations(free[name])]
+    candidates += [name for name, cells in free.items() if season_years(name, cells) is not None]
     # A column that never changes, such as the date of a download, is the last resort.
     candidates.sort(key=lambda name: not _varies(free[name]))
     parts = _parts_of_dates(free, candidates[0] if candidates else None, dated, notes)
@@ -87,22 +88,17 @@ def find_columns(columns: Columns, groups: Collection[str], notes: list[str]) ->
         chosen = with_date if _time_of_day(with_date, free, dated, numbers) == chosen.main else chosen
     chosen = chosen._replace(clock=_time_of_day(chosen, free, dated, numbers))
     used = [name for name in (*chosen.required, chosen.clock) if name is not None]
-    if others := [name for name in candidates if name not in used]:
-        taken = " with ".join(map(repr, used))
-        finer = [
-            name
-            for name in others
-            if part_of_date(name) != YEAR and _splits(free[name], [columns[name] for name in (*used, *groups)])
-        ]
-        if finer:
-            notes.append(
-                f"{WARNING}{taken} was taken as the time, but rows of one time differ in {finer[0]!r}. time= chooses "
-                "another column, or names a date and a time of day."
-            )
-        else:
-            notes.append(
-                f"{taken} was taken as the time, and not {' or '.join(map(repr, others[:3]))}. time= chooses another."
-            )
+    taken = " with ".join(map(repr, used))
+    others = [name for name in candidates if name not in used]
+    rivals = [name for name in dict.fromkeys(others + named) if name not in used and part_of_date(name) != YEAR]
+    if finer := [name for name in rivals if _splits(free[name], [columns[own] for own in (*used, *groups)])]:
+        notes.append(
+            f"{WARNING}{taken} was taken as the time, but rows of one time differ in {finer[0]!r}. time= chooses "
+            "another column, or names a date and a time of day."
+        )
+    elif others:
+        not_taken = " or ".join(map(repr, others[:3]))
+        notes.append(f"{taken} was taken as the time, and not {not_taken}. time= chooses another.")
     return chosen
 
 
@@ -114,7 +110,14 @@ def is_blank(cells: np.ndarray) -> np.ndarray:
 def _is_dated(name: str, cells: np.ndarray) -> bool:
     if cells.dtype == float and not hints_at_time(name) and not is_time_name(name):
         return False
-    return looks_like_periods(name, cells) or looks_like_dates(cells) and not looks_like_durations(cells)
+    if season_years(name, cells) is not None:
+        return False
+    return (
+        are_serial_dates(name, cells)
+        or looks_like_periods(name, cells)
+        or looks_like_dates(cells)
+        and not looks_like_durations(cells)
+    )
 
 
 def _varies(cells: np.ndarray) -> bool:
@@ -190,7 +193,7 @@ def _time_of_day(chosen: TimeColumns, columns: Columns, dated: list[str], number
 
 
 def _has_clock(cell: object) -> bool:
-    return ":" in str(cell).removesuffix(" 00:00:00")
+    return cell % 1 > 0 if isinstance(cell, float) else ":" in str(cell).removesuffix(" 00:00:00")
 
 
 def _confirms(elapsed: np.ndarray, days: list[np.ndarray], hours: np.ndarray) -> bool:

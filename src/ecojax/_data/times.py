@@ -6,21 +6,19 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import has_zone, key
+from .cells import has_zone
 from .clocks import as_durations, clock_in_name, looks_like_durations, may_pass_midnight, past_midnight
-from .columns import as_dates
+from .columns import are_serial_dates, as_dates, season_years
 from .data import Data, group_numbers
 from .durations import DAY, HOUR, HOURS_FIRST, MINUTE, MINUTES_FIRST, SECONDS
 from .moments import as_moment, elapsed, plain, written
-from .names import unused
+from .names import stated_unit, unused
 from .notes import WARNING, first_few
 from .options import Counting
 from .periods import first_days, from_cells, from_columns, looks_like_periods
 from .time_columns import TimeColumns, is_blank
 
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
-# The years 1927 to 2119.
-_SERIAL_DATES = (10_000, 80_000)
 _MOST_LINES_NAMED = 30
 
 
@@ -41,6 +39,10 @@ def with_times(
     behind = [*chosen.parts.values(), *([chosen.clock] if chosen.clock else [])]
     others = {own: _as_text(columns[own]) for own in sorted(columns, key=behind.__contains__) if own != name}
     of_day = None if chosen.clock is None else _time_of_day(chosen.clock, columns[chosen.clock], lines, notes)
+
+    if chosen.main is not None and (years := season_years(name, columns[name])) is not None:
+        notes.append(f"Each season in {name!r} counts as its first year.")
+        columns = {**columns, name: years}
 
     moments, dayfirst = _moments(chosen, columns, lines, counting, notes)
     if moments is not None:
@@ -64,10 +66,11 @@ def with_times(
         if clock != MINUTES_FIRST and may_pass_midnight(cells, seconds):
             series = group_numbers([others[own] for own in groups], len(cells))
             seconds = past_midnight(name, seconds, lines, series, others.values(), counting.midnight, notes)
-    notes.append(f"The times in {name!r} are counted in {counting.unit}s. time_unit= chooses another unit.")
+    # Under the name "week", the cell "Week 2" had better be 2 than 14.
+    unit = counting.unit if counting.is_unit_given else stated_unit(name) or counting.unit
+    notes.append(f"The times in {name!r} are counted in {unit}s. time_unit= chooses another unit.")
     start = None if counting.origin is None else as_moment("origin", counting.origin, dayfirst)
-    times = seconds / SECONDS[counting.unit]
-    return Data(times, others, name, groups, start, time_unit=counting.unit, dayfirst=dayfirst)
+    return Data(seconds / SECONDS[unit], others, name, groups, start, time_unit=unit, dayfirst=dayfirst)
 
 
 def _as_text(cells: np.ndarray) -> np.ndarray:
@@ -104,8 +107,7 @@ def _moments(
         parts = from_cells(name, cells, lines, weeks is not None)
         return first_days(parts, lines, repr(name), weeks, notes), counting.dayfirst
     if cells.dtype == float:
-        low, high = _SERIAL_DATES
-        if key(name) not in ("date", "datetime", "datum") or not ((cells > low) & (cells < high)).all():
+        if not are_serial_dates(name, cells):
             return None, counting.dayfirst
         notes.append(f"The numbers in {name!r} were read as a spreadsheet's serial dates.")
         return [_SPREADSHEET_ZERO + timedelta(days=day) for day in cells], counting.dayfirst

@@ -8,7 +8,7 @@ from itertools import pairwise
 from .._support.errors import InputError
 from .cells import key
 from .layout import Table
-from .names import is_time_name
+from .names import is_summary, is_time_name
 from .notes import WARNING, first_few
 
 WELL = "well"
@@ -60,7 +60,7 @@ def wells_among(names: Sequence[str], line: int) -> dict[int, str]:
     if any(map(is_instruments, names[:first])):  # an instrument writes nothing but wells after its own columns
         first = 1 + max(k for k in range(first) if is_instruments(names[k]) or is_time_name(names[k]))
         last = len(names) - 1
-    places = [k for k in range(first, last + 1) if names[k] and not is_time_name(names[k])]
+    places = [k for k in range(first, last + 1) if names[k] and not (is_time_name(names[k]) or is_summary(names[k]))]
     by_place = _by_place(named, places) if len(named) < len(places) else {}
     wells = {k: named.get(k) or by_place.get(k) or names[k] for k in places}
     well, count = Counter(map(key, wells.values())).most_common(1)[0]

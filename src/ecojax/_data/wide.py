@@ -13,7 +13,7 @@ from .cells import as_text, dates, is_missing, is_number, is_value, key
 from .data import Data, column_name, find_column, group_numbers
 from .durations import durations
 from .layout import Table, find_table
-from .names import is_time_name, unused
+from .names import is_summary, is_time_name, unused
 from .notes import first_few
 from .options import Options
 from .periods import is_marked_period
@@ -113,13 +113,19 @@ def read_wide(sheet: Sheet, header: Row, options: Options, long: Long, notes: li
     """A row for each series and time. The columns that identify the series are the group."""
     timed = _timed(header.cells)
     _check_names(header, timed)
-    table = find_table(sheet, options.layout._replace(header=header.line))
+    skip = set(options.layout.skip)
+    if is_summary((last := sheet.rows[-1]).cells[0]) and len([row for row in sheet.rows if row.line > header.line]) > 2:
+        notes.append(f"Line {last.line} sums up the others, and was passed over.")
+        skip.add(last.line)
+    table = find_table(sheet, options.layout._replace(header=header.line, skip=skip))
     if table.restarts:
         raise InputError(f"Line {table.restarts[0]} starts another table. Choose one with table=1, table=2 and so on.")
     names = [as_text(header.cells[k]) for k in timed]
     if any(key(name) == WELL for name in table.columns):
         table = in_range(table, names, notes)
     columns, groups = converted(table, options, names, notes)
+    if both := set(groups) & set(names):
+        raise InputError(f"{both.pop()!r} is read as a time, and cannot be the group. Pass wide=False if it is none.")
     values = np.column_stack([columns.pop(name) for name in names])
     check_stacked_size(values.size, len(columns) + 2)
 
