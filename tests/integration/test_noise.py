@@ -50,6 +50,7 @@ def test_ensembles_do_not_depend_on_chunks_or_a_resume(tmp_path):
         ensemble(4, store=tmp_path / "store")
 
 
+@pytest.mark.slow
 def test_events_inputs_and_zeros():
     model = ej.from_equations(
         {"W": "0*W", "N": "rain*N", "M": "0*M", "R": "100*step(t - 2.2)*step(2.21 - t)", "Q": "-1"},

@@ -17,7 +17,7 @@ from .._integration.solve import first_pass
 from .._models.base import Model
 from .._models.family import split
 from .._models.names import resolve
-from .._support.arrays import Floats, Integers, Scalar, Vector
+from .._support.arrays import Floats, Scalar, Vector
 from .._support.errors import InputError, whole_number
 from .._support.randomness import key_data
 from .._support.tracing import on_host, traceable
@@ -58,7 +58,7 @@ def named_arrays(result: Any, prefix: str = "") -> dict[str, Floats]:
         ) from None
 
 
-def _key_of_point(data: Integers, number: Scalar) -> jax.Array:
+def _key_of_point(data: jax.Array, number: Scalar) -> jax.Array:
     return jax.random.fold_in(jax.random.wrap_key_data(data), jnp.asarray(number).astype(np.uint32))
 
 

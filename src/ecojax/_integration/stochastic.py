@@ -1,8 +1,8 @@
 """Paths of a model with process noise, which is additive in log coordinates.
 
-Diffrax's ShARK, of strong order 1.5, takes adaptive steps along a virtual Brownian tree. A key and a time span so fix
-the Brownian path, whatever the parameters, the steps and the times that are reported. Steps end on those times and on
-timed events, and shrink onto any other sudden change.
+Diffrax's ShARK, of strong order 1.5, takes adaptive steps along a Brownian path that a key and a time span fix,
+whatever the parameters, the steps and the times that are reported. Steps end on those times and on timed events, and
+shrink onto any other sudden change.
 """
 
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from jax import lax
 
 from .._graph.switches import Shape
 from .._models.family import Family
+from .._numerics.brownian import Brownian, brownian_at
 from .._numerics.forward import by_forward_mode
 from .._support.arrays import Count, Flag, Flags, Floats, Integers, Leaves, Mask, Matrix, Scalar, State, Vector
 from .._support.errors import InputError
@@ -29,8 +30,6 @@ from .saving import Status
 from .solve import Solved
 from .solver import Controller, Stride
 
-# The Brownian tree resolves this share of the run, which is far below the steps of a run that has enough of them.
-_LEAF = 2.0**-24
 # As shares of the run: the first step, the step within which a sudden change counts as located, and the longest step of
 # equations that depend on the time.
 _FIRST, _INSTANT, _LONGEST_IF_TIMED = 1e-6, 1e-9, 1e-3
@@ -38,6 +37,10 @@ _FIRST, _INSTANT, _LONGEST_IF_TIMED = 1e-6, 1e-9, 1e-3
 _SHRINK = 0.25
 # In tolerances: how far a step may go past a condition, and the least that noise moves a state in a step beside one.
 _NEAR, _FINEST = 3.0, 8.0
+# The absolute error of a signed state, as a share of the tolerance times its scale, with noise of its own and without.
+_OF_NOISY_SCALE, _OF_QUIET_SCALE = 0.1, 1e-3
+# Its relative error is also taken of this share of the largest size that it has had.
+_OF_EXTENT = 0.3
 # The order of ShARK's error estimate.
 _ERROR_ORDER = 2.0
 # The estimate is that of Euler's method, so it may be this many times the tolerance.
@@ -69,6 +72,7 @@ class _Walk(NamedTuple):
     Attributes:
         is_met: The conditions of events that hold.
         probe: The iterate of a power method, which turns towards the fastest mode of the Jacobian.
+        extent: The largest size that each signed state has had, against which its error is measured.
     """
 
     t: Scalar
@@ -76,6 +80,8 @@ class _Walk(NamedTuple):
     mode: Mode
     is_met: Flags
     probe: State
+    extent: State
+    brownian: Brownian
     stride: Stride
     status: Count
     emptied: State
@@ -88,7 +94,7 @@ class _Walker:
     sizes: State
     accuracy: Accuracy
     horizon: Scalar
-    key: Any
+    key: Integers
 
     def _with_levels(self, t: Scalar, y: Vector, mode: Mode) -> Mode:
         """The mode with the side that each switch is on. Noise carries a state across a switch, so none slides."""
@@ -97,22 +103,21 @@ class _Walker:
         levels = self.equations.switching.levels(leaves, segments, origin + t, self.equations.densities(y, mode))
         return mode._replace(levels=levels)
 
-    def _attempt(self, walk: _Walk, end: Scalar) -> tuple[Vector, Vector]:
-        """The state after one step, and its error."""
+    def _attempt(self, walk: _Walk, end: Scalar) -> tuple[Vector, Vector, Brownian]:
+        """The state after one step, its error, and the Brownian path there."""
         mode, is_noisy = walk.mode, walk.mode.log | self.equations.family.signed
-        tree = diffrax.VirtualBrownianTree(0.0, 1.0, _LEAF, self.sizes.shape, self.key, diffrax.SpaceTimeLevyArea)
         span = jnp.maximum(self.horizon, 1e-300)
         loadings = jnp.where(is_noisy, self.sizes, 0.0) * jnp.sqrt(span)
+        before, after = walk.brownian, brownian_at(self.key, jnp.minimum(end / span, 1.0), len(self.sizes))
 
         # Diffrax sees the share of the run as the time.
         def drift(share: Scalar, y: Vector, _: None) -> Vector:
             t = jnp.clip(share * span, walk.t, end)
             return span * self.equations.rates(t, y, self._with_levels(t, y, mode), self.args)
 
-        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), _Diffusion(loadings, tree))
-        solver, (start, stop) = diffrax.ShARK(scan_kind="lax"), jnp.clip(jnp.stack([walk.t, end]) / span, 0.0, 1.0)
-        state = solver.init(terms, start, stop, walk.y, None)
-        return solver.step(terms, start, stop, walk.y, None, state, False)[:2]
+        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), _Diffusion(loadings, *after.since(before)))
+        y, error, *_ = diffrax.ShARK(scan_kind="lax").step(terms, before.time, after.time, walk.y, None, None, False)
+        return y, error, after  # type: ignore[return-value]
 
     def _is_sudden(self, walk: _Walk, end: Scalar, y: Vector, after: Mode) -> Flag:
         """Whether a step passes a switch in time, goes well past a condition, or moves a population off zero."""
@@ -158,9 +163,11 @@ class _Walker:
         (resolving, probe), instant = self._probed(walk), _INSTANT * self.horizon
         size = jnp.minimum(walk.stride.size, jnp.minimum(resolving, self._step_to_a_condition(walk)))
         end = lax.stop_gradient(jnp.minimum(walk.t + size, jnp.minimum(time, due)))
-        y, error = self._attempt(walk, end)
+        y, error, brownian = self._attempt(walk, end)
         after, length = self._with_levels(end, y, walk.mode), end - walk.t
-        controller = Controller(self.accuracy._replace(scale=()), walk.stride, self.horizon)  # type: ignore[arg-type]
+        extent = lax.stop_gradient(jnp.fmax(walk.extent, jnp.abs(walk.y[:-1])))
+        absolute = self.accuracy.absolute + _OF_EXTENT * self.accuracy.relative * extent
+        controller = Controller(self.accuracy._replace(absolute=absolute, scale=()), walk.stride, self.horizon)  # type: ignore[arg-type]
         seen = lax.stop_gradient((walk.y[:-1], y[:-1], None, error[:-1]))
         keep, *_, stride, _ = controller.adapt_step_size(walk.t, end, *seen, _ERROR_ORDER, walk.stride)
         is_sudden = self._is_sudden(walk, end, y, after)
@@ -169,7 +176,11 @@ class _Walker:
         keep = ~is_too_long & (keep | is_sudden & jnp.all(jnp.isfinite(y)))
         stride = stride._replace(size=jnp.where(is_too_long, _SHRINK * length, stride.size))
         stride = stride._replace(size=jnp.where(keep, jnp.maximum(stride.size, instant), stride.size))
-        walk = choose(keep, self.settled(walk._replace(t=end, y=y, mode=after, probe=probe)), walk)
+        walk = choose(
+            keep,
+            self.settled(walk._replace(t=end, y=y, mode=after, probe=probe, extent=extent, brownian=brownian)),
+            walk,
+        )
         failure = jnp.select(
             [stride.budget <= 0, ~(stride.size > SAME_TIME * walk.t + 1e-300)],
             [Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW],
@@ -184,7 +195,8 @@ class _Walker:
         walk = self._with_zeros(walk)
         for clock, event in enumerate(timetable.event_of):
             is_due = timetable.due(walk.mode.ticks)[clock] <= latest
-            walk = walk._replace(mode=walk.mode._replace(ticks=walk.mode.ticks.at[clock].add(is_due.astype(int))))
+            ticks = jnp.asarray(walk.mode.ticks).at[clock].add(is_due.astype(int))
+            walk = walk._replace(mode=walk.mode._replace(ticks=ticks))
             walk = self._pulsed(walk, event, is_due) if event >= 0 else walk
         for event, switch in switching.triggers.items():
             holds = self._with_levels(*walk[:3]).levels[switch] > 0
@@ -239,21 +251,25 @@ class _Walker:
             [Status.OUTSIDE_INPUT, Status.NO_PERIOD, Status.NOT_FINITE],
             Status.OK,
         )
+        brownian = Brownian(zero, jnp.zeros(family.n), jnp.zeros(family.n))
         stride, never = Stride(_FIRST * self.horizon, self.accuracy.max_steps, zero), jnp.full(family.n, jnp.inf, float)
-        return self.settled(_Walk(zero, y, mode, no, _first_probe(family.n), stride, status, never))
+        return self.settled(
+            _Walk(zero, y, mode, no, _first_probe(family.n), jnp.zeros(family.n), brownian, stride, status, never)
+        )
 
 
 class _Diffusion(diffrax.AbstractTerm):
-    """Independent noise in each coordinate but the last, which is the hybrid solver's own."""
+    """The noise of one step, in each coordinate but the last, which is the hybrid solver's own."""
 
     loadings: State
-    tree: diffrax.VirtualBrownianTree
+    change: State
+    area: State
 
     def vf(self, t: Any, y: Any, args: Any) -> State:
         return self.loadings
 
     def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
-        return self.tree.evaluate(t0, t1, **options)
+        return diffrax.SpaceTimeLevyArea(t1 - t0, self.change, self.area)
 
     def prod(self, vf: State, control: State) -> Vector:
         return jnp.append(vf * control, 0.0)
@@ -278,13 +294,14 @@ def _walk(family: Family, numbers: tuple[Leaves, State, State], fixed: tuple[Any
         longest = jnp.minimum(longest, _LONGEST_IF_TIMED * horizon)
     # A signed state that starts at zero is as large as its noise makes it.
     scale = lax.stop_gradient(jnp.where((x0 == 0) & (sizes > 0), sizes * jnp.sqrt(horizon / len(ts)), start.scale))
-    absolute = jnp.where(family.signed, limits.get("atol", 0.1 * rtol * scale), rtol)
+    share = jnp.where(sizes > 0, _OF_NOISY_SCALE, _OF_QUIET_SCALE)
+    absolute = jnp.where(family.signed, limits.get("atol", share * rtol * scale), rtol)
     most_steps = jnp.asarray(limits["max_steps"], float)
     relative = jnp.where(family.signed, rtol, 0.0)
     accuracy = Accuracy(_ALLOWANCE * absolute, _ALLOWANCE * relative, scale, rtol, longest, most_steps)
-    walker = _Walker(equations, Arguments((*leaves, t0), None), sizes, accuracy, horizon, jax.random.wrap_key_data(key))
+    walker = _Walker(equations, Arguments((*leaves, t0), None), sizes, accuracy, horizon, key)
 
-    def leg(walk: _Walk, time: Scalar) -> tuple[_Walk, tuple[State, Mask]]:
+    def leg(walk: _Walk, time: Any) -> tuple[_Walk, Any]:
         def must_go_on(walk: _Walk) -> Flag:
             return (walk.t < time) & (walk.status == Status.OK)
 
@@ -293,8 +310,14 @@ def _walk(family: Family, numbers: tuple[Leaves, State, State], fixed: tuple[Any
         walk = walk._replace(stride=walk.stride._replace(budget=walk.stride.budget + 1))
         return walk, (walk.y[:-1], walk.mode.log)
 
-    last, (us, log) = lax.scan(leg, walker.begin(start.y, start.log), ts - t0)
-    return us, log.astype(float), last.status.astype(float), last.t, lax.stop_gradient(last.emptied)
+    last, saved = lax.scan(leg, walker.begin(start.y, start.log), ts - t0)
+    return (
+        saved[0],
+        saved[1].astype(float),
+        jnp.asarray(last.status, float),
+        jnp.asarray(last.t),
+        lax.stop_gradient(last.emptied),
+    )
 
 
 @jax.custom_jvp

@@ -23,7 +23,7 @@ def by_forward_mode(fn: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             return value, jax.tree.map(jnp.zeros_like, value)
 
         def of_moving(moved: dict[int, Any]) -> tuple[Any, Any]:
-            value = fn(layout.unflatten([moved.get(k, own) for k, own in enumerate(numbers)]), fixed)
+            value = fn(jax.tree.unflatten(layout, [moved.get(k, own) for k, own in enumerate(numbers)]), fixed)
             return value, value
 
         def along_changes(_: Any, slopes: dict[int, Any]) -> Any:

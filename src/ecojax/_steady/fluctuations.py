@@ -165,7 +165,10 @@ def _only_stable(model: Model) -> Equilibrium:
         raise InputError("Under a transformation, fluctuations needs state=, a guess for the equilibrium.")
     stable = [rest for rest in equilibria(model) if rest.stable]
     if not stable:
-        raise InputError("The model has no stable equilibrium, so it does not need noise to move. See ej.limit_cycle.")
+        raise InputError(
+            "The model has no stable equilibrium that noise could shake. ej.equilibria says what it has, and "
+            "ej.limit_cycle finds a cycle."
+        )
     if len(stable) > 1:
         raise InputError(f"The model has {len(stable)} stable equilibria. Pass one of ej.equilibria(model) as state=.")
     return stable[0]
