@@ -226,3 +226,21 @@ def test_formulas_with_no_stored_value(tmp_path, recwarn, stored, expected):
 def test_an_error_tells_of_the_formulas_behind_it(tmp_path):
     with pytest.raises(ej.InputError, match="is empty.*2 formula"):
         ej.read_data(workbook(tmp_path / "a.xlsx", [["t", "n", "m"], ["=0", 1, 1], ["=A2+1", 2, 2]]))
+
+
+def test_weeks_count_on_past_new_year():
+    with pytest.warns(UserWarning, match="53 was added"):
+        data = ej.read_data({"season": ["2014-15"] * 5, "week": [51, 52, 53, 1, 2], "n": range(5)})
+    assert data.times.tolist() == [51, 52, 53, 54, 55] and data["n"].tolist() == [0, 1, 2, 3, 4]
+    with pytest.warns(UserWarning, match="laid over each other"):
+        read("month", [11, 12, 1, 2, 11, 12, 1, 2])
+    assert read("week", [1, 26, 52, 1, 26, 52]).times.tolist() == [1, 1, 26, 26, 52, 52]
+    assert read("week", [52, 2, 1]).times.tolist() == [1, 2, 52]
+
+
+@pytest.mark.parametrize("first", [1948, 1967, 1998, 2020])
+def test_years_of_two_digits_stay_together(first):
+    data = read("date", [f"1/15/{year % 100:02}" for year in range(first, first + 4)])
+    assert (
+        data.origin == datetime(first, 1, 15) and data.times[-1] == (date(first + 3, 1, 15) - date(first, 1, 15)).days
+    )

@@ -147,7 +147,7 @@ def _read(sheet: Sheet, options: Options, long: Long) -> Data:
         data, restarts = widened(read_series(table, options, notes), long, notes), table.restarts
     if layout.wells and not data.group:
         raise InputError("wells=True was given, but no wells from A1 to P24 were found beside a time.")
-    if data.time_unit is None and (options.counting.origin is not None or options.counting.unit != DEFAULT_UNIT):
+    if data.time_unit is None and (options.counting.origin is not None or options.counting.is_unit_given):
         notes.append(f"The times in {data.time!r} are plain numbers, which origin= and time_unit= do not change.")
     return _in_order(data, () if layout.table == JOIN else restarts, notes)
 

@@ -17,6 +17,7 @@ from .notes import WARNING, first_few
 from .options import Counting
 from .periods import first_days, from_cells, from_columns, looks_like_periods
 from .time_columns import TimeColumns, is_blank
+from .turns import in_one_century, past_new_year
 
 _SPREADSHEET_ZERO = datetime(1899, 12, 30)
 _MOST_LINES_NAMED = 30
@@ -55,6 +56,7 @@ def with_times(
 
     cells = columns[name]
     if cells.dtype == float and of_day is None:
+        cells = past_new_year(name, cells, group_numbers([others[own] for own in groups], len(cells)), notes)
         return Data(cells, others, name, groups, dayfirst=dayfirst)
     if cells.dtype == float:
         seconds = cells * DAY + of_day
@@ -113,7 +115,7 @@ def _moments(
         return [_SPREADSHEET_ZERO + timedelta(days=day) for day in cells], counting.dayfirst
     if looks_like_durations(cells):
         return None, counting.dayfirst
-    found = as_dates(name, cells, lines, counting.dayfirst)
+    found, dayfirst = as_dates(name, cells, lines, counting.dayfirst)
     zoned = [has_zone(cell) for cell in cells]
     if all(zoned):
         notes.append(
@@ -124,7 +126,7 @@ def _moments(
             f"{WARNING}The times in {name!r} were converted to UTC. Some have no time zone, and were taken to be in "
             f"UTC, first on line {lines[zoned.index(False)]}."
         )
-    return found
+    return in_one_century(name, list(cells), found, notes), dayfirst
 
 
 def _origin(given: object, cells: np.ndarray | None, dayfirst: bool | None) -> datetime:
