@@ -36,6 +36,8 @@ _ALIASES = {
     "negativebinomial": "negative_binomial",
 }
 _TINY = 1e-300
+# Noise is typically this share of the spread of the data.
+_TYPICAL = 0.3
 
 
 def kind_of(name: object) -> str:
@@ -44,6 +46,17 @@ def kind_of(name: object) -> str:
     if _ALIASES.get(text, text) not in KINDS:
         raise unknown("noise", name, KINDS)
     return _ALIASES.get(text, text)
+
+
+def size_of(kind: Noise, y: np.ndarray) -> float:
+    """The spread of some observations, on the scale of their noise."""
+    y = y[np.isfinite(y)]
+    return float(y.std() or np.abs(y).max() or 1.0) if kind is Noise.NORMAL and len(y) else 1.0
+
+
+def typical_scale(kind: Noise, y: np.ndarray) -> float:
+    """A noise parameter that suits some observations, for a model that does not yet fit."""
+    return _TYPICAL * size_of(kind, y)
 
 
 def log_gamma(x: Elementwise) -> Floats:
@@ -111,6 +124,23 @@ class Column(NamedTuple):
             return (self.y - self.trials * mu) / spread, self.trials / spread
         spread = np.sqrt(mu + (s * mu**2 if self.kind is Noise.NEGATIVE_BINOMIAL else 0.0))
         return (self.y - mu) / spread, 1 / spread
+
+    def variance(self, mu: np.ndarray, s: Any) -> np.ndarray:
+        """That of an observation, to first order. A binomial one is a fraction."""
+        return self.linearised(mu, s)[1] ** -2.0
+
+    def share_up_to(self, counts: np.ndarray, mu: np.ndarray, s: Any) -> np.ndarray:
+        """The probability that a count is at most each of some whole numbers."""
+        from scipy import special
+
+        whole, mu = np.maximum(counts.round(), 0), np.maximum(mu, _TINY)
+        if self.kind is Noise.BINOMIAL:
+            shares = special.betainc(np.maximum(self.trials - whole, _TINY), whole + 1, 1 - np.minimum(mu, 1))
+        elif self.kind is Noise.POISSON:
+            shares = special.pdtr(whole, mu)
+        else:
+            shares = special.betainc(1 / s, whole + 1, 1 / (1 + s * mu))
+        return np.where(counts < 0, 0.0, shares)
 
     def draw(self, mu: np.ndarray, s: float, random: np.random.Generator) -> np.ndarray:
         """New observations. A binomial one is a fraction of the typical number examined."""
