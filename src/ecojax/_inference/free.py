@@ -14,6 +14,9 @@ from .._models.names import find
 from .._support.errors import InputError
 from .._support.tables import listing
 
+# What the time of the initial state is called when it is free.
+START_TIME = "t0"
+
 
 class Slot(NamedTuple):
     """A name whose value a fit sets. It belongs to a `parameter` of the model, or else is outside the model."""
@@ -23,6 +26,7 @@ class Slot(NamedTuple):
     parameter: str | None = None
     at: tuple[int, ...] = ()
     labels: tuple[tuple[str, ...], ...] = ()
+    is_noise: bool = False
 
     @property
     def size(self) -> int:

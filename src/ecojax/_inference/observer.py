@@ -1,7 +1,7 @@
 """What a model predicts for the observed columns of one population."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
@@ -21,9 +21,9 @@ from .._models.groups import blocks_of, by_block
 from .._models.inputs import Table
 from .._models.names import initial_names
 from .._models.numbers import Number
-from .._support.arrays import Flag, Floats, Mask, Scalar, State, Vector
+from .._support.arrays import Flag, Floats, Leaves, Scalar, State, Vector
 from .._support.tracing import nan_unless
-from .free import Slot
+from .free import START_TIME, Slot
 
 
 class _Counting(Model):
@@ -56,6 +56,11 @@ class _Counting(Model):
         return jnp.concatenate([vector_field(self._inner, t, own), counted])
 
 
+def presence_of(state: str) -> str:
+    """The constant that is 0 in the groups from which a state is absent, and 1 in the others."""
+    return f"presence of {state}"
+
+
 class Run(NamedTuple):
     """One simulation: the values of the free names and of the constant ones, its times, and its inputs."""
 
@@ -73,6 +78,7 @@ class Observer:
     Names are parameters, initial states such as "S(0)", and others that only expressions use. `starts` has an
     expression for each initial state, or None if that follows from the others.
     A `counted` column is a running total of its expression. `direct` has the state that a column is, or -1.
+    If it `fits_start`, the time of the initial state is one of the free names.
     """
 
     family: Family
@@ -83,6 +89,7 @@ class Observer:
     counted: tuple[bool, ...]
     direct: tuple[int, ...]
     plan: Plan
+    fits_start: bool = False
 
     def prepare(self, leaves: Any, run: Run) -> tuple[Model, dict[str, Floats], Floats]:
         """The model of a run, the names outside it, and its initial state."""
@@ -100,6 +107,8 @@ class Observer:
                     inside.append((Number(slot.name, slot.shape, slot.parameter, slot.at), value))
                 else:
                     outside[slot.name] = value
+        if any(presence_of(state) in outside for state in model.states):
+            x0 *= jnp.array([outside.get(presence_of(state), 1.0) for state in model.states])
         model = model._with_numbers(inside)
         return model, outside, self._completed(model, {**outside, **model.parameters}, x0)
 
@@ -120,30 +129,32 @@ class Observer:
             x0 = x0 if name in given else jnp.asarray(x0).at[blocks[name]].set(value)
         return x0
 
+    def subject(self, leaves: Any, run: Run) -> "Subject":
+        """What a run integrates."""
+        model, outside, x0 = self.prepare(leaves, run)
+        totals = tuple(tree for tree, counted in zip(self.columns, self.counted) if counted)
+        used = {name: value for name, value in outside.items() if any(name in names_in(tree) for tree in totals)}
+        family, numbers = split(_Counting(model, used, totals) if totals else model)
+        t0 = outside[START_TIME] if self.fits_start else run.t0
+        return Subject(self, model, outside, family, numbers, jnp.append(x0, jnp.zeros(len(totals))), t0)
+
     def predict(self, leaves: Any, run: Run, rtol: Scalar, most_steps: Scalar) -> tuple[Floats, Flag]:
         """The columns at each time, or NaN if the solve fails; and whether it asks for the hybrid solver."""
-        model, outside, x0 = self.prepare(leaves, run)
-        n, totals = self.family.n, tuple(tree for tree, counted in zip(self.columns, self.counted) if counted)
-        family, numbers = split(
-            _Counting(model, {k: v for k, v in outside.items() if any(k in names_in(t) for t in totals)}, totals)
-            if totals
-            else model
+        own, limits = self.subject(leaves, run), {"rtol": rtol, "max_steps": most_steps}
+        ts = jnp.maximum(run.ts, own.t0) if self.fits_start else run.ts
+        solved = solve(own.family, self.plan, own.leaves, own.x0, own.t0, ts, limits)
+        ok = (solved.status == Status.OK) & jnp.all((own.x0 >= 0) | own.family.signed)
+        return nan_unless(ok, jax.vmap(own.columns)(ts, leave(solved.us, solved.log))), solved.wants_hybrid
+
+    def with_columns(self, states: Sequence[int] = (), again: Sequence[int] = (), keep: bool = True) -> "Observer":
+        """An observer of its own columns if they are kept, then of some of those again, and then of some states."""
+        own = [*range(len(self.columns) * keep), *again]
+        return replace(
+            self,
+            columns=(*(self.columns[k] for k in own), *(Syntax(Form.NAME, (), self.family.states[k]) for k in states)),
+            counted=(*(self.counted[k] for k in own), *(False for _ in states)),
+            direct=(*(self.direct[k] for k in own), *states),
         )
-        limits = {"rtol": rtol, "max_steps": most_steps}
-        solved = solve(family, self.plan, numbers, jnp.append(x0, jnp.zeros(len(totals))), run.t0, run.ts, limits)
-
-        def seen(t: Scalar, y: State, log: Mask) -> Floats:
-            x = leave(y, log)
-            scope, sums = {**outside, **scope_of(model, t, x[:n])}, iter(x[n:])
-            if min(self.direct) >= 0 and not totals:
-                return x[np.array(self.direct)]
-            pairs = zip(self.columns, self.counted)
-            return jnp.stack(
-                [next(sums) if counted else evaluate(tree, scope, model.states) for tree, counted in pairs]
-            )
-
-        ok = (solved.status == Status.OK) & jnp.all((x0 >= 0) | self.family.signed)
-        return nan_unless(ok, jax.vmap(seen)(run.ts, solved.us, solved.log)), solved.wants_hybrid
 
     def without_slopes(self, shared: Any, run: Run) -> tuple[Floats, Flag]:
         """As `with_slopes`, with the prediction alone on the last axis."""
@@ -160,3 +171,29 @@ class Observer:
 
         slopes, (values, wants_hybrid) = jax.jacfwd(of_free, has_aux=True)(run.free)
         return jnp.concatenate([values[..., None], slopes], axis=2), wants_hybrid
+
+
+class Subject(NamedTuple):
+    """The model of one run and the names outside it; and the equations, with a total for each counted column."""
+
+    observer: Observer
+    model: Model
+    outside: dict[str, Floats]
+    family: Family
+    leaves: Leaves
+    x0: State
+    t0: Scalar
+
+    def columns(self, t: Scalar, x: State) -> Vector:
+        """The observer's columns in a state."""
+        observer, n = self.observer, self.observer.family.n
+        if min(observer.direct) >= 0 and not any(observer.counted):
+            return x[np.array(observer.direct)]
+        scope, totals = {**self.outside, **scope_of(self.model, t, x[:n])}, iter(x[n:])
+
+        def column(tree: Syntax, is_counted: bool, state: int) -> Any:
+            if is_counted:
+                return next(totals)
+            return x[state] if state >= 0 else evaluate(tree, scope, self.model.states)
+
+        return jnp.stack([*map(column, observer.columns, observer.counted, observer.direct)])
