@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, TypedDict
 
 import numpy as np
@@ -10,11 +10,11 @@ import numpy as np
 from .._data.cells import key
 from .._data.data import Data, column_name, find_column
 from .._models.base import Model, by_label, spread
-from .._models.groups import blocks_of, grouped, groups_of, places_of, split_entry
+from .._models.groups import blocks_of, grouped, groups_of, members_of, places_of, split_entry
 from .._models.names import NAME, find
 from .._support.errors import InputError, unknown
 from .._support.tracing import floats
-from .free import Namer, by_default
+from .free import START_TIME, Namer, by_default
 from .noise import kind_of
 from .priors import as_prior
 
@@ -22,7 +22,16 @@ METHODS = ("default", "newton", "gradient")
 
 
 class Request(TypedDict):
-    """The arguments of `fit`, with every name in its own spelling. An absent bound is None."""
+    """The arguments of `fit`, with every name in its own spelling. An absent bound is None.
+
+    Attributes:
+        process_noise: The states and groups that have it. The size of each is named as in "process_noise[N]".
+        origins: Where the starts came from that `settle_starts` decided on, by state.
+        absent: For a state whose start is fitted for each group, the groups in which it is zero throughout.
+        left_out: For a column, the groups in which it is zero throughout whatever the parameters, and is not fitted.
+        direct: For a state that several columns measure, the one from which it starts.
+        units: The sizes of signed unknowns, where the search found that their guesses were far off.
+    """
 
     free: list[str]
     observe: dict[str, str]
@@ -40,6 +49,12 @@ class Request(TypedDict):
     method: str
     solver: str
     rtol: float
+    process_noise: list[str]
+    origins: dict[str, str]
+    absent: dict[str, list[str]]
+    left_out: dict[str, list[str]]
+    direct: dict[str, str]
+    units: dict[str, float]
 
 
 def counted_part(text: str) -> str | None:
@@ -53,6 +68,21 @@ def noise_names(request: Request) -> dict[str, str]:
     return {
         column: "noise" if isinstance(request["noise"], str) else f"noise[{column}]" for column in request["observe"]
     }
+
+
+def process_name(state: str) -> str:
+    """The name of the process noise of a state or a group."""
+    return f"process_noise[{state}]"
+
+
+def extra_values(request: Request) -> dict[str, float]:
+    """The further parameters that expressions use."""
+    return {name: value for name, value in request["parameters"].items() if name != "noise" and NAME.fullmatch(name)}
+
+
+def fits_start(model: Model, request: Request) -> bool:
+    """Whether the time of the initial state is free."""
+    return START_TIME in request["free"] and START_TIME not in {*model.parameters, *request["parameters"]}
 
 
 def _number(name: str, value: Any) -> float:
@@ -92,11 +122,17 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
     if isinstance(noise, dict) and noise.keys() != observe.keys():
         raise InputError(f"noise has no entry for {min(observe.keys() - noise.keys())!r}.")
     scales = ["noise"] if isinstance(noise, str) else [f"noise[{column}]" for column in observe]
+    noisy, fixed = _process_noise(model, given.get("process_noise"))
+    scales += map(process_name, noisy)
 
     parameters = {
         k: _number(f"The value of {k}", v)
-        for k, v in _mapping("parameters", given["parameters"], '{"rho": 0.5}').items()
+        for k, v in (fixed | dict(_mapping("parameters", given["parameters"], '{"rho": 0.5}'))).items()
     }
+    if wrong := [
+        name for name in scales if parameters.get(name, 1) < 0 or name[0] == "n" and parameters.get(name) == 0
+    ]:
+        raise InputError(f"{wrong[0]} must be positive, not {parameters[wrong[0]]:g}.")
     for name in parameters:
         if find(name, [*model.parameters, *blocks_of(model.states), "t"]) or not (
             NAME.fullmatch(name) or name in scales
@@ -106,7 +142,7 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
                 "Set a model's own values with model.replace."
             )
     extra = [name for name in parameters if name not in scales]
-    namer = Namer(model, extra)
+    namer = Namer(model, extra if START_TIME in model.parameters else dict.fromkeys([*extra, START_TIME]))
     from_columns = {
         namer.one(k).name: column_name(v, data.columns)
         for k, v in _mapping("from_columns", given["from_columns"], '{"P": "predators"}').items()
@@ -119,8 +155,9 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
     if per_group and not data.group:
         raise InputError("per_group needs data with groups: pass group= to read_data.")
 
-    limits = {k: _bounds(k, v) for k, v in _mapping("bounds", given["bounds"], '{"rho": (0, 1)}').items()}
-    bounds = namer.among(free, limits, "bounds")
+    limits = {k: _bounds(k, v, data) for k, v in _mapping("bounds", given["bounds"], '{"rho": (0, 1)}').items()}
+    bounds = {own: limits.pop(name) for name in list(limits) if noisy and (own := find(name, scales))}
+    bounds |= namer.among(free, limits, "bounds")
     bounds |= namer.among(free, {name: [None, None] for name in _names(given["signed"])}, "signed")
     priors = {k: str(as_prior(k, v)) for k, v in _mapping("priors", given["priors"], '{"r": "normal(1, 1)"}').items()}
     of_noise = {own: priors.pop(name) for name in list(priors) if (own := find(name, scales))}
@@ -133,7 +170,9 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
         raise InputError(f'solver must be "default" or "stiff", not {given["solver"]!r}.')
     if (method := given.get("method", "default")) not in METHODS:
         raise unknown("method", method, METHODS)
-    t0 = None if given["t0"] is None else _number("t0", given["t0"])
+    if noisy and method == "gradient":
+        raise InputError('A fit with process noise has no method="gradient". Leave out method=.')
+    t0 = None if given["t0"] is None else _time("t0", given["t0"], data)
     return Request(
         free=free,
         observe=observe,
@@ -151,7 +190,35 @@ def make_request(model: Model, data: Data, given: Mapping[str, Any]) -> Request:
         method=method,
         solver=given["solver"],
         rtol=_number("rtol", given["rtol"]),
+        process_noise=noisy,
+        origins=dict(given.get("origins", {})),
+        absent=dict(given.get("absent", {})),
+        left_out=dict(given.get("left_out", {})),
+        direct=dict(given.get("direct", {})),
+        units=dict(given.get("units", {})),
     )
+
+
+def _time(name: str, value: Any, data: Data) -> float:
+    try:
+        return data.time_of(value)
+    except InputError as error:
+        raise InputError(f"In {name}: {error}") from None
+
+
+def _process_noise(model: Model, given: Any) -> tuple[list[str], dict[str, Any]]:
+    """The states and groups with process noise, and the sizes that are fixed."""
+    if given is True:
+        given = list(dict(model._noise) or blocks_of(model.states))
+    if not (given is None or given is False or isinstance(given, str | Collection)):
+        raise InputError(f'process_noise must list states, as in ["{model.states[0]}"], or be True for all.')
+    sizes = given if isinstance(given, Mapping) else dict.fromkeys(_names(given or ()))
+    spellings = {name: find(name, blocks_of(model.states)) or name for name in sizes}
+    members = [state for name in sizes for state in members_of([name], model.states, model._arrays.indices)]
+    if len(set(members)) < len(members):
+        raise InputError(f"process_noise names {max(members, key=members.count)} twice.")
+    fixed = {process_name(spellings[name]): size for name, size in sizes.items() if size is not None}
+    return list(spellings.values()), fixed
 
 
 def _named_as_states(model: Model, data: Data) -> dict[str, str]:
@@ -203,7 +270,9 @@ def _penalty(namer: Namer, free: list[str], given: Any) -> dict[str, float]:
     return namer.among(free, weights, "penalty")
 
 
-def _bounds(name: str, limits: Any) -> list[float | None]:
+def _bounds(name: str, limits: Any, data: Data) -> list[float | None]:
+    if name == START_TIME and isinstance(limits, list | tuple):
+        limits = [end if end is None or isinstance(end, float) else _time("bounds", end, data) for end in limits]
     try:
         low, high = (
             default if v is None else float(v) for v, default in zip(limits, (-math.inf, math.inf), strict=True)
