@@ -20,7 +20,8 @@ def matches(fit, name, rtol):
     close([fit.estimates[n] for n in names], list(FITS[name]["optimum"].values()), rtol)
     close([fit.stderr[n] for n in names], list(FITS[name]["se"].values()), 0.1)
     close(-fit.loglik if "poisson" in name else fit.rss, FITS[name]["loss"], 1e-7)
-    assert fit.ok and fit.agreed >= 3 and not fit.warnings
+    assert fit.ok and fit.agreed >= 3
+    assert all("autocorrelated" in text or "overdispersed" in text for text in fit.warnings)
 
 
 @cache

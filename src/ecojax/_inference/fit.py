@@ -1,7 +1,7 @@
 """Fitting a model to data."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,19 @@ import numpy as np
 from .._data.data import Data
 from .._data.reader import read_data
 from .._models.base import Model, check_model
-from .._support.errors import IdentifiabilityWarning, InputError, whole_number
+from .._support.errors import FitWarning, IdentifiabilityWarning, InputError, whole_number
 from .._support.progress import progress_bar
 from .._support.tracing import is_traced
 from .covariates import driven_by
 from .gradient import search_by_gradient
-from .likelihood import Likelihood
+from .noise import GAUSSIAN, Noise
 from .optimise import search
 from .request import make_request
 from .result import Fit
+from .setup import expressions_of
+from .starts import settle_starts
+from .state_space import likelihood_for
+from .zeros import settle_zeros
 
 
 def fit(
@@ -27,8 +31,9 @@ def fit(
     observe: Mapping[str, str] | None = None,
     noise: str | Mapping[str, str] = "normal",
     *,
+    process_noise: Any = None,
     x0: Any = None,
-    t0: float | None = None,
+    t0: Any = None,
     parameters: Mapping[str, float] | None = None,
     per_group: Sequence[str] = (),
     from_columns: Mapping[str, str] | None = None,
@@ -63,9 +68,12 @@ def fit(
             up to since the time before. By default, the columns that are named as states.
         noise: "normal", "lognormal", "log1p", "poisson", "negative_binomial" or "binomial". One name shares one noise
             parameter among the columns. A mapping by column gives each its own kind and parameter.
-        x0: Initial values: numbers, or expressions of parameters and columns. A state that is left out starts from its
-            first observation, or else from `model.initial`.
-        t0: The time of the initial state. By default each group's first time, or one interval before it for new cases.
+        process_noise: The states that have noise of their own, as in `simulate`, or True for all. A mapping fixes each
+            sigma that is not None. A group shares one.
+        x0: Initial values: numbers, or expressions of parameters and columns. A state that is left out starts from an
+            initial value that was given to the model, or else from its observation at t0, or else is fitted.
+        t0: The time or the date of the initial state. By default each group's first time, or one interval before it
+            for new cases. It is a guess if `free` has "t0".
         parameters: Further parameters that expressions use, with their values. "noise" or "noise[column]" fixes a noise
             parameter.
         per_group: Parameters to fit separately for each group.
@@ -106,20 +114,32 @@ def fit(
         "inputs": columns,
     }
     options |= {"bounds": bounds, "signed": signed, "priors": priors, "trials": trials, "solver": solver, "rtol": rtol}
-    options |= {"penalty": penalty, "method": method}
-    likelihood = Likelihood(model, data, make_request(model, data, options))
+    options |= {"penalty": penalty, "method": method, "process_noise": process_noise}
+    request = make_request(model, data, options)
+    request = settle_starts(model, data, request, expressions_of(model, data, request).direct)
+    likelihood = likelihood_for(model, data, settle_zeros(model, data, request))
     if likelihood.count < len(likelihood.unknowns.names) and not (priors or likelihood.unknowns.penalty.any()):
         raise InputError(
             f"There are {likelihood.count} observations for {len(likelihood.unknowns.names)} free parameters. "
             "Fix some, or give them priors or a penalty."
         )
-    starts = None if starts is None else whole_number("starts", starts)
+    starts, seed = None if starts is None else whole_number("starts", starts), whole_number("seed", seed, 0)
     with progress_bar(progress, "Fitting", starts, "starts") as bar:
-        find = search_by_gradient if likelihood.goes_by_gradient else search
-        result = Fit(likelihood, find(likelihood, starts, whole_number("seed", seed, 0), bar.update))
+        if likelihood.goes_by_gradient:
+            result = Fit(likelihood, search_by_gradient(likelihood, starts, seed, bar.update))
+        else:
+            result = Fit(*search(likelihood, starts, seed, bar.update))
     if result.unidentified:
         warnings.warn(" ".join(result._sure.messages), IdentifiabilityWarning, stacklevel=2)
+    for doubt in result.warnings[len(result._sure.messages) :]:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
     return result
+
+
+def _observations(fit: Fit, kinds: Collection[Noise]) -> bytes:
+    """The values that a fit has with some kinds of noise, in any order."""
+    columns = [own.column.y for own in fit._likelihood.series if own.column.kind in kinds]
+    return np.sort(np.concatenate([np.zeros(0), *columns])).tobytes()
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Any:
@@ -129,11 +149,15 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Any:
     named = dict(fits) if isinstance(fits, Mapping) else {f"fit {k + 1}": f for k, f in enumerate(fits)}
     if not named or not all(isinstance(f, Fit) for f in named.values()):
         raise InputError("compare takes a mapping, or a list, of results of ej.fit.")
-    if len({np.sort(np.concatenate([s.column.y for s in f._likelihood.series])).tobytes() for f in named.values()}) > 1:
+    if len({_observations(own, tuple(Noise)) for own in named.values()}) > 1:
         raise InputError("These fits are to different observations, so their likelihoods cannot be compared.")
-    rows = {
-        name: (f._sure.size + len(f._likelihood.fitted_scales), f.loglik, f.aic, f.bic) for name, f in named.items()
-    }
+    if len({_observations(own, GAUSSIAN) for own in named.values()}) > 1:
+        raise InputError(
+            "Some of these fits give a column a density (normal, lognormal or log1p noise) and others a probability "
+            "(poisson, negative_binomial or binomial), and the two cannot be ranked. Compare fits of one sort, and "
+            "choose between the sorts by their residuals."
+        )
+    rows = {name: (own._size, own.loglik, own.aic, own.bic) for name, own in named.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "loglik", "aic", "bic"]).sort_values(
         "aic"
     )

@@ -19,9 +19,9 @@ from .._integration.solve import Route
 from .._support.arrays import Floats, Scalar, Vector
 from .._support.errors import NumericalError
 from .._support.tracing import on_host
+from .descent import descend
 from .likelihood import Likelihood, Quadratic
-from .noise import Column
-from .optimise import BUDGETS, NO_START, STEP_ALLOWANCE, Optimum, descend
+from .optimise import BUDGETS, NO_START, STEP_ALLOWANCE, Optimum
 
 # The shares of the time that are fitted first, where an oscillating model cannot yet be out of phase.
 _HORIZONS = (0.1, 0.2, 0.4, 0.7)
@@ -35,26 +35,6 @@ _SMALL_GAIN = 0.01
 _TOLERANCE, _STARTS, _SPREAD = 1e-6, 2, 0.3
 # The steps of Levenberg and Marquardt's method at the end, and the gain at which they stop.
 _FINAL_STEPS, _FINAL_GAIN = 30, 1e-3
-
-
-class _Pool(NamedTuple):
-    """The observations of all columns with one kind of noise: where each is, and its noise parameter."""
-
-    column: Column
-    run: np.ndarray
-    place: np.ndarray
-    number: np.ndarray
-    scale: np.ndarray
-
-
-def _pools(likelihood: Likelihood) -> list[_Pool]:
-    parts: dict[Any, list[tuple[np.ndarray, ...]]] = {}
-    for k, own in enumerate(likelihood.series):
-        scale = likelihood.scales.index(likelihood.scale_of[own.name]) if own.name in likelihood.scale_of else -1
-        constant = (np.full(len(own.run), value) for value in (k, scale))
-        parts.setdefault(own.column.kind, []).append((own.column.y, own.column.trials, own.run, own.place, *constant))
-    joined = {kind: [*map(np.concatenate, zip(*own))] for kind, own in parts.items()}
-    return [_Pool(Column(kind, *own[:2]), *own[2:]) for kind, own in joined.items()]
 
 
 class _Setting(NamedTuple):
@@ -83,11 +63,7 @@ class _Descent:
             lambda run: observer.predict(likelihood.leaves, run, rtol, setting.most_steps),
             runs._replace(free=values[runs.free], ts=jnp.minimum(runs.ts, ends[:, None])),
         )
-        gained = jnp.where(np.array(observer.counted)[None, None], jnp.diff(out, axis=1, prepend=0.0), out)
-        total = likelihood.unknowns.log_prior(values)
-        for column, run, place, number, scale in _pools(likelihood):
-            densities = column.log_likelihood(gained[run, place, number], jnp.append(setting.scales, 1.0)[scale])
-            total += jnp.where(runs.ts[run, place] <= ends[run], densities, 0.0).sum()
+        total = likelihood.unknowns.log_prior(values) + likelihood.summed(out, setting.scales, ends)
         return jnp.where(jnp.isfinite(total), -total, jnp.inf), (out, jnp.any(wishes))
 
     def _round(self, z: Vector, setting: _Setting) -> tuple[Vector, Scalar, Scalar, Any]:
@@ -155,7 +131,7 @@ def _from_start(likelihood: Likelihood, run: Callable[..., Any], z: np.ndarray, 
     for share in (*_HORIZONS * grows, 1.0):
         z, _, cost, (out, _) = run(z, _setting(share, scales, most_steps))
     for _ in range(_MOST_ROUNDS if np.isfinite(cost) else 0):
-        scales = likelihood.best_scales(out[None, ..., None])[0]
+        scales = likelihood.best_scales(likelihood.expected(out[None, ..., None]))[0]
         z, before, cost, (out, _) = run(z, _setting(1.0, scales, most_steps))
         if before - cost < _SMALL_GAIN:
             return z, float(cost), True

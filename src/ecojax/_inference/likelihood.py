@@ -1,9 +1,10 @@
 """The likelihood of a fit, with its gradient and expected information, for many parameter vectors at once."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +17,23 @@ from .._data.data import Data
 from .._integration.solve import Route
 from .._models.base import Model
 from .._models.family import split
-from .._support.arrays import Elementwise, Floats
+from .._support.arrays import Elementwise, Floats, Scalar, Vector
 from .._support.tracing import on_host
-from .noise import GAUSSIAN, SCALED, Noise
+from .free import START_TIME
+from .noise import GAUSSIAN, SCALED, Column, Noise, typical_scale
 from .observer import Observer, Run
 from .priors import Prior, as_prior
 from .request import Request, noise_names
-from .setup import Series, set_up
+from .scales import best_scale
+from .series import Series
+from .setup import set_up
 from .unknowns import Unknowns, log_densities
+from .updates import Link
 
 # There are no slopes for more unknowns than this, or where one run's would hold more numbers than the next.
 MOST_SLOPES, _MOST_NUMBERS = 2000, 100_000_000
 # With arrays among more unknowns of one run than this, the search is by the gradient.
 MOST_BY_NEWTON = 100
-# Noise is typically this share of the spread of the data.
-_TYPICAL = 0.3
-AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
 
 class Quadratic(NamedTuple):
@@ -48,10 +50,38 @@ def _prior_slopes(priors: tuple[Prior | None, ...], values: Floats) -> tuple[Flo
     return jax.jvp(jax.grad(partial(log_densities, priors)), (values,), (jnp.ones_like(values),))
 
 
-def _size_of(series: list[Series]) -> float:
-    """The spread of some columns, on the scale of their noise."""
-    y = np.concatenate([s.column.y for s in series])
-    return (y.std() or np.abs(y).max() or 1.0) if series[0].column.kind is Noise.NORMAL else 1.0
+class Misfit(NamedTuple):
+    """How a column's observations differ from what a fit expects of them.
+
+    Attributes:
+        residual: The difference in standard deviations.
+        scale: The column's noise parameter.
+        slopes: Without process noise, those of the predictions in every z, on the scale of the residuals.
+        variance: With process noise, that of each prediction on the scale of the `link`.
+    """
+
+    series: Series
+    expected: np.ndarray
+    residual: np.ndarray
+    scale: float
+    slopes: np.ndarray | None
+    variance: np.ndarray
+    link: Link
+
+
+class _Pool(NamedTuple):
+    """The observations of all columns with one kind of noise: where each is, and its noise parameter."""
+
+    column: Column
+    run: np.ndarray
+    place: np.ndarray
+    before: np.ndarray
+    number: np.ndarray
+    scale: np.ndarray
+
+
+def _pooled(series: list[Series]) -> tuple[Noise, np.ndarray]:
+    return series[0].column.kind, np.concatenate([s.column.y for s in series])
 
 
 class Likelihood:
@@ -62,11 +92,13 @@ class Likelihood:
         has_wanted_hybrid: Whether there has been such a run.
         has_slopes: Whether the fit is small enough for the slope of each prediction in each unknown. If not, the
             gradient and the information are empty.
+        fitted_scales: The noise parameters that are estimated, but are not among the unknowns.
+        sigma_of: The name of each state's process noise.
     """
 
     def __init__(self, model: Model, data: Data, request: Request) -> None:
         self.model, self.data, self.request = model, data, request
-        self.observer, self.runs, self.run_of, self.series, unknowns = set_up(model, data, request)
+        self.observer, self.runs, self.run_of, self.series, unknowns, self.origins = set_up(model, data, request)
         self.unknowns: Unknowns = unknowns
         self.leaves, self.most_steps = on_host(split(model)[1]), 1e6
         self.tries_hybrid, self.has_wanted_hybrid = True, False
@@ -78,6 +110,7 @@ class Likelihood:
         self.scale_priors = {
             name: as_prior(name, text) for name, text in request["priors"].items() if name in self.fitted_scales
         }
+        self.sigma_of: dict[str, str] = {}
         self.count = sum(len(s.rows) for s in self.series)
         moving = sum(
             np.size(model.parameters[name]) for name in {slot.parameter for slot in self.observer.free} if name
@@ -92,13 +125,36 @@ class Likelihood:
         is_large = self.runs.free.shape[1] > MOST_BY_NEWTON and bool(self.unknowns.arrays)
         return not self.has_slopes or {"default": is_large, "newton": False, "gradient": True}[self.request["method"]]
 
-    def _observer(self, route: Route) -> Observer:
-        return replace(self.observer, plan=self.observer.plan._replace(route=route))
+    @property
+    def estimates_noise(self) -> bool:
+        """Whether the size of some noise is estimated."""
+        return bool(self.fitted_scales or self.unknowns.is_noise.any())
 
-    def mapper(self, route: Route | None = None) -> Mapper:
+    def with_units(self, units: Mapping[str, float]) -> Self:
+        """The same, with other sizes for some signed unknowns."""
+        other = copy.copy(self)
+        other.request = {**self.request, "units": {**self.request["units"], **units}}
+        own = [units.get(name, unit) for name, unit in zip(self.unknowns.names, self.unknowns.unit)]
+        other.unknowns = self.unknowns._replace(unit=np.array(own))
+        return other
+
+    def run_at(self, z: Vector, index: int) -> Run:
+        """One run, with the values of its free names."""
+        run = jax.tree.map(lambda v: v[index], self.runs)
+        return run._replace(free=self.unknowns.values(z)[run.free])
+
+    def start_time(self, z: np.ndarray, index: int) -> float:
+        """The time of a run's initial state."""
+        if not self.observer.fits_start:
+            return float(self.runs.t0[index])
+        names = [name for slot in self.observer.free for name in slot.entries]
+        return float(self.run_at(z, index).free[names.index(START_TIME)])
+
+    def _mapper(self, observer: Observer, route: Route | None = None) -> Mapper:
         """Predictions and their slopes, for rows of runs. By default it is that of the solver that is tried first."""
-        own = self.observer.plan.route
-        observer = self._observer(route or (Route.SMOOTH if own is Route.EITHER else own))
+        own = observer.plan.route
+        route = route or (Route.SMOOTH if own is Route.EITHER else own)
+        observer = replace(observer, plan=observer.plan._replace(route=route))
 
         def make() -> Mapper:
             run = jax.tree.map(lambda v: v[0] * 1.0, self.runs)
@@ -108,32 +164,32 @@ class Likelihood:
 
         return remembered((observer, self.runs.ts.shape[1], self.has_slopes), make)
 
-    def simulate(self, z: np.ndarray, runs: Run, rtol: float | None = None) -> np.ndarray:
+    def simulate(
+        self, z: np.ndarray, runs: Run, rtol: float | None = None, observer: Observer | None = None
+    ) -> np.ndarray:
         """(z, run, time, column, 1 + free): predictions, and their slopes in the run's own entries of z."""
-        count, each = len(z), len(runs.t0)
+        count, each, observer = len(z), len(runs.t0), observer or self.observer
         rows = runs._replace(free=self.unknowns.values(z)[:, runs.free])
         rows = jax.tree.map(lambda v: v if v.ndim == 3 else v[None].repeat(count, axis=0), rows)
         rows = jax.tree.map(lambda v: v.reshape(count * each, *v.shape[2:]), rows)
         shared = (self.leaves, rtol or self.request["rtol"], self.most_steps)
-        out, again = self.mapper()(shared, rows)
+        out, again = self._mapper(observer)(shared, rows)
         out = out.copy()
         self.has_wanted_hybrid |= bool(again.any())
         if again.any() and self.tries_hybrid:
-            out[again] = self.mapper(Route.STIFF)(shared, jax.tree.map(lambda v: v[again], rows))[0]
+            out[again] = self._mapper(observer, Route.STIFF)(shared, jax.tree.map(lambda v: v[again], rows))[0]
         out = out.reshape(count, each, *out.shape[1:])
         if self.has_slopes:
             out[..., 1:] *= self.unknowns.slopes(z)[:, runs.free][:, :, None, None]
         return out
 
-    def picked(self, out: AnyArray, k: int) -> AnyArray:
-        """Column k of `simulate` at its observations. Counts are what their totals gained since the time before."""
+    def picked(self, out: np.ndarray, k: int) -> np.ndarray:
+        """Column k of `simulate` at its observations. Counts are what their totals gained in their intervals."""
         s = self.series[k]
         values = out[:, s.run, s.place, k]
-        return (
-            values - out[:, s.run, s.place - 1, k] * (s.place > 0)[None, :, None]
-            if self.observer.counted[k]
-            else values
-        )
+        if not self.observer.counted[k]:
+            return values
+        return values - np.where((s.before >= 0)[None, :, None], out[:, s.run, s.before, k], 0.0)
 
     def scale(self, series: Series, scales: Floats) -> Elementwise:
         """A column's noise parameter, out of all of them."""
@@ -150,7 +206,9 @@ class Likelihood:
         )
         with np.errstate(all="ignore"):
             out = self.simulate(z, runs._replace(ts=np.minimum(runs.ts[None], ends[:, :, None])), rtol)
-            scales = self.best_scales(out) if horizon is None else np.tile(self.typical_scales(), (len(z), 1))
+            scales = (
+                self.best_scales(self.expected(out)) if horizon is None else np.tile(self.typical_scales(), (len(z), 1))
+            )
             cost, gradient, information = np.zeros(len(z)), np.zeros((len(z), size)), np.zeros((len(z), size, size))
             residuals, jacobians = [], []
             for k, s in enumerate(self.series):
@@ -162,19 +220,44 @@ class Likelihood:
                     jacobians.append(np.where(seen[:, :, None], jacobian, 0.0))
             if self.has_slopes:
                 jacobian = np.concatenate(jacobians, axis=1)
-                first, second = self._prior_terms(z)
-                gradient = first - (np.concatenate(residuals, axis=1)[:, None] @ jacobian)[:, 0]
-                information = jacobian.swapaxes(1, 2) @ jacobian + second[:, :, None] * np.eye(size)
-            cost -= self.unknowns.log_prior(self.unknowns.values(z)) + sum(
-                prior.log_density(scales[:, self.scales.index(name)]) for name, prior in self.scale_priors.items()
-            )
+                gradient = -(np.concatenate(residuals, axis=1)[:, None] @ jacobian)[:, 0]
+                information = jacobian.swapaxes(1, 2) @ jacobian
+            return self._with_priors(z, Quadratic(cost, gradient, information, scales))
+
+    def _with_priors(self, z: np.ndarray, at: Quadratic) -> Quadratic:
+        """The quadratic of the likelihood with the priors and the penalty. One that is not finite costs infinity."""
+        cost, gradient, information, scales = at
+        cost, eye = cost - self.log_prior(self.unknowns.values(z), scales), np.eye(gradient.shape[1])
+        if self.has_slopes:
+            first, second = self._prior_terms(z)
+            gradient, information = gradient + first, information + second[:, :, None] * eye
         usable = np.isfinite(cost) & np.isfinite(information).all(axis=(1, 2)) & np.isfinite(gradient).all(axis=1)
         return Quadratic(
             np.where(usable, cost, np.inf),
             np.where(usable[:, None], gradient, 0.0),
-            np.where(usable[:, None, None], information, np.eye(size)),
+            np.where(usable[:, None, None], information, eye),
             scales,
         )
+
+    def log_prior(self, values: Floats, scales: Floats) -> Floats:
+        """The log of the priors of the unknowns and of the noise parameters, less the penalty."""
+        own = (prior.log_density(scales[..., self.scales.index(name)]) for name, prior in self.scale_priors.items())
+        return self.unknowns.log_prior(values) + sum(own)
+
+    def misfits(self, z: np.ndarray, scales: np.ndarray) -> list[Misfit]:
+        """That of each column."""
+        out, found = self.simulate(z[None], self.runs), []
+        for k, s in enumerate(self.series):
+            part, scale = self.picked(out, k), float(np.ravel(self.scale(s, scales))[0])
+            expected = part[0, :, 0]
+            slopes = self._linearised(s, part, scales[None], False)[1][0] if self.has_slopes else None
+            residual = s.column.linearised(expected, scale)[0]
+            found.append(Misfit(s, expected, residual, scale, slopes, np.zeros(len(expected)), Link.PLAIN))
+        return found
+
+    def noise_at(self, z: np.ndarray, scales: np.ndarray) -> dict[str, float]:
+        """The size of every noise by name."""
+        return dict(zip(self.scales, scales.tolist()))
 
     def _linearised(self, s: Series, part: np.ndarray, scales: np.ndarray, is_far: bool) -> tuple[Any, Any]:
         """A column's standardised residuals, and the slopes of its predictions on that scale in every z."""
@@ -204,56 +287,51 @@ class Likelihood:
 
     def typical_scales(self) -> np.ndarray:
         """Noise parameters of a size that suits the data, for a model that does not yet fit."""
-        sizes = (_TYPICAL * _size_of([self.series[k] for k in self._columns_of(name)]) for name in self.scales)
+        sizes = (typical_scale(*_pooled([self.series[k] for k in self._columns_of(name)])) for name in self.scales)
         return np.array([self.request["parameters"].get(name, size) for name, size in zip(self.scales, sizes)])
 
-    def best_scales(self, out: np.ndarray) -> np.ndarray:
-        """The noise parameters that are best for each row of what `simulate` gives."""
-        scales = np.zeros((len(out), len(self.scales)))
+    def expected(self, out: np.ndarray) -> list[np.ndarray]:
+        """The predictions of each column, for each row of what `simulate` gives."""
+        return [self.picked(out[..., :1], k)[:, :, 0] for k in range(len(self.series))]
+
+    def best_scales(self, expected: list[np.ndarray]) -> np.ndarray:
+        """The noise parameters that are best for each row of the columns' predictions."""
+        scales = np.zeros((len(expected[0]), len(self.scales)))
         for j, name in enumerate(self.scales):
-            parts = [(self.series[k], self.picked(out, k)[:, :, 0]) for k in self._columns_of(name)]
-            scales[:, j] = self._best_scale(name, parts)
+            parts = [(self.series[k].column, expected[k]) for k in self._columns_of(name)]
+            fixed = self.request["parameters"].get(name)
+            scales[:, j] = best_scale(parts, self.scale_priors.get(name)) if fixed is None else fixed
         return scales
 
-    def _best_scale(self, name: str, parts: list[tuple[Series, np.ndarray]]) -> Any:
-        if name not in self.fitted_scales:
-            return self.request["parameters"][name]
-        kind, y = parts[0][0].column.kind, np.concatenate([s.column.y for s, _ in parts])
-        if kind in GAUSSIAN:
-            squares = sum(((s.column.straight(mu) - s.column.straight(s.column.y)) ** 2).sum(axis=1) for s, mu in parts)
-            best = np.maximum(np.sqrt(squares / len(y)), 1e-7 * _size_of([s for s, _ in parts]))
-            if name not in self.scale_priors:
-                return best
-        centre, width = (np.log(best), 6.0) if kind in GAUSSIAN else (np.full(len(parts[0][1]), -5.0), 9.0)
-        for _ in range(9):
-            logs = centre[:, None] + width * np.linspace(-1, 1, 9)
-            total = sum(s.column.log_likelihood(mu[:, None], np.exp(logs)[:, :, None]).sum(axis=2) for s, mu in parts)
-            if prior := self.scale_priors.get(name):
-                total = np.where(
-                    (np.exp(logs) > prior.support[0]) & (np.exp(logs) < prior.support[1]),
-                    total + prior.log_density(np.exp(logs)),
-                    -np.inf,
-                )
-            centre, width = (
-                np.take_along_axis(logs, np.argmax(np.nan_to_num(total, nan=-np.inf), axis=1)[:, None], 1)[:, 0],
-                width / 4,
-            )
-        return np.exp(centre)
+    def _pools(self) -> list[_Pool]:
+        parts: dict[Noise, list[tuple[np.ndarray, ...]]] = {}
+        for k, own in enumerate(self.series):
+            scale = self.scales.index(self.scale_of[own.name]) if own.name in self.scale_of else -1
+            constant = (np.full(len(own.run), value) for value in (k, scale))
+            parts.setdefault(own.column.kind, []).append((*own.column[1:], own.run, own.place, own.before, *constant))
+        joined = {kind: [*map(np.concatenate, zip(*own))] for kind, own in parts.items()}
+        return [_Pool(Column(kind, *own[:2]), *own[2:]) for kind, own in joined.items()]
 
-    def log_density(self, values: Mapping[str, Any]) -> Floats:
-        """The log of likelihood times prior, in JAX, for every unknown and noise parameter by name."""
-        free = jnp.stack([jnp.asarray(values[name], dtype=float) for name in self.unknowns.names])
-        scales = jnp.array([values[name] for name in self.scales], dtype=float)
+    def summed(self, out: Floats, scales: Vector, ends: Vector) -> Scalar:
+        """In JAX, the log-likelihood of predictions by run, time and column, up to each run's end."""
+        total = 0.0
+        for column, run, place, before, number, scale in self._pools():
+            expected = out[run, place, number] - jnp.where(before >= 0, out[run, before, number], 0.0)
+            densities = column.log_likelihood(expected, jnp.append(scales, 1.0)[scale])
+            total += jnp.where(self.runs.ts[run, place] <= ends[run], densities, 0.0).sum()
+        return total
+
+    def _log_likelihood(self, free: Vector, values: Mapping[str, Any]) -> Scalar:
         out = jax.lax.map(
             lambda run: self.observer.predict(self.leaves, run, self.request["rtol"], self.most_steps)[0],
             self.runs._replace(free=free[self.runs.free]),
         )
-        total = sum(
-            s.column.log_likelihood(self.picked(out[None, ..., None], k)[0, :, 0], self.scale(s, scales)).sum()
-            for k, s in enumerate(self.series)
-        )
-        total += self.unknowns.log_prior(free) + sum(
-            prior.log_density(jnp.asarray(values[name])) for name, prior in self.scale_priors.items()
-        )
+        return self.summed(out, jnp.array([values[name] for name in self.scales], float), self.runs.ts[:, -1])
+
+    def log_density(self, values: Mapping[str, Any]) -> Floats:
+        """The log of likelihood times prior, in JAX, for every unknown and noise parameter by name."""
+        free = jnp.stack([jnp.asarray(values[name], dtype=float) for name in self.unknowns.names])
+        scales = jnp.array([values[name] for name in self.scales], float)
+        total = self._log_likelihood(free, values) + self.log_prior(free, scales)
         inside = jnp.all((free >= self.unknowns.low) & (free <= self.unknowns.high))
         return jnp.where(inside & ~jnp.isnan(total), total, -jnp.inf)

@@ -1,11 +1,14 @@
-"""Finding the optimum: Levenberg–Marquardt steps on a batch of starts, over a growing horizon."""
+"""Finding the optimum: rounds of starts, each fitted over a growing horizon."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support.errors import NumericalError
+from .constant import explains_little
+from .descent import SMALL_GAIN, Descent, descend
+from .guessing import MOST_NAMES, other_guesses
 from .likelihood import Likelihood, Quadratic
 
 # Two starts agree if their log-likelihoods are this close. The search ends when this many agree with the best.
@@ -14,92 +17,24 @@ AGREE, _ENOUGH = 0.05, 3
 _ROUND, _MOST_ROUNDS, _WIDEST_BATCH = 6, 8, 32
 # The spread of the first round's starts, in the coordinates z, and those that later rounds choose from.
 _FIRST_SPREAD, _LATER_SPREADS = 0.7, (0.4, 1.0, 1.6)
-# A coordinate moves at most this far from its start, and at most this far in one step.
-_REACH, _LONGEST_STEP = 25.0, 1.5
-# The damping at first, at least, at least after a poor step, when a small gain is accepted, and when a start is lost.
-_FIRST_DAMPING, _LEAST_DAMPING, _AFTER_A_POOR_STEP, _HEAVY_DAMPING, _HOPELESS = 1e-3, 1e-12, 1e-4, 1e3, 1e7
-# A step is good, or fair, if it gains this share of what was expected.
-_GOOD, _FAIR = 0.6, 0.2
-# This share of the mean information keeps a singular system solvable.
-_RIDGE = 1e-13
-# A gain in log-likelihood below this changes no conclusion.
-_SMALL_GAIN = 1e-3
-# After this many steps, a start is dropped if this many times its expected gain leaves it this far behind the best.
-_GRACE, _OPTIMISM, _BEHIND = 12, 30, 2
 # The first horizon has this many observations for each unknown, and at least this share of the time. Each grows so.
 _FIRST_OBSERVATIONS, _FIRST_SHARE, _GROWTH = 1.3, 0.01, 1.7
 # The stiffness of the spring that holds a start on a short horizon.
 _SPRING = 0.3
 # The solver's tolerance, the most steps and the gain at which to stop: on a horizon, on all the data, and at the end.
-_ON_A_HORIZON, _ON_ALL_DATA = (1e-5, 15, 0.2), (1e-7, 80, _SMALL_GAIN)
+_ON_A_HORIZON, _ON_ALL_DATA = (1e-5, 15, 0.2), (1e-7, 80, SMALL_GAIN)
 _FINAL_STEPS, _FINAL_GAIN = 300, 1e-10
+# Fisher's scoring converges only linearly under process noise, so there it stops at this gain.
+_FILTERED_GAIN = 1e-7
+# A direction of z has little effect with less information than this, and none with the next.
+_IDLE, _NO_EFFECT = 1.0, 1e-3
 # A trial point may take this many times the solver steps of the guess, which is tried with each of these budgets.
 STEP_ALLOWANCE, BUDGETS = 30, (3e2, 3e3, 3e4, 3e5)
+_STEPS_WITHOUT_A_GUESS = 3e4
 NO_START = (
     "The model could not be solved, or gave no finite likelihood, at any start. "
     "Check it with ej.simulate at the starting values, which says where it fails."
 )
-
-
-class Descent(NamedTuple):
-    """Where a batch of starts has got to."""
-
-    z: np.ndarray
-    at: Quadratic
-    converged: np.ndarray
-
-
-def descend(
-    cost_at: Callable[[np.ndarray, np.ndarray], Quadratic],
-    z: np.ndarray,
-    steps: int,
-    tolerance: float,
-    movable: Any = True,
-    prune: bool = False,
-) -> Descent:
-    """Minimise from each row of z, until the cost that a full step would gain is below `tolerance`.
-
-    `cost_at(z, which)` gets the rows that are still moving. A step that fails or gains nothing is retried shorter.
-    With `prune`, a row stops once it has merged with a better one, or cannot catch up.
-    """
-    z, origin, eye = z.copy(), z.copy(), np.eye(z.shape[1])
-    movable = np.broadcast_to(movable, z.shape)
-    at = Quadratic(*map(np.array, cost_at(z, np.arange(len(z)))))
-    damping, converged, active = np.full(len(z), _FIRST_DAMPING), np.zeros(len(z), bool), np.isfinite(at.cost)
-    for count in range(steps):
-        free = movable & ~((np.abs(z - origin) >= _REACH) & ((z - origin) * at.gradient < 0))
-        gradient, information = at.gradient * free, at.information * free[:, None] * free[:, :, None]
-        size = np.einsum("sii->s", information)[:, None, None] / z.shape[1] + 1e-30
-
-        def step(
-            extra: Any, gradient: np.ndarray = gradient, information: np.ndarray = information, size: np.ndarray = size
-        ) -> np.ndarray:
-            return -np.linalg.solve(information + (extra + _RIDGE * size) * eye, gradient[:, :, None])[:, :, 0]
-
-        # The gain is judged for a step of at most about 1, so that a parameter that runs off to a limit can stop.
-        gain = -0.5 * np.einsum("si,si->s", gradient, step(np.full((len(z), 1, 1), _SMALL_GAIN)))
-        converged |= active & ((gain < tolerance) | (damping > _HEAVY_DAMPING) & (gain < _SMALL_GAIN))
-        active &= ~converged & (damping < _HOPELESS)
-        if prune and count >= _GRACE:
-            active &= ~(at.cost - _OPTIMISM * gain > at.cost.min() + _BEHIND)
-        which = np.flatnonzero(active)
-        if not len(which):
-            break
-        change = step(damping[:, None, None] * np.minimum(size, 1e3 * np.sqrt(size)) * 0.1)
-        change = (change / np.maximum(1.0, np.abs(change).max(axis=1, keepdims=True) / _LONGEST_STEP))[which]
-        expected = -np.einsum(
-            "si,si->s", change, gradient[which] + 0.5 * (information[which] @ change[:, :, None])[:, :, 0]
-        )
-        new = cost_at(z[which] + change, which)
-        quality = (at.cost[which] - new.cost) / (expected + 1e-300)
-        better = quality > 0
-        z[which[better]] += change[better]
-        for old, value in zip(at, new):
-            old[which[better]] = value[better]
-        raised = np.maximum(damping[which] * np.where(better, 3, 8), _AFTER_A_POOR_STEP)
-        changed = np.select([quality > _GOOD, quality > _FAIR], [damping[which] / 8, damping[which]], raised)
-        damping[which] = np.maximum(changed, _LEAST_DAMPING)
-    return Descent(z, at, converged)
 
 
 class Optimum(NamedTuple):
@@ -114,6 +49,8 @@ class Optimum(NamedTuple):
 def _horizons(likelihood: Likelihood) -> list[float]:
     """Shares of the time that at first hold a few more observations than there are unknowns."""
     runs = likelihood.runs
+    if likelihood.request["process_noise"]:
+        return [1.0]
     shares = np.sort(
         np.concatenate(
             [
@@ -136,7 +73,7 @@ def _from_starts(likelihood: Likelihood, z: np.ndarray, grow: np.ndarray) -> Des
     """An oscillating model is first fitted to the beginning of the data, where it cannot yet be out of phase."""
     rough, z = max(likelihood.request["rtol"], _ON_A_HORIZON[0]), z.copy()
     for share in _horizons(likelihood):
-        chosen = np.flatnonzero(grow | (share == 1))
+        chosen = np.flatnonzero(grow | (share == 1 and not likelihood.request["process_noise"]))
         anchor = z[chosen]
 
         def tethered(
@@ -158,45 +95,109 @@ def _from_starts(likelihood: Likelihood, z: np.ndarray, grow: np.ndarray) -> Des
         z,
         *_ON_ALL_DATA[1:],
         prune=True,
+        is_noise=likelihood.unknowns.is_noise,
     )
 
 
-def search(likelihood: Likelihood, starts: int | None, seed: int, tick: Callable[[int], Any]) -> Optimum:
-    """Rounds of starts around the user's guess, until three agree on the best optimum or the budget is used."""
-    unknowns, random = likelihood.unknowns, np.random.default_rng(seed)
-    guess = unknowns.coordinates(unknowns.start)
+def _allow_steps(likelihood: Likelihood, guess: np.ndarray) -> None:
+    """Limit the solver's steps by what the guess needs."""
+    likelihood.tries_hybrid, likelihood.has_wanted_hybrid = True, False
     for likelihood.most_steps in BUDGETS:  # noqa: B020
         if np.isfinite(likelihood(guess[None]).cost[0]):
             likelihood.most_steps *= STEP_ALLOWANCE
             break
     else:
-        likelihood.most_steps = 3e4
+        likelihood.most_steps = _STEPS_WITHOUT_A_GUESS
     # Wild starts are often stiff, and lead nowhere. They get the hybrid solver if the guess needs it, or a round fails.
     likelihood.tries_hybrid = likelihood.has_wanted_hybrid
-    # A network has many optima that are as good as each other, so its starts need not agree.
-    starts = starts or (_ROUND if unknowns.is_weight.any() else None)
-    zs, costs = np.zeros((0, len(guess))), np.zeros(0)
+
+
+def _rounds(likelihood: Likelihood, guess: np.ndarray, starts: int | None, seed: int) -> Iterator[Descent]:
+    """Rounds of starts around a guess, until three agree on the best optimum or the budget is used."""
+    random, zs, costs = np.random.default_rng(seed), np.zeros((0, len(guess))), np.zeros(0)
+    _allow_steps(likelihood, guess)
     while len(costs) < (starts or _MOST_ROUNDS * _ROUND):
         count = min(starts - len(costs), _WIDEST_BATCH) if starts else _ROUND
         number = len(costs) + np.arange(count)
-        centres = np.where(
-            ((number >= _ROUND) & (number % 3 == 2))[:, None], zs[np.argmin(costs)] if len(costs) else guess, guess
-        )
-        spread = np.where(
-            number < 2, 0.0, np.where(number < _ROUND, _FIRST_SPREAD, random.choice(_LATER_SPREADS, count))
-        )
+        is_near_best = (number >= _ROUND) & (number % 3 == 2)
+        centres = np.where(is_near_best[:, None], zs[np.argmin(costs)] if len(costs) else guess, guess)
+        spread = np.select([number < 2, number < _ROUND], [0.0, _FIRST_SPREAD], random.choice(_LATER_SPREADS, count))
         found = _from_starts(
             likelihood, centres + spread[:, None] * random.normal(size=centres.shape), number % _ROUND != 1
         )
         zs, costs = np.vstack([zs, found.z]), np.append(costs, found.at.cost)
-        tick(count)
-        if not starts and np.isfinite(costs.min()) and (costs < costs.min() + AGREE).sum() >= _ENOUGH:
+        yield found
+        if not starts and agreeing(costs) >= _ENOUGH:
             break
         likelihood.tries_hybrid = True
+
+
+def agreeing(costs: np.ndarray) -> int:
+    """How many starts have the best cost."""
+    return int((costs < costs.min() + AGREE).sum())
+
+
+def _is_doubtful(likelihood: Likelihood, found: Descent) -> bool:
+    """Whether a round may be on a plateau: it explains little, its starts differ, or something has no effect."""
+    best, unknowns = np.argmin(found.at.cost), likelihood.unknowns
+    if not np.isfinite(found.at.cost[best]) or agreeing(found.at.cost) < min(_ENOUGH, len(found.z)):
+        return True
+    log_likelihood = -found.at.cost[best] - likelihood.log_prior(unknowns.values(found.z[best]), found.at.scales[best])
+    if explains_little(likelihood, log_likelihood):
+        return True
+    own = ~unknowns.is_noise
+    has_idle = np.linalg.eigvalsh(found.at.information[best][np.ix_(own, own)])[0] < _IDLE
+    return bool(has_idle or not found.converged[best])
+
+
+def is_idle(likelihood: Likelihood, optimum: Optimum, log_likelihood: float) -> bool:
+    """Whether a fit explains little while some unknown has no effect at all."""
+    own = np.diag(optimum.at.information)[~likelihood.unknowns.is_noise]
+    return bool(own.min() < _NO_EFFECT) and explains_little(likelihood, log_likelihood)
+
+
+def _in_other_units(likelihood: Likelihood, to_beat: float) -> tuple[Likelihood, np.ndarray] | None:
+    """The likelihood and a better optimum than some cost, if one is reached from the guess in other units."""
+    guesses, unknowns = other_guesses(likelihood), likelihood.unknowns
+    sizes = np.median(np.abs(guesses), axis=0)
+    is_resized = unknowns.signed & (sizes > 0) & (sizes != np.abs(unknowns.start))
+    other = likelihood.with_units(
+        {name: size for name, size, own in zip(unknowns.names, sizes.tolist(), is_resized) if own}
+    )
+    other.tries_hybrid = False
+    other.most_steps = max(min(likelihood.most_steps, _STEPS_WITHOUT_A_GUESS), 10 * likelihood.runs.ts.shape[1])
+    found = _from_starts(other, other.unknowns.coordinates(guesses), np.ones(len(guesses), bool))
+    return (other, found.z[np.argmin(found.at.cost)]) if found.at.cost.min() < to_beat - AGREE else None
+
+
+def search(
+    likelihood: Likelihood, starts: int | None, seed: int, tick: Callable[[int], Any]
+) -> tuple[Likelihood, Optimum]:
+    """The best optimum from around the guess, or from that guess in other units; and the likelihood for its z."""
+    unknowns = likelihood.unknowns
+    # A network has many optima that are as good as each other, so its starts need not agree.
+    starts = starts or (_ROUND if unknowns.is_weight.any() else None)
+    rounds = _rounds(likelihood, unknowns.coordinates(unknowns.start), starts, seed)
+    found = [next(rounds)]
+    can_rescale = likelihood.runs.free.shape[1] <= MOST_NAMES and not unknowns.is_weight.any()
+    is_doubtful = can_rescale and _is_doubtful(likelihood, found[0])
+    if is_doubtful and (better := _in_other_units(likelihood, found[0].at.cost.min())):
+        likelihood, rounds = better[0], _rounds(*better, starts, seed)
+        found = [next(rounds)]
+    tick(len(found[0].z))
+    for later in rounds:
+        found.append(later)
+        tick(len(later.z))
+    zs, costs = np.vstack([own.z for own in found]), np.concatenate([own.at.cost for own in found])
     likelihood.tries_hybrid = True
     if not np.isfinite(costs.min()):
         raise NumericalError(NO_START)
+    return likelihood, _polished(likelihood, zs[np.argmin(costs)], costs)
+
+
+def _polished(likelihood: Likelihood, z: np.ndarray, costs: np.ndarray) -> Optimum:
+    unknowns = likelihood.unknowns
     # A network's weights creep on for ever, with no change in what it predicts.
-    gain = _SMALL_GAIN if unknowns.is_weight.any() else _FINAL_GAIN
-    best = descend(lambda trial, _: likelihood(trial), zs[[np.argmin(costs)]], _FINAL_STEPS, gain)
+    gain = SMALL_GAIN if unknowns.is_weight.any() else _FILTERED_GAIN if unknowns.is_noise.any() else _FINAL_GAIN
+    best = descend(lambda trial, _: likelihood(trial), z[None], _FINAL_STEPS, gain, is_noise=unknowns.is_noise)
     return Optimum(best.z[0], Quadratic(*(v[0] for v in best.at)), bool(best.converged[0]), costs)

@@ -16,7 +16,8 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
     """Sample the posterior of a fit with the no-U-turn sampler, and return ArviZ data. Needs the extra `bayes`.
 
     The priors are those that were given to `fit`. A parameter without one is flat in its logarithm, or between its
-    bounds. Chains start around the optimum, in coordinates that the fit's covariance makes round.
+    bounds. With process noise, the noises are flat in their sizes. Chains
+    start around the optimum, in coordinates that the fit's covariance makes round.
 
     Args:
         fit: The result of `fit`.
@@ -33,7 +34,7 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
     if not isinstance(fit, Fit):
         raise InputError(f"posterior takes the result of ej.fit, not a {type(fit).__name__}.")
     fit._sure.require_covariance("posterior")
-    likelihood, unknowns, size = fit._likelihood, fit._likelihood.unknowns, len(fit.estimates)
+    likelihood, unknowns, size = fit._likelihood, fit._likelihood.unknowns, len(fit._optimum.z)
     if improper := [
         name for name, prior in zip(unknowns.names, unknowns.priors) if name in fit.unidentified and not prior
     ]:
@@ -41,11 +42,12 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
             f"The data cannot determine {improper[0]}, so its posterior needs a prior. Fit again with priors=."
         )
     scales = likelihood.fitted_scales
-    centre = np.append(fit._optimum.z, np.log([max(fit.noise[name], 1e-6) for name in scales]))
+    centre = np.append(fit._sure.centre, np.log([max(fit.noise[name], 1e-6) for name in scales]))
     variances, axes = np.linalg.eigh(fit._sure.covariance)
     shape = np.diag(np.full(len(centre), 2 / np.sqrt(fit.observations)))
     shape[:size, :size] = axes * np.sqrt(variances.clip(1e-16, 1.0))
     weighted = np.array([bool(prior) for prior in unknowns.priors]) | np.isfinite(unknowns.high - unknowns.low)
+    weighted |= unknowns.is_noise
 
     def named(w: Floats) -> dict[str, Floats]:
         z = centre + shape @ w

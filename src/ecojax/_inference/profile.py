@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._support.tables import table
+from .descent import descend
 from .likelihood import Likelihood
-from .optimise import Optimum, descend
+from .optimise import Optimum
 from .uncertainty import Uncertainty
 
 _MOST_STEPS = 25
@@ -54,14 +55,18 @@ def profile(likelihood: Likelihood, optimum: Optimum, sure: Uncertainty, chosen:
     lanes, spread = np.arange(len(held)), np.sqrt(np.diag(sure.covariance))[held]
     z, heading = np.tile(optimum.z, (len(held), 1)), np.clip(sure.covariance[held] / spread[:, None] ** 2, -3, 3)
     step, paths = np.minimum(0.3 * t * spread, 0.5), [[(optimum.z[k], 0.0)] for k in held]
+    is_movable = np.arange(z.shape[1])[None] != held[:, None]
+    # A noise near zero has hardly any slope in its logarithm, so it starts each step from where it has.
+    is_lifted = is_movable & unknowns.is_noise
     for _ in range(_MOST_STEPS):
         move = (sign * step)[lanes, None]
         found = descend(
             lambda trial, _: likelihood(trial),
-            z[lanes] + move * heading[lanes],
+            np.where(is_lifted[lanes], np.maximum(z[lanes], sure.centre - 1), z[lanes] + move * heading[lanes]),
             30,
             1e-5,
-            np.arange(z.shape[1])[None] != held[lanes, None],
+            is_movable[lanes],
+            is_noise=unknowns.is_noise,
         )
         for lane, new, cost in zip(lanes, found.z, found.at.cost):
             deviance = 2 * (cost - optimum.at.cost)

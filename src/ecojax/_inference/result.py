@@ -4,86 +4,27 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._models.base import Model
-from .._models.equations import recipe
 from .._models.names import resolve
 from .._support.arrays import Floats, Vector
 from .._support.errors import InputError, probability, unknown
-from .._support.files import PathLike, write_json
-from .._support.tables import named, show, table
+from .._support.files import PathLike
 from .._support.tracing import floats, on_host
+from .constant import is_no_better
+from .diagnostics import diagnose
+from .estimates import by_name
 from .likelihood import Likelihood
 from .noise import GAUSSIAN
-from .optimise import AGREE, Optimum
-from .prediction import predict
+from .optimise import Optimum, agreeing, is_idle
+from .prediction import dataset, later_times, linear_band, query_for, times_of_data
 from .profile import Profiles, profile
 from .propagation import Estimate, propagate
-from .uncertainty import Uncertainty, assess
-from .unknowns import Unknowns
-
-VERSION = 1
-# A larger array prints as one row.
-_MOST_ROWS = 16
-
-
-class _WithArrays(dict[str, Any]):
-    """A number for each unknown. The name of a free array gives all of its own."""
-
-    unknowns: Unknowns
-
-    def __missing__(self, name: str) -> Any:
-        if name in self.unknowns.arrays:
-            return np.array([self[own] for own in self.unknowns.names])[self.unknowns.arrays[name]]
-        if (own := self.unknowns.own_name(name)) not in self:
-            raise KeyError(name)
-        return self[own]
-
-
-def _flattened(own: _WithArrays) -> tuple[Sequence[Any], Any]:
-    return tuple(own.values()), tuple(own)
-
-
-def _as_plain(names: Any, values: Any) -> Any:
-    return dict(zip(names, values))
-
-
-# JAX does not look inside a subclass of dict. It gives this one back as a plain dict.
-jax.tree_util.register_pytree_node(_WithArrays, _flattened, _as_plain)
-
-
-def _by_name(unknowns: Unknowns, values: Floats) -> dict[str, Any]:
-    plain = dict(zip(unknowns.names, values.tolist()))
-    if not unknowns.arrays:
-        return plain
-    found = _WithArrays(plain)
-    found.unknowns = unknowns
-    return found
-
-
-def _notes(likelihood: Likelihood, sure: Uncertainty) -> list[str]:
-    unknowns, notes = likelihood.unknowns, []
-    if not likelihood.has_slopes:
-        return [
-            f"With {len(unknowns.names):,} unknowns there are no standard errors, bands, profiles or propagate, and "
-            "AIC counts every unknown. To see the uncertainty, fit again to resampled data."
-        ]
-    if unknowns.penalty.any():
-        notes.append(
-            f"The penalty leaves {sure.size:.1f} effective parameters of {len(unknowns.names)}, which AIC counts. "
-            "Standard errors and bands take it for a prior."
-        )
-    if unknowns.is_weight.any():
-        notes.append(
-            "A network's weights mean nothing one by one. The bands of predict and propagate are linear "
-            "approximations, to be trusted only where there are data."
-        )
-    if likelihood.goes_by_gradient:
-        notes.append("The search was by L-BFGS, and may have found a local optimum. profile takes one name at a time.")
-    return notes
+from .smoothing import smoothed_band
+from .summary import NO_BETTER_THAN_A_CONSTANT, notes_on, summary
+from .uncertainty import assess
 
 
 class Fit:
@@ -93,12 +34,14 @@ class Fit:
         estimates: The free parameters by name. One that is fitted for each group is named as in "r[tank 3]". An
             array is listed by its entries, and its own name gives them all.
         stderr: Their standard errors. One that the data cannot determine has infinity.
-        noise: The noise parameters by name.
+        noise: The parameters of the observation noise by name.
+        process_noise: The sigma of each state that has process noise.
+        origins: Where each state's start came from.
         loglik: The log-likelihood, with all its constants and without the priors.
         rss: The sum of squared residuals of the columns with Gaussian noise, each on its own scale.
         aic, bic: Information criteria, which count the noise parameters too.
         observations: The number of values that were fitted.
-        starts, agreed: How many starts were tried, and how many of them reached this optimum.
+        starts, agreed: How many starts were tried, and how many of them reached this optimum. On a plateau none did.
         unidentified: The parameters that the data cannot determine.
         notes: What a fit with a penalty, a network or many unknowns can say of its uncertainty.
         warnings: What to know before trusting the numbers.
@@ -109,21 +52,31 @@ class Fit:
     def __init__(self, likelihood: Likelihood, optimum: Optimum) -> None:
         self._likelihood, self._optimum = likelihood, optimum
         self._sure = assess(likelihood, optimum.z, optimum.at.information)
-        unknowns, z = likelihood.unknowns, optimum.z
+        unknowns, z, scales = likelihood.unknowns, optimum.z, optimum.at.scales
         spread = np.where(self._sure.undetermined, np.inf, unknowns.slopes(z) * self._sure.spread)
-        self.estimates: dict[str, float] = _by_name(unknowns, unknowns.values(z))
-        self.stderr: dict[str, float] = _by_name(unknowns, spread)
-        self.noise: dict[str, float] = dict(zip(likelihood.scales, optimum.at.scales.tolist()))
-        priors = unknowns.log_prior(unknowns.values(z)) + sum(
-            prior.log_density(np.asarray(self.noise[name])) for name, prior in likelihood.scale_priors.items()
-        )
-        self.loglik = float(-optimum.at.cost - priors)
+        self.estimates: dict[str, float] = by_name(unknowns, unknowns.values(z))
+        self.stderr: dict[str, float] = by_name(unknowns, spread)
+        self._noises = likelihood.noise_at(z, scales)
+        self.noise: dict[str, float] = {name: self._noises[name] for name in likelihood.scales}
+        self.process_noise: dict[str, float] = {s: self._noises[name] for s, name in likelihood.sigma_of.items()}
+        self.origins: dict[str, str] = {state: str(origin) for state, origin in likelihood.origins.items()}
+        self.loglik = float(-optimum.at.cost - likelihood.log_prior(unknowns.values(z), scales))
         self.data, self.observations, self.ok = likelihood.data, likelihood.count, optimum.converged
-        size = self._sure.size + len(likelihood.fitted_scales)
-        self.aic, self.bic = 2 * size - 2 * self.loglik, size * float(np.log(self.observations)) - 2 * self.loglik
-        self.starts, self.agreed = len(optimum.costs), int((optimum.costs < optimum.costs.min() + AGREE).sum())
+        self._size = self._sure.size + len(likelihood.fitted_scales)
+        self.aic = 2 * self._size - 2 * self.loglik
+        self.bic = self._size * float(np.log(self.observations)) - 2 * self.loglik
         self.unidentified = tuple(name for name, flag in zip(unknowns.names, self._sure.undetermined) if flag)
-        self.warnings, self.notes = list(self._sure.messages), _notes(likelihood, self._sure)
+        self.notes, self._misfits = notes_on(likelihood, z, self._sure), likelihood.misfits(z, scales)
+        is_flat = is_no_better(likelihood, self.loglik)
+        self._is_on_plateau = bool(self.unidentified) and (is_flat or is_idle(likelihood, optimum, self.loglik))
+        self.starts, self.agreed = len(optimum.costs), 0 if self._is_on_plateau else agreeing(optimum.costs)
+        self.warnings = [*self._sure.messages, *[NO_BETTER_THAN_A_CONSTANT] * is_flat]
+        self.warnings += diagnose(likelihood, self._misfits, self._noises)
+        if self._is_on_plateau:
+            self.warnings.append(
+                "The starts ended on a plateau, where some parameter has no effect and little is explained. That is no "
+                "agreement on an optimum. Try other guesses."
+            )
         if not self.ok:
             self.warnings.append("The optimiser stopped before it converged. The model may not suit the data.")
         if self.agreed == 1 < self.starts and not (likelihood.goes_by_gradient or unknowns.is_weight.any()):
@@ -153,11 +106,9 @@ class Fit:
 
     def _model_at(self, z: Vector, index: int) -> Model:
         likelihood = self._likelihood
-        run = jax.tree.map(lambda v: v[index], likelihood.runs)
+        run = likelihood.run_at(z, index)
         run = run._replace(tables=tuple(table.unpadded() for table in run.tables))
-        model, _, x0 = likelihood.observer.prepare(
-            likelihood.leaves, run._replace(free=likelihood.unknowns.values(z)[run.free])
-        )
+        model, _, x0 = likelihood.observer.prepare(likelihood.leaves, run)
         return model.replace(model.parameters)._with_fields({"_initial": x0})
 
     @property
@@ -166,9 +117,9 @@ class Fit:
         import pandas as pd
 
         self._sure.require_covariance("correlation")
-        spread = self._sure.spread
+        names, spread = list(self.estimates), self._sure.spread
         return pd.DataFrame(
-            self._sure.covariance / np.outer(spread, spread), list(self.estimates), list(self.estimates)
+            (self._sure.covariance / np.outer(spread, spread))[: len(names), : len(names)], names, names
         )
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
@@ -179,76 +130,89 @@ class Fit:
             np.where(sure.undetermined, limit, unknowns.values(self._optimum.z + sign * reach))
             for sign, limit in ((-1, unknowns.low), (1, unknowns.high))
         )
-        return dict(zip(unknowns.names, zip(low.tolist(), high.tolist())))
+        return dict(zip(self.estimates, zip(low.tolist(), high.tolist())))
 
     def profile(self, names: str | Sequence[str] | None = None, *, level: float = 0.95) -> Profiles:
-        """Profile likelihoods and their intervals, for all free parameters or for some."""
+        """Profile likelihoods and their intervals, for all free parameters or for some, or for a process noise."""
         self._sure.require_covariance("profile")
-        every = list(self.estimates)
+        every = list(self._likelihood.unknowns.names)
         if names is None and self._likelihood.goes_by_gradient:
             raise InputError(f"Profiles of all {len(every)} unknowns would take very long. Name those that you want.")
         chosen = [
             every.index(resolve("free parameter", self._likelihood.unknowns.own_name(name), every))
-            for name in (every if names is None else [names] if isinstance(names, str) else names)
+            for name in (self.estimates if names is None else [names] if isinstance(names, str) else names)
         ]
         return profile(self._likelihood, self._optimum, self._sure, chosen, probability("level", level))
 
-    def predict(self, ts: Any = None, *, group: Any = None, level: float = 0.95) -> Any:
-        """The observed columns over time, as an `xarray.Dataset`.
+    def noise_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Profile-likelihood intervals of the estimated noises of a fit with process noise. One may reach zero."""
+        if not self.process_noise:
+            raise InputError("Only a fit with process_noise= has intervals for its noise. See ej.posterior.")
+        return self.profile(self._estimated_noises, level=level).intervals if self._estimated_noises else {}
+
+    @property
+    def _estimated_noises(self) -> list[str]:
+        return list(self._likelihood.unknowns.names[len(self.estimates) :])
+
+    def predict(self, ts: Any = None, *, group: Any = None, level: float = 0.95, since: Any = None) -> Any:
+        """The observed columns at some times or dates, as an `xarray.Dataset`.
 
         `expected` is the model's value, `low` and `high` its band, and `observation_low` and `observation_high` the
-        band for a new observation. New cases are counted between successive times.
+        band for a new observation. With process noise, `expected` is the median given all the data.
+
+        New cases are counted between successive times. The first interval begins at `since`. By default it is the
+        data's own if the times begin as theirs do, and otherwise as long as the next.
         """
-        run, runs = self._run(group), self._likelihood.runs
-        if ts is None:
-            ts = (
-                np.unique(runs.ts[run])
-                if any(self._likelihood.observer.counted)
-                else np.linspace(runs.t0[run], runs.ts[run, -1], max(200, 3 * runs.ts.shape[1]))
-            )
-        return predict(self._likelihood, self._optimum, self._sure, run, ts, probability("level", level))
+        return self._bands(ts, group, level, since, False)
+
+    def states(self, ts: Any = None, *, group: Any = None, level: float = 0.95) -> Any:
+        """Every state, observed or not, with `expected`, `low` and `high` as in `predict`.
+
+        With process noise these are the smoothed states, and after the data a forecast.
+        """
+        return self._bands(ts, group, level, None, True)
+
+    def forecast(self, until: Any, *, group: Any = None, level: float = 0.95) -> Any:
+        """`predict` after the data, up to a time or a date, at the data's usual interval."""
+        return self.predict(self._later_times(group, self.data.time_of(until), True), group=group, level=level)
+
+    def _times(self, group: Any, as_rows: bool) -> np.ndarray:
+        return times_of_data(self._likelihood, self._optimum.z, self._run(group), as_rows)
+
+    def _later_times(self, group: Any, until: float, as_rows: bool) -> np.ndarray:
+        return later_times(self._likelihood, self._run(group), until, as_rows)
+
+    def _bands(self, ts: Any, group: Any, level: float, since: Any, of_states: bool) -> Any:
+        likelihood, optimum, sure = self._likelihood, self._optimum, self._sure
+        query = query_for(likelihood, optimum.z, self._run(group), ts, since, probability("level", level), of_states)
+        with np.errstate(all="ignore"):
+            band = (smoothed_band if self.process_noise else linear_band)(likelihood, optimum, sure, query)  # type: ignore[arg-type]
+            noises = likelihood.noise_at(sure.centre, optimum.at.scales)
+            return dataset(likelihood, sure, query, band, np.array([noises[name] for name in likelihood.scales]))
 
     @cached_property
     def residuals(self) -> Any:
-        """A pandas table of every observation, with what was expected and the residual in standard deviations."""
+        """A pandas table of every observation, with what was expected and the residual in standard deviations.
+
+        With process noise, what is expected is the prediction from the observations before.
+        """
         import pandas as pd
 
-        likelihood, labels, frames = self._likelihood, self.data.groups, []
-        out = likelihood.simulate(self._optimum.z[None], likelihood.runs)
-        for k, s in enumerate(likelihood.series):
-            mu = likelihood.picked(out, k)[0, :, 0]
-            residual = s.column.linearised(mu, likelihood.scale(s, self._optimum.at.scales))[0]
-            frames.append(
-                pd.DataFrame(
-                    {
-                        "column": s.name,
-                        "group": labels[s.rows],
-                        "time": self.data.times[s.rows],
-                        "observed": s.column.y / s.column.trials,
-                        "expected": mu,
-                        "residual": residual,
-                    }
-                )
-            )
+        labels, frames = self.data.groups, []
+        for series, expected, residual, *_ in self._misfits:
+            where = {"column": series.name, "group": labels[series.rows], "time": self.data.times[series.rows]}
+            observed = series.column.y / series.column.trials
+            frames.append(pd.DataFrame({**where, "observed": observed, "expected": expected, "residual": residual}))
         return pd.concat(frames, ignore_index=True)
 
     @property
     def rss(self) -> float:
-        scales = {
-            s.name: self.noise[self._likelihood.scale_of[s.name]]
-            for s in self._likelihood.series
-            if s.column.kind in GAUSSIAN
-        }
-        return float(
-            sum(
-                ((self.residuals["residual"][self.residuals["column"] == name] * scale) ** 2).sum()
-                for name, scale in scales.items()
-            )
-        )
+        columns = [(own.series.column, own.expected) for own in self._misfits if own.series.column.kind in GAUSSIAN]
+        return float(sum(((column.straight(column.y) - column.straight(mu)) ** 2).sum() for column, mu in columns))
 
     def log_density(self, values: Mapping[str, Any]) -> Floats:
         """The log of likelihood times prior, as a plain JAX function. Names that are left out keep their estimates."""
-        known, unknowns = {**self.estimates, **self.noise}, self._likelihood.unknowns
+        known, unknowns = {**self.estimates, **self._noises}, self._likelihood.unknowns
         for name, value in values.items():
             if (places := unknowns.arrays.get(name)) is None:
                 known[resolve("parameter", unknowns.own_name(name), known)] = value
@@ -272,11 +236,14 @@ class Fit:
             lambda z: fn(self._model_at(z, run)), self._optimum.z, self._sure, probability("level", level), draws
         )
 
-    def plot(self, ax: Any = None, *, group: Any = None, log: bool = False) -> Any:
-        """Draw the data, the fit and its bands, with a panel for each column, and return the axes."""
+    def plot(self, ax: Any = None, *, group: Any = None, log: bool = False, until: Any = None) -> Any:
+        """Draw the data, the fit and its bands, with a panel for each column, and return the axes.
+
+        `until` is the time or the date up to which a forecast is added.
+        """
         from .._plotting.fits import plot_fit
 
-        return plot_fit(self, ax, group, log)
+        return plot_fit(self, ax, group, log, None if until is None else self.data.time_of(until))
 
     def plot_residuals(self, ax: Any = None) -> Any:
         """Draw the standardised residuals against time, and return the axes."""
@@ -294,50 +261,12 @@ class Fit:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, with the model and the data, which is also written to `path`. `ej.load_fit` reads it."""
-        data, optimum = self.data, self._optimum
-        content = {
-            name: getattr(self, name)
-            for name in ("estimates", "stderr", "noise", "loglik", "aic", "bic", "ok", "unidentified", "warnings")
-        }
-        content["data"] = {
-            "time": data.time,
-            "group": data.group,
-            "times": data.times,
-            "columns": data.columns,
-            "text": [k for k, v in data.columns.items() if v.dtype != float],
-            "origin": data.origin and data.origin.isoformat(),
-            "notes": data.notes,
-        }
-        content |= {
-            "model": recipe(self._likelihood.model),
-            "request": self._likelihood.request,
-            "coordinates": optimum.z,
-            "start_costs": optimum.costs,
-        }
-        return write_json("fit", VERSION, content, path)
+        from .saved import save_fit
+
+        return save_fit(self, path)
 
     def _rows(self) -> list[tuple[Any, ...]]:
         return [(name, self.estimates[name], self.stderr[name], *ends) for name, ends in self.intervals().items()]
 
     def __repr__(self) -> str:
-        unknowns = self._likelihood.unknowns
-        large = {k: own for k, own in unknowns.arrays.items() if own.size > _MOST_ROWS or unknowns.is_weight[own].any()}
-        hidden = {unknowns.names[k] for places in large.values() for k in places.flat}
-        rows = [
-            (name, value, "not determined", "", "")
-            if name in self.unidentified
-            else (name, value, show(error, 3), show(low, 4), show(high, 4))
-            for name, value, error, low, high in self._rows()
-            if name not in hidden
-        ]
-        rows += [(name, f"{places.size} entries", "", "", "") for name, places in large.items()]
-        lines = [
-            table(("parameter", "estimate", "standard error", "95% from", "to"), rows),
-            named(self.noise, self.noise.values(), 4),
-        ]
-        lines.append(
-            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, from "
-            f"{self.observations} observations"
-        )
-        lines.append(f"{self.agreed} of {self.starts} starts reached this optimum")
-        return "\n".join(filter(None, [*lines, *self.notes, *(f"Warning: {text}" for text in self.warnings)]))
+        return summary(self)

@@ -1,5 +1,6 @@
-"""Loading a saved fit."""
+"""Saving a fit, and loading it."""
 
+import re
 from datetime import datetime
 from typing import Any
 
@@ -9,13 +10,53 @@ from .. import models, terms
 from .._data.data import Data
 from .._models.base import Model
 from .._models.building import from_equations
+from .._models.equations import recipe
 from .._support.errors import InputError
-from .._support.files import PathLike, read_json
+from .._support.files import PathLike, read_json, write_json
 from .covariates import driven_by
-from .likelihood import Likelihood, Quadratic
+from .likelihood import Quadratic
 from .optimise import Optimum
 from .request import make_request
-from .result import VERSION, Fit
+from .result import Fit
+from .state_space import likelihood_for
+
+VERSION = 1
+_RESULTS = ("estimates", "stderr", "noise", "process_noise", "loglik", "aic", "bic", "ok", "unidentified", "warnings")
+
+
+def save_fit(fit: Fit, path: PathLike | None) -> str:
+    """See `Fit.to_json`."""
+    data, likelihood = fit.data, fit._likelihood
+    content = {name: getattr(fit, name) for name in (*_RESULTS, "origins")}
+    content["data"] = {
+        name: getattr(data, name)
+        for name in ("time", "group", "times", "columns", "notes", "time_unit", "dayfirst", "since")
+    }
+    content["data"]["text"] = [name for name, values in data.columns.items() if values.dtype != float]
+    content["data"]["origin"] = data.origin and data.origin.isoformat()
+    content |= {"model": recipe(likelihood.model), "request": likelihood.request}
+    content |= {"coordinates": fit._optimum.z, "start_costs": fit._optimum.costs}
+    return write_json("fit", VERSION, content, path)
+
+
+def _data_from(table: dict[str, Any]) -> Data:
+    columns = {
+        name: np.array(values, dtype=object if name in table["text"] else float)
+        for name, values in table["columns"].items()
+    }
+    # A file that does not state its unit of time says it in a note.
+    stated = (re.match(r"Times are (\w+)s since", note) for note in table["notes"])
+    return Data(
+        np.array(table["times"], dtype=float),
+        columns,
+        table["time"],
+        tuple(table["group"]),
+        table["origin"] and datetime.fromisoformat(table["origin"]),
+        tuple(table["notes"]),
+        time_unit=table.get("time_unit", next((match[1] for match in stated if match), None)),
+        dayfirst=table.get("dayfirst"),
+        since={name: np.array(times, dtype=float) for name, times in table.get("since", {}).items()},
+    )
 
 
 def load_fit(path: PathLike, model: Model | None = None) -> Fit:
@@ -27,23 +68,10 @@ def load_fit(path: PathLike, model: Model | None = None) -> Fit:
     """
     content = read_json("fit", VERSION, path)
     try:
-        table = content["data"]
-        columns = {
-            name: np.array(v, dtype=object if name in table["text"] else float) for name, v in table["columns"].items()
-        }
-        origin = table["origin"] and datetime.fromisoformat(table["origin"])
-        data = Data(
-            np.array(table["times"], dtype=float),
-            columns,
-            table["time"],
-            tuple(table["group"]),
-            origin,
-            tuple(table["notes"]),
-        )
-        model = _rebuilt(content["model"], model)
+        data, model = _data_from(content["data"]), _rebuilt(content["model"], model)
         if inputs := content["request"].get("inputs"):
             model = driven_by(model, data, inputs)[0]
-        likelihood = Likelihood(model, data, make_request(model, data, {**content["request"], "signed": ()}))
+        likelihood = likelihood_for(model, data, make_request(model, data, {**content["request"], "signed": ()}))
         z, costs = (
             np.array(content["coordinates"], dtype=float),
             np.nan_to_num(np.array(content["start_costs"], dtype=float), nan=np.inf),
@@ -61,18 +89,19 @@ def load_fit(path: PathLike, model: Model | None = None) -> Fit:
     return result
 
 
-def _rebuilt(recipe: dict[str, Any], given: Model | None) -> Model:
-    if given is None and "equations" in recipe:
-        options = {name: recipe[name] for name in ("definitions", "memory", "positive", "states")}
-        options |= {name: recipe[name] for name in ("inputs", "events", "indices") if name in recipe}
-        given = from_equations(recipe["equations"], recipe["parameters"], **options)
+def _rebuilt(saved: dict[str, Any], given: Model | None) -> Model:
+    if given is None and "equations" in saved:
+        options = {name: saved[name] for name in ("definitions", "memory", "positive", "states")}
+        options |= {name: saved[name] for name in ("inputs", "events", "indices", "noise") if name in saved}
+        given = from_equations(saved["equations"], saved["parameters"], **options)
     elif given is None:
-        functions = {k: v for k, v in recipe["options"].items() if isinstance(v, str)}
-        if recipe["class"] not in models.__all__ or not set(functions.values()) <= set(terms.__all__):
+        functions = {k: v for k, v in saved["options"].items() if isinstance(v, str)}
+        if saved["class"] not in models.__all__ or not set(functions.values()) <= set(terms.__all__):
             raise InputError(
-                f"The fit is of the class {recipe['class']}, which the file cannot hold. Pass an instance as model=."
+                f"The fit is of the class {saved['class']}, which the file cannot hold. Pass an instance as model=."
             )
-        given = getattr(models, recipe["class"])(
-            **{**recipe["options"], **{k: getattr(terms, v) for k, v in functions.items()}}
+        given = getattr(models, saved["class"])(
+            **{**saved["options"], **{k: getattr(terms, v) for k, v in functions.items()}}
         )
-    return given.replace(recipe["parameters"], initial=recipe["initial"])
+    is_default = given.initial is not None and np.array_equal(given.initial, saved["initial"])
+    return given.replace(saved["parameters"], initial=None if is_default else saved["initial"])

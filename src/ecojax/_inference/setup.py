@@ -1,5 +1,6 @@
 """From a request and its data to the arrays that the likelihood needs."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,27 +11,35 @@ from .._models.base import Model, signed_states
 from .._models.equations import names_of, parse_for
 from .._models.expression import Form, Syntax, names_in
 from .._models.family import split
-from .._models.groups import blocks_of, groups_of
+from .._models.groups import members_of
 from .._models.inputs import require_cover
 from .._models.names import NAME, initial_names
 from .._models.parser import parse
 from .._support.errors import InputError
-from .covariates import require_same_dates, set_at, stacked, tables_of
-from .free import Namer
-from .noise import GAUSSIAN, Column, Noise
-from .observer import Observer, Run
-from .request import Request, counted_part
+from .covariates import require_same_dates, stacked, tables_of
+from .free import START_TIME, Namer, Slot
+from .noise import SCALED, Noise, typical_scale
+from .observer import Observer, Run, presence_of
+from .request import Request, counted_part, extra_values, fits_start, noise_names, process_name
+from .series import (
+    Series,
+    checked_column,
+    counted_in,
+    first_observed,
+    has_values,
+    interval_starts,
+    kind_in,
+    rows_by_group,
+    start_time,
+    state_in,
+)
+from .starts import Origin, initial_values
 from .unknowns import Unknowns, unknowns_of
 
-
-class Series(NamedTuple):
-    """One column's observations: each one's row in the data, its run, and its place among that run's times."""
-
-    name: str
-    column: Column
-    rows: np.ndarray
-    run: np.ndarray
-    place: np.ndarray
+# The guess for a process noise moves a state by this share of its size between two observations.
+_TYPICAL_CHANGE = 0.15
+# An input from a column keeps its first value for this many times the data's span before a start time that is free.
+_EARLIEST = 100.0
 
 
 class Setup(NamedTuple):
@@ -41,128 +50,166 @@ class Setup(NamedTuple):
     run_of: dict[str, int]
     series: list[Series]
     unknowns: Unknowns
+    origins: dict[str, Origin]
 
 
-def set_up(model: Model, data: Data, request: Request) -> Setup:
-    """Parse the expressions, and lay out the runs."""
+class Expressions(NamedTuple):
+    """What a request says in text, parsed.
+
+    Attributes:
+        columns, written: What each column measures, and the initial states that are expressions.
+        from_columns: The column of each name that takes its value from one.
+        direct: The columns of each state that is observed on its own.
+    """
+
+    columns: list[Syntax]
+    written: dict[str, Syntax]
+    from_columns: dict[str, str]
+    direct: dict[str, list[str]]
+
+
+def expressions_of(model: Model, data: Data, request: Request) -> Expressions:
+    """Parse the expressions."""
     if text := [name for name in (*request["observe"], *request["from_columns"].values()) if data[name].dtype != float]:
         raise InputError(f"The column {text[0]!r} holds text, not numbers.")
-    extra = {name: value for name, value in request["parameters"].items() if not name.startswith("noise")}
-    taken = {*names_of(model), *extra}
-    covariates = [
-        name for name, v in data.columns.items() if v.dtype == float and NAME.fullmatch(name) and name not in taken
-    ]
-    counted = [counted_part(text) is not None for text in request["observe"].values()]
+    taken = {*names_of(model), *extra_values(request), *request["free"]}
+    numeric = [name for name, values in data.columns.items() if values.dtype == float]
+    covariates = [name for name in numeric if NAME.fullmatch(name) and name not in taken]
+    outside = [*extra_values(request), *covariates]
     columns = [
-        parse_for(model, counted_part(text) or text, f"the observation of {name}", [*extra, *covariates])
+        parse_for(model, counted_part(text) or text, f"the observation of {name}", outside)
         for name, text in request["observe"].items()
     ]
     written = {
-        s: parse(v, [*model.parameters, *extra, *covariates], f"x0 of {s}", (), model._arrays)
-        for s, v in request["x0"].items()
-        if isinstance(v, str)
+        state: parse(value, [*model.parameters, *outside], f"x0 of {state}", (), model._arrays)
+        for state, value in request["x0"].items()
+        if isinstance(value, str)
     }
-    if both := [s for s in written if f"{s}(0)" in request["free"]]:
+    if both := [state for state in written if f"{state}(0)" in request["free"]]:
         raise InputError(f"{both[0]}(0) is free, so x0 must give it a number to start from, and not an expression.")
     used = set().union(*map(names_in, [*columns, *written.values()]))
     from_columns = {**{name: name for name in covariates if name in used}, **request["from_columns"]}
+    plain = [name for name in request["observe"] if name not in counted_in(request)]
+    direct: dict[str, list[str]] = {}
+    for name, tree in zip(request["observe"], columns):
+        if (state := state_in(tree, model.states)) and name in plain and kind_in(request, name) is not Noise.BINOMIAL:
+            direct.setdefault(state, []).append(name)
+    return Expressions(columns, written, from_columns, direct)
 
-    labels = data.groups
-    groups = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels)}
-    direct = {
-        state: name
-        for name, tree, total in zip(request["observe"], columns, counted)
-        if (state := _state_in(tree, model.states)) and not total and _kind(request, name) is not Noise.BINOMIAL
-    }
-    t0s = {label: _start_time(request, np.unique(data.times[rows]), any(counted)) for label, rows in groups.items()}
-    values = {
-        label: {
-            **extra,
-            **_initial_values(model, data, request, rows, direct, {*written, *from_columns}, t0s[label]),
-            **_constant(data, from_columns, label, rows),
-        }
-        for label, rows in groups.items()
-    }
-    given = next(iter(values.values()))
-    starts = [
-        written.get(s, Syntax(Form.NAME, (), name) if name in given else None)
-        for s, name in zip(model.states, initial_names(model.states))
-    ]
-    constants = [name for name in given if name not in request["free"]]
-    namer = Namer(model, dict.fromkeys([*extra, *covariates, *initial_names(model.states)]))
-    free, fixed = (tuple(namer.slots(name)[0] for name in names) for names in (request["free"], constants))
-    unknowns, index = unknowns_of(model, request, free, values)
 
-    observed = np.any([np.isfinite(data[name]) for name in request["observe"]], axis=0)
-    require_same_dates(model, data)
-    layouts, inputs = {}, {}
+def set_up(model: Model, data: Data, request: Request) -> Setup:
+    """Lay out the runs."""
+    parsed, groups, is_timed = expressions_of(model, data, request), rows_by_group(data), fits_start(model, request)
+    t0s = {label: start_time(data, request, rows, is_timed) for label, rows in groups.items()}
+    direct = {state: request["direct"].get(state, own[-1]) for state, own in parsed.direct.items()}
+    noise = _noise_values(model, data, request, direct)
+    values = {}
     for label, rows in groups.items():
-        times = np.unique(data.times[rows])
-        t0 = t0s[label]
-        tables = tables_of(model, data, request["inputs"], rows, t0 if request["t0"] is None else None)
-        require_cover(model, tables, t0, data.times[rows[observed[rows] | any(counted)]].max(initial=t0))
-        # Groups share a run only if their inputs are the same.
+        settled = {*parsed.written, *parsed.from_columns}
+        starts, origins = initial_values(model, data, request, rows, direct, settled, t0s[label])
+        values[label] = {
+            **extra_values(request),
+            **starts,
+            **_constant(data, parsed.from_columns, label, rows),
+            **noise,
+        }
+        values[label] |= {presence_of(state): float(label not in own) for state, own in request["absent"].items()}
+        values[label] |= {START_TIME: t0s[label]} if is_timed else {}
+    given = next(iter(values.values()))
+    outside = [*extra_values(request), *(name for name in given if name not in request["from_columns"])]
+    namer = Namer(model, dict.fromkeys([*outside, *initial_names(model.states)]))
+    free = tuple(namer.slots(name)[0] for name in request["free"])
+    free += tuple(Slot(name, is_noise=True) for name in noise if name not in request["parameters"])
+    constants = [name for name in given if name not in {slot.name for slot in free}]
+    latest = {label: first_observed(data, request, rows) for label, rows in groups.items() if is_timed}
+    unknowns, index = unknowns_of(model, request, free, values, latest)
+
+    intervals = {name: np.zeros(len(data)) for name in counted_in(request)}
+    for name, own in intervals.items():
+        for label, rows in groups.items():
+            own[rows] = interval_starts(data, request, name, rows, None if is_timed else t0s[label])
+    numbers = {label: (index[label], [values[label][name] for name in constants], t0s[label]) for label in groups}
+    runs, run_of = _runs(model, data, request, numbers, intervals)
+    series = [_series(data, request, name, runs, run_of, intervals.get(name), is_timed) for name in request["observe"]]
+    family, has_arrays = split(model)[0], any(slot.shape or slot.at for slot in free)
+    observer = Observer(
+        family,
+        free,
+        tuple(namer.slots(name)[0] for name in constants),
+        tuple(_start_of(state, parsed.written, given) for state in model.states),
+        tuple(parsed.columns),
+        tuple(name in intervals for name in request["observe"]),
+        tuple(model.states.index(s) if (s := state_in(tree, model.states)) else -1 for tree in parsed.columns),
+        plan_for(family, request["solver"], "default" if has_arrays else "forward"),
+        is_timed,
+    )
+    return Setup(observer, runs, run_of, series, unknowns, origins)
+
+
+def _start_of(state: str, written: Mapping[str, Syntax], given: Mapping[str, float]) -> Syntax | None:
+    return written.get(state, Syntax(Form.NAME, (), f"{state}(0)") if f"{state}(0)" in given else None)
+
+
+def _runs(
+    model: Model,
+    data: Data,
+    request: Request,
+    numbers: Mapping[str, tuple[list[int], list[float], float]],
+    intervals: Mapping[str, np.ndarray],
+) -> tuple[Run, dict[str, int]]:
+    """The distinct runs, from each group's unknowns, constants and start time; and the run of each group."""
+    require_same_dates(model, data)
+    observed = has_values(data, request) | bool(intervals)
+    layouts, inputs, is_timed = {}, {}, fits_start(model, request)
+    for label, rows in rows_by_group(data).items():
+        index, constants, t0 = numbers[label]
+        begins = np.concatenate([np.zeros(0), *(own[rows] for own in intervals.values())])
+        times = np.union1d(data.times[rows[observed[rows]]], begins[begins > (-np.inf if is_timed else t0)])
+        times = times if is_timed else times[times >= t0]
+        earliest = t0 - _EARLIEST * np.ptp(data.times) if is_timed else t0 if request["t0"] is None else None
+        tables = tables_of(model, data, request["inputs"], rows, earliest)
+        require_cover(model, tables, t0, times.max(initial=t0))
+        # Groups share a run only if their inputs are the same. Under process noise each goes its own way.
         digest = tuple(column.tobytes() for table in tables for column in table)
         inputs[digest] = tables
-        layouts[label] = (
-            tuple(index[label]),
-            tuple(values[label][name] for name in constants),
-            t0,
-            tuple(times if any(counted) else np.unique(data.times[rows[observed[rows]]])),
-            digest,
-        )
+        own = label if request["process_noise"] else ""
+        layouts[label] = (tuple(index), tuple(constants), t0, tuple(times), digest, own)
     distinct = list(dict.fromkeys(layouts.values()))
-    length = max(len(layout[3]) for layout in distinct)
-    # Lengths are rounded up, so that similar data sets share their compiled code.
-    length += -length % 2 ** max(3, length.bit_length() - 3)
-    ts = np.array([[*times, *[times[-1] if times else t0] * (length - len(times))] for *_, t0, times, _ in distinct])
-    runs = Run(
-        np.array([d[0] for d in distinct]),
-        np.array([d[1] for d in distinct]).reshape(len(distinct), -1),
-        np.array([d[2] for d in distinct]),
-        ts,
-        stacked([inputs[d[4]] for d in distinct]),
-    )
-    run_of = {label: distinct.index(layout) for label, layout in layouts.items()}
-    series = []
-    for name, total in zip(request["observe"], counted):
-        rows = np.flatnonzero(np.isfinite(data[name]))
-        run = np.array([run_of[label] for label in labels[rows]], dtype=int)
-        if total and (data.times[rows] == runs.t0[run]).any():
+    free, constants, t0s, times, digests, _ = zip(*distinct)
+    length = padded_length(max(map(len, times)))
+    ts = np.array([[*own, *[own[-1] if own else t0] * (length - len(own))] for t0, own in zip(t0s, times)])
+    tables = stacked([inputs[digest] for digest in digests])
+    runs = Run(np.array(free), np.array(constants).reshape(len(distinct), -1), np.array(t0s), ts, tables)
+    return runs, {label: distinct.index(layout) for label, layout in layouts.items()}
+
+
+def padded_length(length: int) -> int:
+    """A length rounded up, so that similar data sets share their compiled code."""
+    return length + -length % 2 ** max(3, length.bit_length() - 3)
+
+
+def _series(
+    data: Data,
+    request: Request,
+    name: str,
+    runs: Run,
+    run_of: Mapping[str, int],
+    begins: np.ndarray | None,
+    is_timed: bool,
+) -> Series:
+    labels = data.groups
+    rows = np.flatnonzero(np.isfinite(data[name]) & ~np.isin(labels, request["left_out"].get(name, [])))
+    run = np.array([run_of[label] for label in labels[rows]], dtype=int)
+
+    def places(times: np.ndarray) -> np.ndarray:
+        return np.array([np.searchsorted(runs.ts[own], time) for own, time in zip(run, times)], dtype=int)
+
+    before = np.full(len(rows), -1)
+    if begins is not None:
+        if (data.times[rows] == begins[rows]).any():
             raise InputError(f"{name!r} counts new cases at t0 itself, where no time has passed. Pass an earlier t0.")
-        place = np.array([np.searchsorted(ts[r], t) for r, t in zip(run, data.times[rows])], dtype=int)
-        series.append(Series(name, _column(data, request, name, rows), rows, run, place))
-    observer = Observer(
-        split(model)[0],
-        free,
-        fixed,
-        tuple(starts),
-        tuple(columns),
-        tuple(counted),
-        tuple(
-            model.states.index(state) if state else -1 for state in (_state_in(own, model.states) for own in columns)
-        ),
-        plan_for(
-            split(model)[0], request["solver"], "default" if any(own.shape or own.at for own in free) else "forward"
-        ),
-    )
-    return Setup(observer, runs, run_of, series, unknowns)
-
-
-def _kind(request: Request, column: str) -> Noise:
-    return Noise(request["noise"] if isinstance(request["noise"], str) else request["noise"][column])
-
-
-def _start_time(request: Request, times: np.ndarray, counted: bool) -> float:
-    if request["t0"] is None:
-        # The first count of new cases covers an interval like the next one.
-        return float(2 * times[0] - times[1] if counted and len(times) > 1 else times[0])
-    if times[0] < request["t0"]:
-        raise InputError(
-            f"The data begin at {times[0]:g}, before t0 = {request['t0']:g}. "
-            "Leave such rows out with data.select(data.times >= t0)."
-        )
-    return request["t0"]
+        before = np.where(is_timed | (begins[rows] > runs.t0[run]), places(begins[rows]), -1)
+    return Series(name, checked_column(data, request, name, rows), rows, run, places(data.times[rows]), before)
 
 
 def _constant(data: Data, from_columns: dict[str, str], label: str, rows: np.ndarray) -> dict[str, float]:
@@ -178,73 +225,26 @@ def _constant(data: Data, from_columns: dict[str, str], label: str, rows: np.nda
     return found
 
 
-def _initial_values(
-    model: Model, data: Data, request: Request, rows: np.ndarray, direct: dict[str, str], settled: set[str], t0: float
-) -> dict[str, float]:
-    """From x0, or else the first observation, or else the model. A memory follows from the other states."""
-    found, pulsed, signed = {}, set_at(model, t0), signed_states(model)
-    initial = None if model.initial is None else np.asarray(model.initial)
-    for k, (state, name) in enumerate(zip(model.states, initial_names(model.states))):
-        seen = data[direct[state]][rows] if state in direct else np.zeros(0)
-        times, seen = data.times[rows][np.isfinite(seen)] if len(seen) else seen, seen[np.isfinite(seen)]
-        if state in settled or name in settled:
-            continue
-        if state in request["x0"]:
-            found[name] = float(request["x0"][state])
-        elif len(seen) and state not in pulsed:
-            found[name] = float(seen[times == times[0]].mean())
-            if found[name] <= 0 and (seen > 0).any() and not signed[k]:
-                found[name] = 0.5 * seen[seen > 0].min() if name in request["free"] else 0.0
-        elif initial is not None:
-            found[name] = float(initial[k])
-    blocks = blocks_of(model.states)
-    is_known = np.array([f"{s}(0)" in found or not settled.isdisjoint((s, f"{s}(0)")) for s in model.states])
-    for name in model._complete({name: np.ones(np.shape(own)) for name, own in blocks.items() if is_known[own].all()}):
-        is_known[blocks[name]] = True
-    unknown = set(request["free"]) - found.keys()
-    if lacking := [s for s, known in zip(model.states, is_known) if not known or f"{s}(0)" in unknown]:
-        reason = "is changed by an event at the start" if lacking[0] in pulsed else "is not observed on its own"
-        raise InputError(f'{lacking[0]} {reason}, so it needs an initial value: pass x0={{"{lacking[0]}": ...}}.')
-    return found
-
-
-def _state_in(tree: Syntax, states: tuple[str, ...]) -> str | None:
-    """The state that an expression is, if it is just that."""
-    if tree.kind is Form.ENTRY and tree.value.name in groups_of(states):
-        return states[groups_of(states)[tree.value.name].places[tuple(place.offset for place in tree.value.places)]]
-    return tree.value if tree.kind is Form.NAME and tree.value in blocks_of(states) else None
-
-
-def _column(data: Data, request: Request, name: str, rows: np.ndarray) -> Column:
-    kind, y, trials = _kind(request, name), data[name][rows], np.ones(len(rows))
-
-    def refuse(wrong: np.ndarray, problem: str) -> None:
-        if wrong.any():
-            raise InputError(
-                f"The column {name!r} has {y[wrong][0]:g} at time {data.times[rows][wrong][0]:g} ({wrong.sum()} "
-                f"such value(s)), {problem}"
-            )
-
-    if not len(y):
-        raise InputError(f"The column {name!r} has no values.")
-    refuse((y < 0) & (kind is not Noise.NORMAL), f'and {kind} noise cannot be negative. Use noise="normal".')
-    refuse(
-        (y == 0) & (kind is Noise.LOGNORMAL),
-        'and lognormal noise cannot give zero. Use noise="negative_binomial" or "poisson" for counts, "log1p" or '
-        '"normal" for densities, or mark the zeros as missing.',
-    )
-    if kind is Noise.BINOMIAL:
-        if name not in request["trials"]:
-            raise InputError(
-                f'Binomial noise needs the number examined: pass trials={{"{name}": ...}} with a column or a number.'
-            )
-        given = request["trials"][name]
-        trials = trials * (data[given][rows] if isinstance(given, str) else given)
-        refuse(~(trials > 0) | (y > trials), "which does not fit the number examined there.")
-        if (y % 1).any() and (y <= 1).all():
-            return Column(kind, y * trials, trials)
-    refuse(
-        (np.abs(y - y.round()) > 1e-9) & (kind not in GAUSSIAN),
-        f'and {kind} noise needs whole counts. For densities use noise="lognormal", "log1p" or "normal".',
-    )
-    return Column(kind, y, trials)
+def _noise_values(model: Model, data: Data, request: Request, direct: Mapping[str, str]) -> dict[str, float]:
+    """With process noise, the size of every noise or a guess for it. Without, those are not among the unknowns."""
+    if not request["process_noise"]:
+        return {}
+    columns: dict[str, list[str]] = {}
+    for column, name in noise_names(request).items():
+        if kind_in(request, column) in SCALED:
+            columns.setdefault(name, []).append(column)
+    found = {
+        name: typical_scale(kind_in(request, own[0]), np.concatenate([data[column] for column in own])) / 2
+        for name, own in columns.items()
+    }
+    gaps = np.diff(data.times)
+    interval = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
+    for name in request["process_noise"]:
+        state = members_of([name], model.states, model._arrays.indices)[0]
+        size = 1.0
+        if signed_states(model)[model.states.index(state)]:
+            size = 2 * float(np.nanstd(data[direct.get(state, next(iter(request["observe"])))])) or 1.0
+        found[process_name(name)] = _TYPICAL_CHANGE * size / np.sqrt(interval)
+    if "noise" in found and "noise" in model.parameters:
+        raise InputError('The model has a parameter called noise. Give noise= by column, as in {"N": "lognormal"}.')
+    return {name: request["parameters"].get(name, guess) for name, guess in found.items()}

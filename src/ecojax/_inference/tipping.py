@@ -8,6 +8,7 @@ import numpy as np
 
 from .._bifurcation.diagram import diagram
 from .._bifurcation.refine import refine
+from .._models.algebra import require_autonomous
 from .._models.base import Model
 from .._models.family import flatten, split, value_of
 from .._steady.kinds import OF_EQUILIBRIA, Kind
@@ -98,10 +99,8 @@ def tipping_point(
 
     if not isinstance(fit, Fit):
         raise InputError(f"tipping_point takes the result of ej.fit, not a {type(fit).__name__}.")
-    if kind not in _KINDS:
-        raise unknown("kind", kind, _KINDS)
     model = fit.model_for(group)
-    name = split(model)[0].locate(parameter)[0]
+    name = check_tipping(model, parameter, kind)
     current = float(value_of(model, name))
     limits = range if range is not None else sorted((current / 30, current * 30)) if current else (-1.0, 1.0)
     points = [p for p in diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA).points if p.kind == kind]
@@ -146,7 +145,7 @@ def tipping_point(
         chance = np.mean(side * (pairs[:, 1] - pairs[:, 0]) > 0)
     back = np.exp if in_logs else np.asarray
     low, high = np.quantile(-np.diff(back(pairs), axis=1), [(1 - level) / 2, (1 + level) / 2])
-    notes = list(found.notes)
+    notes = [*(f"Warning: {text}" for text in fit.warnings), *found.notes]
     if isinstance(point, HopfPoint) and point.l1 > 0:
         notes.append(
             'The Hopf point is subcritical, so a large cycle can exist before it is reached. See kind="cycle_fold".'
@@ -167,6 +166,14 @@ def tipping_point(
         level,
         tuple(notes),
     )
+
+
+def check_tipping(model: Model, parameter: str, kind: str) -> str:
+    """Refuse what `tipping_point` could not do for any fit of a model, and return the parameter's own spelling."""
+    if kind not in _KINDS:
+        raise unknown("kind", kind, _KINDS)
+    require_autonomous(split(model)[0], "tipping_point")
+    return split(model)[0].locate(parameter)[0]
 
 
 def _far_side(point: Point, current: float) -> tuple[float, str]:

@@ -11,7 +11,7 @@ from .._models.names import initial_names
 from .._support.arrays import Floats, Vector
 from .._support.errors import InputError
 from .._support.tracing import namespace
-from .free import Slot, is_weights, keeps_sign
+from .free import START_TIME, Slot, is_weights, keeps_sign
 from .priors import Prior, as_prior
 from .request import Request
 
@@ -28,6 +28,7 @@ class Unknowns(NamedTuple):
         is_relative: Where d is the logarithm of a value's ratio to its start. Elsewhere it is the value.
         arrays: The places of the entries of each free array, in its shape.
         is_weight: Which are weights of a sub-module, and have no meaning one by one.
+        is_noise: Which are sizes of noise. They come last, and only a fit with process noise has them.
     """
 
     names: tuple[str, ...]
@@ -40,6 +41,7 @@ class Unknowns(NamedTuple):
     is_relative: np.ndarray
     arrays: dict[str, np.ndarray]
     is_weight: np.ndarray
+    is_noise: np.ndarray
 
     @property
     def signed(self) -> np.ndarray:
@@ -115,9 +117,16 @@ def log_densities(priors: tuple[Prior | None, ...], values: Floats) -> Floats:
 
 
 def unknowns_of(
-    model: Model, request: Request, slots: Sequence[Slot], values: Mapping[str, Mapping[str, float]]
+    model: Model,
+    request: Request,
+    slots: Sequence[Slot],
+    values: Mapping[str, Mapping[str, float]],
+    latest: Mapping[str, float],
 ) -> tuple[Unknowns, dict[str, list[int]]]:
-    """The unknowns, and for each group their places in the order of the slots. `values` are each group's own."""
+    """The unknowns, and for each group their places in the order of the slots.
+
+    `values` are each group's own. If the start time is free, `latest` is the first time of each group's data.
+    """
     signed = {name for name, is_signed in zip(initial_names(model.states), signed_states(model)) if is_signed}
     entries: list[_Entry] = []
     arrays: dict[str, Any] = {}
@@ -130,16 +139,24 @@ def unknowns_of(
         is_positive = slot.name not in signed and min(own.min() for own in guesses.values()) >= 0
         is_positive = keeps_sign(model, slot) if slot.shape or slot.at else is_positive
         is_shared = slot.name not in request["per_group"]
-        for label, guess in ({"": np.mean([*guesses.values()], axis=0)} if is_shared else guesses).items():
+        is_time, absent = bool(latest) and slot.name == START_TIME, request["absent"].get(slot.name[:-3], ())
+        guesses = {label: guess for label, guess in guesses.items() if label not in absent}
+        shared = (np.min if is_time else np.mean)([*guesses.values()], axis=0)
+        for label, guess in ({"": shared} if is_shared else guesses).items():
             places, suffix = np.arange(len(entries), len(entries) + slot.size), "" if is_shared else f"[{label}]"
-            entries += _entries(model, request, slot, guess, is_positive, suffix)
+            highest = np.inf if not is_time else min(latest.values()) if is_shared else latest[label]
+            entries += _entries(model, request, slot, guess, is_positive and not is_time, highest, suffix)
             arrays |= {slot.name + suffix: places.reshape(slot.shape)} if slot.shape else {}
             for own in index if is_shared else [label]:
                 index[own] += places.tolist()
-    names, *numbers, priors, penalty, is_relative, is_weight = zip(*entries)
+        # A start that is absent is multiplied by zero, so it can stand for any other.
+        for label in () if is_shared else absent:
+            index[label] += places.tolist()
+    names, *numbers, priors, penalty, is_relative, is_weight, is_noise = zip(*entries)
     start, low, high, unit = map(np.array, numbers)
     penalties = np.array(penalty), np.array(is_relative)
-    return Unknowns(names, start, low, high, unit, priors, *penalties, arrays, np.array(is_weight)), index
+    kinds = np.array(is_weight), np.array(is_noise)
+    return Unknowns(names, start, low, high, unit, priors, *penalties, arrays, *kinds), index
 
 
 class _Entry(NamedTuple):
@@ -152,10 +169,11 @@ class _Entry(NamedTuple):
     penalty: float
     is_relative: bool
     is_weight: bool
+    is_noise: bool
 
 
 def _entries(
-    model: Model, request: Request, slot: Slot, guesses: np.ndarray, is_positive: bool, suffix: str
+    model: Model, request: Request, slot: Slot, guesses: np.ndarray, is_positive: bool, highest: float, suffix: str
 ) -> Iterator[_Entry]:
     """What is said of one entry holds over what is said of its array."""
     whole = np.asarray(model.parameters[str(slot.parameter)]) if slot.at else guesses
@@ -164,9 +182,12 @@ def _entries(
     for name, guess in zip(slot.entries, np.ravel(guesses).tolist()):
         text, ends, penalty = (own.get(name, own.get(slot.name)) for own in map(request.get, _OF_EACH))  # type: ignore[attr-defined]
         low, high = ends or [0.0 if is_positive else None, None]
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        low, high = -np.inf if low is None else low, highest if high is None else min(high, highest)
+        low = max(low, 0.0) if slot.is_noise else low
         if prior := priors.get(text):
             low, high = max(low, prior.support[0]), min(high, prior.support[1])
+        if slot.is_noise and not low < guess < high:
+            guess = (low + high) / 2 if high < np.inf else 2 * low
         if low < high < np.inf and low > -np.inf and guess in (low, high):
             guess = np.clip(guess, low + _INSIDE * (high - low), high - _INSIDE * (high - low))
         if not low < guess < high:
@@ -175,4 +196,5 @@ def _entries(
                 "Give it another starting value, or change its range with bounds= or signed=."
             )
         is_relative = bool(penalty and is_positive and low >= 0)
-        yield _Entry(name + suffix, guess, low, high, unit, prior, penalty or 0.0, is_relative, is_weight)
+        title, kinds = name + suffix, (is_relative, is_weight, slot.is_noise)
+        yield _Entry(title, guess, low, high, request["units"].get(title, unit), prior, penalty or 0.0, *kinds)

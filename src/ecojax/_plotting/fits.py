@@ -7,6 +7,23 @@ import numpy as np
 from .style import colour, legend_beside, panels, plain, returned
 
 _MOST_GROUPS, _MOST_PANELS = 8, 12
+# More observations than this are drawn small, so that the curve shows through.
+_MANY_POINTS, _SMALL_POINTS = 200, {"markersize": 1.5, "markeredgewidth": 0.2}
+
+
+def _shown(data: Any, times: Any) -> np.ndarray:
+    """Times as they are drawn: as dates, if the data had them."""
+    return data.dates_of(np.asarray(times)) if data.origin else np.asarray(times)
+
+
+def _label_time(axes: list[Any], data: Any) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    is_duration = data.time_unit and not data.origin
+    axes[-1].set_xlabel(plain(f"{data.time}, in {data.time_unit}s" if is_duration else data.time))
+    for panel in axes if data.origin else ():
+        panel.xaxis.set_major_locator(ticks := AutoDateLocator())
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
 
 
 def plot_data(data: Any, columns: list[str], ax: Any, log: bool) -> Any:
@@ -17,84 +34,90 @@ def plot_data(data: Any, columns: list[str], ax: Any, log: bool) -> Any:
         for number, label in enumerate(dict.fromkeys(labels)):
             rows = (labels == label) & np.isfinite(data[name])
             panel.plot(
-                data.times[rows], data[name][rows], ".-", lw=0.6, color=colour(k), label=None if number else plain(name)
+                _shown(data, data.times[rows]),
+                data[name][rows],
+                ".-",
+                lw=0.6,
+                color=colour(k),
+                label=None if number else plain(name),
             )
         panel.set(ylabel=plain(name) if len(axes) == len(columns) else "", yscale="log" if log else "linear")
-    axes[-1].set_xlabel(plain(data.time))
+    _label_time(axes, data)
     if len(axes) < len(columns):
         legend_beside(axes[0])
     return returned(axes)
 
 
-def plot_fit(fit: Any, ax: Any, group: Any, log: bool) -> Any:
+def plot_fit(fit: Any, ax: Any, group: Any, log: bool, until: float | None) -> Any:
     """A panel for each column. Groups that share a simulation share a colour."""
     observed, run_of = fit.residuals, fit._likelihood.run_of
-    columns, runs = (
-        list(dict.fromkeys(observed["column"])),
-        list(dict.fromkeys(run_of.values()))[:_MOST_GROUPS] if group is None else [fit._run(group)],
-    )
-    count, columns = len(columns), columns[:_MOST_PANELS]
+    runs = list(dict.fromkeys(run_of.values()))[:_MOST_GROUPS] if group is None else [fit._run(group)]
+    every = list(dict.fromkeys(observed["column"]))
+    columns = every[:_MOST_PANELS]
     axes = panels(ax, len(columns) if np.size(ax) > 1 or ax is None else 1, width=8.0)
-    if count > len(columns):
-        axes[0].set_title(f"the first {len(columns)} of {count} columns", fontsize="small", loc="left")
+    if len(every) > len(columns):
+        axes[0].set_title(f"the first {len(columns)} of {len(every)} columns", fontsize="small", loc="left")
     for number, run in enumerate(runs):
         members = [label for label, own in run_of.items() if own == run]
-        band = fit.predict(group=members[0])
+        rows = observed[observed["group"].isin(members)]
+        bands = _bands(fit, members[0], rows, until)
         for k, name in enumerate(columns):
-            panel, tint, part = axes[k % len(axes)], colour(number if len(runs) > 1 else k), band.sel(column=name)
-            rows = observed[(observed["column"] == name) & observed["group"].isin(members)]
-            if not len(rows):
+            if name not in bands:
                 continue
+            panel, tint = axes[k % len(axes)], colour(number if len(runs) > 1 else k)
             label = ", ".join(members[:3]) + ", ..." * (len(members) > 3) if len(runs) > 1 else name
-            panel.plot(part["time"], part["expected"], color=tint, label=plain(label))
-            panel.fill_between(
-                part["time"],
-                part["low"],
-                part["high"],
-                color=tint,
-                alpha=0.25,
-                lw=0,
-                label=None if len(runs) > 1 else "95% band",
-            )
-            if len(runs) == 1:
-                panel.fill_between(
-                    part["time"],
-                    part["observation_low"],
-                    part["observation_high"],
-                    color=tint,
-                    alpha=0.1,
-                    lw=0,
-                    label="95% of observations",
-                )
-            panel.plot(
-                rows["time"],
-                rows["observed"],
-                "o",
-                color=tint,
-                markersize=3.5,
-                markeredgecolor="black",
-                markeredgewidth=0.4,
-            )
+            _draw_band(panel, fit.data, bands[name], tint, plain(label), len(runs) == 1)
+            own = rows[rows["column"] == name]
+            size = {"markersize": 3.5, "markeredgewidth": 0.4} if len(own) <= _MANY_POINTS else _SMALL_POINTS
+            panel.plot(_shown(fit.data, own["time"]), own["observed"], "o", color=tint, markeredgecolor="black", **size)
             panel.set(ylabel=plain(name) if len(axes) == len(columns) else "", yscale="log" if log else "linear")
     for panel, name in zip(axes, columns):
         top = observed["observed"][(observed["column"] == name) | (len(axes) < len(columns))].max()
+        top = max(np.nanmax(line.get_ydata()) for line in panel.lines) if until and panel.lines else top
         if not log and 0 < 3 * top < panel.get_ylim()[1]:
             panel.set_ylim(min(0, observed["observed"].min()), 3 * top)
-        legend_beside(panel)
-    axes[-1].set_xlabel(plain(fit.data.time))
+        if panel.lines:
+            legend_beside(panel)
+    _label_time(axes, fit.data)
     if group is None and len(set(run_of.values())) > len(runs):
         axes[0].set_title(f"the first {len(runs)} of {len(set(run_of.values()))} distinct groups", fontsize="small")
     return returned(axes)
+
+
+def _bands(fit: Any, group: str, rows: Any, until: float | None) -> dict[str, Any]:
+    """The prediction of each column that a group has. New cases are counted over that column's own intervals."""
+    likelihood, found, made = fit._likelihood, {}, {}
+    for series, is_counted in zip(likelihood.series, likelihood.observer.counted):
+        times = np.unique(rows["time"][rows["column"] == series.name])
+        if not len(times):
+            continue
+        ts = times if series.name in fit.data.since else fit._times(group, is_counted)
+        ts = ts if until is None else np.append(ts, fit._later_times(group, until, is_counted))
+        if ts.tobytes() not in made:
+            made[ts.tobytes()] = fit.predict(ts, group=group)
+        found[series.name] = made[ts.tobytes()].sel(column=series.name)
+    return found
+
+
+def _draw_band(panel: Any, data: Any, band: Any, tint: str, label: str, is_alone: bool) -> None:
+    times = _shown(data, band["time"])
+    panel.plot(times, band["expected"], color=tint, label=label, zorder=3)
+    name = "95% band" if is_alone else None
+    panel.fill_between(times, band["low"], band["high"], color=tint, alpha=0.25, lw=0, label=name)
+    if is_alone:
+        ends = band["observation_low"], band["observation_high"]
+        panel.fill_between(times, *ends, color=tint, alpha=0.1, lw=0, label="95% of observations")
 
 
 def plot_residuals(fit: Any, ax: Any) -> Any:
     """Residuals against time."""
     (ax,) = panels(ax)
     for k, (name, rows) in enumerate(fit.residuals.groupby("column", sort=False)):
-        ax.plot(rows["time"], rows["residual"], "o", color=colour(k), markersize=4, label=plain(name))
+        ax.plot(_shown(fit.data, rows["time"]), rows["residual"], "o", color=colour(k), markersize=4, label=plain(name))
     ax.axhspan(-2, 2, color="#f0f0f0", zorder=0)
     ax.axhline(0, color="grey", lw=0.7)
-    ax.set(xlabel=plain(fit.data.time), ylabel="residual, in standard deviations")
+    ax.set_ylabel("residual, in standard deviations")
+    _label_time([ax], fit.data)
     legend_beside(ax)
     return ax
 
