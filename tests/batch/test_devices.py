@@ -73,6 +73,25 @@ def test_the_reverse_adjoint_stays_on_a_gpu():
     assert_stays_on_a_gpu(jax.jit(gradient).trace(MODEL))
 
 
+@pytest.mark.slow
+def test_process_noise_stays_on_a_gpu():
+    def noisy(model, key):
+        return ej.simulate(model, [1.0, 1.0], [0, 9], noise={"N": 0.1}, key=key).ys
+
+    fit = ej.fit(
+        ej.from_equations({"N": "r*N"}, {"r": 1}),
+        {"t": range(6), "N": [1, 3, 4, 12, 15, 50]},
+        noise="poisson",
+        process_noise=True,
+    )
+    for program in (
+        jax.jit(noisy).trace(MODEL, jax.random.key(0)),
+        jax.jit(jax.grad(fit.log_density)).trace(fit.estimates),
+    ):
+        # Random bits are made by shifts on any device.
+        assert set(NOT_FOR_A_GPU.findall(program.lower(lowering_platforms=("cuda",)).as_text())) <= {"shift_left"}
+
+
 def test_lanes_shrink_to_fit_the_memory(monkeypatch):
     """A lane needs a megabyte on the way, and gives one number."""
 
