@@ -5,7 +5,7 @@ import tempfile
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ["MPLBACKEND"] = "agg"
+os.environ["MPLBACKEND"], os.environ["ECOJAX_TRACEBACK"] = "agg", "1"
 # Compiling is most of the tests' time, so the workers and their subprocesses share one cache, new for each run.
 OWN_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if OWN_CACHE:

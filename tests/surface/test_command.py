@@ -3,6 +3,8 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 from support import FITS, close
 
@@ -69,6 +71,58 @@ def test_fit_writes_what_loads_again(run, tmp_path):
         "profiles.png",
         "summary.txt",
     }
+
+
+def test_an_outbreak_by_dates_with_r0_a_forecast_and_a_comparison(run, tmp_path):
+    # While the susceptibles last, I = 10 exp((b - 0.2) t), and the total of cases is its integral times b.
+    (tmp_path / "m.toml").write_text('[equations]\nS = "1e12 - S"\nI = "b*I*S/1e12 - 0.2*I"\n[parameters]\nb = 0.4\n')
+    totals = np.cumsum(np.random.default_rng(0).poisson(np.diff(50 / 3 * np.exp(0.3 * np.arange(1, 17)))))
+    rows = [f"{day + 10}/03/2020,{total}" for day, total in enumerate(totals)]
+    (tmp_path / "d.csv").write_text("\n".join(["date,cases", *rows]))
+    line = "fit m.toml d.csv --cumulative cases --observe cases=new(b*I) --set I(0)=10,S(0)=1e12 --t0 2020-03-08"
+    out = run(f"{line} --noise poisson --r0 I --forecast 2020-03-27 --out a")
+    r0, low, high = map(float, next(own for own in out.splitlines() if own.startswith("R0")).split()[1:])
+    assert low < 2.5 < high < low + 0.05 and "2020-03-27" in out
+    forecast, rate = pd.read_csv("a/forecast.csv"), ej.load_fit("a/fit.json").estimates["b"] - 0.2
+    close(r0, 5 * rate + 1, 1e-3)
+    close(forecast["expected"], np.diff(10 * (rate + 0.2) / rate * np.exp(rate * np.arange(16, 20))), 1e-6)
+    run(f"{line} --noise negative_binomial --json b.json")
+    assert run("compare b.json a/fit.json").splitlines()[1].startswith("a/fit.json")
+    assert "2020-03-29" in run("report b.json --forecast 19 --plot b.png")
+
+
+def test_noisy_runs(run):
+    noisy = "RosenzweigMacArthur --set K=1.5 --noise N=0.1"
+    assert "21.07" in run(f"fluctuations {noisy} --plot a.png --csv a.csv --json a.json")
+    run(f"sweep {noisy} d=0.2:0.3:2 --until 0.01 --replicates 300 --csv b.csv --plot b.png")
+    close(np.log(pd.read_csv("b.csv")["N"]).std(), 0.01, 0.1)
+
+
+def test_an_unexpected_failure_is_one_line(run, monkeypatch):
+    monkeypatch.delenv("ECOJAX_TRACEBACK")
+    monkeypatch.setattr(ej, "equilibria", lambda *_, **__: 1 / 0)
+    error = run("equilibria SIR", 1)
+    assert "ZeroDivisionError" in error and error.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("flags", "text"),
+    [
+        ("--tipping alfa", "Unknown"),
+        ("--tipping alpha --kind hop", "Unknown kind"),
+        ("--tipping alpha=2:1", "reversed"),
+        ("--r0", "infected states"),
+        ("--r0 X", "Unknown state"),
+        ("--forecast 1910", "after the data"),
+        ("--forecast tomorrow", "no dates"),
+        ("--plot fit.docx", "cannot be written"),
+        ("--json a --csv a", "same file"),
+        ("--set H(0)=3 --x0 H=4", "different values"),
+    ],
+)
+def test_flags_are_checked_before_the_fit(run, monkeypatch, flags, text):
+    monkeypatch.setattr(ej, "fit", lambda *_, **__: pytest.fail("It was fitted."))
+    assert text in run(f"fit LotkaVolterra lynx-hare --observe Hare=H {flags}", 2)
 
 
 def test_users_text_stays_text(run, tmp_path):

@@ -1,4 +1,4 @@
-"""The commands about one model's dynamics: simulate, equilibria, r0, hopf, diagram, curve and cycle."""
+"""The commands about one model's dynamics: simulate, equilibria, fluctuations, r0, hopf, diagram, curve and cycle."""
 
 from __future__ import annotations
 
@@ -11,7 +11,20 @@ import ecojax as ej
 
 from .._support.errors import interval, positive_number, whole_number
 from .._support.progress import waiting
-from .options import MOST_VALUES, add_drive, command, deliver, load, pairs, several, span, split, state
+from .options import (
+    MOST_VALUES,
+    add_drive,
+    add_noise,
+    command,
+    deliver,
+    load,
+    noise_of,
+    pairs,
+    several,
+    span,
+    split,
+    state,
+)
 
 _STATE = "as 1,2,3 or S=1,I=2"
 
@@ -24,11 +37,16 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--until", type=float, default=100.0, metavar="T", help="the final time (100)")
     sub.add_argument("--points", type=int, default=1001, metavar="N", help="the number of times to report (1001)")
     sub.add_argument("--solver", default="default", choices=("default", "stiff"))
+    add_noise(sub)
     sub.add_argument("--log", action="store_true", help="plot on a logarithmic axis")
     sub.add_argument("--total", action="store_true", help="plot the sum of each group")
 
     sub = command(commands, "equilibria", equilibria, "plot", "json", "csv")
     sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
+
+    sub = command(commands, "fluctuations", fluctuations, "plot", "json", "csv")
+    several(sub, "--noise", "STATE=SIGMA", "process noise; by default the model's own")
+    sub.add_argument("--state", metavar="STATE", help=f"a guess for the equilibrium, {_STATE}")
 
     sub = command(commands, "r0", r0, "json")
     sub.add_argument(
@@ -75,8 +93,17 @@ def simulate(options: argparse.Namespace) -> None:
     ts = np.linspace(
         0, positive_number("--until", options.until), whole_number("--points", options.points, 2, MOST_VALUES)
     )
-    run = ej.simulate(model, state(options.x0, model), ts, solver=options.solver)
+    key = 0 if options.noise and options.seed is None else options.seed
+    run = ej.simulate(model, state(options.x0, model), ts, solver=options.solver, noise=noise_of(options), key=key)
     deliver(run, options, lambda: run.plot(log=options.log, total=options.total))
+    if model._noise and key is None:
+        print("This run is without the model's process noise. --seed adds it.")
+
+
+def fluctuations(options: argparse.Namespace) -> None:
+    """Give the variance and the power spectrum of a stable equilibrium under process noise."""
+    model = load(options)
+    deliver(ej.fluctuations(model, noise_of(options), state(options.state, model)), options)
 
 
 def equilibria(options: argparse.Namespace) -> None:

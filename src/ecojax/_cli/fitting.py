@@ -1,20 +1,36 @@
-"""The command fit."""
+"""The commands about fits: fit, report and compare."""
 
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import ecojax as ej
 
-from .._support.files import atomic, make_folder, save_figure
-from .options import add_drive, command, inputs, load, number, pairs, several, span, split
+from .._support.files import make_folder
+from .._support.tables import table
+from .options import (
+    add_drive,
+    command,
+    inputs,
+    load,
+    number,
+    number_or_text,
+    outputs_of,
+    pairs,
+    several,
+    span,
+    split,
+    write_csv,
+)
+from .questions import add_questions, answer, questions_for
 from .reading import add_reading, read
 
 
 def add_commands(commands: Any) -> None:
     """Add this file's commands."""
-    sub = command(commands, "fit", fit, "plot", "json")
+    sub = command(commands, "fit", fit, "plot", "json", "csv")
     add_reading(sub)
     add_drive(sub, "COLUMN|FILE[:COLUMN]")
     several(sub, "--observe", "COLUMN=EXPRESSION", "what a column measures; by default, columns named as states")
@@ -25,8 +41,9 @@ def add_commands(commands: Any) -> None:
         "[COLUMN=]KIND",
         "normal (the default), lognormal, log1p, poisson, negative_binomial or binomial",
     )
+    several(sub, "--process-noise", "STATE[=SIGMA]", "states with noise of their own, or all; a sigma is fixed")
     several(sub, "--x0", "STATE=VALUE", "an initial value, or an expression for it")
-    sub.add_argument("--t0", type=float, metavar="T", help="the time of the initial state")
+    sub.add_argument("--t0", metavar="T", help="the time or date of the initial state; a guess if t0 is free")
     several(sub, "--parameters", "NAME=VALUE", "a further parameter that an expression uses")
     several(sub, "--per-group", "NAMES", "parameters to fit for each group")
     several(sub, "--from-columns", "NAME=COLUMN", "a parameter that a column sets")
@@ -38,70 +55,87 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--method", default="default", choices=("default", "newton", "gradient"))
     sub.add_argument("--starts", type=int, metavar="N", help="the number of starts")
     sub.add_argument("--solver", default="default", choices=("default", "stiff"))
-    sub.add_argument("--profile", action="store_true", help="add profile-likelihood intervals")
-    sub.add_argument(
-        "--tipping", metavar="NAME[=LOW:HIGH]", help="add the distance to a tipping point in this parameter"
-    )
-    sub.add_argument("--kind", default="hopf", help="the kind of tipping point (hopf)")
-    sub.add_argument("--out", metavar="FOLDER", help="write the summary, figures and JSON here")
+    add_questions(sub)
 
+    sub = command(commands, "report", report, "plot", "csv", model=False)
+    sub.add_argument("file", metavar="FIT.json", help="a fit that --json or --out wrote")
+    add_questions(sub)
 
-def _number_or_text(text: str) -> Any:
-    try:
-        return number(text)
-    except ej.InputError:
-        return text
+    sub = command(commands, "compare", compare, "csv", model=False)
+    sub.add_argument("files", nargs="+", metavar="FIT.json", help="fits that --json or --out wrote")
 
 
 def fit(options: argparse.Namespace) -> None:
     """Fit a model to a data file."""
-    table = read(options)
-    model = load(options, table)
-    noise = (
-        pairs(options.noise)
-        if len(options.noise) > 1 or "=" in "".join(options.noise)
-        else "".join(options.noise) or "normal"
-    )
-    folder, weights = make_folder(options.out) if options.out else None, split(options.penalty)
-    result = ej.fit(
-        model,
-        table,
-        split(options.free) or None,
-        pairs(options.observe) or None,
-        noise,
-        x0=pairs(options.x0, _number_or_text),
-        t0=options.t0,
-        parameters=pairs(options.parameters, number),
-        per_group=split(options.per_group),
-        from_columns=pairs(options.from_columns),
-        inputs={name: given for name, given in inputs(options).items() if given[0] in table},
-        bounds=pairs(options.bounds, span),
-        signed=split(options.signed),
-        priors=pairs(options.priors),
-        trials=pairs(options.trials, _number_or_text),
-        penalty=number(weights[0]) if len(weights) == 1 and "=" not in weights[0] else pairs(weights, number),
-        method=options.method,
-        starts=options.starts,
-        solver=options.solver,
-    )
-    summary = [*table.notes, str(result)]
+    data, starts = read(options), pairs(options.x0, number_or_text)
+    # A model takes only a whole initial state, and a fit any part of one.
+    changes = split(options.set)
+    is_start = [change.rpartition("=")[0].strip().endswith("(0)") for change in changes]
+    options.set = [change for change, own in zip(changes, is_start) if not own]
+    for name, value in pairs((change for change, own in zip(changes, is_start) if own), number).items():
+        if starts.setdefault(name.removesuffix("(0)"), value) != value:
+            raise ej.InputError(f"--set and --x0 give {name} different values.")
+    model = load(options, data)
+    arguments = _arguments(options, data)
+    questions = questions_for(options, model, data)
+    folder = make_folder(options.out) if options.out else None
+    result = ej.fit(model, data, x0=starts, **arguments)
+    summary = [*data.notes, str(result)]
     print(*summary, sep="\n", flush=True)
     for path in filter(None, (options.json, folder and folder / "fit.json")):
         result.to_json(path)
-    for path in filter(None, (options.plot, folder and folder / "fit.png")):
-        save_figure(result.plot(), path)
-    try:
-        if options.profile:
-            summary.append(f"\n{(profiles := result.profile())}")
-            print(summary[-1], flush=True)
-            if folder:
-                save_figure(profiles.plot(), folder / "profiles.png")
-        if options.tipping:
-            name, _, limits = options.tipping.partition("=")
-            summary.append(f"\n{ej.tipping_point(result, name, span(limits) if limits else None, kind=options.kind)}")
-            print(summary[-1])
-    finally:
-        if folder:
-            save_figure(result.plot_residuals(), folder / "residuals.png")
-            with atomic(folder / "summary.txt") as scratch:
-                scratch.write_text("\n".join(summary) + "\n", encoding="utf-8")
+    answer(result, questions, options, folder, summary)
+
+
+def _arguments(options: argparse.Namespace, data: ej.Data) -> dict[str, Any]:
+    """The arguments of `ej.fit`, other than x0."""
+    is_by_column, weights = len(options.noise) > 1 or "=" in "".join(options.noise), split(options.penalty)
+    noisy = [part.partition("=") for part in split(options.process_noise)]
+    sizes = {name.strip(): number(size) if sign else None for name, sign, size in noisy}
+    bounds = pairs(options.bounds)
+    return {
+        "free": split(options.free) or None,
+        "observe": pairs(options.observe) or None,
+        "noise": pairs(options.noise) if is_by_column else "".join(options.noise) or "normal",
+        "process_noise": sizes == {"all": None} or sizes,
+        "t0": options.t0,
+        "parameters": pairs(options.parameters, number),
+        "per_group": split(options.per_group),
+        "from_columns": pairs(options.from_columns),
+        "inputs": {name: given for name, given in inputs(options).items() if given[0] in data},
+        "bounds": {name: text.split(":") if name == "t0" else span(text) for name, text in bounds.items()},
+        "signed": split(options.signed),
+        "priors": pairs(options.priors),
+        "trials": pairs(options.trials, number_or_text),
+        "penalty": number(weights[0]) if len(weights) == 1 and "=" not in weights[0] else pairs(weights, number),
+        "method": options.method,
+        "starts": options.starts,
+        "solver": options.solver,
+    }
+
+
+def _saved(path: str, options: argparse.Namespace) -> ej.Fit:
+    if Path(path).resolve() in [Path(own).resolve() for own in outputs_of(options)]:
+        raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
+    return ej.load_fit(path)
+
+
+def report(options: argparse.Namespace) -> None:
+    """Ask a saved fit for a forecast, R0, profiles or a tipping point, without fitting again."""
+    result = _saved(options.file, options)
+    questions = questions_for(options, result.model, result.data)
+    folder = make_folder(options.out) if options.out else None
+    print(result, flush=True)
+    answer(result, questions, options, folder, [str(result)])
+
+
+def compare(options: argparse.Namespace) -> None:
+    """Rank saved fits to the same data by AIC."""
+    fits = {path: _saved(path, options) for path in options.files}
+    ranked = ej.compare(fits)
+    print(table(("fit", *ranked.columns), list(ranked.itertuples())))
+    for path in ranked.index:
+        for text in fits[path].warnings:
+            print(f"Warning, for {path}: {text}")
+    if options.csv:
+        write_csv(ranked.rename_axis("fit").reset_index(), options.csv)

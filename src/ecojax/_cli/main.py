@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import ecojax as ej
 
 from . import dynamics, fitting, overview, reading, studies
+from .options import check_outputs
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,6 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # Every result prints its own warnings.
             warnings.simplefilter("ignore")
+            check_outputs(options)
             options.run(options)
     except (ej.InputError, ej.NumericalError) as error:
         print(f"ecojax {options.command}: {_in_flags(str(error).splitlines()[0], options)}", file=sys.stderr)
@@ -66,6 +68,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if os.environ.get("ECOJAX_TRACEBACK"):
+            raise
+        cause = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')[:300]}"
+        print(f"ecojax {options.command}: stopped by {cause}. ECOJAX_TRACEBACK=1 shows where.", file=sys.stderr)
+        return 1
     return 0
 
 

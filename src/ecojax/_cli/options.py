@@ -15,7 +15,7 @@ import numpy as np
 import ecojax as ej
 
 from .._support.errors import interval, unknown, whole_number
-from .._support.files import atomic, save_figure
+from .._support.files import atomic, figure_format, save_figure
 
 MOST_VALUES = 10_000_000
 
@@ -155,6 +155,44 @@ def _file_input(source: str, interpolation: str) -> dict[str, Any]:
     return {**where, "interpolation": interpolation}
 
 
+def outputs_of(options: argparse.Namespace) -> list[str]:
+    """The files that a command is to write."""
+    return [path for name in ("plot", "json", "csv", "netcdf") if (path := getattr(options, name, None))]
+
+
+def check_outputs(options: argparse.Namespace) -> None:
+    """Refuse a file that could not be written, before the work that it is for."""
+    paths, made = [Path(path).expanduser() for path in outputs_of(options)], getattr(options, "out", None)
+    for path in paths:
+        if not (path.parent.is_dir() or made and path.parent.resolve() == Path(made).resolve()):
+            raise ej.InputError(f"Cannot write {path}: its folder does not exist.")
+        if path.is_dir():
+            raise ej.InputError(f"Cannot write {path}: it is a folder.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ej.InputError("Two outputs have the same file name.")
+    if getattr(options, "plot", None):
+        figure_format(options.plot)
+
+
+def add_noise(sub: Any) -> None:
+    """Add the flags for process noise."""
+    several(sub, "--noise", "STATE=SIGMA", "process noise, as a number or a parameter's name")
+    sub.add_argument("--seed", type=int, metavar="N", help="the seed of the noise (0); alone, it uses the model's own")
+
+
+def noise_of(options: argparse.Namespace) -> dict[str, Any] | None:
+    """The process noise of the flags, or None for the model's own."""
+    return pairs(options.noise, number_or_text) or None
+
+
+def number_or_text(text: str) -> float | str:
+    """A number if the text is one."""
+    try:
+        return number(text)
+    except ej.InputError:
+        return text
+
+
 def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.Model:
     """The model that a command names, with its changes. Inputs that are among the `columns` are left to the fit."""
     builtin = {name.lower(): name for name in ej.models.__all__}.get(
@@ -166,13 +204,9 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
         model = ej.load_model(options.model)
     else:
         raise unknown("model", options.model, ej.models.__all__)
-    for output in ("plot", "json", "csv"):
-        if (path := getattr(options, output, None)) and not Path(path).expanduser().parent.is_dir():
-            raise ej.InputError(f"Cannot write {path}: its folder does not exist.")
-        if path and Path(path).resolve() in [
-            Path(v).resolve() for v in (options.model, getattr(options, "file", options.model))
-        ]:
-            raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
+    sources = [Path(own).resolve() for own in (options.model, getattr(options, "file", options.model))]
+    if clashes := [path for path in outputs_of(options) if Path(path).resolve() in sources]:
+        raise ej.InputError(f"{clashes[0]} is an input of this command, and will not be overwritten.")
     files = {name: _file_input(*given) for name, given in inputs(options).items() if given[0] not in columns}
     if columns and columns.origin:
         files = {name: {**own, "origin": columns.origin, "time_unit": options.time_unit} for name, own in files.items()}
@@ -183,7 +217,7 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
     return model.replace(pairs(options.set, _value))
 
 
-def write_csv(frame: Any, path: str) -> None:
+def write_csv(frame: Any, path: str | Path) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a quote in front."""
 
     def inert(cell: Any) -> Any:

@@ -16,18 +16,34 @@ from .._support.errors import positive_number
 from .._support.files import save_figure, write_json
 from .._support.tables import named, table
 from .dynamics import nearest_point
-from .options import add_drive, command, deliver, load, pairs, several, spaced, span, split, state, write_csv
+from .options import (
+    add_drive,
+    add_noise,
+    command,
+    deliver,
+    load,
+    noise_of,
+    pairs,
+    several,
+    spaced,
+    span,
+    split,
+    state,
+    write_csv,
+)
 
 
 def add_commands(commands: Any) -> None:
     """Add this file's commands."""
     sub = command(commands, "sweep", sweep, "plot", "json", "csv")
     sub.add_argument(
-        "grid", nargs="+", metavar="NAME=LOW:HIGH:COUNT", help="add :log for geometric spacing; states give basins"
+        "grid", nargs="*", metavar="NAME=LOW:HIGH:COUNT", help="add :log for geometric spacing; states give basins"
     )
     sub.add_argument("--x0", metavar="STATE", help="the initial state, as 1,2,3 or S=1,I=2")
     sub.add_argument("--until", type=float, metavar="T", help="give the state at this time, and not the long run")
     add_drive(sub)
+    add_noise(sub)
+    sub.add_argument("--replicates", type=int, metavar="N", help="the noisy runs at each point, with --until")
     sub.add_argument("--threshold", type=float, metavar="DENSITY", help="report quasi-extinction below this")
     sub.add_argument("--store", metavar="FOLDER", help="keep finished chunks here, and resume from them")
     sub.add_argument("--netcdf", metavar="FILE", help="write the result for xarray")
@@ -60,6 +76,8 @@ def add_commands(commands: Any) -> None:
 def sweep(options: argparse.Namespace) -> None:
     """Map the long-run behaviour or a later state over a grid of parameters, or the basins over a grid of states."""
     model, grid = load(options), pairs(options.grid, spaced)
+    if not grid and (options.replicates is None or options.plot):
+        raise ej.InputError("Give a grid, as in r=0.5:2:16. Only --replicates without --plot needs none.")
     settings = {"store": options.store, "client": options.scheduler and _client(options.scheduler)}
     found = (_long_run if options.until is None else _final_states)(model, grid, options, settings)
     if options.netcdf:
@@ -69,7 +87,12 @@ def sweep(options: argparse.Namespace) -> None:
     if options.csv:
         write_csv(found.drop_dims("attractor", errors="ignore").to_dataframe().reset_index(), options.csv)
     if options.plot:
-        save_figure(ej.plot_map(found, None if options.until is None else model.states[-1]), options.plot)
+        drawn = found.mean("replicate") if "replicate" in found.dims else found
+        save_figure(ej.plot_map(drawn, None if options.until is None else model.states[-1]), options.plot)
+
+
+def _is_noisy(options: argparse.Namespace) -> bool:
+    return bool(options.noise) or options.seed is not None or options.replicates is not None
 
 
 def _final_states(model: ej.Model, grid: dict[str, Any], options: argparse.Namespace, settings: dict[str, Any]) -> Any:
@@ -78,7 +101,14 @@ def _final_states(model: ej.Model, grid: dict[str, Any], options: argparse.Names
     ts = [0, positive_number("--until", options.until)]
     model = model if options.x0 is None else model.replace(initial=state(options.x0, model))
     grid = {f"{name}(0)" if name in model.states else name: values for name, values in grid.items()}
-    found = ej.sweep(lambda m: dict(zip(m.states, ej.simulate(m, None, ts).ys[-1])), model, grid, **settings)
+    noise = noise_of(options)
+
+    def final_state(own: ej.Model, key: Any = None) -> dict[str, Any]:
+        return dict(zip(own.states, ej.simulate(own, None, ts, noise=noise, key=key).ys[-1]))
+
+    if _is_noisy(options):
+        settings = {**settings, "key": options.seed or 0, "replicates": options.replicates}
+    found = ej.sweep(final_state, model, grid, **settings)
     rows = [(name, *(float(f(found[name])) for f in (np.min, np.mean, np.max))) for name in model.states]
     print(table((f"at t = {ts[1]:g}", "lowest", "mean", "highest"), rows))
     if failed := int(found[model.states[0]].isnull().sum()):
@@ -93,6 +123,8 @@ def _long_run(model: ej.Model, grid: dict[str, Any], options: argparse.Namespace
         raise ej.InputError(
             "A model with inputs or events has no map of regimes. Pass --until for its state at a time."
         )
+    if _is_noisy(options):
+        raise ej.InputError("A map of regimes has no noise. Pass --until for noisy states at a time.")
     settings = {**settings, "threshold": options.threshold}
     if all(name.removesuffix("(0)") in model.states for name in grid):
         found = ej.basins(model, grid, x0=state(options.x0, model), **settings)

@@ -87,14 +87,23 @@ def make_folder(path: PathLike) -> Path:
     return folder
 
 
+def figure_format(path: PathLike) -> str:
+    """The format in which a figure is written to a path."""
+    suffix = Path(path).suffix[1:].lower() or "png"
+    if suffix not in ("png", "pdf", "svg"):
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if suffix not in FigureCanvasBase.get_supported_filetypes():
+            raise InputError(f"A figure cannot be written as .{suffix}. Use .png, .pdf or .svg.")
+    return suffix
+
+
 def save_figure(drawn: Any, path: PathLike) -> Path:
     """Write a figure, or that of some axes, in the format of the path's suffix, and close it."""
     import matplotlib.pyplot as plt
 
     figure, target = np.ravel(drawn)[0].figure, Path(path)
-    suffix = target.suffix[1:].lower() or "png"
-    if suffix not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"A figure cannot be written as .{suffix}. Use .png, .pdf or .svg.")
+    suffix = figure_format(path)
     make_folder(target.parent)
     with atomic(target) as scratch:
         figure.savefig(scratch, format=suffix, dpi=150)
