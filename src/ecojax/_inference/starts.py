@@ -6,6 +6,7 @@ start time; and a built-in model's default. Where the observation cannot serve, 
 
 import enum
 from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,61 +58,70 @@ def _observations(data: Data, column: str, rows: np.ndarray) -> tuple[np.ndarray
     return data.times[rows], data[column][rows]
 
 
+class _Evidence(NamedTuple):
+    """What a column says of a state's start: the groups in which it is `seen` at all, and among those the ones in which
+    it is first seen `late`, is at first zero, and is `never` anything else."""
+
+    seen: list[str]
+    late: list[str]
+    zero: list[str]
+    never: list[str]
+
+
+def _evidence(data: Data, column: str, groups: Mapping[str, tuple[np.ndarray, float]], is_signed: bool) -> _Evidence:
+    """`groups` has the rows and the start time of each."""
+    found = _Evidence([], [], [], [])
+    for label, (rows, t0) in groups.items():
+        times, values = _observations(data, column, rows)
+        if not len(times):
+            continue
+        is_zero = not is_signed and values[times == times[0]].mean() <= 0
+        for labels, holds in zip(found, (True, times[0] > t0, is_zero, is_zero and not (values > 0).any())):
+            labels += [label] if holds else []
+    return found
+
+
 def settle_starts(model: Model, data: Data, request: Request, columns: Mapping[str, list[str]]) -> Request:
     """The request with the user's initial values in x0, and with the starts free that the data do not give.
 
     `columns` has those of each state that is observed on its own.
     """
-    free, x0, origins, absent = list(request["free"]), dict(request["x0"]), {}, dict[str, list[str]]()
-    per_group, groups, is_set = list(request["per_group"]), rows_by_group(data), set_by_user(model)
+    free, per_group, x0 = list(request["free"]), list(request["per_group"]), dict(request["x0"])
+    origins, absent = dict[str, Origin](), dict[str, list[str]]()
+    groups, is_set, signed = rows_by_group(data), set_by_user(model), signed_states(model)
     t0s = {label: start_time(data, request, rows, fits_start(model, request)) for label, rows in groups.items()}
-    first_rows = [rows[0] for rows in groups.values()]
+    pulsed, first_rows = {label: set_at(model, t0) for label, t0 in t0s.items()}, [rows[0] for rows in groups.values()]
     direct = {
-        s: max(own[::-1], key=lambda name: np.isfinite(data[name][first_rows]).sum()) for s, own in columns.items()
+        state: max(own[::-1], key=lambda name: np.isfinite(data[name][first_rows]).sum())
+        for state, own in columns.items()
     }
-    is_open = {s: s not in x0 and f"{s}(0)" not in request["from_columns"] for s in direct}
-    pulsed, signed = {label: set_at(model, t0) for label, t0 in t0s.items()}, signed_states(model)
-    guesses: dict[str, dict[str, float]] = {}
-    for k, state in enumerate(model.states):
-        if not is_open.get(state):
+
+    def is_stuck(place: int, label: str) -> bool:
+        return _stays_at_zero(model, place, _first_values(data, direct, groups[label]) | x0, data.times[groups[label]])
+
+    for k, (state, name) in enumerate(zip(model.states, initial_names(model.states))):
+        if state not in direct or state in x0 or name in request["from_columns"]:
             continue
-        name, seen = f"{state}(0)", {label: _observations(data, direct[state], rows) for label, rows in groups.items()}
-        seen = {label: own for label, own in seen.items() if len(own[0]) and state not in pulsed[label]}
-        firsts = {label: values[times == times[0]].mean() for label, (times, values) in seen.items()}
-        is_late = any(times[0] > t0s[label] for label, (times, _) in seen.items())
-        is_signed = signed[k]
-        zeros = [label for label, first in firsts.items() if first <= 0 and not is_signed]
-        never = [label for label in zeros if not (seen[label][1] > 0).any()]
-        if is_set[k] and (name not in free or (is_late or zeros) and (model.initial[k] > 0 or is_signed)):
+        unpulsed = {label: (rows, t0s[label]) for label, rows in groups.items() if state not in pulsed[label]}
+        seen, late, zero, never = _evidence(data, direct[state], unpulsed, signed[k])
+        # For a start that is fitted anyway, a good observation is the better guess.
+        if is_set[k] and (name not in free or (late or zero) and (model.initial[k] > 0 or signed[k])):
             x0[state], origins[state] = float(model.initial[k]), Origin.SET
             continue
+        if name not in free and never != seen:
+            if late:
+                origins[state] = Origin.LATE
+            elif any(is_stuck(k, label) for label in zero if label not in never):
+                origins[state] = Origin.ZERO
+            elif request["process_noise"] and zero != seen:
+                origins[state] = Origin.NOISY
+        if state in origins:
+            free.append(name)
+            per_group += [name] if len(groups) > 1 else []
         if name in per_group and 0 < len(never) < len(groups):
             absent[state] = never
-        if name in free or len(never) == len(seen):
-            continue
-        guesses = guesses or {label: _first_values(data, direct, rows) for label, rows in groups.items()}
-        stuck = [label for label in zeros if label not in never]
-        if is_late:
-            origins[state] = Origin.LATE
-        elif any(_stays_at_zero(model, k, {**guesses[label], **x0}, data.times[groups[label]]) for label in stuck):
-            origins[state] = Origin.ZERO
-        elif request["process_noise"] and len(zeros) < len(seen):
-            origins[state] = Origin.NOISY
-        else:
-            continue
-        free.append(name)
-        per_group += [name] * (len(groups) > 1)
-        absent |= {state: never} if never else {}
-    names = {state: origin.name for state, origin in origins.items()}
-    return {
-        **request,
-        "direct": direct,
-        "free": free,
-        "per_group": per_group,
-        "x0": x0,
-        "origins": names,
-        "absent": absent,
-    }
+    settled: Any = {"direct": direct, "free": free, "per_group": per_group, "x0": x0, "absent": absent}
+    return request | settled | {"origins": {state: origin.name for state, origin in origins.items()}}
 
 
 def _first_values(data: Data, direct: Mapping[str, str], rows: np.ndarray) -> dict[str, float]:
