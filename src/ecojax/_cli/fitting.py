@@ -22,6 +22,7 @@ from .options import (
     several,
     span,
     split,
+    value_of,
     write_csv,
 )
 from .questions import add_questions, answer, questions_for
@@ -72,7 +73,7 @@ def fit(options: argparse.Namespace) -> None:
     changes = split(options.set)
     is_start = [change.rpartition("=")[0].strip().endswith("(0)") for change in changes]
     options.set = [change for change, own in zip(changes, is_start) if not own]
-    for name, value in pairs((change for change, own in zip(changes, is_start) if own), number).items():
+    for name, value in pairs((change for change, own in zip(changes, is_start) if own), value_of).items():
         if starts.setdefault(name.removesuffix("(0)"), value) != value:
             raise ej.InputError(f"--set and --x0 give {name} different values.")
     model = load(options, data)

@@ -62,7 +62,7 @@ def number(text: str) -> float:
     return value
 
 
-def _value(text: str) -> Any:
+def value_of(text: str) -> Any:
     """A number, an array in square brackets, or the name of a table."""
     from .._models.parameter_tables import names_a_file
 
@@ -214,7 +214,7 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
         from .._models.building import with_inputs
 
         model = with_inputs(model, files, [event(text) for text in options.event])
-    return model.replace(pairs(options.set, _value))
+    return model.replace(pairs(options.set, value_of))
 
 
 def write_csv(frame: Any, path: str | Path) -> None:

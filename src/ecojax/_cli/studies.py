@@ -37,7 +37,7 @@ def add_commands(commands: Any) -> None:
     """Add this file's commands."""
     sub = command(commands, "sweep", sweep, "plot", "json", "csv")
     sub.add_argument(
-        "grid", nargs="*", metavar="NAME=LOW:HIGH:COUNT", help="add :log for geometric spacing; states give basins"
+        "grid", nargs="+", metavar="NAME=LOW:HIGH:COUNT", help="add :log for geometric spacing; states give basins"
     )
     sub.add_argument("--x0", metavar="STATE", help="the initial state, as 1,2,3 or S=1,I=2")
     sub.add_argument("--until", type=float, metavar="T", help="give the state at this time, and not the long run")
@@ -76,8 +76,6 @@ def add_commands(commands: Any) -> None:
 def sweep(options: argparse.Namespace) -> None:
     """Map the long-run behaviour or a later state over a grid of parameters, or the basins over a grid of states."""
     model, grid = load(options), pairs(options.grid, spaced)
-    if not grid and (options.replicates is None or options.plot):
-        raise ej.InputError("Give a grid, as in r=0.5:2:16. Only --replicates without --plot needs none.")
     settings = {"store": options.store, "client": options.scheduler and _client(options.scheduler)}
     found = (_long_run if options.until is None else _final_states)(model, grid, options, settings)
     if options.netcdf:
