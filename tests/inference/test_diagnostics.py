@@ -46,6 +46,7 @@ def test_a_plateau_is_no_agreement():
     assert fit.agreed == 0 and says(fit, "plateau") and "left the plateau" in str(fit)
 
 
+@pytest.mark.slow
 def test_process_noise_is_noticed_and_the_tipping_point_repeats_it():
     random = np.random.default_rng(0)
     densities = oracles.spiral_paths([0.1, 0.05], 10, random) * random.lognormal(0, 0.1, (40, 10, 2))

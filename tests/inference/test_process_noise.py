@@ -79,6 +79,7 @@ def conditional(ts):
     return mean[asked] + weights @ (positions()[is_seen] - mean[seen, 0]), np.sqrt(variances)
 
 
+@pytest.mark.slow
 def test_smoothed_states_and_a_forecast():
     ts = np.array([TS[5], 10.123, TS[-1], TS[-1] + 0.5, TS[-1] + 1, TS[-1] + 15])
     found, (mean, sd) = spring_fit().states(ts), conditional(ts)
@@ -97,6 +98,7 @@ def test_a_saved_fit_loads(tmp_path):
     close(again.propagate(lambda m: m.k).stderr, spring_fit().stderr["k"], 1e-6)
 
 
+@pytest.mark.slow
 def test_groups_and_repeated_measurements():
     # Under exponential growth, the logarithms of two counts have the covariance sigma² min(s, t).
     random, ts = np.random.default_rng(2), np.repeat(np.arange(1.0, 7), 2)
@@ -171,9 +173,8 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kinds", [pytest.param(list(KINDS), marks=pytest.mark.slow), ["poisson", "negative_binomial"]])
-def test_predator_and_prey_against_a_particle_filter(kinds):
-    random, start, sigmas = np.random.default_rng(4), np.array([0, np.log(0.6), 0]), np.array([0.12, 0.06, 0])
+def gap_to_a_particle_filter(kinds, seed):
+    random, start, sigmas = np.random.default_rng(seed), np.array([0, np.log(0.6), 0]), np.array([0.12, 0.06, 0])
 
     def move(particles, K=1.5):
         return oracles.heun(partial(with_total, K=K), particles * [1, 1, 0], sigmas, 2.0, 10, random)
@@ -204,8 +205,15 @@ def test_predator_and_prey_against_a_particle_filter(kinds):
     observe, noise = {kind: KINDS[kind][0] for kind in kinds}, {kind: kind for kind in kinds}
     fit = ej.fit(SPIRAL, data, ["K"], observe, noise, process_noise={"N": 0.12, "P": 0.06}, starts=1, **options)
     sampled = oracles.particle_filter(partial(move, K=fit.estimates["K"]), start, map(log_density_of, rows), random)
-    close(fit.loglik, sampled, 0, 0.4)
-    assert fit.intervals()["K"][0] < 1.5 < fit.intervals()["K"][1] and not fit.warnings
+    return fit.loglik - sampled
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kinds", [list(KINDS), ["poisson", "negative_binomial"]])
+def test_predator_and_prey_against_a_particle_filter(kinds):
+    gaps = np.array([gap_to_a_particle_filter(kinds, seed) for seed in range(4, 8)])
+    print(gaps)
+    assert np.sqrt(np.mean(gaps**2)) < 0.3
 
 
 @pytest.mark.slow

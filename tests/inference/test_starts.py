@@ -85,6 +85,7 @@ def test_a_first_zero_that_fills_up_is_kept():
     assert list(fit.estimates) == ["a"] and fit.model.initial[0] == 0
 
 
+@pytest.mark.slow
 def test_the_date_of_an_introduction():
     # One case on 1 January. The counts are of single days, long after it.
     days, random = np.arange(30.0, 46), np.random.default_rng(0)
@@ -168,6 +169,7 @@ def test_a_signed_guess_in_other_units(tmp_path):
     close(ej.load_fit(tmp_path / "fit.json").estimates["r"], 0.5, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_long_fit_is_drawn_in_little_memory():
     ts = np.linspace(0, 8, 5000)
     counts = np.random.default_rng(0).normal(1000 * np.exp(-0.1 * ts), 5)

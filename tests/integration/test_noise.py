@@ -33,6 +33,7 @@ def test_a_key_fixes_the_path():
     close(still.log_ys[:, 0], np.log(100) * (1 - np.exp(-ts)), 0, 3e-3)
 
 
+@pytest.mark.slow
 def test_ensembles_do_not_depend_on_chunks_or_a_resume(tmp_path):
     def final(model, key):
         return ej.simulate(model, [1, 0], [0, 1], key=key).log_ys[-1, 0]

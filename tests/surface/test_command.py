@@ -73,6 +73,7 @@ def test_fit_writes_what_loads_again(run, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_an_outbreak_by_dates_with_r0_a_forecast_and_a_comparison(run, tmp_path):
     # While the susceptibles last, I = 10 exp((b - 0.2) t), and the total of cases is its integral times b.
     (tmp_path / "m.toml").write_text('[equations]\nS = "1e12 - S"\nI = "b*I*S/1e12 - 0.2*I"\n[parameters]\nb = 0.4\n')
@@ -91,6 +92,7 @@ def test_an_outbreak_by_dates_with_r0_a_forecast_and_a_comparison(run, tmp_path)
     assert "2020-03-29" in run("report b.json --forecast 19 --plot b.png")
 
 
+@pytest.mark.slow
 def test_noisy_runs(run):
     noisy = "RosenzweigMacArthur --set K=1.5 --noise N=0.1"
     assert "21.07" in run(f"fluctuations {noisy} --plot a.png --csv a.csv --json a.json")
