@@ -71,6 +71,7 @@ def test_chaos_is_irregular_and_its_maxima_spread():
     assert orbits.plot().get_xlabel() == "b1"
 
 
+@pytest.mark.slow
 def test_a_conserved_total_and_a_tally():
     equations = {"S": "-b*S*I + w*R", "I": "b*S*I - g*I", "R": "g*I - w*R", "C": "b*S*I"}
     model = ej.from_equations(equations, {"b": 0.1, "g": 0.2, "w": 0.01}, initial=[0.99, 0.01, 0, 0])

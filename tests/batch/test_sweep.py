@@ -123,6 +123,7 @@ def test_a_stopped_sweep_resumes(tmp_path, stop):
     assert all(p.stat().st_mtime_ns == stamp for p, stamp in kept.items())
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(tmp_path):
     import threading
 

@@ -157,6 +157,7 @@ def test_a_root_that_meets_its_switch():
     close(found[1], 4 * np.sqrt(limits - 30), 1e-5)
 
 
+@pytest.mark.slow
 def test_endless_chattering_is_refused():
     relay = ej.from_equations({"x": "v", "v": "-2*sign(x) - sign(v)"}, positive=False)
     with pytest.raises(ej.NumericalError, match="chatters|depends on another switch"):

@@ -51,6 +51,7 @@ def test_a_recovery_from_below_the_smallest_float(depth):
         close(run["N"][-1], np.exp(depth * (end * end - 2 * end)) / (1 + crowding), 1e-8)
 
 
+@pytest.mark.slow
 def test_an_outbreak_that_rises_and_falls_between_two_troughs():
     model = ej.from_equations({"N": "N*(a*(1 - t) - N)"}, {"a": 300.0})
     crowding = np.exp(150) * np.sqrt(2 * np.pi / 300)
@@ -58,6 +59,7 @@ def test_an_outbreak_that_rises_and_falls_between_two_troughs():
         close(run.log_ys[-1, 0], -450 - np.log(np.exp(140) + crowding), 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_loss_that_only_acts_at_middling_densities():
     model = ej.from_equations({"N": "N*(1 - c*N/(1 + N^2))"}, {"c": 1.0})
     delay = quad(lambda u: 1 / (2 * np.cosh(u) - 1), -60, 60)[0]

@@ -85,6 +85,7 @@ def test_smallest_change_of_a_power_law():
         ej.smallest_change(lambda m: m.r, MODEL, ["K"], value=2)
 
 
+@pytest.mark.slow
 def test_moving_a_threshold_and_stabilising_an_equilibrium():
     from scipy.optimize import minimize
 

@@ -46,6 +46,7 @@ def test_a_sum_that_is_conserved_only_at_these_values():
     assert "conserved" not in str(ej.equilibria(model.replace(birth=0.005)))
 
 
+@pytest.mark.slow
 def test_an_initial_value_that_sets_a_total_is_a_parameter():
     found = ej.diagram(TANK, "N(0)", (0.01, 4), cycles=False)
     # Z invades when N = m/u and P = h d/(a - d) use up the total.

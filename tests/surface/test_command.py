@@ -42,7 +42,7 @@ def test_demo(run, tmp_path):
         ("equilibria naji-mustafa --set lam=0.1 --json a.json", "7.69231"),
         ("hopf NajiMustafa lam --near 0.3 --set K=1000", "0.25539841"),
         ("diagram NajiMustafa lam=0.005:1.5 --no-cycles --plot a.png", "1.11873247"),
-        ("curve NajiMustafa lam=0.1:1 K=50:2000 --csv a.csv", "69.4419"),
+        pytest.param("curve NajiMustafa lam=0.1:1 K=50:2000 --csv a.csv", "69.4419", marks=pytest.mark.slow),
         ("cycle NajiMustafa --set lam=0.5 --x0 10,10,10 --json a.json", "98.28956"),
         (
             "sweep NajiMustafa lam=0.3:1.4:4 --netcdf a.nc --csv a.csv --json a.json --plot a.png",
