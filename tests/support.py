@@ -4,6 +4,8 @@ papers.json: equilibria and their special points by SymPy derivatives and 40-dig
 by heyoka's Taylor method in log coordinates; the entries under "auto" by AUTO-07p in log coordinates.
 standard.json: AUTO-07p with analytic Jacobians, good to about 1e-8, and to 1e-5 for Bautin points.
 fits.json: SciPy multistart polished with DOP853 at rtol 1e-12; posteriors by grid quadrature and from posteriordb.
+delays.json: roots and Hopf points by 40-digit mpmath on the characteristic equation; trajectories by the method of steps
+with DOP853 at rtol 3e-14; cycles by Fourier collocation, and their multipliers by Chebyshev collocation, to 1e-4.
 """
 
 import json
@@ -18,8 +20,8 @@ import pytest
 import ecojax as ej
 
 ROOT = Path(__file__).parent.parent
-PAPERS, STANDARD, FITS = (
-    json.loads((ROOT / f"tests/reference/{n}.json").read_text()) for n in ("papers", "standard", "fits")
+PAPERS, STANDARD, FITS, DELAYS = (
+    json.loads((ROOT / f"tests/reference/{n}.json").read_text()) for n in ("papers", "standard", "fits", "delays")
 )
 LYNX_HARE = {"free": ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"], "observe": {"Hare": "H", "Lynx": "L"}}
 
@@ -33,6 +35,10 @@ def model_of(entry):
 def standard(name):
     case = STANDARD[name]
     return ej.from_equations(case["equations"], case["parameters"], positive=False)
+
+
+def delayed(name, **changes):
+    return ej.from_equations(DELAYS[name]["equations"], DELAYS[name]["parameters"] | changes)
 
 
 def label(entry):

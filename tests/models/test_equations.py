@@ -62,7 +62,6 @@ def test_text_as_people_type_it(text, expected):
         ("a(1 - N)", "'*' is missing"),
         ("aN", "'a*N'"),
         ("(a + b", "')' is missing"),
-        ("N(t - a)", "discrete delay"),
         ("__import__('os').system('true')", "unknown name"),
         ("(" * 200 + "a" + ")" * 200, "nested deeper"),
         ("a+" * 6000 + "a", "longer than"),

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import Effort, run_kernel_on_rows
+from .._models.base import vector_field
 from .._support.arrays import Floats, State, Vector
 from .free import START_TIME
 from .likelihood import Likelihood
@@ -48,7 +49,7 @@ def _effects(observer: Observer, shared: tuple[Any, Run, State, State], free: Ve
     def growth(of_free: Vector, of_states: State) -> tuple[State, State]:
         model = observer.subject(leaves, run._replace(free=free * of_free)).model
         states = (x[:n] * of_states)[None] * _LEVELS[:, None]
-        rates = (jax.vmap(model, (None, 0))(time, states) / states).ravel()
+        rates = (jax.vmap(lambda own: vector_field(model, time, own))(states) / states).ravel()
         return rates, rates
 
     slopes, rates = jax.jacfwd(growth, (0, 1), has_aux=True)(jnp.ones_like(free), jnp.ones(n))

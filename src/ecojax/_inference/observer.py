@@ -13,7 +13,7 @@ import numpy as np
 from .._integration.coordinates import leave
 from .._integration.saving import Status
 from .._integration.solve import Plan, solve
-from .._models.base import Model, vector_field
+from .._models.base import Model, Past, vector_field
 from .._models.equations import scope_of
 from .._models.expression import Form, Syntax, evaluate, names_in
 from .._models.family import Family, split
@@ -49,11 +49,16 @@ class _Counting(Model):
     def _with_inputs(self, values: Mapping[str, Any]) -> Self:
         return self._with_fields({"_inner": self._inner._with_inputs(values)})
 
-    def rates(self, t: Scalar, x: State) -> Floats:
-        own = x[: len(self._inner.states)]
-        scope = {**self._outside, **scope_of(self._inner, t, own)}
+    @property
+    def _looks_back(self) -> bool:
+        return self._inner._looks_back
+
+    def rates(self, t: Scalar, x: State, past: Past | None = None) -> Floats:
+        n = len(self._inner.states)
+        own, earlier = x[:n], past and (lambda delay: past(delay)[..., :n])
+        scope = {**self._outside, **scope_of(self._inner, t, own, earlier)}
         counted = jnp.stack([evaluate(tree, scope, self._inner.states) for tree in self._counted])
-        return jnp.concatenate([vector_field(self._inner, t, own), counted])
+        return jnp.concatenate([vector_field(self._inner, t, own, earlier), counted])
 
 
 def presence_of(state: str) -> str:

@@ -1,8 +1,9 @@
 """The base class of all models."""
 
 import dataclasses
+import inspect
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -23,6 +24,9 @@ from .paths import as_floats, is_structure, named_leaves
 
 # A larger array prints as its shape and range.
 _MOST_SHOWN = 9
+
+# The state some time ago, or one for each of an array of such delays.
+Past = Callable[[Any], State]
 
 
 class Model(eqx.Module):
@@ -45,6 +49,8 @@ class Model(eqx.Module):
     Every float in the model's pytree is a parameter, so a new value never recompiles. A field annotated `int`, `bool`
     or `str`, or declared with `eqx.field(static=True)`, is part of the model's structure instead. `initial` is
     optional. States are populations unless `positive` is False, or lists only those that are.
+
+    For fixed delays define `rates(self, t, x, past)`, in which `past(self.tau)` is the state at the time t - tau.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
@@ -80,9 +86,32 @@ class Model(eqx.Module):
         """dx/dt at time t: one value for each state, in order or as a mapping by name."""
         raise InputError(f"{type(self).__name__} must define rates(self, t, x).")
 
-    def __call__(self, t: Scalar, x: Any, args: Any = None) -> jax.Array:
-        """dx/dt as an array. The state is a sequence, or a mapping by name. `args` is for Diffrax, and is not used."""
-        return _stack(self, self.rates(t, jnp.asarray(as_state(self, x, "x"))))
+    def __call__(self, t: Scalar, x: Any, args: Any = None, *, past: Any = None) -> jax.Array:
+        """dx/dt as an array. The state is a sequence, or a mapping by name. `args` is for Diffrax, and is not used.
+
+        A model with delays needs its `past`: a state that has been constant, or a function of the delay.
+        """
+        state = jnp.asarray(as_state(self, x, "x"))
+        if not self._looks_back:
+            return _stack(self, self.rates(t, state))
+        if past is None:
+            raise InputError(
+                "This model has a delay, so its rates need the past, as in model(t, x, past=x). "
+                "Solvers of ordinary equations cannot integrate it: use ej.simulate."
+            )
+        past = past if callable(past) else constant_past(jnp.asarray(as_state(self, past, "past")))
+        return _stack(self, self.rates(t, state, past))  # type: ignore[call-arg]
+
+    @property
+    def _looks_back(self) -> bool:
+        """Whether `rates` takes the past."""
+        parameters = inspect.signature(self.rates).parameters.values()
+        return sum(own.default is own.empty and own.kind <= own.POSITIONAL_OR_KEYWORD for own in parameters) > 2
+
+    @property
+    def _is_text(self) -> bool:
+        """Whether the rates are equation text, and so hold none of a user's code."""
+        return False
 
     @property
     def parameters(self) -> dict[str, jax.Array]:
@@ -189,6 +218,11 @@ class Model(eqx.Module):
         if self.initial is not None:
             lines.append(f"initial state: {state_in_words(self.initial, self.states)}")
         return "\n".join(lines)
+
+
+def constant_past(x: State) -> Past:
+    """The past of a state that has always been x."""
+    return lambda delay: jnp.broadcast_to(x, (*jnp.shape(delay), len(x)))
 
 
 def _in_brief(value: Floats) -> Any:
@@ -312,8 +346,10 @@ def check_model(model: Any) -> None:
         raise InputError(f"model must be an instance of ej.Model{hint}.")
 
 
-def vector_field(model: Model, t: Scalar, x: State) -> jax.Array:
-    """dx/dt, also for a subclass that defines `__call__` in place of `rates`."""
+def vector_field(model: Model, t: Scalar, x: State, past: Past | None = None) -> jax.Array:
+    """dx/dt, also for a subclass that defines `__call__` in place of `rates`. By default the past is constant."""
+    if model._looks_back:
+        return model(t, x, past=past or x)
     return _stack(model, model(t, x))
 
 

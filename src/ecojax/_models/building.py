@@ -7,11 +7,15 @@ from itertools import product
 from typing import Any
 
 from .._support.errors import InputError, unknown, whole_number
+from .._support.tracing import is_traced
 from .base import Model, as_parameter
 from .blocks import Texts, axes_from, by_name, parse_block
+from .delay_text import check_delays
+from .delays import NOT_HYBRID, require_delays
 from .equations import EquationModel, Parsed, infected_in, source_of
 from .events import Names, parse_event, plain_events
-from .expression import Form, Syntax, is_non_negative, names_in
+from .expression import PAST, Form, Syntax, is_non_negative, names_in
+from .family import flatten
 from .groups import entry_name, members_of, split_entry
 from .indices import MAX_INDICES, Arrays, Index, is_name, read_index
 from .inputs import common_origin, read_input
@@ -47,7 +51,7 @@ def from_equations(
     [0.0, 0.0]
 
     Args:
-        equations: The rate of change of each state. `t` is the time.
+        equations: The rate of change of each state. `t` is the time, and `N(t - tau)` is N a fixed time ago.
         parameters: The value of each parameter. An array can also be a mapping by level, or the path of a table.
         initial: The default initial state.
         definitions: Named sub-expressions, in any order.
@@ -120,6 +124,11 @@ def from_equations(
     source |= {"noise": dict(declared)} if declared else {}
     tables = {name: read_input(name, given) for name, given in inputs.items()}
     common_origin({name: own.origin for name, own in tables.items()})
+    has_delays = check_delays(trees.values(), defined, varying)
+    changes = tuple(parse_event(event, k, names._replace(varying=varying)) for k, event in enumerate(events, 1))
+    in_events = [tree for own in changes for tree in (*own.terms, *dict(own.assignments).values())]
+    if has_delays and (inputs or events) or any(PAST in names_in(tree) for tree in in_events):
+        raise InputError(NOT_HYBRID)
     chosen = tuple(state for state in all_states if state in populations)
     program = Parsed(
         states=all_states,
@@ -129,17 +138,20 @@ def from_equations(
         equations=tuple(trees[name] for name in order),
         memories=tuple((chains[name], signals[name]) for name in chains),
         varying=frozenset(varying),
+        has_delays=has_delays,
         infected=_infected(infected, all_states, own_indices),
         noise=declared,
         inputs=tuple((name, own.holds) for name, own in tables.items()),
         origins=tuple(own.origin for own in tables.values()),
-        events=tuple(parse_event(event, k, names._replace(varying=varying)) for k, event in enumerate(events, 1)),
+        events=changes,
         indices=tuple(own_indices.items()),
         axes=tuple(arrays.axes.items()),
         source=source,
     )
     numbers = tuple(as_parameter(name, value.array) for name, value in values.items())
     model = EquationModel(program, numbers, tuple(own.table for own in tables.values()))
+    if has_delays and not is_traced(model):
+        require_delays(*flatten(model))  # type: ignore[arg-type]
     return model if initial is None else model.replace(initial=initial)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,9 +13,9 @@ from .._support.arrays import Elementwise, Floats, Scalar, State
 from .._support.errors import InputError
 from .._support.tables import ends as ends_of
 from .._support.tracing import namespace
-from .base import Model, as_parameter
+from .base import Model, Past, as_parameter, constant_past
 from .events import Event, event_in_words
-from .expression import Form, Syntax, evaluate, names_in
+from .expression import PAST, Form, Syntax, evaluate, names_in
 from .groups import blocks_of, by_block, groups_of, split_entry
 from .indices import Arrays, Ends, Index
 from .inputs import INTERPOLATIONS, Table
@@ -35,6 +36,7 @@ class Parsed:
     equations: tuple[Syntax, ...]
     memories: tuple[tuple[tuple[str, ...], Syntax], ...]
     varying: frozenset[str]
+    has_delays: bool
     infected: tuple[str, ...]
     noise: Declared
     # Each input, and whether it holds its values between rows; and the date at each one's time zero.
@@ -95,6 +97,14 @@ class EquationModel(Model):
     def _driven(self) -> Self | None:
         return self if self._program.inputs or self._program.events else None
 
+    @property
+    def _looks_back(self) -> bool:
+        return self._program.has_delays
+
+    @property
+    def _is_text(self) -> bool:
+        return True
+
     def _with_inputs(self, values: Mapping[str, Any]) -> Self:
         return self._with_fields({"_input_values": values})
 
@@ -103,15 +113,38 @@ class EquationModel(Model):
             return self._input_values
         return {name: table.at(t, holds) for (name, holds), table in zip(self._program.inputs, self._tables)}
 
-    def _scope(self, known: Mapping[str, Any]) -> dict[str, Any]:
+    def _scope(
+        self, known: Mapping[str, Any], past: Past | None = None, wanted: Collection[str] | None = None
+    ) -> dict[str, Any]:
+        """Some values, with all the definitions that follow from them, or with those that are `wanted`."""
         scope = {**self.parameters, **(self._inputs_at(known["t"]) if "t" in known else {}), **known}
+        if past is not None:
+            scope[PAST] = partial(self._scope_earlier, known["t"], past)
+        needed = None if wanted is None else self._needed_for(wanted)
         for name, tree in self._program.definitions:
-            if names_in(tree) <= scope.keys():
+            if (needed is None or name in needed) and names_in(tree) <= scope.keys():
                 scope[name] = evaluate(tree, scope, self._program.varying)
         return scope
 
-    def rates(self, t: Scalar, x: State) -> Any:
-        scope = scope_of(self, t, x)
+    def _scope_earlier(self, t: Scalar, past: Past, delay: Scalar, wanted: Collection[str]) -> dict[str, Any]:
+        known = {**by_block(self.states, past(delay)), "t": t - delay}
+        return self._scope(known, lambda more: past(delay + more), wanted)
+
+    def _scope_at_rest(self, known: Mapping[str, Any], wanted: Collection[str] | None = None) -> dict[str, Any]:
+        """As `_scope`, for values that have always been as they are, and of which some may be missing."""
+        return self._scope({**known, PAST: lambda _, names: self._scope_at_rest(known, names)}, None, wanted)
+
+    def _needed_for(self, names: Collection[str]) -> set[str]:
+        """Some names, and all that their definitions use."""
+        needed = set(names)
+        for name, tree in reversed(self._program.definitions):
+            needed |= names_in(tree) if name in needed else set()
+        return needed
+
+    def rates(self, t: Scalar, x: State, past: Past | None = None) -> Any:
+        if self._looks_back and past is None:
+            raise InputError("This model has a delay, so its rates need the past, as in model(t, x, past=x).")
+        scope = scope_of(self, t, x, past)
         rates = [evaluate(tree, scope, self._program.varying) for tree in self._program.equations]
         return jnp.concatenate([jnp.ravel(own) for own in rates]) if groups_of(self.states) else rates
 
@@ -137,7 +170,8 @@ class EquationModel(Model):
         for chain, signal in self._program.memories:
             if all(s in given for s in chain):
                 continue
-            scope = self._scope({**{k: as_parameter(k, v) for k, v in given.items()}, "t": 0.0})
+            known = {**{k: as_parameter(k, v) for k, v in given.items()}, "t": 0.0}
+            scope = self._scope_at_rest(known)
             if chain[-1] in given or names_in(signal) <= scope.keys():
                 value = given[chain[-1]] if chain[-1] in given else evaluate(signal, scope, self._program.varying)
                 given = {**dict.fromkeys(chain, value), **given}
@@ -197,18 +231,30 @@ def recipe(model: Model) -> dict[str, Any]:
     return {**kind, "parameters": model.parameters, "initial": model.initial}
 
 
-def scope_of(model: Model, t: Elementwise, x: State) -> dict[str, Any]:
-    """Everything that an expression about a model can name: states, parameters, definitions and t."""
+def scope_of(model: Model, t: Elementwise, x: State, past: Past | None = None) -> dict[str, Any]:
+    """All that an expression about a model can name: states, parameters, definitions and t. No past is a constant one."""
     known = {**by_block(model.states, x), "t": t}
-    return model._scope(known) if isinstance(model, EquationModel) else {**model.parameters, **known}
+    if isinstance(model, EquationModel):
+        return model._scope(known, past or constant_past(x) if model._looks_back else None)
+    return {**model.parameters, **known}
 
 
 def parse_for(
-    model: Model, text: object, where: str, extra: Collection[str] = (), bound: tuple[str, ...] = ()
+    model: Model,
+    text: object,
+    where: str,
+    extra: Collection[str] = (),
+    bound: tuple[str, ...] = (),
+    has_past: bool = False,
 ) -> Syntax:
-    """Parse an expression in the names of `scope_of`, and any `extra` ones."""
+    """Parse an expression in the names of `scope_of`, and any `extra` ones. It needs to know the past for a delay."""
     varying = model._program.varying - {"t"} if isinstance(model, EquationModel) else blocks_of(model.states)
-    return parse(text, dict.fromkeys([*names_of(model), *extra]), where, varying, model._arrays, bound)
+    tree = parse(text, dict.fromkeys([*names_of(model), *extra]), where, varying, model._arrays, bound)
+    is_text = isinstance(model, EquationModel)
+    needed = model._needed_for(names_in(tree)) if isinstance(model, EquationModel) else names_in(tree)
+    if PAST in needed and not (has_past and is_text and model._looks_back):
+        raise InputError(f"In {where}: a delayed value cannot be used here, not even by way of a definition.")
+    return tree
 
 
 def names_of(model: Model) -> list[str]:

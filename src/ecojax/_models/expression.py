@@ -7,12 +7,18 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from .. import terms
 from .._graph.nodes import LARGEST_WHOLE_POWER
 from .._numerics.elementary import first_maximum, first_minimum, guarded_power, guarded_ratio
 from .._support.arrays import Elementwise, Floats
+from .._support.errors import InputError
 from .entries import along_last, summed
+
+# What delayed values need among the names: a function of a delay and some names, which gives their values then.
+PAST = "the past"
+MAX_DELAYS = 100
 
 
 class Form(enum.Enum):
@@ -35,6 +41,8 @@ class Form(enum.Enum):
     CASES = enum.auto()
     # One of `FOLDS` over an index. The value is its name and the size of that index.
     FOLD = enum.auto()
+    # A name or an entry some time ago. The second child is the delay.
+    DELAYED = enum.auto()
 
 
 class Syntax(NamedTuple):
@@ -88,6 +96,8 @@ def names_in(node: Syntax) -> set[str]:
     """The names that an expression uses."""
     if node.kind in (Form.ENTRY, Form.WHOLE):
         return {node.value.name}
+    if node.kind is Form.DELAYED:
+        return {PAST}.union(*map(names_in, node.children))
     return {node.value} if node.kind is Form.NAME else set().union(*map(names_in, node.children))
 
 
@@ -116,6 +126,8 @@ def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] =
         return jnp.asarray(node.value.values())
     if kind is Form.TOTAL:
         return _total(children[0], node.value, values, varying)
+    if kind is Form.DELAYED:
+        return _delayed(children[0], evaluate(children[1], values, varying), values, varying)
     if kind is Form.PRODUCT:
         return _product(children, values, varying)
     if kind is Form.CALL and node.value in ("max", "min"):
@@ -133,6 +145,17 @@ def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] =
         whole = _small_integer(children[1])
         return guarded_power(*parts) if whole is None else parts[0] ** whole
     return jnp.asarray(FUNCTIONS[node.value][0](*parts))
+
+
+def _delayed(node: Syntax, delays: Floats, values: Mapping[str, Any], varying: Collection[str]) -> Floats:
+    """A delay that has indices gives each entry its own."""
+    if (count := np.size(delays)) > MAX_DELAYS:
+        raise InputError(f"A delay has {count} entries, and the limit is {MAX_DELAYS}.")
+    found, places = 0.0, np.arange(count).reshape(jnp.shape(delays))
+    for k, delay in enumerate(jnp.ravel(delays)):
+        then = evaluate(node, values[PAST](delay, names_in(node)), varying)
+        found = jnp.where(places == k, then, found) if places.ndim else then
+    return found
 
 
 def _small_integer(node: Syntax) -> int | None:
@@ -184,4 +207,6 @@ def is_non_negative(node: Syntax, signed: Collection[str]) -> bool:
         return True
     if node.kind is Form.NEGATE or (node.kind is Form.CALL and node.value in _UNARY):
         return False
-    return all(is_non_negative(c, signed) for c in node.children[: 1 if node.kind is Form.POWER else None])
+    return all(
+        is_non_negative(c, signed) for c in node.children[: 1 if node.kind in (Form.POWER, Form.DELAYED) else None]
+    )

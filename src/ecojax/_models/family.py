@@ -50,6 +50,7 @@ class Family:
         program: The model's own rates, as a function of the leaves, the time and the state.
         is_text: Whether the rates are equation text, and so hold none of a user's code.
         is_driven: Whether the model has inputs or events.
+        looks_back: Whether it takes a past. Its `program` is then for a constant one; see `delays`.
     """
 
     def __init__(self, outline: Outline) -> None:
@@ -65,7 +66,8 @@ class Family:
         self._places = {name: np.asarray(places).astype(int) for name, places in numbered.parameters.items()}
         self.numbers, self.is_driven = numbered._numbers, numbered._driven is not None
         _refuse_hidden_drive(numbered)
-        self.program, self.is_text = self.trace(vector_field), isinstance(numbered, EquationModel)
+        self.program, self.is_text = self.trace(vector_field), numbered._is_text
+        self.looks_back = numbered._looks_back
         self._derived: dict[Hashable, Any] = {}
         self._key = (outline, self.program, self.tallies.tobytes())
         self._hash = hash(self._key)
@@ -105,17 +107,17 @@ class Family:
         vars(other).update(vars(self))
         return other
 
-    def trace(self, fn: Callable[[Model, Scalar, State], Floats]) -> Traced:
+    def trace(self, fn: Callable[[Model, Scalar, State], Floats], n: int | None = None) -> Traced:
         """A function of a model, the time and the state, as a program of the leaves, the time and the state."""
         leaves = tuple(jax.ShapeDtypeStruct(shape, float) for shape in self._outline.shapes)
-        time, state = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((self.n,), float)
+        time, state = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((n or self.n,), float)
         return Traced(lambda numbers, t, x: fn(self.build(numbers), t, x), leaves, time, state)
 
-    def read(self, program: Traced) -> Reading:
+    def read(self, program: Traced, n: int | None = None) -> Reading:
         """The graph of a program from `trace`."""
         theta = np.array([nodes.parameter(k) for k in range(self.first_initial)], dtype=object)
         leaves = [np.asarray(leaf, dtype=object) for leaf in self.unpack(theta)]
-        states = np.array([nodes.state(k) for k in range(self.n)], dtype=object)
+        states = np.array([nodes.state(k) for k in range(n or self.n)], dtype=object)
         room = MOST_IN_TEXT if self.is_text else MOST_OPERATIONS
         return read(program, [*leaves, np.asarray(nodes.TIME, dtype=object), states], room=room)
 

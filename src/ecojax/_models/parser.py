@@ -3,8 +3,9 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-" | "√") signed | atom ["^" signed]
-atom    = number | name | name "[" place {"," place} "]" | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | value ["(" "t" {("+" | "-") product} ")"] | function "(" sum {"," sum} ")" | "(" sum ")"
         | "sum" "(" {index ","} sum ")" | ("min" | "max" | "prod") "(" index "," sum ")"
+value   = name | name "[" place {"," place} "]"
 place   = index [("+" | "-") whole number] | whole number | level
 """
 
@@ -12,6 +13,7 @@ import enum
 import math
 import re
 from collections.abc import Collection, Sequence
+from itertools import dropwhile, islice
 from typing import NamedTuple, NoReturn
 
 from .._support.errors import InputError, suggestion
@@ -48,6 +50,8 @@ _PLAIN = str.maketrans(
 )
 _EXPONENT = str.maketrans(SUPERSCRIPTS + "⁻", "0123456789-")
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
+_PRIMES = ("'", "′", "’")
+_NEUTRAL = "a delayed derivative, as in a neutral equation, is not supported."
 
 
 class _Lexeme(enum.StrEnum):
@@ -76,7 +80,7 @@ def parse(
 ) -> Syntax:
     """The tree of an expression in the `known` names, where the `bound` indices are in scope.
 
-    The names in `timed` change along a trajectory, and may also be written as S(t).
+    The names in `timed` change along a trajectory, and may also be written as S(t) or S(t - tau).
     """
     if isinstance(text, int | float) and not isinstance(text, bool):
         text = repr(text)
@@ -185,8 +189,7 @@ class _Parser:
         name = find(token.text, self.known)
         if name is not None:
             node = self.entry(token, name) if name in self.arrays.axes else self.single(name)
-            self.skip_time(name)
-            return node
+            return self.at_its_time(node) if name in self.timed and name != "t" else node
         if (index := find(token.text, self.arrays.indices)) is not None:
             return Syntax(Form.COUNT, (), Count(self.axis_of(token, index), self.arrays.indices[index].size, self.rank))
         if token.text.lower() == "sum" and self.next.text in _BRACKETS:
@@ -197,6 +200,8 @@ class _Parser:
             return self.call(token)
         if spelled(token.text) == "pi":
             return Syntax(Form.NUMBER, (), math.pi)
+        if token.text.startswith("d") and find(token.text[1:], self.timed):
+            self.refuse_delayed_derivative(("(", "/", "dt"))
         self.fail(token, f"unknown name {token.text!r}.{self.advice(token.text)}")
 
     @property
@@ -304,12 +309,34 @@ class _Parser:
         self.take()
         return Syntax(Form.WHOLE, (), Entry(name, (), 0, name in self.timed))
 
-    def skip_time(self, name: str) -> None:
-        following = [t.text for t in self.tokens[self.position : self.position + 3]]
-        if name in self.timed and following == ["(", "t", ")"]:
-            self.position += 3
-        elif name in self.timed and following == ["(", "t", "-"]:
-            self.fail(self.next, "a discrete delay is not supported. Use a memory with a gamma kernel of high order.")
+    def at_its_time(self, node: Syntax) -> Syntax:
+        """A value as it stands, as S(t), or with a delay."""
+        if self.next.text in _PRIMES:
+            self.refuse_delayed_derivative(("(", *_PRIMES))
+        opening, *following = self.tokens[self.position : self.position + 3]
+        if opening.text != "(" or [own.text for own in following[:1]] != ["t"]:
+            return node
+        self.position += 2
+        if self.next.text == ")":
+            self.take()
+            return node
+        if self.next.text not in ("+", "-"):
+            self.fail(self.next, "a delay that depends on time is not supported. Write t less a fixed delay.")
+        terms = []
+        while self.next.text in ("+", "-"):
+            terms.append(self.product() if self.take().text == "-" else Syntax(Form.NEGATE, (self.product(),)))
+        if all(term.kind is Form.NEGATE for term in terms):
+            self.fail(following[1], "a negative delay would look into the future, and is not supported. Write t - tau.")
+        self.expect(")")
+        if self.next.text in _PRIMES:
+            self.fail(self.next, _NEUTRAL)
+        return Syntax(Form.DELAYED, (node, Syntax(Form.SUM, tuple(terms)) if len(terms) > 1 else terms[0]))
+
+    def refuse_delayed_derivative(self, between: Collection[str]) -> None:
+        """Fail if a delay follows, after some of these tokens."""
+        rest = dropwhile(lambda token: token.text in between, self.tokens[self.position :])
+        if [token.text for token in islice(rest, 2)] == ["t", "-"]:
+            self.fail(self.next, _NEUTRAL)
 
     def call(self, function: _Token) -> Syntax:
         name = function.text.lower()

@@ -202,7 +202,7 @@ def _written_terms(family: Family, model: Model, sick: np.ndarray, name: str, te
     bound = tuple(label for label in split_entry(name)[1] if label in indices)
     if tuple(indices[label].size for label in bound) != np.shape(rows):
         raise InputError(f'In new_infections: write {name} with its own indices, as in {{"E[i]": "lam[i]*S[i]"}}.')
-    tree = parse_for(model, text, f"the new infections of {name}", bound=bound)
+    tree = parse_for(model, text, f"the new infections of {name}", bound=bound, has_past=True)
     traced = family.trace(lambda m, t, x: jnp.broadcast_to(evaluate(tree, scope_of(m, t, x), m.states), np.shape(rows)))
     return list(zip(np.ravel(rows).tolist(), family.read(traced).outputs))
 
