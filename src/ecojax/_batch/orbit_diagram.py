@@ -11,6 +11,7 @@ from .._cycles.settle import begin, engine_for, stepper_for
 from .._integration.coordinates import leave
 from .._integration.march import March, Plan, locate, march_from
 from .._models.base import Model, starting_state
+from .._models.delays import refuse_delays
 from .._models.family import flatten
 from .._models.names import resolve
 from .._structure.varied import for_search
@@ -76,6 +77,7 @@ def orbit_diagram(
         **controls: As in `sweep`.
     """
     family = for_search(model, "orbit_diagram").family
+    refuse_delays(family, "orbit_diagram")
     name, state = (
         family.locate(parameter)[0],
         resolve("state", state or family.names(~family.tallies)[-1], family.states),

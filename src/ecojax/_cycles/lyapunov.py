@@ -16,6 +16,7 @@ from .._integration.hybrid.flow import flow
 from .._integration.saving import Method, Status, integrate
 from .._models.algebra import refuse_drive
 from .._models.base import Model, starting_state
+from .._models.delays import refuse_delays
 from .._models.family import Family, split
 from .._models.hybrid import is_hybrid
 from .._models.regions import switch_in_words
@@ -62,6 +63,7 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
     """
     family, leaves = split(model)
     refuse_drive(family, "lyapunov")
+    refuse_delays(family, "lyapunov")
     if is_hybrid(family) and (jumps := switching_of(family).can_slide).any():
         raise InputError(
             f"lyapunov cannot handle the jump in the rates at {switch_in_words(family, (), int(np.argmax(jumps)))}. "

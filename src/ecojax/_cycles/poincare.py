@@ -22,6 +22,7 @@ from .._integration.saving import Method
 from .._integration.stepping import Stepper
 from .._models.algebra import refuse_drive
 from .._models.base import Model, starting_state
+from .._models.delays import refuse_delays
 from .._models.family import Family, split
 from .._models.groups import pick
 from .._models.hybrid import is_hybrid
@@ -131,6 +132,7 @@ def poincare(
     """
     family, leaves = split(model)
     refuse_drive(family, "poincare")
+    refuse_delays(family, "poincare")
     if direction not in (1, -1):
         raise InputError(f"direction must be 1 or -1, not {direction!r}.")
     level = 0.0

@@ -74,6 +74,16 @@ class Traced:
     def __call__(self, *args: Any) -> Any:
         return jax.tree.unflatten(self._results, core.jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
 
+    @property
+    def constants(self) -> tuple[Any, ...]:
+        """The arrays that the function closed over, which may belong to a caller's transformation."""
+        return tuple(self._program.consts)
+
+    def with_constants(self, constants: Sequence[Any], *args: Any) -> Any:
+        """A call with other `constants`."""
+        program = core.ClosedJaxpr(self._program.jaxpr, list(constants))
+        return jax.tree.unflatten(self._results, core.jaxpr_as_fun(program)(*jax.tree.leaves(args)))
+
     def interpret(
         self,
         inputs: Sequence[Any],

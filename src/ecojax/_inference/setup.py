@@ -8,9 +8,10 @@ import numpy as np
 from .._data.data import Data
 from .._integration.solve import plan_for
 from .._models.base import Model, signed_states
+from .._models.delays import refuse_delays, require_delays
 from .._models.equations import names_of, parse_for
 from .._models.expression import Form, Syntax, names_in
-from .._models.family import split
+from .._models.family import flatten, split
 from .._models.groups import members_of
 from .._models.inputs import require_cover
 from .._models.names import NAME, initial_names
@@ -77,7 +78,9 @@ def expressions_of(model: Model, data: Data, request: Request) -> Expressions:
     covariates = [name for name in numeric if NAME.fullmatch(name) and name not in taken]
     outside = [*extra_values(request), *covariates]
     columns = [
-        parse_for(model, counted_part(text) or text, f"the observation of {name}", outside)
+        parse_for(
+            model, counted_part(text) or text, f"the observation of {name}", outside, (), bool(counted_part(text))
+        )
         for name, text in request["observe"].items()
     ]
     written = {
@@ -99,6 +102,9 @@ def expressions_of(model: Model, data: Data, request: Request) -> Expressions:
 
 def set_up(model: Model, data: Data, request: Request) -> Setup:
     """Lay out the runs."""
+    require_delays(*flatten(model))  # type: ignore[arg-type]
+    if request["process_noise"]:
+        refuse_delays(split(model)[0], "A fit with process noise")
     parsed, groups, is_timed = expressions_of(model, data, request), rows_by_group(data), fits_start(model, request)
     t0s = {label: start_time(data, request, rows, is_timed) for label, rows in groups.items()}
     direct = {state: request["direct"].get(state, own[-1]) for state, own in parsed.direct.items()}

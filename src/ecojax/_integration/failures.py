@@ -9,6 +9,7 @@ from .._models.family import Family
 from .._models.graph import is_wide
 from .._models.groups import columns_of
 from .._models.inputs import require_cover
+from .._models.outflows import delayed_outflows
 from .._models.regions import switch_in_words
 from .._models.wide import switching_for_steps
 from .._support.arrays import Leaves, Scalar, State
@@ -36,6 +37,11 @@ _CAUSES: dict[int, str] = {
         "The run chatters: {who} comes again ever sooner, without end. Leave a gap between the threshold and where "
         "the state is sent, or smooth the switch."
     ),
+    Status.NEGATIVE_DELAY: "A delay is negative.",
+    Status.FORGETS: (
+        "The longest delay spans more steps than are stored, as it does if the equations are very stiff. "
+        "Raise stored_steps, or loosen rtol."
+    ),
     Status.TANGLED: (
         "The state slides along {who}, whose effect depends on another switch. Such a motion is not defined by the "
         "equations. Smooth one of the two, as with tanh."
@@ -43,6 +49,10 @@ _CAUSES: dict[int, str] = {
 }
 MESSAGES = {status: text.format(who="a state") for status, text in _CAUSES.items()}
 _OF_OWN_SOLVER = " Or leave out solver=: the default copes with stiffness, and with populations that reach zero."
+_OF_AN_OUTFLOW = (
+    "{who} is driven negative: it loses those who entered a delay ago, and the past holds more of them than it does. "
+    "Start it with all who entered during that time, or give a history= in which none did."
+)
 # A message lists this many states.
 _MOST_SHOWN = 12
 
@@ -66,7 +76,8 @@ def failure(family: Family, leaves: Leaves, status: Status, stop: Stop, run: Tra
     if not (is_finite := np.isfinite(ys).all(axis=1)).all() and ts[np.argmin(is_finite)] <= stop.time:
         first = np.argmin(is_finite)
         stop = Stop(ts[first], ys[first], int(np.argmin(np.isfinite(ys[first]))))
-    cause = _CAUSES[status].format(who=_culprit(family, leaves, status, stop))
+    is_outflow = status is Status.NEGATIVE and plan.route is Route.DELAYED and delayed_outflows(family)[stop.culprit]
+    cause = (_OF_AN_OUTFLOW if is_outflow else _CAUSES[status]).format(who=_culprit(family, leaves, status, stop))
     is_own = plan.route is Route.SMOOTH and status in (Status.TOO_MANY_STEPS, Status.STEP_UNDERFLOW, Status.NEGATIVE)
     columns = columns_of(np.asarray(stop.state), family.states)
     where = named([*columns][:_MOST_SHOWN], columns.values()) + ", ..." * (len(columns) > _MOST_SHOWN)

@@ -38,6 +38,8 @@ class Status(enum.IntEnum):
     TANGLED = 9
     OUTSIDE_INPUT = 10
     NO_PERIOD = 11
+    NEGATIVE_DELAY = 12
+    FORGETS = 13
 
 
 class Method(NamedTuple):

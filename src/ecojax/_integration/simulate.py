@@ -10,11 +10,12 @@ import numpy as np
 
 from .._compilation.kernels import Effort, compiled
 from .._models.base import Model, starting_state
+from .._models.delays import delays_of, is_delayed, refuse_delays, require_delays
 from .._models.family import Family, split
 from .._models.hybrid import is_hybrid, warn_of_hidden_jumps
 from .._models.process_noise import sizes_of_noise
 from .._support.arrays import Count, Flag, Floats, Leaves, State, Vector
-from .._support.errors import InputError, positive_number
+from .._support.errors import InputError, positive_number, whole_number
 from .._support.randomness import key_data
 from .._support.tracing import choose, concrete, floats, is_traced, namespace, nan_unless, on_host, without_derivative
 from .accuracy import accuracy_for
@@ -24,12 +25,14 @@ from .failures import Stop, failure, warn_of_doubtful_zeros
 from .lifting import LIFTED_BELOW, doubts_lift, has_tiny_parameter
 from .polynomials import Piece
 from .saving import Method, Progress, Status, begin, save
-from .solve import Plan, Route, Solved, first_interval, judged, plan_for, solve, wishes_of_pass
+from .solve import Plan, Route, Solved, first_interval, judged, plan_for, solve, solve_delayed, wishes_of_pass
 from .stepping import Place, Stepper, degree_of, repays_unrolling
 from .trajectory import Trajectory
 
 # The save times that a plain call hands to the solver at once.
 _BLOCK = 1024
+# A plain call with a delay stores this many times the steps if they were too few, up to the next many numbers.
+_MORE_STORED, _MOST_STORED = 16, 5_000_000
 
 
 def simulate(
@@ -46,6 +49,8 @@ def simulate(
     noise: Mapping[str, Any] | None = None,
     key: Any = None,
     noise_rtol: float = 1e-3,
+    history: Any = None,
+    stored_steps: int | None = None,
 ) -> Trajectory:
     """Integrate a model from the state x0 at time ts[0]. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -73,18 +78,27 @@ def simulate(
             Text names a parameter. With a key alone, the noise is the model's own.
         key: A JAX random key, or a seed. With the first and last time, it fixes the Brownian path.
         noise_rtol: What `rtol` is to a run without noise.
+        history: For a model with delays, the past before ts[0]: a state, or a JAX function of the time that gives one.
+            By default it is x0. If there is neither x0 nor `model.initial`, the run starts where the history ends.
+        stored_steps: The most steps that the longest delay may span. A plain call raises it as needed, and under a
+            transformation it is 1024.
     """
     family, leaves = split(model)
-    x0, ts = starting_state(model, x0), _times(ts)
+    ts = _times(ts)
+    history = _checked_history(model, family, leaves, history, ts[0])
+    x0 = starting_state(model, history.at(ts[0]) if x0 is None and model.initial is None and history else x0)
     limits = {"rtol": rtol, "atol": atol, "max_step": max_step, "max_steps": max_steps}
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
     if noise is not None or key is not None:
+        refuse_delays(family, "A run with noise")
         if key is None:
             raise InputError("A run with noise needs a random key, as in key=jax.random.key(0).")
         if solver not in (None, "default", "explicit"):
             raise InputError("A run with noise has a solver of its own. Leave out solver=.")
         limits["rtol"] = noise_rtol if is_traced(noise_rtol) else positive_number("noise_rtol", noise_rtol)
         return _noisy(family, leaves, x0, sizes_of_noise(model, noise), ts, key_data(key), limits)
+    if is_delayed(family):
+        return _delayed(family, plan_for(family, solver, adjoint), leaves, x0, ts, limits, history, stored_steps)
     # Unrolling pays in a batch, and a batch is always traced.
     unroll = is_traced(leaves, x0) and not is_hybrid(family) and repays_unrolling(family)
     plan = plan_for(family, solver, adjoint, unroll)
@@ -132,13 +146,64 @@ def _masked(run: Trajectory, status: Count) -> Trajectory:
     return Trajectory(run.ts, ys, logs, run.ok, run.states, emptied)
 
 
+def _padded(ts: Vector) -> Vector:
+    """The times with the last repeated, so that similar numbers of them share one compilation."""
+    return np.pad(ts, (0, max(_BLOCK, 2 ** (len(ts) - 1).bit_length()) - len(ts)), "edge")
+
+
+def _checked_history(model: Model, family: Family, leaves: Leaves, given: Any, t0: Floats) -> Any:
+    """A `History`, or None for a constant one. The delays are checked too, where their values are known."""
+    if (delays := delays_of(family)) is None:
+        if given is not None:
+            raise InputError("This model has no delay, so it has no use for a history. Leave out history=.")
+        return None
+    from .delayed.history import history_of, require_densities
+
+    history = None if given is None else history_of(model, given)
+    if not is_traced(leaves):
+        theta = np.concatenate([np.zeros(0), *leaves], axis=None)
+        require_delays(family, theta)
+        if history is not None:
+            require_densities(model, history, t0 - delays.values(theta).max(), t0)
+    return history
+
+
+def _delayed(
+    family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, limits: Any, history: Any, stored: int | None
+) -> Trajectory:
+    if stored is not None:
+        plan = plan._replace(stored_steps=whole_number("stored_steps", stored, 1, _MOST_STORED // family.n))
+    if is_traced(leaves, x0, ts, limits, history):
+        return _traced_with_delay(family, plan, leaves, x0, ts, limits, history)
+    limits = {name: float(value) for name, value in limits.items()}
+    while True:
+        solved, path = on_host(_delayed_path(family, plan, leaves, x0, ts[0], _padded(ts), limits, history))
+        more = _MORE_STORED * plan.stored_steps
+        if solved.status != Status.FORGETS or stored is not None or more * family.n > _MOST_STORED:
+            break
+        plan = plan._replace(stored_steps=more)
+    solved = solved._replace(us=solved.us[: len(ts)], log=solved.log[: len(ts)])
+    with np.errstate(all="ignore"):
+        run, status = _trajectory(family, leaves, np.asarray(x0), np.asarray(ts), solved)
+        if status != Status.OK:
+            stop = Stop(ts[0] + path.time, path.state, int(path.culprit))
+            raise failure(family, leaves, Status(int(status)), stop, run, plan)
+    return jax.device_put(run)
+
+
+_delayed_path = compiled(static=2, effort=Effort.SOME)(solve_delayed)
+
+
+@compiled(static=2)
+def _traced_with_delay(family: Family, plan: Plan, leaves: Leaves, x0: State, ts: Vector, *others: Any) -> Trajectory:
+    return _masked(*_trajectory(family, leaves, x0, ts, solve_delayed(family, plan, leaves, x0, ts[0], ts, *others)[0]))
+
+
 def _noisy(family: Family, leaves: Leaves, x0: State, sizes: State, ts: Vector, key: Any, limits: Any) -> Trajectory:
     warn_of_hidden_jumps(family, reads_graph=False)
     if is_traced(leaves, x0, sizes, ts, key, limits):
         return _traced_with_noise(family, leaves, x0, sizes, ts, key, limits)
-    # The times are padded, so that similar numbers of them share one compilation.
-    padded = np.pad(ts, (0, max(_BLOCK, 2 ** (len(ts) - 1).bit_length()) - len(ts)), "edge")
-    path = on_host(_noisy_path(family, leaves, x0, sizes, padded, key, limits))
+    path = on_host(_noisy_path(family, leaves, x0, sizes, _padded(ts), key, limits))
     path = path._replace(us=path.us[: len(ts)], log=path.log[: len(ts)])
     with np.errstate(all="ignore"):
         run, status = _trajectory(family, leaves, np.asarray(x0), np.asarray(ts), path.solved)

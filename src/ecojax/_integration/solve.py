@@ -11,11 +11,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from .._models.delays import is_delayed
 from .._models.family import Family
 from .._models.hybrid import has_unguarded_pulses, is_hybrid, warn_of_hidden_jumps
 from .._support.arrays import Count, Flag, Flags, Floats, Leaves, Mask, Scalar, State, Vector
@@ -29,6 +31,8 @@ from .saving import Method, Status
 
 # A state that has grown by this factor may have blown up.
 _BLOWN_UP = 1e6
+# The steps that the solver for delays keeps, unless it is asked for more.
+STORED_STEPS = 1024
 
 
 class Route(enum.Enum):
@@ -39,6 +43,7 @@ class Route(enum.Enum):
     HYBRID = enum.auto()
     # The hybrid solver, with the Jacobian from the first step.
     STIFF = enum.auto()
+    DELAYED = enum.auto()
 
 
 class Plan(NamedTuple):
@@ -47,6 +52,7 @@ class Plan(NamedTuple):
     route: Route
     method: Method = Method()
     present: bool = False
+    stored_steps: int = STORED_STEPS
 
 
 class Solved(NamedTuple):
@@ -69,6 +75,12 @@ def plan_for(family: Family, solver: Any, adjoint: Any = None, unroll: bool = Fa
     warn_of_hidden_jumps(family, reads_graph=False)
     name = solver if isinstance(solver, str) else "default" if solver is None else ""
     method = Method(adjoint=Adjoint.of(adjoint))
+    if is_delayed(family):
+        if name not in ("default", "explicit"):
+            raise InputError("A model with a delay has an explicit solver of its own, and no other. Leave out solver=.")
+        if method.adjoint is Adjoint.REVERSE:
+            raise InputError("The reverse adjoint cannot handle a delay. Leave out adjoint=: grad works without it.")
+        return Plan(Route.DELAYED)
     if name == "stiff" and family.n > MOST_STIFF_STATES:
         raise InputError(f"The implicit solver takes up to {MOST_STIFF_STATES} states. Leave out solver=.")
     if name == "stiff":
@@ -114,6 +126,8 @@ def solve(
     family: Family, plan: Plan, leaves: Leaves, x0: State, t0: Scalar, ts: Vector, limits: dict[str, Any]
 ) -> Solved:
     """The trajectory from x0 at t0, in JAX."""
+    if plan.route is Route.DELAYED:
+        return solve_delayed(family, plan, leaves, x0, t0, ts, limits)[0]
     if plan.route in (Route.HYBRID, Route.STIFF):
         return _hybrid(family, plan, leaves, x0, t0, ts, limits, True)
     start = enter(family, leaves, x0, t0, first_interval(jnp.append(t0, ts)), plan.present)
@@ -124,6 +138,19 @@ def solve(
     if plan.route is Route.SMOOTH:
         return smooth
     return choose(smooth.wants_hybrid, _hybrid(family, plan, leaves, x0, t0, ts, limits, smooth.wants_hybrid), smooth)
+
+
+def solve_delayed(
+    family: Family, plan: Plan, leaves: Leaves, x0: State, t0: Scalar, ts: Vector, limits: Any, history: Any = None
+) -> tuple[Solved, Any]:
+    """As `solve`, with the solver's own `Path`. With no `History` the past is x0."""
+    from .delayed.flow import flow
+    from .delayed.walk import Given
+
+    given = jax.tree.map(jnp.asarray, Given(x0, leaves, jnp.asarray(t0, float), history))
+    path = flow(family, plan.stored_steps, given, ts - t0, lax.stop_gradient(limits))
+    status, never = path.status.astype(int), jnp.full(family.n, np.inf, float)
+    return Solved(path.us, path.log > 0, status, jnp.zeros((), bool), never), path
 
 
 def _hybrid(

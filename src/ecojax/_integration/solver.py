@@ -119,11 +119,17 @@ def _unrolled(slope: Any, t0: Scalar, h: Scalar, y0: tuple[Floats, ...]) -> list
 
 def stage_slopes(slope: Any, t0: Scalar, h: Scalar, y0: State, tableau: Tableau) -> Matrix:
     """The slope at each stage of a step, by a loop."""
-    weights, times = jnp.asarray(tableau.stages), jnp.asarray(tableau.times)
+    times = jnp.asarray(tableau.times)
+    return staged(lambda j, y: slope(t0 + times[j] * h, y), h, y0, tableau)
+
+
+def staged(slope: Any, h: Scalar, y0: State, tableau: Tableau) -> Matrix:
+    """The same from a function of the stage's number and the state."""
+    weights, times = jnp.asarray(tableau.stages), tableau.times
 
     def stage(j: Count, slopes: Matrix) -> Matrix:
         y = y0 + h * kept_apart((weights[j][:, None] * slopes).sum(axis=0))
-        return lax.dynamic_update_index_in_dim(slopes, slope(t0 + times[j] * h, y), j, 0)
+        return lax.dynamic_update_index_in_dim(slopes, slope(j, y), j, 0)
 
     return lax.fori_loop(0, len(times), stage, jnp.zeros((len(times), len(y0))))
 

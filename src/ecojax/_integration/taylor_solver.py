@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from .._models.algebra import refuse_drive
 from .._models.base import Model, check_model
+from .._models.delays import refuse_delays
 from .._models.family import split
 from .._support.arrays import Floats, Mask, Matrix, Scalar, State
 from .._support.errors import InputError
@@ -62,6 +63,7 @@ class Taylor(diffrax.AbstractAdaptiveSolver):
         """The model's equations, as the term that this solver needs."""
         check_model(model)
         refuse_drive(split(model)[0], "ej.Taylor")
+        refuse_delays(split(model)[0], "ej.Taylor")
         if form_of(split(model)[0], False) is None:
             raise InputError(
                 "These equations have no Taylor series: they switch, or use array operations or outside functions. "

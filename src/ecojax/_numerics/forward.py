@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+Function = Callable[[Any, Any], Any]
 
-def by_forward_mode(fn: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+
+def by_forward_mode(fn: Function, stand_in: Function | None = None) -> Function:
     """`fn(numbers, fixed)`, which gives float arrays, with one forward derivative for each number that moves.
 
-    The rule is linear in the tangents, so it serves reverse mode too. `fixed` has no derivative.
+    The rule is linear in the tangents, so it serves reverse mode too. `fixed` has no derivative. A `stand_in` is
+    differentiated in place of `fn`.
     """
     wrapped = jax.custom_jvp(fn)
 
@@ -23,7 +26,9 @@ def by_forward_mode(fn: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
             return value, jax.tree.map(jnp.zeros_like, value)
 
         def of_moving(moved: dict[int, Any]) -> tuple[Any, Any]:
-            value = fn(jax.tree.unflatten(layout, [moved.get(k, own) for k, own in enumerate(numbers)]), fixed)
+            value = (stand_in or fn)(
+                jax.tree.unflatten(layout, [moved.get(k, own) for k, own in enumerate(numbers)]), fixed
+            )
             return value, value
 
         def along_changes(_: Any, slopes: dict[int, Any]) -> Any:

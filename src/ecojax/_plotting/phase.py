@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from .._integration.simulate import simulate
 from .._models import algebra
 from .._models.base import Model, starting_state
+from .._models.delays import refuse_delays
 from .._models.graph import values_on_face
 from .._models.names import resolve
 from .._steady.equilibria import equilibria
@@ -23,6 +24,7 @@ def draw_portrait(
 ) -> Any:
     """See `phase_portrait`."""
     varied = for_search(model, "phase_portrait")
+    refuse_delays(varied.family, "phase_portrait")
     family, theta = varied.family, np.asarray(varied.theta)
     essential = family.names(~family.tallies)
     names = [

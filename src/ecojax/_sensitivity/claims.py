@@ -13,6 +13,7 @@ import numpy as np
 from .._compilation.kernels import run_kernel_on_rows
 from .._graph.adapter import Traced
 from .._models.base import Model
+from .._models.delays import refuse_delays
 from .._models.equations import parse_for
 from .._models.expression import Form, Syntax
 from .._models.family import Family, flatten
@@ -106,7 +107,7 @@ def check_claim(
         samples: The number of states to try before the local search.
         seed: The random seed.
     """
-    for_search(model, "check_claim")
+    refuse_delays(for_search(model, "check_claim").family, "check_claim")
     family, theta = flatten(model)
     if sum(claim is not None for claim in (lyapunov, dulac, trapping)) != 1:
         raise InputError("Give exactly one of lyapunov=, dulac= and trapping=.")

@@ -13,6 +13,7 @@ from jax import lax
 
 from .._compilation.kernels import compiled
 from .._models.base import Model
+from .._models.delays import refuse_delays
 from .._models.family import Family, split
 from .._models.groups import pick
 from .._models.process_noise import sizes_of_noise
@@ -145,6 +146,7 @@ def fluctuations(model: Model, noise: Any = None, state: Any = None) -> Fluctuat
         state: The equilibrium, or a guess for it. By default the only stable one.
     """
     family, leaves = split(model)
+    refuse_delays(family, "fluctuations")
     sizes = sizes_of_noise(model, noise)
     rest = _only_stable(model) if state is None else equilibrium(model, state)
     if rest.sliding:

@@ -1,0 +1,58 @@
+"""The past before a run, as a user gives it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._graph.adapter import Traced
+from ..._models.base import Model, as_state, signed_states, starting_state
+from ..._support.arrays import Floats, Scalar, State
+from ..._support.errors import InputError
+from ..._support.tracing import is_traced, traceable
+
+# A function is checked at this many times.
+_CHECKED = 65
+
+
+@jax.tree_util.register_static
+class Formula(Traced):
+    """A function of some numbers and the time."""
+
+
+class History(NamedTuple):
+    """A function of the time with the numbers that it closed over. With no function, the one number is a state."""
+
+    formula: Formula | None
+    numbers: tuple[Floats, ...]
+
+    def at(self, t: Scalar) -> State:
+        """The densities at a time."""
+        return self.numbers[0] if self.formula is None else self.formula(self.numbers, jnp.asarray(t, float))
+
+
+def history_of(model: Model, given: Any) -> History:
+    """From a state, or from a function of the time that gives one."""
+    if not callable(given):
+        return History(None, (starting_state(model, given, "history"),))
+    with traceable():
+        traced = Traced(lambda t: jnp.asarray(as_state(model, given(t), "The result of history")), np.zeros(()))
+    numbers = traced.constants
+    return History(Formula(traced.with_constants, numbers, np.zeros(())), numbers)
+
+
+def require_densities(model: Model, history: History, first: Scalar, last: Scalar) -> None:
+    """Refuse a function that is not finite between two times, or that makes a population negative."""
+    if history.formula is None or is_traced(history, first, last):
+        return
+    ts = np.linspace(first, last, _CHECKED)
+    xs = jax.vmap(history.at)(ts)
+    if is_traced(xs):
+        return
+    if (wrong := ~np.isfinite(xs) | (np.asarray(xs) < 0) & ~signed_states(model)[None]).any():
+        row, k = np.argwhere(wrong)[0]
+        raise InputError(
+            f"history gives {model.states[k]} = {float(xs[row, k]):g} at t = {ts[row]:g}. It must be finite from "
+            f"{first:g} to {last:g}, and no population can be negative."
+        )
