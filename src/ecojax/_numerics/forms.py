@@ -11,6 +11,7 @@ import numpy as np
 
 from .._support.arrays import Floats, Matrix, Scalar, State
 from .._support.tracing import namespace
+from .characteristic import Characteristic
 from .linear import solve
 
 Field = Callable[[Floats], Floats]
@@ -52,17 +53,27 @@ def left_vector(matrix: Matrix, value: Floats, q: Floats) -> Floats:
     return solve(bordered, np.eye(n + 1, dtype=bordered.dtype)[n])[:n]
 
 
-def first_lyapunov(forms: Forms, matrix: Matrix, omega: Floats, q: Floats, p: Floats) -> Floats:
+def first_lyapunov(
+    forms: Forms, matrix: Matrix, omega: Floats, q: Floats, p: Floats, system: Characteristic | None = None
+) -> Floats:
     """Kuznetsov's l1, for A q = i omega q and p q = 1. It scales with the squared length of q.
 
     l1 = Re p [C(q, q, q*) - 2 B(q, A^-1 B(q, q*)) + B(q*, (2 i omega - A)^-1 B(q, q))] / (2 omega)
+
+    With delays the characteristic matrix D(s) of a `system` takes the place of s - A, and p D' q = 1. The forms then
+    take each vector with its taps.
     """
-    xp, a, b = namespace(matrix, q), q.real, q.imag
+    xp = namespace(matrix, q)
+    root = 1j * xp.asarray(omega, complex)
+    lifted = system.lifted if system else lambda v, _: v
+    q = lifted(q, root)
+    a, b = q.real, q.imag
     slopes = forms.bends(xp.stack([a, b])).astype(complex)
     b_q = slopes[0] + 1j * slopes[1]
     # With q = a + ib, C(q, q, q*) = C(a, a, q) + C(b, b, q).
     third = forms.cubics(xp.stack([a, b, a, b]), xp.stack([a, a, b, b])).astype(complex)
     cubic = third[0] + third[1] + 1j * (third[2] + third[3])
-    mean = solve(matrix, (b_q @ q.conj()).real).astype(complex)
-    harmonic = solve(2j * (omega * np.eye(len(q))).astype(complex) - matrix.astype(complex), b_q @ q)
+    mean = lifted(solve(matrix, (b_q @ q.conj()).real).astype(complex), 0.0)
+    doubled = system.at(2 * root) if system else 2 * root * np.eye(len(q), dtype=complex) - matrix.astype(complex)
+    harmonic = lifted(solve(doubled, b_q @ q), 2 * root)
     return (p @ (cubic - 2 * b_q @ mean + b_q.conj() @ harmonic)).real / (2 * omega)

@@ -7,6 +7,7 @@ gets one matrix at a time.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from .platforms import by_platform
 from .schur import eigenpairs_by_qr
 
 _SMALL = 48
+# Null vectors are taken this share of its scale beside a root, where the matrix is regular.
+_BESIDE = 1e-13
 
 
 def product(a: Floats, b: Floats) -> Floats:
@@ -144,6 +147,38 @@ def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
 def eigenvalues(matrix: Matrix) -> Floats:
     """Complex eigenvalues. Simple ones are differentiable to any order."""
     return _eigenvalues(matrix) if is_traced(matrix) else np.linalg.eigvals(np.nan_to_num(matrix)).astype(complex)
+
+
+def simple_root(matrix_at: Callable[[Any, Any], Matrix], value: Any, args: Any, size: Any) -> Floats:
+    """A complex value at which `matrix_at(value, args)` is singular, with its derivatives in args to any order.
+
+    The matrix is bordered by its null vectors, and the corner of that one's inverse vanishes at the root. Unlike the
+    derivative of `eigenvalues`, this needs no other root to be simple. `size` is a large change of the value.
+    """
+    return _simple_root(matrix_at, *lax.stop_gradient((value, jnp.asarray(size, complex))), args)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _simple_root(matrix_at: Callable[[Any, Any], Matrix], value: Any, size: Any, args: Any) -> Floats:
+    return value
+
+
+@_simple_root.defjvp
+def _simple_root_jvp(matrix_at: Callable[[Any, Any], Matrix], primals: Any, tangents: Any) -> Any:
+    value, (_, size, args) = _simple_root(matrix_at, *primals), primals
+    beside = value + _BESIDE * size
+    opposite = _inverse(lax.stop_gradient(matrix_at(beside, args)))
+    probe = np.exp(1j * np.arange(len(opposite)) ** 2)
+    right, left = (v.conj() / jnp.linalg.norm(v).astype(complex) for v in (opposite @ probe, probe @ opposite))
+    bordered = _inverse(
+        jnp.block([[matrix_at(beside, args), left[:, None]], [right[None], jnp.zeros((1, 1), complex)]])
+    )
+
+    def corner(s: Any, own: Any) -> Floats:
+        return bordered[-1, :-1] @ matrix_at(s, own) @ bordered[:-1, -1]
+
+    slope = jax.jvp(lambda s: corner(s, args), (value,), (jnp.ones((), complex),))[1]
+    return value, -jax.jvp(partial(corner, value), (args,), (tangents[2],))[1] / slope
 
 
 def left_null_vector(matrix: Matrix) -> Floats:
