@@ -14,6 +14,7 @@ from .._graph.reading import opaque_values
 from .._numerics.elementary import quotient
 from .._support.arrays import Elementwise, Floats, Matrix, Scalar
 from .._support.errors import InputError
+from .delays import delays_of, under_any_past
 from .family import Family
 from .graph import graph_of, is_in_arrays, layered_form
 
@@ -133,8 +134,9 @@ def is_autonomous(family: Family) -> bool:
     """Whether the equations ignore the time. A tally may use it, as a discounted cost does."""
     if family.is_driven:
         return False
-    own = rates(family)
-    return family.derived("autonomous", lambda: not any(f.timed and not sink for f, sink in zip(own, sinks(own))))
+    delays = delays_of(family)
+    own, unused = rates(delays.unfolded if delays else family), partial(sinks, under_any_past(family))
+    return family.derived("autonomous", lambda: not any(f.timed and not sink for f, sink in zip(own, unused())))
 
 
 def refuse_drive(family: Family, verb: str) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,10 +34,19 @@ class Formula:
 
 
 class Laws(NamedTuple):
-    """The weights of some conserved sums, one row for each: `fixed`, unless there is a `formula`."""
+    """The weights of some conserved sums, one row for each: `fixed`, unless there is a `formula`.
+
+    Where delays hold a part of the sums, the weights are those at rest, and `plain` has the sums without that part.
+    """
 
     fixed: Matrix
     formula: Formula | None = None
+    plain: Any = None
+
+    @property
+    def instant(self) -> "Laws":
+        """The sums whose rate of change is zero under a constant past."""
+        return self if self.plain is None else self.plain
 
     @property
     def number(self) -> int:

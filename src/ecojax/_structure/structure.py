@@ -11,10 +11,13 @@ from .._graph.identities import Domain, Examiner
 from .._graph.nodes import DIVISIONS, SWITCHES, Node, Op, bits, in_order
 from .._graph.signs import ANY_NUMBER, NEGATIVE, NIL, POSITIVE
 from .._models import algebra
+from .._models.delays import delays_of, under_any_past
 from .._models.family import Family
+from .._models.outflows import delayed_outflows
 from .._models.switching import all_changes
 from . import sampling
 from .flows import Signed, flows_of, linked, partners, terms_of
+from .held import with_held_parts
 from .laws import Laws, laws_of
 from .tallies import tallies_of, tally_notes
 from .transfers import transfers_of
@@ -36,12 +39,15 @@ class Structure:
 
     def __init__(self, whole: Family, low: np.ndarray, high: np.ndarray) -> None:
         self._whole = whole
-        self.family = whole.without(tallies_of(all_changes(whole), Domain(low, high, whole.signed)))
+        changes = under_any_past(whole)
+        # A stage that only holds the recent past of others follows from them, even if it completes a population.
+        stages = algebra.sinks(changes) & delayed_outflows(whole) if whole.looks_back else False
+        self.family = whole.without(tallies_of(changes, Domain(low, high, whole.signed)) | stages)
         self.domain, self.interior = Domain(low, high, self.family.signed), ~self.family.tallies
         self.rates = all_changes(self.family)
         self._opaque = np.array([rate.opaque for rate in self.rates])
         self.sampled = bool(self._opaque.any())
-        self._examiner = Examiner(self.rates, self.domain)
+        self._examiner = Examiner(under_any_past(self.family), self.domain)
         self._inflow: dict[bytes, np.ndarray] = {}
         self._singular: dict[bytes, bool] = {}
         self._laws: dict[bytes, Laws] = {}
@@ -58,7 +64,17 @@ class Structure:
     @property
     def laws(self) -> Laws:
         """The conserved sums."""
-        return self.laws_on(self.interior)
+        return self._held_laws or self.laws_on(self.interior)
+
+    @property
+    def knows_totals(self) -> bool:
+        """False if the delays hold a part of some sum that is not linear, or that depends on a history."""
+        return self._held_laws is not None and not (self.family.has_history and self._held_laws.plain is not None)
+
+    @cached_property
+    def _held_laws(self) -> Laws | None:
+        laws, delays = self.laws_on(self.interior), delays_of(self.family)
+        return with_held_parts(self.family, delays, laws, self.domain) if delays and laws.number else laws
 
     def laws_on(self, face: np.ndarray) -> Laws:
         """The sums that are conserved on one face. Their weights are formulas wherever that is possible."""
@@ -68,7 +84,7 @@ class Structure:
 
     def has_own_laws(self, face: np.ndarray, known: Laws) -> bool:
         """Whether a face conserves more than the known sums, so that its equilibria form a continuum."""
-        rank = np.linalg.matrix_rank(known.fixed[:, face]) if known.number and face.any() else 0
+        rank = np.linalg.matrix_rank(known.instant.fixed[:, face]) if known.number and face.any() else 0
         return self.laws_on(face).number > rank
 
     def _find_laws(self, face: np.ndarray) -> Laws:

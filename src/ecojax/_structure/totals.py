@@ -79,7 +79,8 @@ def total_notes(
         total = f"The results are for the total {show(law @ reference.state(theta))}, which is {origin.value}."
         if np.isin(reference.places[law != 0], free).any():
             total = f"Its total is {origin.value}, and so varies here."
-        notes.append(f"{name_of_law(family.states, law)} is conserved. {total}")
+        held = " from one constant past to another, with what the delays hold" * (laws.plain is not None)
+        notes.append(f"{name_of_law(family.states, law)} is conserved{held}. {total}")
     if len(notes) > _MOST_NOTES:
         return [*notes[:2], f"So are {len(notes) - 2} more sums. Each total is {origin.value}."]
     return notes
@@ -130,10 +131,16 @@ class Pins(NamedTuple):
         return (matrix - matrix @ self.constraint) * free[..., :, None] * free[..., None, :]
 
 
-def pin(weights: Matrix, present: Mask, widths: State) -> Pins:
+def pins_of(laws: Laws, theta: Theta, present: Mask, widths: State) -> Pins:
+    """`pin` for some laws. A pivot stands for a rate that the others imply, so it is one of the instant sums."""
+    given = None if laws.plain is None else pin(laws.plain.weights(theta), present, widths).pivots
+    return pin(laws.weights(theta), present, widths, given)
+
+
+def pin(weights: Matrix, present: Mask, widths: State, given: Matrix | None = None) -> Pins:
     """Solve each law for the state that contributes most to it, which keeps the digits of the rare ones.
 
-    A law with no state that is present is solved for an absent one. NumPy takes batches.
+    A law with no state that is present is solved for an absent one. NumPy takes batches. The pivots can be `given`.
     """
     xp, (count, n) = namespace(weights, present, widths), weights.shape[-2:]
     if not count and widths.ndim == present.ndim == 1 and weights.ndim == 2:
@@ -148,6 +155,7 @@ def pin(weights: Matrix, present: Mask, widths: State) -> Pins:
         row, largest = rows[..., law, :], xp.abs(weights[..., law, :]).max(axis=-1, keepdims=True)
         score = xp.where(xp.abs(row) > _ELIMINATED * largest, xp.abs(row) * widths * is_there, -1.0)
         pivot = (np.arange(n) == xp.argmax(score, axis=-1)[..., None]).astype(float)
+        pivot = pivot if given is None else given[..., law, :]
         column = (rows * pivot[..., None, :]).sum(axis=-1)
         factors = (column / column[..., law, None] * (1 - np.eye(count)[law]))[..., None]
         rows = rows - factors * rows[..., law, None, :]

@@ -3,20 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice, product
 
 import numpy as np
 
 from .._models.algebra import require_autonomous
 from .._models.base import Model
+from .._models.delays import is_delayed, require_delays
 from .._models.family import Family, flatten, model_at
 from .._models.hybrid import warn_of_hidden_jumps
 from .._numerics.axis import Axis
 from .._support.arrays import Theta
 from .._support.errors import InputError
+from .._support.tables import listing
 from .._support.tracing import concrete, is_traced
+from .laws import name_of_law
 from .structure import Structure, structure_of
 
 MOST_STATES = 400
+# The delays are checked at up to this many corners of the ranges.
+_MOST_CORNERS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +89,7 @@ def vary(model: Model, ranges: Mapping[str, tuple[float, float]] | None = None) 
     low, high = known.copy(), known.copy()
     for place, (lowest, highest) in zip(places, ends):
         low[place], high[place] = lowest, highest
+    require_delays(family, np.where(np.isin(np.arange(len(known)), places), np.nan, known))
     return Varied(model, theta, names, places, ends, structure_of(family, low, high))
 
 
@@ -95,7 +102,23 @@ def for_search(model: Model, verb: str, ranges: Mapping[str, tuple[float, float]
         )
     varied = vary(model, ranges)
     require_autonomous(varied.family, verb)
+    if is_delayed(varied.family):
+        corners = list(islice(product(*varied.ranges), _MOST_CORNERS))
+        require_delays(varied.family, varied.theta_with(np.reshape(corners, (len(corners), -1))))
     return varied
+
+
+def require_totals(varied: Varied, verb: str) -> None:
+    """Refuse a model whose equilibria and cycles depend on a total that is not known."""
+    if not varied.structure.knows_totals:
+        sums = listing(
+            name_of_law(varied.family.states, law) for law in np.asarray(varied.structure.laws.instant.fixed)
+        )
+        raise InputError(
+            f"{verb} cannot handle this delay: under a constant past {sums} would be conserved, but the delay holds a "
+            "part of that, which is not linear or depends on the history. Give the population births and deaths, "
+            "however slow. simulate, fit and R0 work as it is."
+        )
 
 
 def require_effect(varied: Varied) -> None:
