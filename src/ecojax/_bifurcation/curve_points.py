@@ -7,9 +7,9 @@ import numpy as np
 from .._numerics.continuation import Path, Sample, Stop
 from .._numerics.events import Event
 from .._numerics.tracks import Track, events_of
-from .._steady.branch_problem import critical_block, invasion_setting, stability_at
+from .._steady.branch_problem import Stability, critical_block, invasion_setting, stability_at
 from .._steady.chart import Chart
-from .._steady.field import Local, linearise
+from .._steady.field import linearise
 from .._steady.kinds import Escape, Kind, escape, fading
 from .._steady.points import Point
 from .._steady.solve import solve_point
@@ -68,8 +68,12 @@ def _values(point: Point) -> np.ndarray:
     return np.array([float(value) for value in point.values.values()])
 
 
-def _double_zero_block(chart: Chart, local: Local) -> Block:
+def _double_zero_block(chart: Chart, stability: Stability) -> Block:
     """The block for a Jordan pair at zero."""
+    if stability.system is not None:
+        block = critical_block(chart, stability, 1j * _FLAT_ELLIPSE * float(stability.modes.sizes[-1]))
+        return block._replace(guess=np.append(block.guess[:-1], 0.0), size=block.speed**2)
+    local = stability.local
     matrix, kept = inner_matrix(chart, local)
     plane = np.linalg.svd(matrix @ matrix)[2][-2:]
     left, speeds, right = np.linalg.svd(plane @ matrix @ plane.T)
@@ -82,7 +86,7 @@ def _double_zero_block(chart: Chart, local: Local) -> Block:
 def _classify(problem: CurveProblem, event: Event) -> Candidate | None:
     """What an event is. See `CurveProblem` for the order of the margins."""
     sample, family = event.sample, problem.family
-    setting, ((local, _, blocks), others, kappa) = problem.at(sample.z, sample.frame)[1], sample.data
+    setting, (stability, others, kappa) = problem.at(sample.z, sample.frame)[1], sample.data
     chart, own, index = setting.chart, sample.frame._replace(guess=sample.z[family.n + 2 :]), event.index - 2
     invaders = family.names(own.mask) if problem.invades else ()
     is_conjugate = 0 <= index < len(others) and others[index].imag < -_NO_FREQUENCY * chart.rate
@@ -96,17 +100,17 @@ def _classify(problem: CurveProblem, event: Event) -> Candidate | None:
         if not problem.is_hopf:
             return None
         group = problem.groups[index - len(others)]
-        chart, block = invasion_setting(chart, blocks[index - len(others)], group)
+        chart, block = invasion_setting(chart, stability.blocks[index - len(others)], group)
         kind, both, invaders = Kind.ZERO_HOPF, [own, block], family.names(group)
     elif problem.is_hopf:
         kind = Kind.DOUBLE_HOPF if others[index].imag else Kind.ZERO_HOPF
-        both = [own, critical_block(chart, local, others[index])]
+        both = [own, critical_block(chart, stability, others[index])]
     elif abs(others[index].imag) > _NO_FREQUENCY * chart.rate:
-        kind, both = Kind.ZERO_HOPF, [critical_block(chart, local, others[index]), own]
+        kind, both = Kind.ZERO_HOPF, [critical_block(chart, stability, others[index]), own]
     elif problem.invades:
         return None
     else:
-        kind, both = Kind.BOGDANOV_TAKENS, [_double_zero_block(chart, local)]
+        kind, both = Kind.BOGDANOV_TAKENS, [_double_zero_block(chart, stability)]
     return Candidate(sample, kind, setting._replace(chart=chart, blocks=tuple(both)), invaders)
 
 
@@ -121,12 +125,12 @@ def _on_face(problem: CurveProblem, path: Path) -> Candidate | None:
     setting, leaving = problem.at(last.z, last.frame)[1], fading(family, heading)
     face, theta = np.asarray(setting.chart.present & ~leaving), np.asarray(setting.theta)
     chart, u, groups = setting.chart.on(structure, face), last.z[:n] * face, structure.groups(face)
-    local, modes, blocks = stability_at(family, chart, theta, u, groups, linearise(family, chart, theta, u))
+    stability = stability_at(family, chart, theta, u, groups, linearise(family, chart, theta, u))
     omega = np.sqrt(last.data.kappa)
-    if np.abs(modes.values - 1j * omega).min(initial=np.inf) > _SAME_FREQUENCY * omega:
+    if np.abs(stability.modes.values - 1j * omega).min(initial=np.inf) > _SAME_FREQUENCY * omega:
         return None
-    invading = [(group, block) for group, block in zip(groups, blocks) if (group & leaving).any()]
+    invading = [(group, block) for group, block in zip(groups, stability.blocks) if (group & leaving).any()]
     group, block = max(invading, key=lambda pair: leading(pair[1])[0])
-    pair = critical_block(chart, local, 1j * omega)
+    pair = critical_block(chart, stability, 1j * omega)
     chart, real = invasion_setting(chart, block, group)
     return Candidate(last, Kind.ZERO_HOPF, setting._replace(chart=chart, blocks=(pair, real)), family.names(group))

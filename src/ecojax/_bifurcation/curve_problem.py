@@ -15,7 +15,6 @@ from .._numerics.continuation import End, Problem, Sample
 from .._steady.branch_problem import LEAST_RATE, Stability, critical_block, stability_at
 from .._steady.field import linearise
 from .._steady.kinds import Escape, escape
-from .._steady.stability import leading
 from .._steady.systems import Block, Setting, System, degeneracy, real_block, residual
 from .._structure.varied import Varied
 from .._support.arrays import Floats, Matrix, Vector
@@ -88,7 +87,7 @@ class CurveProblem(Problem):
         z, setting = self.at(sample.z, sample.frame)
         family, chart, theta, u = self.family, setting.chart, np.asarray(setting.theta), z[: self.family.n]
         stability = stability_at(family, chart, theta, u, self.groups, linearise(family, chart, theta, u))
-        others, rates = stability.modes.values, np.array([leading(block)[0] for block in stability.blocks])
+        others, rates = stability.modes.values, np.array(stability.rates)
         fastest = np.abs(rates[np.isfinite(rates)]).max(initial=0)
         size = np.abs(others).max(initial=0) + fastest + LEAST_RATE * chart.rate
         kappa = z[-1] * sample.frame.size if self.is_hopf else size**2
@@ -106,7 +105,7 @@ class CurveProblem(Problem):
     def rebase(self, sample: Sample[Measured]) -> Sample:
         n, old, measured = self.family.n, sample.frame, sample.data
         if self.is_hopf:
-            block = critical_block(self.setting.chart, measured.stability.local, 1j * np.sqrt(abs(measured.kappa)))
+            block = critical_block(self.setting.chart, measured.stability, 1j * np.sqrt(abs(measured.kappa)))
             if len(block.guess) != len(old.guess):
                 return sample
             # Near a double zero, kappa must be able to pass through zero in a few steps.

@@ -10,7 +10,7 @@ import numpy as np
 from .._models.regions import Region, region_at
 from .._numerics.continuation import Path, Sample, Stop, correct, is_inside, passes
 from .._numerics.tracks import Track, both_ways, events_of
-from .._structure.varied import Varied
+from .._structure.varied import Varied, require_totals
 from .._support.tables import show
 from .borders import BorderPoint, cut_at_border, entrances, mark_borders
 from .branch_problem import VERTICAL, SteadyProblem
@@ -56,6 +56,7 @@ class Atlas:
         self, varied: Varied, start: Any = None, effort: int = 1, kinds: Sequence[Kind] = OF_EQUILIBRIA
     ) -> None:
         self.varied, self.family, self.structure, (self.axis,) = varied, varied.family, varied.structure, varied.axes
+        require_totals(varied, "A search for thresholds")
         self.search, self._effort = Search(varied, start), effort
         self.tracks: list[Track[SteadyProblem]] = []
         self.vertical: list[Track[SteadyProblem]] = []

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from .._models.delays import delays_of, is_delayed
 from .._models.family import Family
 from .._models.regions import Region, room, switch_in_words
+from .._numerics.characteristic import Characteristic
 from .._numerics.continuation import End, Problem, Sample
 from .._structure.varied import Varied
 from .chart import Chart
 from .field import Local, linearise
 from .kinds import MOVING, Escape, escape, fading
+from .lags import characteristic_at, inner_part, invasion_rates, modes_of
 from .stability import Modes, inner_matrix, inner_modes, invasion_blocks, leading
-from .systems import Block, pair_block, real_block
+from .systems import Block, lagged_block, pair_block, real_block
 
 # A branch on which the parameter moves less than this for each unit of length may have reached a face or infinity.
 _STILL = 3e-9
@@ -33,19 +36,29 @@ LEAST_RATE = 1e-3
 _SAME_POINT = 1e-13
 # A point has left its region at this share of a surface's terms.
 OUTSIDE = 1e-9
+# In one step a delay turns the phase of a root near the axis by at most this many radians.
+_PHASE_STEP = 0.5
+# Two roots that cross the axis in opposite directions hide each other, so a step that holds both is cut, to this.
+_CLOSEST_CROSSINGS = 1e-6
 
 
 class Stability(NamedTuple):
-    """The linearised equations at an equilibrium, its modes inside the face, and each invading group's block."""
+    """The linearised equations at an equilibrium, its modes inside the face, and each invading group's block.
+
+    With delays the first and the last are for a constant past. The modes are then those of `system`, and the groups'
+    invasion `rates` need not be those of their blocks.
+    """
 
     local: Local
     modes: Modes
     blocks: list[np.ndarray]
+    rates: list[float]
+    system: Characteristic | None
 
     @property
     def margins(self) -> np.ndarray:
         """The modes' real parts and then the groups' invasion rates, each between -1 and 1."""
-        size, rates = float(self.modes.sizes[-1]), [leading(block)[0] for block in self.blocks]
+        size, rates = float(self.modes.sizes[-1]), self.rates
         invasion = [rate / (size + abs(rate)) if math.isfinite(rate) else (rate > 0) - (rate < 0) for rate in rates]
         return np.concatenate([self.modes.values.real / self.modes.sizes[:-1], invasion])
 
@@ -55,9 +68,13 @@ def stability_at(
 ) -> Stability:
     """The stability of an equilibrium. One more size follows those of the modes, by which invasion is judged."""
     least = LEAST_RATE * float(chart.rate)
-    values, sizes = inner_modes(family, chart, theta, u, local, least)
+    system = characteristic_at(family, chart, theta, u, with_across=False) if is_delayed(family) else None
+    values, sizes = (
+        modes_of(inner_part(system, chart)) if system else inner_modes(family, chart, theta, u, local, least)
+    )
     modes = Modes(values, np.concatenate([sizes, [sizes.min() if len(sizes) else least]]))
-    return Stability(local, modes, invasion_blocks(family, chart, theta, u, groups))
+    blocks = invasion_blocks(family, chart, theta, u, groups)
+    return Stability(local, modes, blocks, invasion_rates(family, chart, theta, u, groups, blocks), system)
 
 
 class SteadyProblem(Problem):
@@ -118,7 +135,19 @@ class SteadyProblem(Problem):
 
     def longest_step(self, sample: Sample[Stability]) -> float:
         speed = abs(sample.tangent[-1])
-        return min(_PARAMETER_STEP / speed, _LONGEST) if speed > _CREEPING else _LONGEST_CREEPING
+        longest = min(_PARAMETER_STEP / speed, _LONGEST) if speed > _CREEPING else _LONGEST_CREEPING
+        if (delays := delays_of(self.family)) is None:
+            return longest
+        q, frequency = sample.z[-1], np.abs(sample.data.modes.values.imag).max()
+        growth = np.abs(delays.slopes(self.varied.theta_at(q), self.varied.places[0])).max() * self.axis.speed(q)
+        return min(longest, _PHASE_STEP / (frequency * growth * speed + sys.float_info.min))
+
+    def rejects(self, origin: Sample[Stability], sample: Sample[Stability]) -> bool:
+        if origin.data.system is None or np.linalg.norm(sample.z - origin.z) < _CLOSEST_CROSSINGS:
+            return False
+        before, after = (np.unique(own.data.modes.values) for own in (origin, sample))
+        after = after[np.abs(before[:, None] - after).argmin(axis=1)]
+        return bool(((before.real < 0) & (after.real > 0)).any() and ((before.real > 0) & (after.real < 0)).any())
 
     def stop(self, samples: Sequence[Sample[Stability]]) -> End | None:
         before, last = samples[-2:]
@@ -137,9 +166,11 @@ class SteadyProblem(Problem):
         return escape(self.family, heading) if has_left else None
 
 
-def critical_block(chart: Chart, local: Local, value: complex, cross: bool = False) -> Block:
+def critical_block(chart: Chart, stability: Stability, value: complex, cross: bool = False) -> Block:
     """The block for the eigenvalue inside the face that is nearest to `value`."""
-    inside = np.asarray(chart.present)
+    inside, local = np.asarray(chart.present), stability.local
+    if stability.system is not None and value.imag:
+        return lagged_block(stability.system, inside, np.asarray(value.real + 1j * abs(value.imag)))
     matrix, kept = (local.by_u[inside][:, inside].T, inside) if cross else inner_matrix(chart, local)
     values, vectors = np.linalg.eig(matrix)
     nearest = np.argmin(np.abs(values - value))

@@ -13,7 +13,7 @@ from .._models.family import Family
 from .._models.regions import Region
 from .._structure.laws import Laws
 from .._structure.structure import Structure
-from .._structure.totals import Pins, Reference, pin
+from .._structure.totals import Pins, Reference, pins_of
 from .._support.arrays import Mask, Matrix, Scalar, State, Theta, Vector
 from .._support.tracing import concrete, namespace
 
@@ -87,9 +87,17 @@ class Chart(NamedTuple):
             return widths
         return xp.where(family.signed, self.scale * xp.cosh(xp.where(family.signed, u, 0.0)), widths)
 
+    def along(self, family: Family, us: Matrix) -> tuple[Matrix, Matrix]:
+        """The densities and the widths at each row of coordinates."""
+
+        def both(u: State) -> tuple[State, State]:
+            return self.state(family, u), self.widths(family, u)
+
+        return both(us) if namespace(self, us) is np else jax.vmap(both)(us)
+
     def pins(self, theta: Theta, widths: State) -> Pins:
         """The conserved sums, each solved for one state."""
-        return pin(self.laws.weights(theta), self.present, widths)
+        return pins_of(self.laws, theta, self.present, widths)
 
     def excess(self, theta: Theta, x: State) -> Vector:
         """By how much each conserved sum of x is above its total."""

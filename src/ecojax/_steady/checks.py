@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import Effort, run_kernel_on_rows
+from .._models.delays import Delays, delays_of
 from .._models.family import Family
 from .._models.graph import INSIDE
 from .._models.regions import Region
@@ -94,7 +95,8 @@ def keeps_totals(chart: Chart, theta: Theta, x: State) -> Flag:
 def is_equilibrium(family: Family, chart: Chart, theta: Theta, u: State) -> Flag:
     """Whether the model rests at the coordinates u, with the right totals, in JAX."""
     x = chart.state(family, u)
-    return examine(family, theta, x, chart.scale, chart.unfrozen().region).rests & keeps_totals(chart, theta, x)
+    rests = examine(family, theta, x, chart.scale, chart.unfrozen().region).rests & keeps_totals(chart, theta, x)
+    return rests if (delays := delays_of(family)) is None else rests & jnp.all(delays.values(theta) >= 0)
 
 
 def _kernel(family: Family, region: Region | None, theta: Theta, x: State, scale: State, held: Mask) -> Verdict:
@@ -145,8 +147,33 @@ def confirms(family: Family, chart: Chart, theta: np.ndarray, x: np.ndarray, val
     # The terms of an absent state's rate were measured just inside the face.
     per_head = gross / np.where((x == 0) & ~family.signed, INSIDE * widths, widths)
     row_sizes = np.abs(matrix).sum(axis=1) + per_head[kept] + _EIGENVALUE * chart.rate
+    if (delays := delays_of(family)) is not None and any(values) and not chart.singular:
+        return _are_roots(family, delays, theta, x, widths, row_sizes, values)
     for value in () if chart.singular or chart.slides else values:
         shifted = (matrix - value * np.eye(len(matrix))) / (row_sizes + abs(value))[:, None]
         if not np.linalg.svd(np.vstack([shifted, sums]), compute_uv=False)[-1] < _EIGENVALUE:
+            return False
+    return True
+
+
+def _are_roots(
+    family: Family,
+    delays: Delays,
+    theta: np.ndarray,
+    x: np.ndarray,
+    widths: np.ndarray,
+    row_sizes: np.ndarray,
+    values: Sequence[complex],
+) -> bool:
+    """Whether the characteristic matrix of the model's own rates is singular at each value."""
+    n, kept, units = family.n, ~family.tallies, delays.at_rest(widths)
+    slopes = examine_many(delays.unfolded, np.asarray(delays.numbers(theta)), delays.at_rest(x)[None], units).slopes[0]
+    slopes = (np.asarray(slopes) * units[None, :] / units[:, None])[:n][kept]
+    for value in values:
+        with np.errstate(all="ignore"):
+            earlier = np.where(slopes[:, n:] == 0, 0.0, slopes[:, n:] * np.exp(-value * delays.of_taps(theta)))
+        matrix = (slopes[:, :n] + earlier @ np.eye(n)[delays.sources])[:, kept] - value * np.eye(kept.sum())
+        sizes = row_sizes + np.abs(earlier).sum(axis=1) + abs(value)
+        if not np.linalg.svd(matrix / sizes[:, None], compute_uv=False)[-1] < _EIGENVALUE:
             return False
     return True

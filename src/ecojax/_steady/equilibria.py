@@ -6,23 +6,27 @@ from typing import Any
 import numpy as np
 
 from .._models.base import Model
+from .._models.delays import is_delayed
 from .._models.family import Family
 from .._structure.structure import Structure
-from .._structure.varied import for_search
+from .._structure.varied import for_search, require_totals
 from .._support.errors import whole_number
 from .._support.tables import named
 from .chart import Chart
 from .checks import confirms
 from .field import gross_rates, linearise
+from .lags import invasion_rates, listed_roots
 from .limits import across, has_kink, is_differentiable
 from .relax import Fate, Run
 from .results import Equilibria, Equilibrium
 from .search import Search
 from .sift import Root
-from .stability import along_switches, inner_modes, invasion_blocks, leading, sliding_in_words
+from .stability import along_switches, inner_modes, invasion_blocks, sliding_in_words
 
 # A real part below this share of the rates that it comes from is rounding error.
 NEUTRAL = 1e-10
+# With delays all roots are judged by the fastest rate, and Newton's method has made them more accurate.
+NEUTRAL_ROOT = 1e-12
 # A multiple root has half the digits: this is its error in chart coordinates, and in a relative eigenvalue.
 _HALF_THE_DIGITS = 1e-6
 _CONTINUUM = "A row marked continuum is one member of a curve of equilibria on its face."
@@ -51,6 +55,7 @@ def equilibria(model: Model, *, start: Any = None, effort: int = 1) -> Equilibri
         effort: A multiple of the usual number of starts.
     """
     varied, effort = for_search(model, "equilibria"), whole_number("effort", effort, 1, 1000)
+    require_totals(varied, "equilibria")
     search, family, theta = Search(varied, start), varied.family, np.asarray(varied.theta)
     roots, notes = search.roots(theta[None], effort), search.notes(theta)
     found = [describe(varied.structure, theta, root) for root in roots]
@@ -105,10 +110,17 @@ def describe(structure: Structure, theta: np.ndarray, root: Root) -> Equilibrium
     local, gross = linearise(family, chart, theta, u), gross_rates(family, chart, theta, u)
     groups = structure.groups(present)
     blocks = invasion_blocks(family, chart, theta, u, groups)
-    invasion = {name: leading(block)[0] for group, block in zip(groups, blocks) for name in family.names(group)}
+    rates = invasion_rates(family, chart, theta, u, groups, blocks)
+    invasion = {name: rate for group, rate in zip(groups, rates) for name in family.names(group)}
     values = np.full(structure.interior.sum() - chart.laws.number, np.nan, dtype=complex)
     noise = np.zeros(len(values))
-    if chart.slides or _has_jacobian(structure, theta, root.x):
+    has_jacobian = chart.slides or _has_jacobian(structure, theta, root.x)
+    if has_jacobian and is_delayed(family):
+        values, rate = listed_roots(family, chart, theta, u)
+        noise = np.full(len(values), NEUTRAL_ROOT * rate)
+        if (np.abs(values) < _HALF_THE_DIGITS * rate).any() and present.any() and _is_multiple(family, chart, theta, u):
+            noise[np.argmin(np.abs(values))] = np.inf
+    elif has_jacobian:
         values, sizes = inner_modes(family, chart, theta, u, local, gross[present & ~family.signed].max(initial=0))
         noise = NEUTRAL * sizes
         if (np.abs(values) < _HALF_THE_DIGITS * sizes).any() and _is_multiple(family, chart, theta, u):
@@ -134,6 +146,7 @@ def describe(structure: Structure, theta: np.ndarray, root: Root) -> Equilibrium
         _places=tuple(places.tolist()) if chart.laws.number and (places >= 0).any() else (),
         sliding=sliding_in_words(family, chart),
         _region=chart.unfrozen().region,
+        _is_delayed=is_delayed(family),
     )
 
 

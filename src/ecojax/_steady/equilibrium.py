@@ -1,6 +1,7 @@
 """One equilibrium from a guess, under any transformation."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,22 +11,25 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._models.algebra import require_autonomous
 from .._models.base import Model, starting_state
+from .._models.delays import is_delayed
 from .._models.family import Family
 from .._models.regions import Region
 from .._numerics.linear import eigenvalues, solve
 from .._numerics.newton import root
 from .._structure.laws import Laws
 from .._structure.totals import Reference
-from .._structure.varied import Varied, vary
+from .._structure.varied import Varied, require_totals, vary
 from .._support.arrays import Complexes, Flag, State, Theta, Vector
-from .._support.tracing import concrete, nan_unless, raise_on_failure
+from .._support.tracing import concrete, is_traced, nan_unless, on_host, raise_on_failure
 from .chart import Chart, chart_at, typical_rate
 from .checks import is_equilibrium
-from .equilibria import NEUTRAL
+from .equilibria import NEUTRAL, describe
 from .field import field, jacobian
+from .lags import traced_roots
 from .limits import is_differentiable
 from .results import Equilibrium
 from .sides import resting_region
+from .sift import Root
 from .stability import along_switches, sliding_in_words
 
 NO_EQUILIBRIUM = (
@@ -50,6 +54,11 @@ def equilibrium(model: Model, state: Any = None) -> Equilibrium:
     places = state._places if isinstance(state, Equilibrium) else ()
     result = _equilibrium(varied.family, places, varied.theta, chart, u, face_laws)
     raise_on_failure(result, ~result.ok, {1: NO_EQUILIBRIUM})
+    if is_delayed(varied.family) and not is_traced(result):
+        # A plain call can resolve the roots as far as it takes.
+        root = Root(0, np.asarray(result.state), on_host(chart), face_laws is None)
+        known = describe(varied.structure, np.asarray(varied.theta), root)
+        return replace(result, eigenvalues=known.eigenvalues, stable=known.stable, hyperbolic=known.hyperbolic)
     return result
 
 
@@ -66,6 +75,8 @@ def enter_face(model: Model, state: Any, verb: str, ranges: Mapping[str, tuple[f
     """A model and a guess, ready for Newton's method."""
     varied = vary(model, ranges)
     require_autonomous(varied.family, verb)
+    if verb != "R0":
+        require_totals(varied, verb)
     x = starting_state(model, state.state if isinstance(state, Equilibrium) else state, "state")
     chart = chart_at(varied.structure, x)
     if isinstance(state, Equilibrium) and state._places:
@@ -134,12 +145,20 @@ def _equilibrium(
     smooth: Flag = ok & (
         is_differentiable(family, *jax.lax.stop_gradient((theta, x))) if chart.singular and not chart.slides else True
     )
-    matrix = jnp.where(smooth, jacobian(family, chart, theta, u), jnp.diag(np.arange(family.n) + 1.0))
-    values = eigenvalues_at(family, chart, theta, u, matrix)
-    noise, isolated = NEUTRAL * jnp.max(jnp.abs(values), initial=0), face_laws is None
+    if is_delayed(family):
+        values, is_known = traced_roots(family, chart, theta, u)
+        smooth &= is_known & jnp.isfinite(values[0])
+    else:
+        matrix = jnp.where(smooth, jacobian(family, chart, theta, u), jnp.diag(np.arange(family.n) + 1.0))
+        values = eigenvalues_at(family, chart, theta, u, matrix)
+    listed = nan_unless(smooth, along_switches(chart, jnp.where(jnp.isinf(values), 0.0, values)))
+    noise, isolated = (
+        NEUTRAL * jnp.max(jnp.abs(jnp.where(jnp.isinf(values), 0.0, values)), initial=0),
+        face_laws is None,
+    )
     return Equilibrium(
         state=nan_unless(ok, x),
-        eigenvalues=nan_unless(smooth, along_switches(chart, values)),
+        eigenvalues=jnp.where(jnp.isinf(values) & smooth, values, listed) if is_delayed(family) else listed,
         stable=jnp.all(values.real < -noise) & smooth & isolated,
         hyperbolic=jnp.all(jnp.abs(values.real) > noise) & smooth & isolated,
         continuum=jnp.asarray(not isolated),
@@ -151,4 +170,5 @@ def _equilibrium(
         _places=places,
         sliding=sliding_in_words(family, chart),
         _region=chart.region,
+        _is_delayed=is_delayed(family),
     )

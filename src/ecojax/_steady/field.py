@@ -83,7 +83,7 @@ def linearise(
         if chart.laws.number:
             by_u -= chart.rate * pins.constraint
             for column, place in enumerate(places):
-                by_theta[..., column] -= chart.rate * pins.misses(_excess_slope(chart, theta, x, place))
+                by_theta[..., column] -= chart.rate * pins.misses(excess_slope(chart, theta, x, place))
         value = _pulled(family, chart, theta, u, growth, pins)
     for k, is_present in enumerate(present.tolist()):
         if not is_present:
@@ -92,7 +92,7 @@ def linearise(
     return Local(np.asarray(value), np.asarray(by_u), np.asarray(by_theta), pins)
 
 
-def _excess_slope(chart: Chart, theta: Theta, x: State, place: int) -> np.ndarray:
+def excess_slope(chart: Chart, theta: Theta, x: State, place: int) -> np.ndarray:
     """The derivative of `Chart.excess` in one of the model's numbers."""
     by_weights = (x - chart.reference.state(theta)) @ chart.laws.slope(theta, place).T
     return np.asarray(by_weights - chart.laws.weights(theta) @ (chart.reference.places == place))

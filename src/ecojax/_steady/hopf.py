@@ -9,6 +9,7 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._models.algebra import require_autonomous
 from .._models.base import Model
+from .._models.delays import is_delayed
 from .._models.family import Family, flatten
 from .._numerics.linear import eigenpairs
 from .._structure.totals import Reference
@@ -21,9 +22,10 @@ from .chart import Chart
 from .equilibrium import enter_face, settle_on
 from .field import jacobian
 from .kinds import Kind
+from .lags import characteristic_at, traced_roots
 from .points import HopfPoint
 from .solve import MESSAGES, around, resolve_point, solve_point
-from .systems import Setting, first_guess, pair_block
+from .systems import Block, Setting, first_guess, lagged_block, pair_block
 
 # Without a state, the search covers these factors around the guess in turn.
 _FACTORS = (2.0, 30.0)
@@ -91,8 +93,21 @@ def _guess(family: Family, theta: Theta, place: Count, near: Scalar, chart: Char
     fixed, reference = jax.lax.stop_gradient(theta), chart.reference
     chart, settled, ok = settle_on(family, fixed, *jax.lax.stop_gradient((chart, u)))
     u = jnp.where(ok, settled, jax.lax.stop_gradient(u))
-    inside = jnp.where(chart.present[:, None] & chart.present[None], jacobian(family, chart, fixed, u), 0.0)
-    pins = chart.pins(fixed, chart.widths(family, u))
+    block = (_nearest_roots if is_delayed(family) else _nearest_pair)(family, chart, fixed, u)
+    units = jnp.where(near == 0, 1.0, jnp.abs(fixed[place]))
+    setting = Setting(theta, chart._replace(reference=reference), jnp.asarray(place)[None], units[None], (block,))
+    return setting, first_guess(setting, u)
+
+
+def _nearest_roots(family: Family, chart: Chart, theta: Theta, u: State) -> Block:
+    values = traced_roots(family, chart, theta, u, with_across=False)[0]
+    best = values[jnp.argmin(jnp.where(values.imag > 0, jnp.abs(values.real), jnp.inf))]
+    return lagged_block(characteristic_at(family, chart, theta, u, with_across=False), chart.present, best)
+
+
+def _nearest_pair(family: Family, chart: Chart, theta: Theta, u: State) -> Block:
+    inside = jnp.where(chart.present[:, None] & chart.present[None], jacobian(family, chart, theta, u), 0.0)
+    pins = chart.pins(theta, chart.widths(family, u))
     values, vectors = eigenpairs(pins.reduced(inside))
     vectors -= pins.constraint.astype(complex) @ vectors
     best = jnp.argmin(jnp.where(values.imag > 0, jnp.abs(values.real / values.imag), jnp.inf))
@@ -101,9 +116,6 @@ def _guess(family: Family, theta: Theta, place: Count, near: Scalar, chart: Char
     i, j = jnp.unravel_index(jnp.argmin(sums), sums.shape)
     rotates = values[best].imag > 0
     vector = jnp.where(rotates, vectors[:, best], vectors[:, i] + 0.5j * vectors[:, j])
-    block = pair_block(
+    return pair_block(
         chart.present, vector, jnp.sqrt(jnp.abs(jnp.where(rotates, values[best] ** 2, values[i] * values[j])))
     )
-    units = jnp.where(near == 0, 1.0, jnp.abs(fixed[place]))
-    setting = Setting(theta, chart._replace(reference=reference), jnp.asarray(place)[None], units[None], (block,))
-    return setting, first_guess(setting, u)

@@ -9,7 +9,7 @@ from .._models import algebra
 from .._models.family import Family
 from .._models.graph import values_on_face
 from .._structure.laws import Laws
-from .._structure.totals import Reference, pin
+from .._structure.totals import Reference, pins_of
 
 # The lanes that are evaluated together, which bounds the memory of a large graph.
 _BATCH = 4096
@@ -29,6 +29,8 @@ _LOG_REACH, _FACTORS = 3.0, (0.1, 31.0)
 _SIGNED_REACH, _LEAST_WIDTH = 3.0, 1e-3
 # A lane that pushes one population down as hard as it can for this share of the steps is heading for a smaller face.
 _LEAVING = 0.6
+# A state that follows from a total has no digits if the terms of that are this many times its size.
+_CANCELLED = 1e11
 # The densities that are searched.
 _LOWEST, _HIGHEST = 1e-80, 1e30
 
@@ -84,11 +86,22 @@ class Solver(NamedTuple):
             in_range = (np.abs(x) < _HIGHEST) & (signed | ~lanes.face | (x > _LOWEST))
             going = ~done & (size > _STUCK) & (falls.max(axis=1) < _LEAVING * steps) & in_range.all(axis=1)
             lanes = lanes._replace(x=x)
-            finished.append(lanes.where(done))
+            finished.append(self._with_digits(lanes.where(done), widths[done]))
             lanes, falls = lanes.where(going), falls[going]
             if not going.any():
                 break
         return finished
+
+    def _with_digits(self, lanes: Lanes, widths: np.ndarray) -> Lanes:
+        """The part that delays hold can cancel a total. The lanes that this leaves with rounding error are dropped."""
+        if self.laws.plain is None:
+            return lanes
+        thetas = self.thetas[lanes.case]
+        sizes = np.abs(lanes.x) + np.abs(self.reference.state(thetas))
+        terms = (np.abs(self.laws.weights(thetas)) * sizes[:, None]).sum(axis=-1)
+        pins = pins_of(self.laws, thetas, lanes.face, widths)
+        spoilt = pins._replace(mixing=np.abs(pins.mixing)).misses(terms) > _CANCELLED
+        return lanes.where(~(spoilt & lanes.face).any(axis=1))
 
     def _linearised(self, lanes: Lanes, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobian in units of `widths`, and the residual, with each row relative to its terms."""
@@ -102,7 +115,7 @@ class Solver(NamedTuple):
         if self.laws.number:
             # Each sum replaces its pivot's rate, as a balance between the sum and its total.
             weights = self.laws.weights(thetas)
-            pins = pin(weights, lanes.face, widths)
+            pins = pins_of(self.laws, thetas, lanes.face, widths)
             misses = pins.misses((weights * (lanes.x - self.reference.state(thetas))[:, None, :]).sum(axis=-1))
             is_pivot, constraint = ~pins.free, pins.constraint * lanes.face[:, None, :]
             sums = np.maximum(constraint, 0).sum(axis=-1)

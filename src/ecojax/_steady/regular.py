@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._models.delays import is_delayed
 from .._numerics.continuation import Sample
 from .._numerics.events import Event, sharpened
 from .._numerics.forms import first_lyapunov, left_vector
@@ -86,7 +87,7 @@ def threshold_slopes(point: Point) -> np.ndarray | None:
     setting, z = jax.device_get(point._anchor)
     family = carried_over(point, point.model, setting.theta)[0].family
     chart, theta, u, places = setting.chart, setting.theta, z[: family.n], tuple(range(family.size))
-    if chart.region is not None or not has_forms(family, chart):
+    if chart.region is not None or not has_forms(family, chart) or point.kind == Kind.HOPF and is_delayed(family):
         return None
     forms, local = GraphForms(family, chart, theta, u), linearise(family, chart, theta, u, places)
     if point.kind == Kind.HOPF:

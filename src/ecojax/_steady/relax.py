@@ -22,9 +22,9 @@ _MOST_STEPS, _TOLERANCE = 1500, 1e-6
 # The run ends after this many of the chart's time scales.
 _HORIZON = 1e13
 # In logarithms from a state's scale: where it counts as gone, where it is held so that it can return, and as unbounded.
-_GONE, _HELD, _UNBOUNDED = -60.0, -100.0, 50.0
+GONE, _HELD, UNBOUNDED = -60.0, -100.0, 50.0
 # A state rests if its coordinate changed less than this over the last nine tenths of the time.
-_STILL = 1e-3
+STILL = 1e-3
 _SEEDS = 8
 # In a collapse a logarithm falls by this much within this share of the time.
 _PLUNGE, _INSTANT = 5.0, 1e-5
@@ -112,7 +112,7 @@ def _collapses(times: list[float], path: list[np.ndarray], populations: np.ndarr
 
 def _second_return(path: list[np.ndarray], populations: np.ndarray) -> int | None:
     """The step at which populations have come back twice after they had gone, as they do near a heteroclinic loop."""
-    is_gone = np.array(path)[:, populations] < _GONE
+    is_gone = np.array(path)[:, populations] < GONE
     returns = np.flatnonzero((is_gone[:-1] & ~is_gone[1:]).any(axis=1))
     return int(returns[1]) if len(returns) > 1 else None
 
@@ -127,16 +127,16 @@ def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) 
         return Run(Fate.FAILS, x, [])
     populations = present & ~family.signed
     centre = np.where(populations, np.log(chart.scale), 0.0)
-    floors = np.where(populations, _HELD, -2 * _UNBOUNDED)
+    floors = np.where(populations, _HELD, -2 * UNBOUNDED)
 
     def held(y: np.ndarray) -> np.ndarray:
-        return centre + np.minimum(np.maximum(y, floors), 2 * _UNBOUNDED)
+        return centre + np.minimum(np.maximum(y, floors), 2 * UNBOUNDED)
 
     def escapes(y: np.ndarray) -> bool:
-        return bool(y.max() > _UNBOUNDED or family.has_signed and y[family.signed].min() < -_UNBOUNDED)
+        return bool(y.max() > UNBOUNDED or family.has_signed and y[family.signed].min() < -UNBOUNDED)
 
     def has_ended(y: np.ndarray) -> bool:
-        return not np.isfinite(y).all() or escapes(y) or not family.has_signed and y[present].max() < _GONE
+        return not np.isfinite(y).all() or escapes(y) or not family.has_signed and y[present].max() < GONE
 
     slope = _slope(family, chart, theta, held)
     solver = LSODA(slope, 0.0, chart.coordinates(family, start) - centre, _HORIZON, rtol=_TOLERANCE, atol=_TOLERANCE)
@@ -152,9 +152,9 @@ def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) 
     last = path[-1]
     change = last - path[max(int(np.searchsorted(times, times[-1] / 10)) - 1, 0)]
     finished = solver.status == "finished"
-    gone = populations & ((last < _GONE) | finished & (change < -_STILL))
+    gone = populations & ((last < GONE) | finished & (change < -STILL))
     has_failed = not np.isfinite(last).all() or solver.status == "failed"
-    grows = escapes(last) or finished and (np.abs(change) > _STILL)[~gone].any()
+    grows = escapes(last) or finished and (np.abs(change) > STILL)[~gone].any()
     collapses = _collapses(times, path, populations)
     if (has_failed or grows or collapses) and (second := _second_return(path, populations)):
         # The troughs deepen until steps leap over the returns, so the rest of the run means nothing.

@@ -9,6 +9,7 @@ import numpy as np
 from .._models.groups import columns_of, grouped, pick, split_entry, total_of
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Scalar, State, Vector
+from .._support.errors import InputError
 from .._support.files import PathLike, write_json
 from .._support.tables import listing, named, show, table
 from .._support.tracing import is_single
@@ -28,7 +29,7 @@ class Equilibrium(eqx.Module):
     Attributes:
         state: The densities, in the order of the model's states. The place of a tally holds 0.
         eigenvalues: Those of the Jacobian, by decreasing real part. NaN if there is no Jacobian. There is one fewer
-            for each conserved sum and each tally.
+            for each conserved sum and each tally. With delays they are the rightmost characteristic roots.
         stable: Whether every eigenvalue has a negative real part, beyond rounding error.
         hyperbolic: Whether the Jacobian exists and no eigenvalue lies on the imaginary axis.
         continuum: Whether this is one member of a curve or surface of equilibria with the same conserved totals.
@@ -53,6 +54,7 @@ class Equilibrium(eqx.Module):
     _places: tuple[int, ...] = eqx.field(static=True, default=())
     sliding: tuple[str, ...] = eqx.field(static=True, default=())
     _region: Any = None
+    _is_delayed: bool = eqx.field(static=True, default=False)
 
     def __getitem__(self, state: str) -> Floats:
         return pick(self.state, self.states, state)
@@ -76,6 +78,10 @@ class Equilibrium(eqx.Module):
     @property
     def polynomial(self) -> Vector:
         """The coefficients 1, a1, ..., an of the characteristic polynomial."""
+        if self._is_delayed:
+            raise InputError(
+                "With a delay the characteristic equation is no polynomial. See its roots, the eigenvalues."
+            )
         return characteristic_polynomial(self.eigenvalues)
 
     @property
@@ -97,7 +103,12 @@ class Equilibrium(eqx.Module):
         if not self.hyperbolic:
             return "non-hyperbolic"
         turns = (np.abs(values.imag) > _SPLIT * np.abs(values)).any()
-        if (values.real > 0).any() and (values.real < 0).any():
+        is_mixed = (values.real > 0).any() and (values.real < 0).any()
+        if self._is_delayed:
+            # Of the infinitely many roots most turn and decay, so the first one names the kind.
+            turns = abs(values[0].imag) > _SPLIT * abs(values[0])
+            is_mixed = not self.stable and not turns
+        if is_mixed:
             return "saddle-focus" if turns else "saddle"
         return f"{'stable' if self.stable else 'unstable'} {'focus' if turns else 'node'}"
 
@@ -112,7 +123,7 @@ class Equilibrium(eqx.Module):
         return {" ".join(grouped(names, self.states)): self.invasion[names[0]] for names in alike.values()}
 
     def _spectrum(self) -> list[tuple[str, Any]]:
-        if len(self.eigenvalues) > _MOST_EIGENVALUES:
+        if self._is_delayed or len(self.eigenvalues) > _MOST_EIGENVALUES:
             return [("leading eigenvalues", self.eigenvalues[: _MOST_EIGENVALUES // 2])]
         return [
             ("eigenvalues", self.eigenvalues),
@@ -164,7 +175,8 @@ class Equilibria(tuple[Equilibrium, ...]):
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
         fields = ("state", "present", "kind", "stable", "eigenvalues", "polynomial", "hurwitz", "invasion")
-        content = [{name: getattr(e, name) for name in fields} for e in self]
+        lacking = ("polynomial", "hurwitz") if any(e._is_delayed for e in self) else ()
+        content = [{name: None if name in lacking else getattr(e, name) for name in fields} for e in self]
         return write_json("equilibria", 1, {"states": self.states, "equilibria": content, "notes": self.notes}, path)
 
     def __repr__(self) -> str:

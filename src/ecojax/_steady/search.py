@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._models.base import starting_state
+from .._models.delays import is_delayed
 from .._models.graph import RESIDUE
 from .._models.regions import Region
 from .._structure.faces import Faces, invariant_faces
@@ -16,9 +17,11 @@ from .._support.tracing import concrete
 from .chart import Chart, chart_on, typical_rate
 from .checks import confirms, keeps_totals, prepare_checks
 from .field import linearise
+from .lags import characteristic_at
 from .lanes import Lanes, Solver
 from .limits import across, slopes_at
-from .relax import Run, relax
+from .relax import Fate, Run, onto_totals, relax
+from .relax_delayed import relax_delayed, with_full_stages
 from .sides import resting_region, roots_on_sides, sides_wanted, switch_notes
 from .sift import Root, sift
 
@@ -86,6 +89,10 @@ class Search:
         chart = chart_on(self.structure, face, self.scale, self.reference, 0.0)._replace(laws=self.laws)
         slopes = linearise(family, chart, theta, np.asarray(chart.coordinates(family, x))).by_u
         rate = typical_rate(slopes if (np.abs(slopes) > RESIDUE).any() else across(family, chart, theta, x))
+        if is_delayed(family):
+            # Terms that cancel under a constant past still set the pace.
+            u = chart.coordinates(family, x)
+            rate = np.maximum(rate, characteristic_at(family, chart, theta, u, with_across=False).rate * face.any())
         return chart._replace(
             rate=rate, region=region or resting_region(family, self.varied.places, theta, x, self.scale)
         )
@@ -125,7 +132,15 @@ class Search:
         if self.hint is not None:
             x = np.where(self.hint != 0, self.hint, 0.01 * x)
         chart = self.chart(theta, x * self.structure.interior)._replace(region=None)
-        return relax(self.structure, chart, theta, x)
+        run = relax(self.structure, chart, theta, x)
+        if not is_delayed(self.family):
+            return run
+        # The run under a constant past still shows where equilibria lie.
+        start = onto_totals(
+            self.family, chart, theta, with_full_stages(self.family, theta, x * self.structure.interior)
+        )
+        own = Run(Fate.FAILS, x, []) if start is None else relax_delayed(self.family, chart, theta, start)
+        return own._replace(seeds=[*run.seeds, *own.seeds])
 
 
 class _Rounds:

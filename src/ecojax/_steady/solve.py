@@ -11,18 +11,21 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._compilation.scalars import as_scalars, is_long_batch
 from .._models.base import Model
+from .._models.delays import is_delayed
 from .._models.family import Family, model_at
 from .._numerics.forms import along
 from .._numerics.linear import left_null_vector, solve, solve_unrolled
 from .._numerics.newton import dense_change, root
 from .._structure.varied import Varied, vary
-from .._support.arrays import Count, Flag, Scalar, Theta, Vector
+from .._support.arrays import Complexes, Count, Flag, Scalar, Theta, Vector
 from .._support.errors import InputError
-from .._support.tracing import concrete, namespace, nan_unless, on_host
+from .._support.tracing import concrete, is_traced, namespace, nan_unless, on_host
 from .checks import confirms, is_equilibrium
 from .equilibrium import eigenvalues_at
 from .field import field, jacobian
 from .kinds import Kind
+from .lagged_pair import root_slope
+from .lags import listed_roots, traced_roots
 from .points import HopfPoint, Point
 from .systems import FORMS, BlockForm, Setting, System, oscillation, residual, system_of, take_apart
 
@@ -31,6 +34,8 @@ from .systems import FORMS, BlockForm, Setting, System, oscillation, residual, s
 _NO_FREQUENCY, _CROSSING, _NOT_MOVING, NO_SIGN = 1e-9, 1e-8, 1e-11, 1e-13
 # A long batch takes Newton's steps as scalar operations for up to this many unknowns: a Hopf point of four states.
 _MOST_UNROLLED = 14
+# A root is the critical one within this share of the frequency.
+_SAME_ROOT = 1e-6
 
 
 class Status(enum.IntEnum):
@@ -78,6 +83,11 @@ def solve_point(
     system, unroll = system_of(kind, bool(invaders)), is_long_batch() and len(z) <= _MOST_UNROLLED
     status, ok, theta, state, anchor, (direction, *rest) = _solve(family, system, unroll, setting, z)
     cls = HopfPoint if kind is Kind.HOPF else Point
+    if kind is Kind.HOPF and is_delayed(family) and not is_traced(ok, theta) and ok and rest[-2] < 0 and not rest[-1]:
+        # The compiled solve resolves the roots only so far.
+        own, z = on_host(anchor)
+        values = listed_roots(family, own.chart, own.theta, z[: family.n])[0]
+        rest[-1] = _others_decay(values, float(rest[0])) & (direction != 0)
     model = model_at(varied.model, family, theta, names)
     return cls(kind.value, names, invaders, state, model, direction, ok, anchor, *rest), status
 
@@ -159,19 +169,28 @@ def _hopf_details(family: Family, setting: Setting, z: jax.Array) -> _HopfDetail
     # d lambda/dp = p (dA/dp) q, with A differentiated along the branch of equilibria.
     both, push = jnp.concatenate([u, theta]), (np.arange(family.size) == setting.places[0]).astype(float)
     drift = -solve(matrix, along(rates, jnp.concatenate([jnp.zeros(n), push]))(both))
-    parts = jnp.concatenate([jnp.stack([q.real, q.imag]), jnp.zeros((2, family.size))], axis=1)
-    real, imaginary = jax.vmap(lambda v: along(along(rates, v), jnp.concatenate([drift, push]))(both))(parts)
-    transversality = p.real @ real - p.imag @ imaginary
-    # The critical pair is moved into the left half-plane, so that only the others are judged.
-    others = (
-        jnp.nan_to_num(jacobian(family, chart, theta, u), posinf=0.0, neginf=0.0)
-        - 2 * omega * (q[:, None] * p[None]).real
-    )
-    rest_is_stable = jnp.all(eigenvalues_at(family, *jax.lax.stop_gradient((chart, theta, u, others))).real < 0)
+    if is_delayed(family):
+        transversality = root_slope(family, chart, (u, theta), (drift, push), omega, q, p).real
+        values, is_known = traced_roots(family, *jax.lax.stop_gradient((chart, theta, u)))
+        rest_is_stable = is_known & _others_decay(values, omega)
+    else:
+        parts = jnp.concatenate([jnp.stack([q.real, q.imag]), jnp.zeros((2, family.size))], axis=1)
+        real, imaginary = jax.vmap(lambda v: along(along(rates, v), jnp.concatenate([drift, push]))(both))(parts)
+        transversality = p.real @ real - p.imag @ imaginary
+        # The critical pair is moved into the left half-plane, so that only the others are judged.
+        whole = jnp.nan_to_num(jacobian(family, chart, theta, u), posinf=0.0, neginf=0.0)
+        others = whole - 2 * omega * (q[:, None] * p[None]).real
+        rest_is_stable = jnp.all(eigenvalues_at(family, *jax.lax.stop_gradient((chart, theta, u, others))).real < 0)
     decided = jnp.abs(l1) > NO_SIGN
     length = jnp.sum(chart.widths(family, u) ** 2 * (q.real**2 + q.imag**2))
     direction = -jnp.sign(l1 * transversality) * decided.astype(float)
     return _HopfDetails(direction, omega, transversality, l1 / length, decided & (l1 < 0) & rest_is_stable)
+
+
+def _others_decay(values: Complexes, omega: Scalar) -> Flag:
+    """Whether all roots but the pair at ±i omega have a negative real part."""
+    xp = namespace(values, omega)
+    return xp.all((values.real < 0) | (xp.hypot(values.real, xp.abs(values.imag) - omega) < _SAME_ROOT * omega))
 
 
 def _direction(family: Family, setting: Setting, z: jax.Array) -> jax.Array:

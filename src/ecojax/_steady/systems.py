@@ -6,7 +6,7 @@ The unknowns are the coordinates u, the free parameters, and those of one or two
     pair    A v = w,  A w = -kappa v                  eigenvalues ±i sqrt(kappa); regular through kappa = 0
     cross   A'p = 0,  p . df/dparameter = 0           two branches cross inside a face; f + mu p = 0 replaces f = 0
 
-A Bautin, Bogdanov–Takens or cusp point adds one scalar condition.
+A Bautin, Bogdanov–Takens or cusp point adds one scalar condition. With delays only the pair differs: see `lagged_pair`.
 """
 
 import enum
@@ -17,7 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._models.delays import is_delayed
 from .._models.family import Family
+from .._numerics.characteristic import Characteristic
 from .._numerics.forms import Autodiff, along, first_lyapunov, left_vector
 from .._numerics.linear import left_null_vector, one_at_a_time, solve
 from .._support.arrays import Complexes, Floats, Integers, Mask, Matrix, Scalar, State, Theta, Vector
@@ -25,6 +27,7 @@ from .._support.tracing import namespace
 from .chart import Chart
 from .field import action, field
 from .kinds import Kind
+from .lagged_pair import normal_form, pair_rates
 
 
 class BlockForm(enum.Enum):
@@ -108,6 +111,14 @@ def pair_block(mask: Mask, vector: Complexes, omega: Scalar) -> Block:
     return Block(xp.concatenate([v, w, xp.ones(1)]), mask, xp.stack([v, w]), omega * long / short, omega**2)
 
 
+def lagged_block(system: Characteristic, mask: Mask, root: Complexes) -> Block:
+    """The block for a complex root of equations with delays. Its basis is for the state and the taps."""
+    xp, n = namespace(system, mask, root), len(mask)
+    vector = system.lifted(system.null_vector(root, mask), 1j * root.imag.astype(complex))
+    block = pair_block(np.ones(len(vector), bool), vector, root.imag)
+    return block._replace(guess=xp.append(block.basis[:, :n], 1.0), mask=mask)
+
+
 def first_guess(setting: Setting, u: State) -> Vector:
     """The unknowns at the coordinates u and the blocks' guesses."""
     xp = namespace(setting, u)
@@ -129,13 +140,17 @@ def residual(family: Family, system: System, z: Vector, setting: Setting) -> Vec
     parts = [field(family, chart, theta, u) / chart.rate]
     for form, block, y in zip(FORMS[system], setting.blocks, unknowns):
         v = jnp.where(block.mask, y[:n], 0.0)
+        normalised = block.basis[:, :n] @ (v - block.guess[:n])
         if form is BlockForm.REAL:
             parts.append(jnp.where(block.mask, action(family, chart, theta, u, v) / chart.rate, y))
         elif form is BlockForm.PAIR:
             w = jnp.where(block.mask, y[n:-1], 0.0)
-            av, aw = (
-                jax.vmap(lambda d: along(partial(field, family, chart, theta), d)(u))(jnp.stack([v, w])) / block.speed
-            )
+            if is_delayed(family):
+                both, with_taps = pair_rates(family, chart, theta, u, v, w, block.speed, y[-1] * block.size)
+                normalised = block.basis @ with_taps - np.array([1.0, 0.0])
+            else:
+                both = jax.vmap(lambda d: along(partial(field, family, chart, theta), d)(u))(jnp.stack([v, w]))
+            av, aw = both / block.speed
             parts += [
                 jnp.where(block.mask, av - w, y[:n]),
                 jnp.where(block.mask, aw + y[-1] * block.size / block.speed**2 * v, y[n:-1]),
@@ -144,7 +159,7 @@ def residual(family: Family, system: System, z: Vector, setting: Setting) -> Vec
             by_u, by_theta = jax.vjp(lambda a, b: field(family, chart, b, a) / chart.rate, u, theta)[1](v)
             parts[0] += y[-1] * v
             parts += [jnp.where(block.mask, by_u, y[:n]), by_theta[setting.places[:1]] * setting.units[:1]]
-        parts.append(block.basis @ (v - block.guess[:n]))
+        parts.append(normalised)
     if system in (System.BAUTIN, System.BOGDANOV_TAKENS, System.CUSP):
         parts.append(degeneracy(family, system, z, setting)[None])
     return jnp.concatenate(parts)
@@ -197,5 +212,7 @@ def oscillation(family: Family, z: Vector, setting: Setting) -> Oscillation:
         return field(family, setting.chart, theta, point)
 
     matrix = jax.jacfwd(rates)(u)
+    if is_delayed(family):
+        return Oscillation(omega, q, *normal_form(family, setting.chart, theta, u, matrix, omega, q), matrix)
     p = left_vector(matrix, 1j * omega.astype(complex), q)
     return Oscillation(omega, q, p, first_lyapunov(Autodiff(rates, u), matrix, omega, q, p), matrix)

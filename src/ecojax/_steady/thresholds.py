@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._models.delays import is_delayed
 from .._numerics.continuation import correct
 from .._numerics.events import Event
 from .._numerics.tracks import Track
@@ -42,7 +43,7 @@ class Candidate(NamedTuple):
 def classify(problem: SteadyProblem, event: Event) -> Candidate | None:
     """What an event is. Of a conjugate pair only one counts."""
     sample, chart, varied = event.sample, problem.chart.unfrozen(), problem.varied
-    local, modes, blocks = sample.data
+    modes, blocks = sample.data.modes, sample.data.blocks
     group = np.zeros(problem.family.n, dtype=bool)
     if (invader := event.index - len(modes.values)) >= 0:
         kind, group = Kind.BRANCH, problem.groups[invader]
@@ -54,7 +55,7 @@ def classify(problem: SteadyProblem, event: Event) -> Candidate | None:
         turns = event.before.tangent[-1] * event.after.tangent[-1] < 0 and abs(sample.tangent[-1]) < _TURNING
         kind = Kind.FOLD if turns else Kind.BRANCH
         kind = Kind.HOPF if value.imag else kind
-        block = critical_block(chart, local, value, cross=kind is Kind.BRANCH)
+        block = critical_block(chart, sample.data, value, cross=kind is Kind.BRANCH)
     q = sample.z[-1]
     setting = Setting(varied.theta_at(q), chart, np.array(varied.places), varied.speeds_at(q), (block,))
     return Candidate(kind, setting, group)
@@ -77,7 +78,7 @@ class Thresholds:
         )
         if point is None and (abs(sample.tangent[-1]) > _ENDING or candidate.kind is Kind.HOPF):
             where = f"{self.varied.names[0]} = {show(value)}"
-            self.note(f"Stability changes near {where}, at a degenerate point that could not be classified.")
+            self.note(f"Eigenvalues cross zero growth near {where}, at a degenerate point that was not classified.")
         is_marked = any(point is other and abs(sample.s - mark.s) < _SAME_MARK for mark, other in track.marks)
         if point is None or not is_marked:
             track.marks.append((sample, point))
@@ -99,7 +100,8 @@ class Thresholds:
 
     def _regular(self, problem: SteadyProblem, event: Event, candidate: Candidate) -> Point | None:
         is_crossing = candidate.kind is Kind.BRANCH and not candidate.group.any()
-        sharp = None if is_crossing else sharp_event(problem, event)
+        is_lagged = candidate.kind is Kind.HOPF and is_delayed(self.family)
+        sharp = None if is_crossing or is_lagged else sharp_event(problem, event)
         if sharp is None or (there := classify(problem, sharp)) is None or there.kind is not candidate.kind:
             return None
         if there.kind is not Kind.FOLD and abs(sharp.sample.tangent[-1]) < _ENDING:
