@@ -3,29 +3,31 @@
 On each interval of width h, u_j = u_start + T h sum_l INTEGRATE[j, l] field(u_l). The unknowns are z = (u, log T, p),
 where p is a change of theta along `push`. Two more rows close the system: one fixes the phase, and the caller chooses
 the other. The same code runs in NumPy for a plain call, where it compiles little and any mesh will do, and in JAX
-under a transformation. For a model with switches or events, `shooting` takes the place of each interval's equations.
+under a transformation. For a model with switches or events, `shooting` takes the place of each interval's equations,
+and for one with delays `lagged` does.
 """
 
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._integration.lifting import LIFTED_BELOW, offsets
+from .._models.delays import is_delayed
 from .._models.family import Family
 from .._models.hybrid import is_hybrid
 from .._numerics.linear import inverse
 from .._numerics.newton import Stopping, iterate
 from .._numerics.radau import DEGREE, DIFFERENTIATE, INTEGRATE, NODES
-from .._steady.chart import Chart
-from .._steady.field import field, linearise
+from .._steady.field import field
 from .._steady.limits import across
-from .._support.arrays import Flag, Floats, Matrix, Scalar, State, Theta, Vector
+from .._support.arrays import Flag, Floats, Matrix, Scalar, Vector
 from .._support.tracing import choose, is_traced, namespace
+from . import lagged
 from .cyclic import solve_cyclic
-from .mesh import Orbit, Pieces, remeshed, starts, with_starts
+from .mesh import Orbit, Pieces, remeshed, shares_needed, starts, with_starts
+from .nodes import Condensed, System, at_nodes, lifted, spans_of
 
 # The mesh is adapted once Newton's steps are this small.
 _NEAR = 1e-2
@@ -37,68 +39,14 @@ _COLLAPSED = 0.2
 _HOPELESS, _SINGULAR = 1e-2, 1e12
 # Within one interval a perturbation may grow by this many e-foldings, or turn by this many radians.
 _GROWTH_IN_AN_INTERVAL = 2.5
-
-
-class System(NamedTuple):
-    """A model on one face. `forcing` is the period of its forcing, or zero if it has none."""
-
-    chart: Chart
-    theta: Theta
-    push: Theta
-    forcing: Scalar
-
-
-def _lifted(family: Family, u: State) -> State:
-    xp = namespace(u)
-    return u if xp is np and u.min() > LIFTED_BELOW else u + offsets(xp.where(family.signed, 0.0, u))
-
-
-def _at_node(family: Family, system: System, u: State, t: Scalar) -> tuple[Floats, ...]:
-    """In JAX: the field, its slopes in u and along the push, and the Jacobian's block across the face."""
-    u, n, chart = _lifted(family, u), family.n, system.chart
-
-    def rates(z: Vector) -> State:
-        return field(family, chart, system.theta + z[n] * system.push, z[:n], t)
-
-    z = jnp.append(u, 0.0)
-    slopes = jax.jacfwd(rates)(z)
-    return rates(z), slopes[:, :n], slopes[:, n], across(family, chart, system.theta, chart.state(family, u), t)
-
-
-def _at_nodes(family: Family, system: System, us: State, ts: Vector, wanted: bool) -> tuple[Floats, ...]:
-    """The same in NumPy, for each row of us. The block across the face is left at zero unless it is `wanted`."""
-    chart, theta, places = system.chart, np.asarray(system.theta), np.flatnonzero(system.push)
-    us = np.asarray(_lifted(family, us))
-    value, by_u, by_theta, _ = linearise(family, chart, theta, us, tuple(places.tolist()), ts)
-    is_needed = wanted and (~chart.present & ~family.tallies).any()
-    outside = across(family, chart, theta, chart.state(family, us), ts) if is_needed else np.zeros(by_u.shape)
-    return value, by_u, by_theta @ system.push[places], outside
-
-
-class Condensed(NamedTuple):
-    """The equations at an orbit.
-
-    Within each interval the nodes are eliminated: du = response (du_start, dlog T, dp) + inverse (right-hand side).
-    `correction` is that inverse times the residual, which is all that NumPy needs of it. `across` is the Jacobian's
-    block of the absent states. Shooting has no inverse, and gives the `invasions`: their map over each interval.
-    """
-
-    rates: Floats
-    slopes: Floats
-    residual: Floats
-    inverse: Floats | None
-    response: Floats
-    correction: Floats
-    across: Floats
-    invasions: Floats | None = None
+# Perturbations also swing within a delay. That takes this many intervals for each delay, up to the next in a period.
+_IN_A_DELAY, _FOR_DELAYS = 8.0, 24.0
+# With delays the highest terms on a mesh must be this share of the usual.
+_BETWEEN_NODES = 3e-3
 
 
 def _defect(orbit: Orbit, rates: Floats) -> Floats:
-    return orbit.u - starts(orbit.u)[:, None] - _spans(orbit) * (INTEGRATE @ rates)
-
-
-def _spans(orbit: Orbit) -> Floats:
-    return (namespace(orbit).exp(orbit.log_period) * orbit.widths)[:, None, None]
+    return orbit.u - starts(orbit.u)[:, None] - spans_of(orbit) * (INTEGRATE @ rates)
 
 
 def residual(family: Family, system: System, orbit: Orbit) -> Floats:
@@ -107,8 +55,10 @@ def residual(family: Family, system: System, orbit: Orbit) -> Floats:
         from .shooting import nodes_reached
 
         return (orbit.u - nodes_reached(family, system.chart, system.theta, orbit)).ravel()
+    if is_delayed(family):
+        return lagged.residual(family, system, orbit)
     times = jnp.exp(orbit.log_period) * orbit.phases
-    rates = jax.vmap(jax.vmap(lambda u, t: field(family, system.chart, system.theta, _lifted(family, u), t)))(
+    rates = jax.vmap(jax.vmap(lambda u, t: field(family, system.chart, system.theta, lifted(family, u), t)))(
         orbit.u, times
     )
     return _defect(orbit, rates).ravel()
@@ -134,12 +84,11 @@ def condense(family: Family, system: System, orbit: Orbit, with_across: bool = T
     us, ts = orbit.u.reshape(-1, n), (xp.exp(orbit.log_period) * orbit.phases).ravel()
     if is_hybrid(family):
         return _by_shooting(family, system, orbit, with_across)
-    if xp is np:
-        found = _at_nodes(family, system, us, ts, with_across)
-    else:
-        found = jax.vmap(lambda u, t: _at_node(family, system, u, t))(us, ts)
+    if is_delayed(family):
+        return lagged.linearised(family, system, orbit, with_across)
+    found = at_nodes(family, system, us, ts, with_across)
     rates, slopes, pushed, outside = (v.reshape(count, DEGREE, *v.shape[1:]) for v in found)
-    spans, defect = _spans(orbit), _defect(orbit, rates)
+    spans, defect = spans_of(orbit), _defect(orbit, rates)
     sources = xp.stack(
         [xp.asarray(system.forcing == 0, float) * spans * (INTEGRATE @ rates), spans * (INTEGRATE @ pushed), defect],
         axis=-1,
@@ -161,7 +110,7 @@ def _by_shooting(family: Family, system: System, orbit: Orbit, with_across: bool
         xs, ts = chart.state(family, starts(orbit.u)), xp.exp(orbit.log_period) * orbit.phases[:, 0]
         block = partial(across, family, chart, theta)
         outside = outside + (block(xs, ts) if xp is np else jax.vmap(block)(xs, ts))[:, None]
-    by_period = namespace(forcing).asarray(forcing == 0, float) * _spans(orbit) * NODES[None, :, None] * shots.rates
+    by_period = namespace(forcing).asarray(forcing == 0, float) * spans_of(orbit) * NODES[None, :, None] * shots.rates
     response = xp.concatenate([shots.by_start, by_period[..., None], shots.by_push[..., None]], axis=-1)
     defect, response = (orbit.u - shots.u).reshape(count, DEGREE * n, 1), response.reshape(count, DEGREE * n, n + 2)
     return Condensed(
@@ -184,21 +133,31 @@ def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
     An orbit can be smooth where its neighbours are not, as along a canard, and the multipliers are about those.
     """
     values = np.linalg.eigvals(np.nan_to_num(linear.slopes[:, DEGREE // 2]))
-    return (
-        _spans(orbit).ravel()
-        * np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0).max(axis=1)
-        / _GROWTH_IN_AN_INTERVAL
-    )
+    speeds = np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0)
+    parts = spans_of(orbit).ravel() * speeds.max(axis=1) / _GROWTH_IN_AN_INTERVAL
+    if linear.coupling is None:
+        return parts
+    return np.maximum(parts, orbit.widths * _IN_A_DELAY / max(linear.coupling.lags.max(), _IN_A_DELAY / _FOR_DELAYS))
+
+
+def parts_needed(family: Family, orbit: Orbit, target: float) -> Floats:
+    """`shares_needed`. A tap is read between the nodes, where a polynomial is far less accurate than at its end."""
+    return shares_needed(orbit.u, target * (_BETWEEN_NODES if is_delayed(family) else 1.0))
 
 
 def solve(linear: Condensed, rows: Matrix, right: Matrix) -> Matrix:
     """In JAX: solve the linearised equations, bordered by two `rows`, for each column of `right`."""
+    if linear.coupling is not None:
+        return lagged.solve(linear.coupling, rows, right)
     own = right[:-2].reshape(*linear.response.shape[:2], -1)
     return _bordered(linear, rows, own if linear.inverse is None else jnp.asarray(linear.inverse) @ own, right[-2:])
 
 
 def newton_steps(linear: Condensed, rows: Matrix) -> Matrix:
     """Two columns: Newton's step across the two `rows`, and the tangent whose product with the second is 1."""
+    if linear.coupling is not None:
+        xp, last = namespace(linear.residual), np.eye(1, len(linear.residual) + 2, len(linear.residual) + 1)[0]
+        return lagged.solve(linear.coupling, rows, xp.stack([xp.pad(-linear.residual, (0, 2)), last], axis=1))
     own = linear.correction * np.array([-1.0, 0.0])[None, None]
     return _bordered(linear, rows, own, np.diag([0.0, 1.0]))
 

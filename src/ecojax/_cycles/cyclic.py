@@ -2,15 +2,11 @@
 
 from functools import lru_cache
 
-import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.linear import inverse
+from .._numerics.sparse import solve_sparse
 from .._support.arrays import Floats, Matrix
 from .._support.tracing import namespace
-
-# Up to this size a dense factorisation is faster than a sparse one.
-_DENSE = 200
 
 
 # A branch stays on one size of mesh for a while, and the pattern of a large model takes megabytes.
@@ -30,18 +26,6 @@ def solve_cyclic(transfers: Floats, border: Matrix, known: Matrix) -> Matrix:
 
     A singular system gives NaN.
     """
-    (count, n, _), size = transfers.shape, len(known)
-    places, xp = _pattern(count, n), namespace(transfers, border, known)
-    entries = xp.concatenate([-transfers.ravel(), np.ones(size - 2), border.ravel()])
-    if xp is not np:
-        return inverse(jnp.zeros((size, size)).at[places].add(entries)) @ known
-    try:
-        if size <= _DENSE:
-            matrix = np.bincount(places[0] * size + places[1], entries, size * size).reshape(size, size)
-            return np.linalg.solve(matrix, known)
-        from scipy.sparse import csc_array
-        from scipy.sparse.linalg import splu
-
-        return splu(csc_array((entries, places))).solve(known)
-    except (np.linalg.LinAlgError, RuntimeError):
-        return known * np.nan
+    (count, n, _), xp = transfers.shape, namespace(transfers, border, known)
+    entries = xp.concatenate([-transfers.ravel(), np.ones(len(known) - 2), border.ravel()])
+    return solve_sparse((*_pattern(count, n), entries), known)

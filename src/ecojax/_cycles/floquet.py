@@ -9,10 +9,11 @@ from .._models.family import Family
 from .._numerics.linear import eigenvalues, inverse
 from .._numerics.radau import DEGREE
 from .._structure.structure import can_invade_in_groups
-from .._support.arrays import Floats, Matrix
+from .._support.arrays import Complexes, Flags, Floats, Matrix
 from .._support.tracing import is_traced, namespace, without_derivative
-from .collocation import Condensed, System, local_matrices
+from .collocation import local_matrices
 from .mesh import Orbit, starts
+from .nodes import Condensed, System
 
 # Multipliers are capped at e to this power, so that their products stay finite.
 _LARGEST_LOG = 300.0
@@ -42,7 +43,7 @@ def _product(matrices: Matrix, same: Matrix) -> tuple[Floats, Floats]:
     return matrices[0], logs
 
 
-def _log_radius(matrices: Matrix, same: Matrix, squarings: int) -> Floats:
+def log_radius(matrices: Matrix, same: Matrix, squarings: int) -> Floats:
     """For each row, the logarithm of its block's spectral radius, by repeated squaring."""
 
     def square(state: Any, weight: Floats) -> tuple[Any, None]:
@@ -81,6 +82,13 @@ def monodromy(family: Family, system: System, orbit: Orbit, linear: Condensed) -
     return Monodromy(matrix, xp.where(system.forcing > 0, 1.0, xp.prod(stretch)))
 
 
+def groups_of(reach: Flags) -> Matrix:
+    """From which states act on which, themselves included: 1 for each two that reach each other, and else 0."""
+    for _ in range(len(reach).bit_length()):
+        reach = reach.astype(float) @ reach.astype(float) > 0
+    return (reach & reach.T).astype(float)
+
+
 def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) -> tuple[Floats, Floats]:
     """Each absent state's long-run growth rate when rare, and the map over one period across the face."""
     xp, n, across = namespace(system, orbit, linear), family.n, linear.across
@@ -92,19 +100,15 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) ->
     if linear.invasions is None and not can_invade_in_groups(family):
         rates = orbit.mean(diagonal) + steep
         return rates, xp.diag(xp.where(absent, xp.exp(xp.clip(rates * period, -_LARGEST_LOG, _LARGEST_LOG)), 0.0))
-    reach = (
-        (across != 0).any(axis=(0, 1)) if linear.invasions is None else (linear.invasions != 0).any(axis=0)
-    ) | np.eye(n, dtype=bool)
-    for _ in range(n.bit_length()):
-        reach = reach.astype(float) @ reach.astype(float) > 0
-    same = (reach & reach.T).astype(float)
+    acts = (across != 0).any(axis=(0, 1)) if linear.invasions is None else (linear.invasions != 0).any(axis=0)
+    same = groups_of(acts | np.eye(n, dtype=bool))
     if linear.invasions is None:
         transfer, shift = _collocated(orbit, across * same[None, None], same)
     else:
         transfer, shift = linear.invasions + xp.diag((~absent).astype(float))[None], np.zeros(n)
     matrix, logs = _product(transfer * same[None], same)
     logs = logs + period * shift + xp.where(same > 0, steep[None], 0.0).sum(axis=1)
-    rates = xp.where(absent, logs + _log_radius(matrix, same, 45), 0.0) / period
+    rates = xp.where(absent, logs + log_radius(matrix, same, 45), 0.0) / period
     return rates, (absent.astype(float) * xp.exp(xp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)))[:, None] * matrix
 
 
@@ -116,7 +120,7 @@ def _collocated(orbit: Orbit, across: Floats, same: Matrix) -> tuple[Floats, Flo
     xp, n = namespace(orbit, across), len(same)
     period, eye = xp.exp(orbit.log_period), np.eye(n)[None, None]
     lift = xp.abs(xp.einsum("kjii->kji", across)).max(axis=2, keepdims=True) + 1 / period
-    shift = without_derivative(xp.exp(_log_radius(across + lift[..., None] * eye, same, 24)) - lift)
+    shift = without_derivative(xp.exp(log_radius(across + lift[..., None] * eye, same, 24)) - lift)
     local = local_matrices((period * orbit.widths)[:, None, None], across - shift[..., None] * eye)
     return inverse(local)[:, -n:] @ np.tile(np.eye(n), (DEGREE, 1)), orbit.mean(shift)
 
@@ -126,3 +130,25 @@ def by_modulus(matrix: Matrix) -> Floats:
     xp = namespace(matrix)
     values = eigenvalues(matrix)
     return values[xp.lexsort((-values.imag, -xp.abs(values)))]
+
+
+class Floquet(NamedTuple):
+    """The nontrivial multipliers inside the face, those with the ones across it, the trivial one, and invasion rates."""
+
+    inner: Complexes
+    every: Complexes
+    trivial: Floats
+    rates: Floats
+
+
+def stability(family: Family, system: System, orbit: Orbit, linear: Condensed, count: int) -> Floquet:
+    """All of that, with so many multipliers of each kind."""
+    if linear.coupling is not None:
+        from . import lagged_floquet
+
+        return lagged_floquet.stability(family, system, orbit, linear, count)
+    inner, trivial = monodromy(family, system, orbit, linear)
+    if not is_traced(system, orbit) and (system.chart.present | family.tallies).all():
+        return Floquet(*[by_modulus(inner)[:count]] * 2, trivial, np.zeros(family.n))
+    rates, outer = invasion(family, system, orbit, linear)
+    return Floquet(by_modulus(inner)[:count], by_modulus(inner + outer)[:count], trivial, rates)

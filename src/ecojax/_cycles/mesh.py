@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.radau import DEGREE, FIT, NODES, POWERS, SLOPE, WEIGHTS
-from .._support.arrays import Flags, Floats, Scalar, Vector
+from .._support.arrays import Flags, Floats, Integers, Scalar, Vector
 from .._support.tracing import namespace
 
 _GRID = np.linspace(-1, 1, 13)
@@ -93,17 +93,26 @@ def with_starts(u: Floats) -> Floats:
     return namespace(u).concatenate([starts(u)[:, None], u], axis=1)
 
 
+def _located(widths: Vector, where: Floats) -> tuple[Integers, Floats]:
+    """The interval that holds each of some places, and the powers of the place within it."""
+    xp, edges = namespace(widths, where), widths.cumsum()
+    k = xp.minimum(xp.searchsorted(edges, where).astype(int), len(widths) - 1)
+    s = 2 * (where - xp.asarray(edges)[k]) / xp.asarray(widths)[k] + 1
+    return k, xp.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1)
+
+
 def interpolate(u: Floats, widths: Vector, where: Floats) -> Floats:
     """The values at some phases in [0, 1]."""
-    xp = namespace(u, widths, where)
-    edges = widths.cumsum()
-    k = xp.minimum(xp.searchsorted(edges, where), len(widths) - 1)
-    s = 2 * (where - edges[k]) / widths[k] + 1
-    return xp.einsum(
-        "...p,...pn->...n",
-        xp.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1),
-        (FIT @ with_starts(u))[k],
-    )
+    xp, (k, powers) = namespace(u, widths, where), _located(widths, where)
+    return xp.einsum("...p,...pn->...n", powers, xp.asarray(FIT @ with_starts(u))[k])
+
+
+def stencil(widths: Vector, where: Floats) -> tuple[Integers, Floats, Floats]:
+    """For each of some places: its interval's nodes, counted from the mesh's start, and their weights in the value
+    and in the slope."""
+    xp, (k, powers) = namespace(widths, where), _located(widths, where)
+    nodes = DEGREE * k[..., None] + np.arange(DEGREE + 1).reshape(*[1] * k.ndim, -1)
+    return nodes, xp.tensordot(powers, FIT, 1), xp.tensordot(powers, SLOPE @ FIT, 1) / xp.asarray(widths)[k][..., None]
 
 
 def shares_needed(u: Floats, target: float = 1e-6, closed: bool = True) -> Floats:
