@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._cycles.settle import Outcome
+from .._cycles.sighting import Outcome
 from .._models.base import Model, check_model
 from .._models.names import find, initial_names
 from .._support.errors import InputError

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from .._compilation.scalars import MANY_POINTS
-from .._cycles.settle import Engine, Outcome, Sighting, begin, engine_for, observe, window_length
-from .._integration.coordinates import Start, has_empty, leave, start_at
+from .._cycles.settle import Engine, begin, engine_for, observe, unseeded, window_length
+from .._cycles.sighting import Outcome, Sighting
+from .._integration.coordinates import has_empty, leave
 from .._models.base import Model
 from .._steady.checks import examine_many, prepare_checks
 from .._steady.sides import resting_region
@@ -67,7 +68,7 @@ class RegimeJob:
             return observe(family, engine, shared[0], *row, shared[1], _RTOL)
 
         if engine not in self._mappers:
-            shared, row = (self.varied.structure.laws, 0.0), (theta, Start(x, x > 0, x))
+            shared, row = (self.varied.structure.laws, 0.0), (theta, unseeded(family, x))
             is_brief = self.count < MANY_POINTS and engine is not Engine.HYBRID
             self._mappers[engine] = Mapper(watch, shared, row, brief=is_brief)
         return self._mappers[engine]
@@ -118,13 +119,19 @@ class RegimeJob:
             for name, (shape, dtype) in self.layout().items()
         }
         xs, open_rows = np.where(family.tallies, 0.0, thetas[:, family.first_initial :]), np.arange(len(thetas))
-        start = self._seeding((), thetas) if has_empty(family, xs) else start_at(family, xs, xs)
+        start = (
+            self._seeding((), thetas)
+            if has_empty(family, xs) and engine is not Engine.DELAYED
+            else unseeded(family, xs)
+        )
         were_present, again = np.asarray(start.log), np.zeros(len(thetas), bool)
         history: list[Sighting] = []
         number = used = 0
         while len(open_rows) and used < most:
             seen = watch((self.varied.structure.laws, window_length(number)), (thetas[open_rows], start))
-            number, used, history = number + 1, used + window_length(number), [*history[1 - _HISTORY :], seen]
+            # With delays a start is large, and only the latest is needed.
+            history = [*(earlier._replace(start=None) for earlier in history[1 - _HISTORY :]), seen]
+            number, used = number + 1, used + window_length(number)
             seen = _with_extinction(seen, family.signed)
             if number >= _FIRST_IRREGULAR:
                 seen = _with_irregular(history, np.asarray(start.log) | family.signed)

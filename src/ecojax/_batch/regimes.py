@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._cycles.settle import Outcome
+from .._cycles.sighting import Outcome
 from .._models.base import Model, starting_state
 from .._models.groups import grouped
 from .._models.names import initial_names

@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cycles.collocation import System, as_orbit, condense, least_intervals, newton_steps, phase_row, pieces_of
-from .._cycles.floquet import by_modulus, invasion, monodromy
-from .._cycles.mesh import Orbit, Pieces, interpolate, remeshed, shares_needed, starts
+from .._cycles.collocation import as_orbit, condense, least_intervals, newton_steps, parts_needed, phase_row, pieces_of
+from .._cycles.floquet import stability
+from .._cycles.lagged import with_taps
+from .._cycles.mesh import Orbit, Pieces, interpolate, remeshed, starts
+from .._cycles.nodes import System
 from .._cycles.orbit import Solved
 from .._models import algebra
+from .._models.delays import delays_of, is_delayed
 from .._models.graph import values_on_face
 from .._models.hybrid import is_hybrid
 from .._numerics.continuation import End, Problem, Sample
@@ -19,8 +22,12 @@ from .._steady.kinds import MOVING, Escape
 from .._structure.varied import Varied
 from .._support.arrays import Complexes, Scalar, State, Vector
 
-_MOST_INTERVALS = 400
+_MOST_INTERVALS, _MOST_WITH_DELAYS = 400, 1000
 _MESH_ERROR = 1e-6
+# With delays this many more multipliers are followed.
+_MORE_MULTIPLIERS = 8
+# A cycle is at an equilibrium within this share of its swing.
+_AT_REST = 1e-3
 # A cycle of this amplitude has shrunk to a point, and one whose halves differ this little has half the period.
 _VANISHED = 4e-3
 # The parameter stands still if it has less than the first share of the tangent, and to rounding error at the second.
@@ -107,9 +114,8 @@ class CycleProblem(Problem):
         system, orbit = self.solved(sample)
         linear = condense(self.family, system, orbit)
         with np.errstate(all="ignore"):
-            matrix, trivial = monodromy(self.family, system, orbit, linear)
-            multipliers = by_modulus(matrix)[: self.chart.present.sum() - self.chart.laws.number - 1]
-            rates = invasion(self.family, system, orbit, linear)[0] if self.groups else np.zeros(0)
+            count = self.chart.present.sum() - self.chart.laws.number - 1 + _MORE_MULTIPLIERS * is_delayed(self.family)
+            multipliers, _, trivial, rates = stability(self.family, system, orbit, linear, int(count))
             rates = np.array([rates[group].max() for group in self.groups])
             # Below 1e-13 of the largest multiplier, the others are rounding error.
             logs = np.log(np.abs(multipliers) * (np.abs(multipliers) > 1e-13 * np.abs(multipliers).max(initial=0)))
@@ -128,8 +134,10 @@ class CycleProblem(Problem):
 
     def rebase(self, sample: Sample[Measured]) -> Sample:
         old = sample.data.orbit
-        shares = np.maximum(shares_needed(old.u, _MESH_ERROR), sample.data.least)
-        new = remeshed(old, min(int(shares.sum()) + 8, _MOST_INTERVALS), shares)
+        shares = np.maximum(parts_needed(self.family, old, _MESH_ERROR), sample.data.least)
+        new = remeshed(
+            old, min(int(shares.sum()) + 8, _MOST_WITH_DELAYS if is_delayed(self.family) else _MOST_INTERVALS), shares
+        )
         frame, heading = frame_for(new), sample.tangent / sample.frame.factors
         tangent = (
             np.append(interpolate(heading[:-2].reshape(old.u.shape), old.widths, new.phases), heading[-2:])
@@ -184,12 +192,19 @@ class CycleProblem(Problem):
         size = np.ptp(xs, axis=0)[inside] + np.finfo(float).tiny
         linear = algebra.with_slopes(self.family, algebra.rates)
         rates, slopes = linear.apart(values_on_face(self.family, linear.program, system.theta, xs))
-        slowest = np.argmin(np.abs(rates[:, inside] / size).max(axis=1))
+        speeds = np.abs(rates[:, inside] / size).max(axis=1)
+        if (delays := delays_of(self.family)) is not None:
+            # The rates under a constant past vanish wherever a cycle merely passes through an equilibrium.
+            taps = starts(with_taps(self.family, system.theta, orbit).reshape(*orbit.u.shape[:2], -1))
+            moved = np.abs(taps - delays.at_rest(starts(orbit.u))).max(axis=1) / np.ptp(orbit.u, axis=(0, 1)).max()
+            speeds = np.where(moved < _AT_REST, speeds, np.inf)
+        slowest = np.argmin(speeds)
         matrix = slopes[slowest][np.ix_(inside, inside)]
-        if not np.isfinite(matrix).all():
+        if not np.isfinite(matrix).all() or speeds[slowest] == np.inf:
             return False
         step, growth = np.linalg.lstsq(matrix, rates[slowest, inside], rcond=None)[0], np.linalg.eigvals(matrix).real
-        return bool(np.abs(step / size).max() < 1e-3 and growth.min() < 0 < growth.max())
+        is_saddle = delays is not None or growth.min() < 0 < growth.max()
+        return bool(np.abs(step / size).max() < _AT_REST and is_saddle)
 
     def fading(self, sample: Sample[Measured]) -> np.ndarray:
         """The populations that the tangent lowers all along the cycle, while it leaves the period as it is."""

@@ -6,7 +6,10 @@ import numpy as np
 
 from .._cycles.collocation import condense
 from .._cycles.guesses import from_hopf
+from .._cycles.lagged_floquet import mode_of
 from .._cycles.mesh import Orbit
+from .._cycles.nodes import System
+from .._models.family import Family
 from .._numerics.continuation import Sample, correct, is_inside
 from .._steady.points import HopfPoint
 from .._structure.varied import Varied
@@ -50,17 +53,40 @@ def seed_at_hopf(varied: Varied, point: HopfPoint) -> Seed:
     return _first(problem, guesses, problem.axis.coordinate(float(point.value)), shape, _HOPF_REACH)
 
 
-def seed_at_doubling(parent: CycleProblem, at: Sample) -> Seed:
-    """A cycle of twice the period, whose halves differ along the mode with the multiplier -1."""
-    system, orbit = parent.solved(at)
-    n = parent.family.n
-    response = condense(parent.family, system, orbit).response[:, :, :n]
+def _flipping_mode(family: Family, system: System, orbit: Orbit) -> np.ndarray:
+    """The perturbation at the nodes whose multiplier is -1."""
+    n, linear = family.n, condense(family, system, orbit)
+    if linear.coupling is not None:
+        return mode_of(family, orbit, linear.coupling.inside, linear.coupling.lags, system.chart.present, -1.0)
+    response = linear.response[:, :, :n]
     values, vectors = np.linalg.eig(np.linalg.multi_dot([np.eye(n), *response[::-1, -n:]]))
     mode, v = [], vectors[:, np.argmin(np.abs(values + 1))].real
     for block in response:
         mode.append((block @ v).reshape(-1, n))
         v = mode[-1][-1]
-    shape = np.concatenate([mode, -np.array(mode)])
+    return np.array(mode)
+
+
+def _invading_mode(family: Family, system: System, orbit: Orbit, new: np.ndarray) -> np.ndarray:
+    """The logarithms of rare invaders at the nodes. Without delays they follow their momentary growth rate."""
+    linear = condense(family, system, orbit)
+    if linear.coupling is not None:
+        mode = np.abs(mode_of(family, orbit, linear.coupling.outside, linear.coupling.lags, new, 1.0))[:, :, new]
+        return np.log(mode / mode.max() + np.finfo(float).eps)
+    across = np.nan_to_num(linear.across, posinf=0.0, neginf=0.0)
+    values, vectors = np.linalg.eig(across[:, :, new][:, :, :, new])
+    leading = np.argmax(values.real, axis=2)[:, :, None]
+    rates = np.take_along_axis(values.real, leading, 2)
+    growth = np.cumsum(np.exp(orbit.log_period) * orbit.weights * (rates - orbit.mean(rates))).reshape(rates.shape)
+    shares = np.abs(np.take_along_axis(vectors, leading[..., None], 3)[..., 0]) + _LEAST_SHARE
+    return growth - growth.max() + np.log(shares)
+
+
+def seed_at_doubling(parent: CycleProblem, at: Sample) -> Seed:
+    """A cycle of twice the period, whose halves differ along the mode with the multiplier -1."""
+    system, orbit = parent.solved(at)
+    mode = _flipping_mode(parent.family, system, orbit)
+    shape = np.concatenate([mode, -mode])
     doubled = Orbit(np.tile(orbit.u, (2, 1, 1)), np.tile(orbit.widths, 2) / 2, orbit.log_period + np.log(2))
     shape /= doubled._replace(u=shape).amplitude
     guesses = (doubled._replace(u=doubled.u + size * shape) for size in _FROM_DOUBLING)
@@ -70,17 +96,11 @@ def seed_at_doubling(parent: CycleProblem, at: Sample) -> Seed:
 
 
 def seed_at_invasion(parent: CycleProblem, at: Sample, group: np.ndarray, scale: np.ndarray) -> Seed:
-    """The cycle with a few invaders, which rise and fall as their momentary growth rate says."""
+    """The cycle with a few invaders."""
     system, orbit = parent.solved(at)
     face = parent.varied.structure.closure(group | parent.chart.present)
     new = face & ~parent.chart.present
-    across = np.nan_to_num(condense(parent.family, system, orbit).across, posinf=0.0, neginf=0.0)
-    values, vectors = np.linalg.eig(across[:, :, new][:, :, :, new])
-    leading = np.argmax(values.real, axis=2)[:, :, None]
-    rates = np.take_along_axis(values.real, leading, 2)
-    growth = np.cumsum(np.exp(orbit.log_period) * orbit.weights * (rates - orbit.mean(rates))).reshape(rates.shape)
-    shares = np.abs(np.take_along_axis(vectors, leading[..., None], 3)[..., 0]) + _LEAST_SHARE
-    profile = growth - growth.max() + np.log(shares * parent.chart.scale[new])
+    profile = _invading_mode(parent.family, system, orbit, new) + np.log(parent.chart.scale[new])
     typical = (scale[new] / np.exp(profile.max(axis=(0, 1)))).min()
 
     def guess(size: float) -> Orbit:

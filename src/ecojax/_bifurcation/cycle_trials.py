@@ -8,11 +8,13 @@ import numpy as np
 
 from .._cycles.guesses import from_trajectory
 from .._cycles.orbit import Solved
-from .._cycles.settle import Outcome, Sighting, engine_for, observe, settle
-from .._integration.coordinates import start_at
+from .._cycles.settle import engine_for, observe, settle, unseeded
+from .._cycles.sighting import Outcome, Sighting
+from .._models.delays import is_delayed
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
 from .._steady.relax import Fate, onto_totals
+from .._steady.relax_delayed import with_full_stages
 from .._structure.varied import Varied
 
 _MOST_TRIALS = 32
@@ -41,7 +43,7 @@ class Trial(NamedTuple):
 def prepare_trials(varied: Varied) -> None:
     """Begin to compile the simulations, so that the branches can be followed meanwhile."""
     family, theta = varied.family, varied.theta
-    start = start_at(family, np.ones(family.n), np.ones(family.n))
+    start = unseeded(family, np.ones(family.n))
     observe.prepare(family, engine_for(family), varied.structure.laws, theta, start, _STEPS, _TOLERANCE)
 
 
@@ -65,7 +67,7 @@ def trials_between_points(atlas: Atlas) -> list[Trial]:
     equilibria = [
         (q, track.problem.state(a.z + (b.z - a.z) * (q - a.z[-1]) / (b.z[-1] - a.z[-1])), a.margins[0] > 0)
         for track in atlas.tracks
-        if track.problem.chart.present.sum() - search.laws.number > 1
+        if track.problem.chart.present.sum() - search.laws.number > (not is_delayed(family))
         for a, b in pairwise(track.samples)
         for q in places
         if (a.z[-1] - q) * (b.z[-1] - q) < 0
@@ -92,7 +94,7 @@ def simulated_cycle(atlas: Atlas, trial: Trial, known: Sequence[Track]) -> Solve
     """A guess for the cycle that a trial reaches, unless it reaches none or a known one."""
     family, search, theta = atlas.family, atlas.search, atlas.varied.theta_at(trial.q)
     template = search.chart(theta, trial.x)._replace(region=None)
-    if (x := onto_totals(family, template, theta, trial.x)) is None:
+    if (x := onto_totals(family, template, theta, with_full_stages(family, theta, trial.x))) is None:
         return None
     seen = settle(family, search.laws, theta, x, trial.steps, _CLOSE_ENOUGH, _TOLERANCE)
     returns = seen.kind in (Outcome.CYCLE, Outcome.UNRESOLVED) and seen.gap < _USABLE

@@ -8,14 +8,15 @@ from .._models.family import Family
 from .._support.arrays import Elementwise, Flag, Scalar, Theta
 from .._support.tracing import choose, namespace, while_loop
 from .collocation import (
-    System,
     condense,
     converge,
     least_intervals,
+    parts_needed,
 )
-from .mesh import Orbit, interpolate, remeshed, shares_needed
+from .mesh import Orbit, interpolate, remeshed
+from .nodes import System
 from .orbit import Solved
-from .settle import RETURNS
+from .returns import RETURNS
 
 MOST_INTERVALS = 2000
 # A step that changes the logarithm of the period, or of the amplitude, by this much has landed on another branch.
@@ -92,7 +93,7 @@ def polish(family: Family, solved: Solved) -> tuple[Solved, bool]:
     orbit, ok = converge(family, *solved)
     for _ in range(4):
         cut = shortest(system, orbit) if ok else solved.orbit
-        shares = np.maximum(shares_needed(cut.u, _MESH_ERROR), least_intervals(cut, condense(family, system, cut)))
+        shares = np.maximum(parts_needed(family, cut, _MESH_ERROR), least_intervals(cut, condense(family, system, cut)))
         if (cut is orbit or not ok) and (shares.max() < _FINE_ENOUGH or len(shares) >= MOST_INTERVALS):
             break
         count = min(max(int(_SPARE * shares.sum()), len(shares)), MOST_INTERVALS)

@@ -12,8 +12,8 @@ from .._steady.systems import critical_pair
 from .._structure.totals import Reference
 from .._support.arrays import Count, Floats, Mask, Scalar, State, Theta, Vector
 from .._support.tracing import choose, namespace, on_host, while_loop
-from .collocation import System
 from .mesh import Orbit, even_mesh, phases, shares_needed
+from .nodes import System
 from .orbit import Solved
 from .settle import Engine, engine_for, recast, sample_path, sample_turn
 
@@ -66,7 +66,7 @@ def from_trajectory(
     chart = template._replace(
         present=logs | family.signed,
         scale=xp.where(family.signed, scale, 1.0),
-        reference=Reference.fixed(leave(start.y, start.log)),
+        reference=Reference.fixed(start.x0 if engine is Engine.DELAYED else leave(start.y, start.log)),
         rate=5 / period,
     )
     return Solved(

@@ -12,13 +12,14 @@ from .._compilation.kernels import compiled
 from .._integration.coordinates import EMPTIED
 from .._models import algebra
 from .._models.base import Model, starting_state
+from .._models.delays import refuse_delays
 from .._models.family import Family
 from .._numerics.newton import implicit
 from .._steady.chart import Chart, chart_on
 from .._steady.points import HopfPoint, Point
 from .._steady.solve import resolve_point
 from .._structure.totals import Reference
-from .._structure.varied import Varied, vary
+from .._structure.varied import Varied, require_totals, vary
 from .._support.arrays import Count, Elementwise, Flag, Floats, Scalar, State, Theta, Vector
 from .._support.errors import InputError, positive_number, whole_number
 from .._support.tracing import is_traced, namespace, nan_unless, on_host, raise_on_failure
@@ -37,7 +38,8 @@ from .forcing import forcing_of, repeats
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
 from .mesh import remeshed
 from .orbit import LimitCycle, Solved, describe
-from .settle import Engine, Outcome, begin, engine_for, settle
+from .settle import Engine, begin, engine_for, settle
+from .sighting import Outcome
 
 # The multipliers are trusted if the trivial one is this close to 1.
 TRUSTED_ERROR = 1e-5
@@ -146,6 +148,9 @@ def limit_cycle(
         for k, v in (("period", period), ("forcing_period", forcing_period))
     )
     forced = not algebra.is_autonomous(family)
+    require_totals(varied, "limit_cycle")
+    if forced or period is not None:
+        refuse_delays(family, "limit_cycle with forcing" if forced else "limit_cycle with period=")
     known_forcing = on_host(x0._solved.system.forcing) if isinstance(x0, LimitCycle) else None
     forcing = forcing_of(family, theta, forcing, known_forcing)
     if (

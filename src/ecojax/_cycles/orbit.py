@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._models.delays import is_delayed
 from .._models.family import Family
 from .._models.groups import in_words, pick, total_of
 from .._structure.tallies import tally_notes
@@ -13,9 +14,13 @@ from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Ve
 from .._support.files import PathLike, write_json
 from .._support.tables import show, table
 from .._support.tracing import is_single, is_traced, namespace
-from .collocation import System, condense, pieces_of
-from .floquet import by_modulus, invasion, monodromy
+from .collocation import condense, pieces_of
+from .floquet import stability
 from .mesh import Orbit
+from .nodes import System
+
+# A cycle with delays has infinitely many multipliers, and lists this many more than one without.
+_MORE_MULTIPLIERS = 6
 
 
 class Solved(NamedTuple):
@@ -34,6 +39,7 @@ class LimitCycle(eqx.Module):
         minimum, maximum, mean: The extrema and the time average of each state.
         multipliers: The Floquet multipliers: the trivial one, and then the others by decreasing modulus, those across
             the face included. A forced orbit has no trivial one. Each conserved total and each tally is left out.
+            With delays they are the leading ones.
         invasion_rates: For each absent state its long-run growth rate when rare, and zero for the others.
         stable: Whether every nontrivial multiplier is inside the unit circle, so nothing can invade either.
         error: The trivial multiplier's distance from 1, which checks the computation.
@@ -131,9 +137,8 @@ def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle
     system, orbit = solved
     xp, chart = namespace(solved), system.chart
     linear = condense(family, system, orbit)
-    inner, trivial = monodromy(family, system, orbit, linear)
-    rates, outer = invasion(family, system, orbit, linear)
-    others = by_modulus(inner + outer)[: family.n - chart.laws.number - family.tallies.sum() - (not forced)]
+    count = family.n - chart.laws.number - family.tallies.sum() - (not forced) + _MORE_MULTIPLIERS * is_delayed(family)
+    inner, others, trivial, rates = stability(family, system, orbit, linear, int(count))
     period = xp.exp(orbit.log_period)
 
     def densities(u: Floats) -> Floats:
@@ -161,5 +166,5 @@ def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle
         states=family.states,
         tallies=family.names(family.tallies),
         _solved=jax.lax.stop_gradient(solved) if is_traced(solved) else solved,
-        _attracts=xp.abs(by_modulus(inner)[0]) < 1,
+        _attracts=xp.all(xp.abs(inner) < 1),
     )

@@ -17,9 +17,9 @@ from .._steady.points import Point
 from .._steady.solve import carried_over
 from .._support.arrays import Floats, Scalar, Theta, Vector
 from .._support.tracing import nan_unless
+from . import floquet, lagged_floquet
 from .checks import follows_the_rates
 from .collocation import as_orbit, as_vector, condense, phase_row, residual, solve
-from .floquet import invasion, monodromy
 from .orbit import LimitCycle, Solved, describe
 
 
@@ -73,9 +73,12 @@ def _test(family: Family, kind: Kind, invader: int | None, solved: Solved) -> Sc
     if kind is Kind.HOMOCLINIC:
         return solved.orbit.log_period
     linear = condense(family, *solved)
+    maps: Any = floquet if linear.coupling is None else lagged_floquet
     if invader is not None:
-        return invasion(family, *solved, linear)[0][invader] * jnp.exp(solved.orbit.log_period)
-    matrix = monodromy(family, *solved, linear).matrix
+        return maps.invasion(family, *solved, linear)[0][invader] * jnp.exp(solved.orbit.log_period)
+    matrix = maps.monodromy(family, *solved, linear).matrix
+    if kind is Kind.TORUS and linear.coupling is not None:
+        return lagged_floquet.nearest_pair(matrix)
     if kind is Kind.TORUS:
         # The eigenvalues of the second compound matrix are the products of two multipliers.
         i, j = np.array(list(combinations(range(family.n), 2))).T

@@ -13,8 +13,9 @@ from .._numerics.linear import eigenvalues, solve
 from .._numerics.newton import Stopping, iterate
 from .._steady.chart import typical_rate
 from .._structure.laws import Laws
-from .._structure.totals import pin
-from .._support.arrays import Flag, Mask, Matrix, State, Theta
+from .._structure.totals import pins_of
+from .._support.arrays import Flag, Mask, Matrix, Scalar, State, Theta
+from .._support.tracing import only_if
 
 # Newton's method ends once the rates are this small beside their slopes.
 _AT_REST = Stopping(most_steps=12, tolerance=1e-11)
@@ -49,13 +50,18 @@ def judge_rest(
     y: State,
     low: Matrix,
     high: Matrix,
+    growth_at: Callable[[State, State], Scalar] | None = None,
 ) -> Rest:
-    """Judge the place y, given the bounds of the coordinates in each half of the window that led there."""
+    """Judge the place y, given the bounds of the coordinates in each half of the window that led there.
+
+    With delays, `growth_at` gives the rightmost root over the typical rate, from a state and its widths. Where it
+    gives NaN, the trajectory must have arrived.
+    """
     live = start.log | family.signed
     x = leave(y + offsets(jnp.where(start.log, y, 0.0)), start.log)
     widths, eye = jnp.where(start.log, x, start.scale), jnp.eye(family.n)
     # The totals stay those of y. Each replaces the rate of its pivot.
-    pins = pin(laws.weights(theta), live, widths)
+    pins = pins_of(laws, theta, live, widths)
     moves = live & pins.free
 
     def rates(change: State) -> State:
@@ -81,6 +87,10 @@ def judge_rest(
     matrix = pins.reduced(matrix)
     rate = typical_rate(matrix)
     growth = jnp.max(eigenvalues(matrix - rate * jnp.diag((~moves).astype(float))).real) / rate
+    if growth_at is not None:
+        root = x + jnp.where(live, widths * jnp.where(dies, _LEAST_SHARE - 1, change), 0.0)
+        own = only_if(late < _NEAR, lambda _: growth_at(root, widths), jnp.ones(()))
+        growth = jnp.where(jnp.isnan(own), jnp.maximum(growth, 0.0), own)
     has_arrived = (growth < _NEUTRAL) & (late < _ARRIVED)
     is_closing = (growth < -_NEUTRAL) & (late < _NEAR) & (late < _CLOSING * early)
     declines = jnp.all(~dies | (high[1] < high[0]))
