@@ -197,7 +197,8 @@ class Controller(diffrax.AbstractStepSizeController):
 
         if isinstance(y_error, Errors):
             fifth, third = mean_square(y_error.fifth), mean_square(y_error.third)
-            error = fifth * lax.rsqrt(fifth + _THIRD_WEIGHT * third + 1e-300)
+            # If the third overflows, the quotient would pass for no error at all.
+            error = jnp.where(third < jnp.inf, fifth * lax.rsqrt(fifth + _THIRD_WEIGHT * third + 1e-300), jnp.inf)
             factor = lax.rsqrt(jnp.sqrt(jnp.sqrt(error)))  # error^(-1/8), far cheaper than a power
             is_idle = (third < _IDLE**2 * fifth) & (factor < _GROW / 2)
         else:
