@@ -29,6 +29,7 @@ def command(
     if model:
         sub.add_argument("model", metavar="MODEL", help="a built-in model's name, or a .toml file")
         several(sub, "--set", "NAME=VALUE", "change a parameter, or an initial state as in 'S(0)=5'")
+        several(sub, "--history", "STATE=VALUE", "with a delay, a state before the start: a number or a formula in t")
     for output in outputs:
         sub.add_argument(
             f"--{output}",
@@ -210,10 +211,11 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
     files = {name: _file_input(*given) for name, given in inputs(options).items() if given[0] not in columns}
     if columns and columns.origin:
         files = {name: {**own, "origin": columns.origin, "time_unit": options.time_unit} for name, own in files.items()}
-    if files or vars(options).get("event"):
+    if files or vars(options).get("event") or vars(options).get("history"):
         from .._models.building import with_inputs
 
-        model = with_inputs(model, files, [event(text) for text in options.event])
+        events = [event(text) for text in getattr(options, "event", ())]
+        model = with_inputs(model, files, events, pairs(options.history, number_or_text))
     return model.replace(pairs(options.set, value_of))
 
 

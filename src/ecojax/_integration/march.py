@@ -124,13 +124,13 @@ def locate(stepper: Stepper, event: Event, march: March) -> tuple[Floats, Floats
 
     def one(row: Vector) -> tuple[Floats, Floats, Floats]:
         piece = Piece(row[2], row[1], row[3], row[4:].reshape(-1, len(march.slope)))
-        t = _root_on(event, piece, row[0], row[1])
+        t = root_on(event, piece, row[0], row[1])
         return (t, piece.at(t), piece.slope_at(t)) if stepper.is_dense else _stepped_onto(stepper, event, piece, t)
 
     return jax.vmap(one)(march.crossed[:-1])
 
 
-def _root_on(event: Event, piece: Piece, low: Scalar, high: Scalar) -> Floats:
+def root_on(event: Event, piece: Piece, low: Scalar, high: Scalar) -> Floats:
     """Newton's method, with bisection where that would leave the bracket."""
 
     def improve(_: Count, state: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats, Floats]:

@@ -79,13 +79,13 @@ def simulate(
         key: A JAX random key, or a seed. With the first and last time, it fixes the Brownian path.
         noise_rtol: What `rtol` is to a run without noise.
         history: For a model with delays, the past before ts[0]: a state, or a JAX function of the time that gives one.
-            By default it is x0. If there is neither x0 nor `model.initial`, the run starts where the history ends.
+            By default it is the model's own, or x0. If there is neither x0 nor `model.initial`, the run starts where the history ends.
         stored_steps: The most steps that the longest delay may span. A plain call raises it as needed, and under a
             transformation it is 1024.
     """
     family, leaves = split(model)
     ts = _times(ts)
-    history = _checked_history(model, family, leaves, history, ts[0])
+    history = _checked_history(model, family, leaves, history, x0, ts[0])
     x0 = starting_state(model, history.at(ts[0]) if x0 is None and model.initial is None and history else x0)
     limits = {"rtol": rtol, "atol": atol, "max_step": max_step, "max_steps": max_steps}
     limits = {k: v if is_traced(v) else positive_number(k, v) for k, v in limits.items() if v is not None}
@@ -151,20 +151,21 @@ def _padded(ts: Vector) -> Vector:
     return np.pad(ts, (0, max(_BLOCK, 2 ** (len(ts) - 1).bit_length()) - len(ts)), "edge")
 
 
-def _checked_history(model: Model, family: Family, leaves: Leaves, given: Any, t0: Floats) -> Any:
-    """A `History`, or None for a constant one. The delays are checked too, where their values are known."""
+def _checked_history(model: Model, family: Family, leaves: Leaves, given: Any, x0: Any, t0: Floats) -> Any:
+    """A `History`, or None for the model's own. The delays are checked too, where their values are known."""
     if (delays := delays_of(family)) is None:
         if given is not None:
             raise InputError("This model has no delay, so it has no use for a history. Leave out history=.")
         return None
-    from .delayed.history import history_of, require_densities
+    from .delayed.history import history_of, own_history, require_densities
 
-    history = None if given is None else history_of(model, given)
+    history = None if given is None else history_of(model, given, x0)
     if not is_traced(leaves):
         theta = np.concatenate([np.zeros(0), *leaves], axis=None)
         require_delays(family, theta)
-        if history is not None:
-            require_densities(model, history, t0 - delays.values(theta).max(), t0)
+        if history is not None or family.has_history:
+            past = history or own_history(family, starting_state(model, x0), leaves)
+            require_densities(model, past, t0 - delays.values(theta).max(), t0)
     return history
 
 
@@ -176,19 +177,35 @@ def _delayed(
     if is_traced(leaves, x0, ts, limits, history):
         return _traced_with_delay(family, plan, leaves, x0, ts, limits, history)
     limits = {name: float(value) for name, value in limits.items()}
+    run, status, stop = delayed_run(
+        family, plan, leaves, np.asarray(x0), np.asarray(ts), limits, history, stored is None
+    )
+    if status is not Status.OK:
+        with np.errstate(all="ignore"):
+            raise failure(family, leaves, status, stop, run, plan)
+    return jax.device_put(run)
+
+
+def delayed_run(
+    family: Family,
+    plan: Plan,
+    leaves: Leaves,
+    x0: State,
+    ts: Vector,
+    limits: Any,
+    history: Any = None,
+    may_grow: bool = True,
+) -> tuple[Trajectory, Status, Stop]:
+    """A plain run with delays. If it `may_grow`, it is repeated with more stored steps as needed."""
     while True:
         solved, path = on_host(_delayed_path(family, plan, leaves, x0, ts[0], _padded(ts), limits, history))
-        more = _MORE_STORED * plan.stored_steps
-        if solved.status != Status.FORGETS or stored is not None or more * family.n > _MOST_STORED:
+        plan = plan._replace(stored_steps=_MORE_STORED * plan.stored_steps)
+        if solved.status != Status.FORGETS or not may_grow or plan.stored_steps * family.n > _MOST_STORED:
             break
-        plan = plan._replace(stored_steps=more)
     solved = solved._replace(us=solved.us[: len(ts)], log=solved.log[: len(ts)])
     with np.errstate(all="ignore"):
-        run, status = _trajectory(family, leaves, np.asarray(x0), np.asarray(ts), solved)
-        if status != Status.OK:
-            stop = Stop(ts[0] + path.time, path.state, int(path.culprit))
-            raise failure(family, leaves, Status(int(status)), stop, run, plan)
-    return jax.device_put(run)
+        run, status = _trajectory(family, leaves, x0, ts, solved)
+    return run, Status(int(status)), Stop(ts[0] + path.time, path.state, int(path.culprit))
 
 
 _delayed_path = compiled(static=2, effort=Effort.SOME)(solve_delayed)

@@ -109,6 +109,15 @@ class Model(eqx.Module):
         return sum(own.default is own.empty and own.kind <= own.POSITIONAL_OR_KEYWORD for own in parameters) > 2
 
     @property
+    def _has_history(self) -> bool:
+        """Whether the model's text declares the past before a run."""
+        return False
+
+    def _history_at(self, t: Scalar, x0: State) -> State:
+        """That past, given the initial state."""
+        return x0
+
+    @property
     def _is_text(self) -> bool:
         """Whether the rates are equation text, and so hold none of a user's code."""
         return False

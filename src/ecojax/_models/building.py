@@ -13,7 +13,7 @@ from .blocks import Texts, axes_from, by_name, parse_block
 from .delay_text import check_delays
 from .delays import NOT_HYBRID, require_delays
 from .equations import EquationModel, Parsed, infected_in, source_of
-from .events import Names, parse_event, plain_events
+from .events import Names, parse_assignments, parse_event, plain_events
 from .expression import PAST, Form, Syntax, is_non_negative, names_in
 from .family import flatten
 from .groups import entry_name, members_of, split_entry
@@ -42,6 +42,7 @@ def from_equations(
     events: Sequence[Mapping[str, Any]] | None = None,
     indices: Mapping[str, Any] | None = None,
     noise: Mapping[str, float | str] | None = None,
+    history: Mapping[str, float | str] | None = None,
 ) -> Model:
     """Build a model from the right-hand side of each state. The text is parsed, never executed.
 
@@ -69,6 +70,8 @@ def from_equations(
             beyond the ends, unless the index is given as in `{"size": 20, "ends": "wrap"}`, or "nearest".
         noise: The process noise of some states, each a number or a parameter's name. It acts only in a run that is
             given a random key.
+        history: With delays, the past of some states before a run, each a number or an expression such as
+            "N*exp(r*t)". A state's name stands for its initial value, at which the others have always been.
     """
     equations = _table("equations", equations, has_brackets=True, keys_are_states=True)
     definitions = _table("definitions", definitions, has_brackets=True)
@@ -129,6 +132,11 @@ def from_equations(
     in_events = [tree for own in changes for tree in (*own.terms, *dict(own.assignments).values())]
     if has_delays and (inputs or events) or any(PAST in names_in(tree) for tree in in_events):
         raise InputError(NOT_HYBRID)
+    history = _table("history", history, has_brackets=True)
+    past = parse_assignments(history, "the history", names, "{}")
+    if past and (not has_delays or any(PAST in names_in(tree) for _, tree in past)):
+        raise InputError("A history is for a model with delays, and cannot itself hold one.")
+    source |= {"history": history} if history else {}
     chosen = tuple(state for state in all_states if state in populations)
     program = Parsed(
         states=all_states,
@@ -139,6 +147,7 @@ def from_equations(
         memories=tuple((chains[name], signals[name]) for name in chains),
         varying=frozenset(varying),
         has_delays=has_delays,
+        history=past,
         infected=_infected(infected, all_states, own_indices),
         noise=declared,
         inputs=tuple((name, own.holds) for name, own in tables.items()),
@@ -155,15 +164,23 @@ def from_equations(
     return model if initial is None else model.replace(initial=initial)
 
 
-def with_inputs(model: Model, inputs: Mapping[str, Any], events: Sequence[Mapping[str, Any]] = ()) -> Model:
-    """A model of equations with other inputs and further events. An input may take the place of a parameter."""
+def with_inputs(
+    model: Model,
+    inputs: Mapping[str, Any],
+    events: Sequence[Mapping[str, Any]] = (),
+    history: Mapping[str, Any] | None = None,
+) -> Model:
+    """A model of equations with other inputs, further events and more history. An input may replace a parameter."""
     if (source := source_of(model)) is None:
-        raise InputError("Inputs and events need a model from ej.from_equations or a model file, and not a class.")
+        raise InputError(
+            "Inputs, events and a history as text need a model from ej.from_equations or a model file, and not a class."
+        )
     known = [*source.get("inputs", ()), *model.parameters]
     inputs = {resolve("input or parameter", name, known): given for name, given in inputs.items()}
     parameters = {name: value for name, value in model.parameters.items() if name not in inputs}
     source["inputs"] = {**source.get("inputs", {}), **inputs}
     source["events"] = [*source.get("events", ()), *events]
+    source["history"] = {**source.get("history", {}), **(history or {})}
     return from_equations(**source, parameters=parameters, initial=model.initial, infected=infected_in(model))
 
 

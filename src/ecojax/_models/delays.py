@@ -12,7 +12,7 @@ import numpy as np
 
 from .._graph import floats
 from .._graph.calculus import slopes
-from .._graph.nodes import ZERO, Node
+from .._graph.nodes import TIME, ZERO, Node, Op, remake, rewritten, state
 from .._graph.program import Inputs, Program
 from .._graph.terms import as_text
 from .._support.arrays import Elementwise, Floats, Scalar, State, Theta
@@ -22,7 +22,9 @@ from .._support.tracing import namespace
 from .base import Model, Past, signed_states, vector_field
 from .expression import MAX_DELAYS
 from .family import Family, split
+from .graph import graph_of
 from .hybrid import is_hybrid
+from .switching import all_changes
 
 # The most delayed values that a model could use: its states times its delays.
 _MOST_VALUES = 20_000
@@ -177,12 +179,26 @@ def _delays_asked(family: Family) -> list[Node]:
     return found
 
 
+def under_any_past(family: Family) -> list[Node]:
+    """The rates with each tap as an arbitrary multiple of its state. What holds for these holds whatever the past."""
+    if (delays := delays_of(family)) is None:
+        return all_changes(family)
+
+    def untied(node: Node, args: list[Node]) -> Node:
+        if node.op is not Op.STATE or (tap := node.value - family.n) < 0:
+            return remake(node, args)
+        return state(int(delays.sources[tap])) / (1 + (tap + 1.0) * lengths[delays.which[tap]] * TIME**2)
+
+    lengths = delays.lengths.nodes()
+    return family.derived("any past", lambda: rewritten(graph_of(delays.unfolded).rates[: family.n], untied))
+
+
 def require_delays(family: Family, thetas: np.ndarray) -> None:
-    """Refuse a delay that is negative at some numbers, or at any of some rows of them."""
+    """Refuse a delay that is negative at some numbers, or at any of some rows of them. NaN stands for what is unknown."""
     if (delays := delays_of(family)) is None:
         return
     for node, values in zip(delays.lengths.nodes(), np.atleast_2d(delays.values(thetas)).T):
-        if len(wrong := values[~((values >= 0) & (values < np.inf))]):
+        if len(wrong := values[(values < 0) | (values == np.inf)]):
             raise InputError(
                 f"The delay {as_text(node, family.states, family.parameter_names)} is {wrong[0]:g}. A negative delay "
                 "would look into the future, and is not supported: it must be a number from 0 up."

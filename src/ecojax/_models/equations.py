@@ -14,7 +14,7 @@ from .._support.errors import InputError
 from .._support.tables import ends as ends_of
 from .._support.tracing import namespace
 from .base import Model, Past, as_parameter, constant_past
-from .events import Event, event_in_words
+from .events import Assignments, Event, event_in_words
 from .expression import PAST, Form, Syntax, evaluate, names_in
 from .groups import blocks_of, by_block, groups_of, split_entry
 from .indices import Arrays, Ends, Index
@@ -37,6 +37,7 @@ class Parsed:
     memories: tuple[tuple[tuple[str, ...], Syntax], ...]
     varying: frozenset[str]
     has_delays: bool
+    history: Assignments
     infected: tuple[str, ...]
     noise: Declared
     # Each input, and whether it holds its values between rows; and the date at each one's time zero.
@@ -102,6 +103,13 @@ class EquationModel(Model):
         return self._program.has_delays
 
     @property
+    def _has_history(self) -> bool:
+        return bool(self._program.history)
+
+    def _history_at(self, t: Scalar, x0: State) -> State:
+        return self._assigned(self._program.history, t, x0)
+
+    @property
     def _is_text(self) -> bool:
         return True
 
@@ -150,17 +158,23 @@ class EquationModel(Model):
 
     def _after_event(self, number: int, t: Scalar, x: State) -> State:
         """The state after an event. It may have further entries after the model's own."""
+        return self._assigned(self._program.events[number].assignments, t, x)
+
+    def _assigned(self, assignments: Assignments, t: Scalar, x: State) -> State:
         scope, after = scope_of(self, t, x[: len(self.states)]), jnp.asarray(x)
-        for name, tree in self._program.events[number].assignments:
+        for name, tree in assignments:
             places, value = blocks_of(self.states)[name], evaluate(tree, scope, self._program.varying)
             first, size = np.min(places), np.size(places)
             after = jnp.concatenate([after[:first], jnp.ravel(value), after[first + size :]])
-        return jnp.where(self._set_by(number, len(after)), after, x)
+        return jnp.where(self._covered(assignments, len(after)), after, x)
 
     def _set_by(self, number: int, count: int) -> np.ndarray:
         """Which of `count` states an event sets."""
+        return self._covered(self._program.events[number].assignments, count)
+
+    def _covered(self, assignments: Assignments, count: int) -> np.ndarray:
         is_set = np.zeros(count, bool)
-        for name, tree in self._program.events[number].assignments:
+        for name, tree in assignments:
             is_set[blocks_of(self.states)[name]] = tree.value.covered if tree.kind is Form.CASES else True
         return is_set
 
@@ -190,6 +204,7 @@ class EquationModel(Model):
             lines.append(f"{name} = input of {table.times.shape[-1]} rows, {INTERPOLATIONS[holds]}")
         lines += [_index_in_words(name, index) for name, index in self._program.indices]
         lines += [f"{name} has process noise {size}" for name, size in self._noise]
+        lines += [f"{name} was {text} before the start" for name, text in source.get("history", {}).items()]
         lines += map(event_in_words, source.get("events", ()))
         head, _, rest = super().__repr__().partition("\n")
         return "\n".join([head, *lines, rest])

@@ -20,6 +20,9 @@ MAX_EVENTS, MAX_TIMES, MAX_COMPARISONS = 100, 100_000, 10
 _COMPARISON = re.compile(r"(<=|>=|≤|≥|<|>)")
 _EXAMPLE = '{"every": 1, "set": {"N": "N/2"}}'
 
+# Some states or groups, each with an expression for its value.
+Assignments = tuple[tuple[str, Syntax], ...]
+
 
 class Timing(enum.StrEnum):
     """What sets an event off. Each value is the key that a user writes."""
@@ -41,7 +44,7 @@ class Event(NamedTuple):
     timing: Timing
     terms: tuple[Syntax, ...]
     dates: tuple[float, ...]
-    assignments: tuple[tuple[str, Syntax], ...]
+    assignments: Assignments
 
 
 class Names(NamedTuple):
@@ -90,10 +93,11 @@ def parse_event(event: Mapping[str, Any], number: int, names: Names) -> Event:
         terms = _series(event, where, names)  # type: ignore[assignment]
     else:
         terms = (_condition(event["when"], f"the condition of {where}", names),)  # type: ignore[assignment]
-    return Event(timing, terms, dates, _assignments(event["set"], where, names))
+    return Event(timing, terms, dates, parse_assignments(event["set"], where, names))
 
 
-def _assignments(changes: Mapping[str, Any], where: str, names: Names) -> tuple[tuple[str, Syntax], ...]:
+def parse_assignments(changes: Mapping[str, Any], where: str, names: Names, part: str = "the new {}") -> Assignments:
+    """The values that some states are given. `part` names one of them in a message."""
     found = {}
     for name, texts in by_name(changes).items():
         if find(name, names.known) and not find(name, names.states):
@@ -103,9 +107,7 @@ def _assignments(changes: Mapping[str, Any], where: str, names: Names) -> tuple[
         state = resolve(f"state in {where}:", name, names.states)
         if state in found:
             raise InputError(f"In {where}: {state} is set twice.")
-        found[state] = parse_block(
-            state, texts, names.known, f"the new {{}} of {where}", names.varying, names.arrays, False
-        )
+        found[state] = parse_block(state, texts, names.known, f"{part} of {where}", names.varying, names.arrays, False)
     return tuple(found.items())
 
 

@@ -51,6 +51,7 @@ class Family:
         is_text: Whether the rates are equation text, and so hold none of a user's code.
         is_driven: Whether the model has inputs or events.
         looks_back: Whether it takes a past. Its `program` is then for a constant one; see `delays`.
+        has_history: Whether its text declares the past before a run.
     """
 
     def __init__(self, outline: Outline) -> None:
@@ -67,7 +68,7 @@ class Family:
         self.numbers, self.is_driven = numbered._numbers, numbered._driven is not None
         _refuse_hidden_drive(numbered)
         self.program, self.is_text = self.trace(vector_field), numbered._is_text
-        self.looks_back = numbered._looks_back
+        self.looks_back, self.has_history = numbered._looks_back, numbered._has_history
         self._derived: dict[Hashable, Any] = {}
         self._key = (outline, self.program, self.tallies.tobytes())
         self._hash = hash(self._key)

@@ -14,7 +14,10 @@ from .parameter_tables import names_a_file
 
 VERSION = 1
 MAX_BYTES = 1_000_000
-_TABLES = ("equations", "parameters", "initial", "definitions", "memory", "inputs", "events", "indices", "noise")
+_TABLES = (
+    *("equations", "parameters", "initial", "definitions", "memory"),
+    *("inputs", "events", "indices", "noise", "history"),
+)
 _SETTINGS = ("version", "positive", "states", "infected", "name", "description")
 # What word processors put in place of the plain characters that TOML needs.
 _PLAIN = str.maketrans(
@@ -27,7 +30,7 @@ def load_model(path: PathLike) -> Model:
     """Read a model from a TOML file.
 
     The tables are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally `[initial]`,
-    `[definitions]`, `[indices]`, `[memory]`, `[inputs]`, `[noise]` and `[[events]]`. Above them can stand `positive`,
+    `[definitions]`, `[indices]`, `[memory]`, `[inputs]`, `[noise]`, `[history]` and `[[events]]`. Above them can stand `positive`,
     `states`, `infected`, `name`, `description` and `version = 1`. Other files are looked for beside the model file.
     """
     content = read_bytes(path, MAX_BYTES)

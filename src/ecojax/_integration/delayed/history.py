@@ -1,5 +1,6 @@
 """The past before a run, as a user gives it."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 
 from ..._graph.adapter import Traced
 from ..._models.base import Model, as_state, signed_states, starting_state
-from ..._support.arrays import Floats, Scalar, State
+from ..._models.family import Family
+from ..._support.arrays import Floats, Leaves, Scalar, State
 from ..._support.errors import InputError
 from ..._support.tracing import is_traced, traceable
 
@@ -32,8 +34,25 @@ class History(NamedTuple):
         return self.numbers[0] if self.formula is None else self.formula(self.numbers, jnp.asarray(t, float))
 
 
-def history_of(model: Model, given: Any) -> History:
-    """From a state, or from a function of the time that gives one."""
+def own_history(family: Family, x0: State, leaves: Leaves) -> History:
+    """That which a model's text declares, and otherwise x0."""
+
+    def formula(numbers: tuple[Floats, ...], t: Scalar) -> State:
+        return family.build(numbers[1:])._history_at(t, numbers[0])
+
+    def make() -> Formula | None:
+        shapes = tuple(jax.ShapeDtypeStruct(shape, float) for shape in ((family.n,), *family.shapes))
+        return Formula(formula, shapes, np.zeros(())) if family.has_history else None
+
+    own = family.derived("history", make)
+    return History(own, (x0, *leaves) if own else (x0,))
+
+
+def history_of(model: Model, given: Any, x0: Any) -> History:
+    """From a state, or from a function of the time that gives one. What a mapping leaves out stays at x0."""
+    if isinstance(given, Mapping) and (x0 is not None or model.initial is not None):
+        changes = {f"{name}(0)": value for name, value in given.items()}
+        given = model.replace(initial=starting_state(model, x0)).replace(changes).initial
     if not callable(given):
         return History(None, (starting_state(model, given, "history"),))
     with traceable():
