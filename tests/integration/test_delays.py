@@ -132,6 +132,34 @@ def test_states_that_fill_only_after_a_delay_and_a_stage_that_empties():
         ej.simulate(STAGES, None, ts, history=[1, 0, 0, 0, 0])
 
 
+def test_an_inflow_reaches_a_population_that_has_all_but_vanished():
+    """Virus clears by a factor exp(-c tau) before the first infected cells make more."""
+    s, d, k, a, burst, c = 1e4, 0.01, 2.4e-8, 1.0, 3000.0, 23.0
+    equations = {"T": "s - d*T - k*T*V", "I": "k*T(t - tau)*V(t - tau) - a*I", "V": "burst*a*I - c*V"}
+    model = ej.from_equations(equations, {"s": s, "d": d, "k": k, "a": a, "burst": burst, "c": c, "tau": 1.0})
+
+    def by_scipy(tau, end):
+        state, past = [1e6, 0, 1e-3], lambda t: [1e6, 0, 0]
+        for start in np.arange(0, end, tau):
+
+            def rates(t, x, past=past):
+                (T, I, V), (old_T, _, old_V) = x, past(t - tau)
+                return [s - d * T - k * T * V, k * old_T * old_V - a * I, burst * a * I - c * V]
+
+            span = (start, min(start + tau, end))
+            run = solve_ivp(rates, span, state, "DOP853", rtol=1e-12, atol=1e-30, dense_output=True)
+            state, past = run.y[:, -1], run.sol
+        return state
+
+    def at(tau, end):
+        return jnp.asarray(ej.simulate(model.replace(tau=tau), [1e6, 0, 1e-3], [0, end], history={"V": 0}).ys)[-1]
+
+    for tau, end in ((3.0, 29.0), (4.0, 29.0), (5.0, 29.0), (40.0, 85.0)):
+        close(at(tau, end), by_scipy(tau, end), 1e-7)
+    slope = (by_scipy(4.0001, 29.0) - by_scipy(3.9999, 29.0)) / 2e-4
+    close(jax.jacfwd(at)(4.0, 29.0)[1:], slope[1:], 1e-5)
+
+
 def test_a_class_gives_the_same_as_text():
     class Gestation(ej.Model):
         states = ("N", "P")
@@ -165,3 +193,12 @@ def test_wrong_calls(options, message):
 def test_a_history_needs_a_delay():
     with pytest.raises(ej.InputError, match="no delay"):
         ej.simulate(ej.models.LotkaVolterra(), [1, 1], [0, 1], history=[1, 1])
+
+
+def test_a_history_in_a_file_and_a_brief_pulse(tmp_path):
+    """x' = x(t - 2) integrates the history 3 t², and y the pulse, whose area is 0.01 sqrt(pi)."""
+    (tmp_path / "past.toml").write_text(
+        '[equations]\nx = "x(t - 2)"\ny = "exp(-((t - 1.3)/0.01)^2)"\n[initial]\nx = 3\ny = 1\n[history]\nx = "x*t^2"'
+    )
+    model = ej.load_model(tmp_path / "past.toml")
+    close(ej.simulate(model, None, [0, 2]).ys[-1], [3 + 8, 1 + 0.01 * np.sqrt(np.pi)], 1e-9)

@@ -25,9 +25,8 @@ _VERY_SHORT = 0.25
 _REACH = 4.0
 # The history is read at least this share of the time before its end, where it may jump.
 _BEFORE_THE_END = 1e-14
-# A population that began at zero gets a logarithm once its e-folding time is this share of the time since the start.
-# Any sooner, the rounding error of the time would show in its rate.
-_SETTLED = 1e-3
+# Below this logarithm a population is lost without it. It then surges only at a rate that needs an inflow.
+_LEAST_LOGARITHM, _FED_RATE = -700.0, 1e100
 # The first outputs of the tableau are the change and its two errors.
 _ENDS = 3
 
@@ -57,6 +56,8 @@ class Choices(NamedTuple):
     Attributes:
         length: That of the step, unless it `ends_on_break` number `next_break`.
         log, may_be_log: The coordinates that are logarithms, and those that become so when they can.
+        instant: A population that grows by its own size within this time surges. Its logarithm would then show the
+            rounding error of the time, so it goes without.
         is_early: For each delay, whether it still reaches back before the start.
         is_blank: Whether the ring is still empty.
         cursors, starts: As in `memory.numbers_at`, for each delay.
@@ -67,6 +68,7 @@ class Choices(NamedTuple):
     next_break: Count
     log: Mask
     may_be_log: Mask
+    instant: Scalar
     is_early: Flags
     is_blank: Flag
     cursors: Integers
@@ -104,8 +106,15 @@ class _Taps(NamedTuple):
         )
 
 
-def attempt(delays: Delays, constants: Constants, motion: Motion, choices: Choices) -> tuple[Attempt, Mask]:
-    """One step, and the coordinates that are logarithms after it."""
+class Logs(NamedTuple):
+    """The coordinates that are logarithms after a step, and the logarithms that surged in it."""
+
+    following: Mask
+    surging: Mask
+
+
+def attempt(delays: Delays, constants: Constants, motion: Motion, choices: Choices) -> tuple[Attempt, Logs]:
+    """One step."""
     (t, y, guess, _), tableau, sources = motion, dense_tableau(), delays.sources
     end = jnp.where(choices.ends_on_break, constants.breaks[choices.next_break], t + choices.length)
     h = end - t
@@ -137,13 +146,20 @@ def attempt(delays: Delays, constants: Constants, motion: Motion, choices: Choic
     row = memory.row_of(t, jnp.where(h > 0, h, 1.0), choices.log, jnp.concatenate([y[None], outputs[_ENDS:]]))
     mismatch = jnp.where(h > 0, taps.from_row(row[sources], now) - guessed, 0.0)
 
-    arrives = (
-        choices.may_be_log & ~choices.log & (moved > 0) & (_SETTLED * end * jnp.abs(change) <= h * moved) & (h > 0)
-    )
+    is_calm = (moved > 0) & (choices.instant * jnp.abs(change) <= h * moved) & (h > 0)
+    arrives = choices.may_be_log & ~choices.log & is_calm
     following = jnp.where(arrives, jnp.log(jnp.where(arrives, moved, 1.0)), moved)
     next_log = choices.log | arrives
     next_guess = jnp.where((arrives | (h == 0))[:, None], memory.constant_row(end, following, next_log), row)
-    return Attempt(end, moved, fifth, third, row, mismatch, following, next_guess), next_log
+    step = Attempt(end, moved, fifth, third, row, mismatch, following, next_guess)
+    return step, Logs(next_log, _surging(y, slopes, choices))
+
+
+def _surging(y: State, slopes: Matrix, choices: Choices) -> Mask:
+    """The logarithms that surge at the first stage where any does. Later stages are spoilt by it."""
+    least = jnp.where(y > _LEAST_LOGARITHM, 1 / choices.instant, _FED_RATE)
+    surges = choices.log[None] & (slopes > least[None])
+    return surges[jnp.argmax(surges.any(axis=1))]
 
 
 def _earlier_values(

@@ -18,19 +18,19 @@ from ..._models.family import Family
 from ..._models.outflows import delayed_outflows
 from ..._support.arrays import Count, Flag, Floats, Integers, Leaves, Mask, Scalar, State
 from ..._support.tracing import choose
-from ..accuracy import LOG_ROUNDING, RESOLUTION, Accuracy, accuracy_for
+from ..accuracy import RESOLUTION, Accuracy, accuracy_for
 from ..coordinates import start_at
 from ..saving import Status
 from ..solve import STORED_STEPS
-from ..solver import Controller, Errors, Stride
-from ..variational import pushed, widened
+from ..solver import Stride
+from ..variational import pushed
 from . import memory
 from .breaks import breaks_of
-from .history import History
+from .history import History, own_history
+from .judge import OF_THE_LARGEST, SATURATED, Judge
+from .pulses import may_skip_a_pulse
 from .step import Attempt, Choices, Constants, Motion, attempt
 
-# The polynomial of a step is less accurate than its end, and later steps read it. So the tolerance is this share.
-_FOR_THE_POLYNOMIAL = 0.1
 # The first step is this share of the longest delay, or of the run.
 _FIRST_SHARE = 0.05
 # A step of up to this many delays is cut to one, which is cheaper than repeating it.
@@ -39,13 +39,12 @@ _WORTH_REPEATING = 4.0
 _MOST_ROUNDS, _SHRINK, _MANY_ROUNDS = 7, 0.4, 4
 # A step below this share of the time is not stored. The one before it holds there.
 _SLIVER = 1e-13
-# For a population with no logarithm, the absolute error in tolerances: of the largest state, and of its own largest.
-_OF_THE_LARGEST, _OF_ITS_EXTENT = 1e-6, 1e-3
-# Such a population is negative once it is this many tolerances of its largest value below zero.
+# An instant is this share of the time since the start, which counts up to this many of the longest delay.
+_INSTANT, _RECENT = 1e-6, 20.0
+# A surging population loses its logarithm when a step of this many instants has failed.
+_FEW_INSTANTS = 100.0
+# A population with no logarithm is negative once it is this many tolerances of its largest value below zero.
 _BELOW_ZERO = 1e4
-# The effect of an absent invader grows without bound. It is held at this size so that the others stay finite.
-_SATURATED = 1e100
-_ORDER = 8
 
 
 class Given(NamedTuple):
@@ -55,11 +54,6 @@ class Given(NamedTuple):
     leaves: Leaves
     origin: Scalar
     history: History | None
-
-    @property
-    def past(self) -> History:
-        """The history, which by default is x0."""
-        return self.history or History(None, (self.x0,))
 
 
 class Walk(NamedTuple):
@@ -83,6 +77,15 @@ class Walk(NamedTuple):
     cursors: Integers
     rounds: Count
     status: Count
+
+
+def blank_walk(family: Family) -> Walk:
+    """Zeros in the shape of a walk."""
+    n, count, zero = family.n, len(delays_of(family).lengths.outputs), np.zeros((), int)  # type: ignore[union-attr]
+    motion = Motion(np.zeros(()), np.zeros(n), np.zeros((n, memory.WIDTH)), np.zeros((STORED_STEPS, n, memory.WIDTH)))
+    return Walk(
+        motion, None, np.zeros(n, bool), np.zeros(n), *np.zeros(2), zero, zero, np.zeros(count, int), zero, zero
+    )
 
 
 def _along(fn: Any, value: Any, changes: Any) -> tuple[Any, Any]:
@@ -118,17 +121,20 @@ class Walker:
     ) -> "Walker":
         """`limits` are the arguments of `accuracy_for`. The delays are moved `apart` by up to a share of themselves."""
 
+        def past_of(own: Given) -> History:
+            return own.history or own_history(family, own.x0, own.leaves)
+
         def constants_of(own: Given) -> tuple[Constants, Integers]:
             lengths = delays_of(family).values(family.pack(own.leaves))  # type: ignore[union-attr]
             lengths *= 1 + apart * np.sin(np.arange(len(lengths)) ** 2.0)
             breaks = breaks_of(lengths)
-            return Constants(own.leaves, own.origin, own.past, lengths, breaks.times), breaks.firsts
+            return Constants(own.leaves, own.origin, past_of(own), lengths, breaks.times), breaks.firsts
 
         (constants, firsts), changes = _along(constants_of, given, directions)
         if directions is not None:
-            changes = changes._replace(leaves=directions.leaves, origin=directions.origin, history=directions.past)
+            changes = changes._replace(leaves=directions.leaves, origin=directions.origin, history=past_of(directions))
         x0 = lax.stop_gradient(given.x0)
-        sizes = jnp.where(x0 == 0, jnp.abs(given.past.at(given.origin - constants.delays.max())), x0)
+        sizes = jnp.where(x0 == 0, jnp.abs(constants.history.at(given.origin - constants.delays.max())), x0)
         accuracy = accuracy_for(start_at(family, *[lax.stop_gradient(sizes)] * 2), **limits)
         return cls(family, given, directions, accuracy, lax.stop_gradient(horizon), constants, changes, firsts)
 
@@ -152,8 +158,7 @@ class Walker:
             return Motion(jnp.zeros(()), y, row, jnp.broadcast_to(row, (stored_steps, *row.shape))), None
 
         (motion, _), changes = _along(motion_of, self.given, self.directions)
-        span = jnp.minimum(jnp.where(lengths.max() > 0, lengths.max(), jnp.inf), self.horizon)
-        size = jnp.minimum(_FIRST_SHARE * jnp.where(span < jnp.inf, span, 1.0), self.accuracy.max_step)
+        size = jnp.minimum(self._first_size, self.accuracy.max_step)
         status = jnp.select(
             [jnp.any(lengths < 0), ~jnp.all(jnp.isfinite(lengths)) | jnp.isnan(self.horizon)],
             [Status.NEGATIVE_DELAY, Status.NOT_FINITE],
@@ -166,6 +171,12 @@ class Walker:
     def _lengths(self) -> Floats:
         return lax.stop_gradient(self.constants.delays)
 
+    @property
+    def _first_size(self) -> Scalar:
+        longest = self._lengths.max()
+        span = jnp.minimum(jnp.where(longest > 0, longest, jnp.inf), self.horizon)
+        return _FIRST_SHARE * jnp.where(span < jnp.inf, span, 1.0)
+
     def _choices(self, walk: Walk) -> Choices:
         t, ring, breaks = lax.stop_gradient((walk.motion.t, walk.motion.ring, self.constants.breaks))
         lengths, starts = self._lengths, memory.starts_after(ring, walk.count, walk.cursors)
@@ -177,60 +188,36 @@ class Walker:
             next_break=walk.next_break,
             log=walk.log,
             may_be_log=self.may_be_log,
+            instant=_INSTANT * (jnp.minimum(t, _RECENT * lengths.max()) + self._first_size),
             is_early=self.first_breaks >= walk.next_break,
             is_blank=walk.count == 0,
             cursors=walk.cursors,
             starts=starts,
         )
 
-    def _tolerances(self, walk: Walk) -> Accuracy:
-        rtol, signed = self.accuracy.rtol, self.family.signed
-        largest = jnp.where(walk.extent.max() > 0, walk.extent.max(), 1.0)
-        plain = rtol * (_OF_THE_LARGEST * largest + _OF_ITS_EXTENT * walk.extent)
-        absolute = jnp.where(walk.log, rtol, jnp.where(signed, self.accuracy.absolute, plain))
-        relative = jnp.where(walk.log, LOG_ROUNDING, _FOR_THE_POLYNOMIAL * rtol)
-        return self.accuracy._replace(
-            absolute=_FOR_THE_POLYNOMIAL * absolute, relative=relative, rtol=_FOR_THE_POLYNOMIAL * rtol
-        )
-
-    def _judged(self, walk: Walk, step: Attempt, changes: Attempt | None) -> tuple[Flag, Scalar, Scalar]:
-        """Whether a step is accurate, the size for the next, and the mismatch of its guess in tolerances."""
-        t, y, accuracy = walk.motion.t, walk.motion.y, self._tolerances(walk)
-        parts: Any = [y[None], step.y[None], step.fifth[None], step.third[None], step.mismatch[None]]
-        if changes is not None and walk.changes is not None:
-            accuracy = widened(accuracy, y, len(changes.y))
-            is_live = jnp.abs(walk.changes.y).max(axis=1) < _SATURATED
-            more = (walk.changes.y, changes.y, changes.fifth, changes.third, changes.mismatch)
-            parts = [
-                jnp.concatenate([own, jnp.where(is_live.reshape(-1, *[1] * (own.ndim - 1)), rows, 0.0)])
-                for own, rows in zip(parts, more)
-            ]
-        t, end, (before, after, fifth, third, mismatch) = lax.stop_gradient((t, step.end, parts))
-        stride, errors = Stride(walk.size, walk.budget, 0.0), Errors(fifth.ravel(), third.ravel())
-        keep, *_, stride, _ = Controller(accuracy._replace(scale=()), stride, 0.0).adapt_step_size(  # type: ignore[arg-type]
-            t, end, before.ravel(), after.ravel(), None, errors, _ORDER, stride
-        )
-        allowed = accuracy.absolute + accuracy.relative * jnp.maximum(jnp.abs(before), jnp.abs(after)).ravel()
-        weights = 1 / allowed.reshape(before.shape)[:, None, self.delays.sources]
-        return keep, stride.size, jnp.max(jnp.abs(mismatch) * weights)
-
     def advance(self, walk: Walk, is_running: Flag) -> tuple[Walk, Flag, Attempt, Attempt | None]:
         """Try a step, unless the walk is to stand still. Also gives whether it was taken, the step, and its changes."""
         choices = self._choices(walk)
         both = None if walk.changes is None else (self.changes, walk.changes)
-        (step, log), changes = _along(
+        (step, logs), changes = _along(
             lambda own: attempt(self.delays, *own, choices), (self.constants, walk.motion), both
         )
-        is_accurate, size, mismatch = self._judged(walk, step, changes)
+        judge = Judge(self.family, self.accuracy, choices, walk.extent, Stride(walk.size, walk.budget, 0.0))
+        is_accurate, size, mismatch = judge(walk.motion, step, walk.changes, changes)
         t, end, y = lax.stop_gradient((walk.motion.t, step.end, step.y))
+        origin = self.constants.origin
+        is_too_long = may_skip_a_pulse(self.delays.unfolded, self.constants.leaves, origin + t, origin + end)
+        mismatch = jnp.where(is_too_long, jnp.inf, mismatch)
         has_settled = mismatch <= 1
         keep, repeat = is_running & is_accurate & has_settled, (mismatch > 1) & (mismatch < jnp.inf)
         repeat &= walk.rounds < _MOST_ROUNDS
         size = jnp.where(walk.rounds >= _MANY_ROUNDS, jnp.minimum(size, walk.size), size)
         size = jnp.select([repeat, has_settled], [walk.size, size], _SHRINK * (end - t))
         is_stored = keep & (end - t > _SLIVER * (t + self._lengths.max()))
-        outcome = _Outcome(keep, is_running & (repeat | has_settled & jnp.all(jnp.isfinite(y))), is_running, is_stored)
-        move = partial(_moved, outcome, walk.count, walk.log)
+        is_usable = is_running & (repeat | has_settled & jnp.all(jnp.isfinite(y)))
+        leaves_log = logs.surging & is_running & ~keep & (end - t < _FEW_INSTANTS * choices.instant)
+        outcome = _Outcome(keep, is_usable & ~leaves_log.any(), is_running, is_stored, leaves_log)
+        move = partial(_moved, outcome, walk.count, walk.log & ~leaves_log, lax.stop_gradient(walk.motion.y))
         reach = end - self._lengths
         cursors = jnp.where(
             (reach >= t) & is_stored, walk.count, memory.numbers_at(reach, walk.cursors, choices.starts)
@@ -238,7 +225,7 @@ class Walker:
         after = Walk(
             motion=move(walk.motion, step, False),
             changes=None if changes is None else jax.vmap(partial(move, is_change=True))(walk.changes, changes),
-            log=jnp.where(keep, log, walk.log),
+            log=jnp.where(keep, logs.following, walk.log & ~leaves_log),
             extent=jnp.where(keep & ~walk.log, jnp.maximum(walk.extent, jnp.abs(y)), walk.extent),
             size=jnp.where(is_running, size, walk.size),
             budget=walk.budget - is_running.astype(float),
@@ -252,7 +239,7 @@ class Walker:
 
     def _status(self, walk: Walk) -> Count:
         t, y = lax.stop_gradient((walk.motion.t, walk.motion.y))
-        allowance = _BELOW_ZERO * self.accuracy.rtol * (walk.extent + _OF_THE_LARGEST * walk.extent.max())
+        allowance = _BELOW_ZERO * self.accuracy.rtol * (walk.extent + OF_THE_LARGEST * walk.extent.max())
         oldest = jnp.where(self._lengths < self.horizon, walk.cursors, walk.count).min()
         has_stalled = ~(walk.size > RESOLUTION * t + 1e-305)
         failures = {
@@ -266,21 +253,29 @@ class Walker:
 
 
 class _Outcome(NamedTuple):
-    """Whether a step is kept, can serve as a guess, was made at all, and goes into the ring."""
+    """Whether a step is kept, can serve as a guess, was made at all, and goes into the ring.
+
+    The coordinates that `leave_log` do so before the step is tried again.
+    """
 
     is_kept: Flag
     is_usable: Flag
     is_running: Flag
     is_stored: Flag
+    leave_log: Mask
 
 
-def _moved(outcome: _Outcome, count: Count, log: Mask, motion: Motion, step: Attempt, is_change: bool) -> Motion:
-    """The motion after a step, or a change of it after the change of the step."""
+def _moved(
+    outcome: _Outcome, count: Count, log: Mask, before: State, motion: Motion, step: Attempt, is_change: bool
+) -> Motion:
+    """The motion after a step from the coordinates `before`, or a change of it after the change of the step."""
     t, y, guess, ring = motion
+    sizes = jnp.exp(jnp.where(outcome.leave_log, before if is_change else y, 0.0))
+    y = jnp.where(outcome.leave_log, sizes * y if is_change else sizes, y)
     fresh = memory.constant_row(t, y, log)
     if is_change:
         fresh -= memory.constant_row(0.0, jnp.zeros_like(y), log)
-        is_live = jnp.abs(y).max() < _SATURATED
+        is_live = jnp.abs(y).max() < SATURATED
         step = step._replace(following=jnp.where(is_live, step.following, y))
     guess = jnp.where(outcome.is_usable, step.row, jnp.where(outcome.is_running, fresh, guess))
     t, y, guess = choose(outcome.is_kept, (step.end, step.following, step.guess), (t, y, guess))
