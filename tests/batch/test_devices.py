@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, close
+from support import ROOT, close, delayed
 
 import ecojax as ej
 from ecojax._batch import mapper
@@ -90,6 +90,14 @@ def test_process_noise_stays_on_a_gpu():
     ):
         # Random bits are made by shifts on any device.
         assert set(NOT_FOR_A_GPU.findall(program.lower(lowering_platforms=("cuda",)).as_text())) <= {"shift_left"}
+
+
+@pytest.mark.slow
+def test_a_delay_stays_on_a_gpu():
+    def measures(m):
+        return ej.simulate(m, [1.0], [0, 9]).ys.sum() + ej.hopf(m, "tau", state=[10.0]).l1
+
+    assert_stays_on_a_gpu(jax.jit(jax.vmap(lambda r: measures(delayed("hutchinson").replace(r=r)))).trace(np.ones(2)))
 
 
 def test_lanes_shrink_to_fit_the_memory(monkeypatch):

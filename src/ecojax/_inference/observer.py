@@ -53,6 +53,14 @@ class _Counting(Model):
     def _looks_back(self) -> bool:
         return self._inner._looks_back
 
+    @property
+    def _has_history(self) -> bool:
+        return self._inner._has_history
+
+    def _history_at(self, t: Scalar, x0: State) -> State:
+        n = len(self._inner.states)
+        return jnp.concatenate([self._inner._history_at(t, x0[:n]), x0[n:]])
+
     def rates(self, t: Scalar, x: State, past: Past | None = None) -> Floats:
         n = len(self._inner.states)
         own, earlier = x[:n], past and (lambda delay: past(delay)[..., :n])

@@ -1,12 +1,13 @@
 """How far a fitted population is from a tipping point."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._bifurcation.diagram import diagram
+from .._bifurcation.diagram import Diagram, diagram
 from .._bifurcation.refine import refine
 from .._models.algebra import require_autonomous
 from .._models.base import Model
@@ -20,6 +21,7 @@ from .._support.tables import listing, show, table
 from .result import Fit
 
 _KINDS = (*OF_EQUILIBRIA, Kind.CYCLE_FOLD, Kind.CYCLE_BRANCH, Kind.PERIOD_DOUBLING, Kind.TORUS)
+_SAME_VALUE = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,6 +86,7 @@ def tipping_point(
     """How far a fitted population is from the onset of cycles, or from another threshold, and whether it is past it.
 
     The nearest point of the kind is found in the fitted model, and the uncertainty of all estimates is carried to it.
+    Hopf points at which the equilibrium gains or loses its stability go before any others.
 
     Args:
         fit: The result of `fit`.
@@ -103,7 +106,11 @@ def tipping_point(
     name = check_tipping(model, parameter, kind)
     current = float(value_of(model, name))
     limits = range if range is not None else sorted((current / 30, current * 30)) if current else (-1.0, 1.0)
-    points = [p for p in diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA).points if p.kind == kind]
+    whole = diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA)
+    points = [p for p in whole.points if p.kind == kind]
+    # A further pair that crosses at an unstable equilibrium tips nothing. With a delay there are ever more of those.
+    onsets = [p for p in points if isinstance(p, HopfPoint) and _changes_stability(whole, p)]
+    points = [*onsets] or points
     if not points:
         raise NumericalError(
             f"The fitted model has no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}. "
@@ -127,7 +134,7 @@ def tipping_point(
         return jnp.append(both, both[0] - both[1])
 
     found = fit.propagate(measures, group=group, level=level, draws=draws)
-    side, past = _far_side(point, current)
+    side, past = _far_side(point, current, bool(onsets))
     if found.draws is None:
         chance = stats.t.cdf(-side * found.value[2] / max(found.stderr[2], 1e-300), fit._sure.freedom)
         # The distance is taken at joint draws of both, which keeps their correlation.
@@ -176,10 +183,23 @@ def check_tipping(model: Model, parameter: str, kind: str) -> str:
     return split(model)[0].locate(parameter)[0]
 
 
-def _far_side(point: Point, current: float) -> tuple[float, str]:
+def _changes_stability(whole: Diagram, point: HopfPoint) -> bool:
+    """Whether an equilibrium of the point's states is stable on one side of it alone."""
+    own = ("equilibrium", point.present)
+    return any(
+        np.isclose(below.high, point.value, rtol=_SAME_VALUE, atol=0)
+        and below.attractors.count(own) != above.attractors.count(own)
+        for below, above in pairwise(whole.intervals)
+    )
+
+
+def _far_side(point: Point, current: float, is_onset: bool) -> tuple[float, str]:
     """+1 if values above the point count as past it and -1 if those below do, and what happens there."""
     if isinstance(point, HopfPoint):
-        return float(np.sign(point.transversality)), "the equilibrium is unstable and oscillations grow"
+        past = "the equilibrium is unstable and oscillations grow"
+        return float(
+            np.sign(point.transversality)
+        ), past if is_onset else "an oscillation grows at an equilibrium that is unstable on both sides"
     if point.invaders:
         return float(point.direction), f"{listing(point.invaders)} can invade"
     if point.kind == Kind.FOLD:
