@@ -47,7 +47,7 @@ def test_a_delay_may_be_far_shorter_than_a_step(tau):
     """exp(rate t) solves x' = -x(t - tau) if rate = W(-tau) / tau."""
     rate = lambertw(-tau).real / tau if tau else -1.0
     rate_of = jnp.asarray([rate])
-    run = ej.simulate(LINEAR.replace(tau=tau), None, [3, 8], history=lambda t: jnp.exp(rate_of * t), max_steps=400)
+    run = ej.simulate(LINEAR.replace(tau=tau), None, [3, 8], history=lambda t: jnp.exp(rate_of * t), max_steps=600)
     close(run["x"], np.exp(rate * np.array([3, 8])), 1e-9)
 
 
@@ -188,6 +188,23 @@ def test_a_class_gives_the_same_as_text():
 def test_wrong_calls(options, message):
     with pytest.raises(ej.InputError, match=message):
         ej.simulate(delayed("hutchinson"), [1], [0, 1], **options)
+
+
+def test_a_cohort_in_the_history():
+    """N' = 2 N(t - 1) - N gains 2 exp(s - t) for each unit of a cohort that it meets at time s."""
+    equations, values = {"N": "2*N(t - tau) - N"}, {"tau": 1.0}
+    with pytest.raises(ej.InputError, match="history cannot switch"):
+        ej.from_equations(equations, values, history={"N": "step(t + 0.5)"})
+
+    def final(tau, history):
+        return ej.simulate(ej.from_equations(equations, values).replace(tau=tau), [1], [0, 0.9], history=history).ys[
+            -1, 0
+        ]
+
+    found = final(1.0, lambda t: [100.0 * ((t > -0.505) & (t < -0.5)).astype(float)])
+    close(found, np.exp(-0.9) + 200 * (np.exp(-0.4) - np.exp(-0.405)), 1e-7)
+    assert np.isnan(jax.grad(final)(1.0, lambda t: [jnp.where(t > -0.5, 1.01, 1.0) - t]))
+    close(jax.grad(final)(1.0, lambda t: [jnp.maximum(t + 0.5, 0.0)]), -2 * (1 - np.exp(-0.4)), 1e-6)
 
 
 def test_a_history_needs_a_delay():

@@ -53,6 +53,7 @@ def test_a_memory_of_a_delayed_value_starts_from_a_constant_past():
         ("N(t - lag)", {"definitions": {"lag": "tau*N"}}, "depends on lag"),
         ("N(t - sin(t))", {}, "depends on the time"),
         ("N(t/2)", {}, "depends on time"),
+        ("N(-tau + t)", {}, "with t first"),
         ("N'(t - tau)", {}, "delayed derivative"),
         ("dN(t - tau)/dt", {}, "delayed derivative"),
         ("dN/dt(t - tau)", {}, "delayed derivative"),

@@ -170,3 +170,16 @@ CLOSED = {"S": "R - b*S*I", "I": "b*S(t - 1)*I(t - 1) - I", "R": "I - R"}
 def test_what_cannot_handle_a_delay_says_so(call, message):
     with pytest.raises(ej.InputError, match=message):
         call(delayed("hutchinson"))
+
+
+@pytest.mark.parametrize("size", ["1000", "(S + E + I + R)"])
+def test_r0_gives_back_those_in_a_latent_period(size):
+    model = ej.from_equations(
+        {"S": "w*R - new", "E": "new - new(t - a)", "I": "new(t - a) - g*I", "R": "g*I - w*R"},
+        {"b": 0.5, "g": 0.2, "a": 3, "w": 0.02},
+        definitions={"new": f"b*S*I/{size}"},
+        initial={"S": 800, "E": 100, "I": 80, "R": 20},
+    )
+    for infected in (["E", "I"], ["I"]):
+        found = ej.next_generation(model, infected)
+        close([found.R0, found.state[0]], [2.5, 1000], 1e-12)

@@ -109,6 +109,11 @@ def fluctuations(options: argparse.Namespace) -> None:
 def equilibria(options: argparse.Namespace) -> None:
     """Find every equilibrium, with its stability. The figure is a phase portrait."""
     model = load(options)
+    if options.plot:
+        from .._models.delays import refuse_delays
+        from .._models.family import split as family_and_leaves
+
+        refuse_delays(family_and_leaves(model)[0], "--plot, which draws a phase portrait,")
     deliver(ej.equilibria(model, start=state(options.start, model)), options, lambda: ej.phase_portrait(model))
 
 

@@ -38,6 +38,10 @@ _CAUSES: dict[int, str] = {
         "the state is sent, or smooth the switch."
     ),
     Status.NEGATIVE_DELAY: "A delay is negative.",
+    Status.HISTORY_JUMPS: (
+        "The history jumps before the start, and derivatives through such a jump are not supported. Start the run at "
+        "the jump, or smooth it, as with tanh."
+    ),
     Status.FORGETS: (
         "The longest delay spans more steps than are stored, as it does if the equations are very stiff. "
         "Raise stored_steps, or loosen rtol."

@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     NO_PERIOD = 11
     NEGATIVE_DELAY = 12
     FORGETS = 13
+    HISTORY_JUMPS = 14
 
 
 class Method(NamedTuple):

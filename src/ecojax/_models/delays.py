@@ -12,7 +12,7 @@ import numpy as np
 
 from .._graph import floats
 from .._graph.calculus import slopes
-from .._graph.nodes import TIME, ZERO, Node, Op, remake, rewritten, state
+from .._graph.nodes import SWITCHES, TIME, ZERO, Node, Op, in_order, remake, rewritten, state
 from .._graph.program import Inputs, Program
 from .._graph.terms import as_text
 from .._support.arrays import Elementwise, Floats, Scalar, State, Theta
@@ -151,6 +151,10 @@ def _unfold(family: Family) -> Delays | None:
     unfolded = split(model)[0]
     if family.is_driven or is_hybrid(unfolded):
         raise InputError(NOT_HYBRID)
+    if family.has_history:
+        past = family.read(family.trace(lambda model, t, x: model._history_at(t, x))).outputs
+        if any(node.op in SWITCHES and node.timed for node in in_order(past)):
+            raise InputError(_SWITCHING_HISTORY)
     unfolded = unfolded.without(np.append(family.tallies, family.tallies[sources]))
     return Delays(unfolded, Program([lengths[k] for k in numbers]), sources, which)
 
@@ -158,6 +162,10 @@ def _unfold(family: Family) -> Delays | None:
 NOT_HYBRID = (
     "A fixed delay cannot be combined with inputs, events or switches such as step, max and abs. Smooth the switch, as "
     "with tanh, or use a memory of high order in place of the delay."
+)
+_SWITCHING_HISTORY = (
+    "A model's history cannot switch in time, as step, max and abs do. Start the run at the switch, or smooth it, as "
+    "with tanh. For one run, simulate(..., history=) takes any function."
 )
 
 
@@ -201,7 +209,7 @@ def require_delays(family: Family, thetas: np.ndarray) -> None:
         if len(wrong := values[(values < 0) | (values == np.inf)]):
             raise InputError(
                 f"The delay {as_text(node, family.states, family.parameter_names)} is {wrong[0]:g}. A negative delay "
-                "would look into the future, and is not supported: it must be a number from 0 up."
+                "is not supported, nor an endless one: it must be a number from 0 up."
             )
 
 

@@ -315,6 +315,7 @@ class _Parser:
             self.refuse_delayed_derivative(("(", *_PRIMES))
         opening, *following = self.tokens[self.position : self.position + 3]
         if opening.text != "(" or [own.text for own in following[:1]] != ["t"]:
+            self.refuse_other_times()
             return node
         self.position += 2
         if self.next.text == ")":
@@ -331,6 +332,16 @@ class _Parser:
         if self.next.text in _PRIMES:
             self.fail(self.next, _NEUTRAL)
         return Syntax(Form.DELAYED, (node, Syntax(Form.SUM, tuple(terms)) if len(terms) > 1 else terms[0]))
+
+    def refuse_other_times(self) -> None:
+        """Fail if brackets follow with the time in them. A '*' would turn such a delay into a product."""
+        depth = 0
+        for token in islice(self.tokens, self.position, None):
+            depth += (token.text in _BRACKETS) - (token.text in _BRACKETS.values())
+            if depth <= 0:
+                return
+            if token.text == "t":
+                self.fail(self.next, "write a delayed value as N(t - tau), with t first. For a product, write a '*'.")
 
     def refuse_delayed_derivative(self, between: Collection[str]) -> None:
         """Fail if a delay follows, after some of these tokens."""

@@ -58,9 +58,10 @@ def disease_free(varied: Varied, infected: np.ndarray, involved: np.ndarray, num
     given = reference = search.reference
     notes = total_notes(family, search.laws, search.reference, search.origin, theta)
     notes += [ARBITRARY] * (search.origin is Origin.ARBITRARY and bool(search.laws.number))
-    if structure.has_own_laws(face, search.laws):
+    if structure.has_own_laws(face, search.laws) or not structure.knows_totals:
         naive, made_up = _start(varied, given, search.origin, infected)
-        reference, notes = Reference.fixed(naive), [_INITIAL] + [ARBITRARY] * made_up
+        reference = Reference.fixed(naive)
+        notes = [_INITIAL] + [ARBITRARY] * made_up if structure.laws_on(face).number else []
         search.laws, search.reference = structure.laws_on(face), jax.tree.map(concrete, reference)
         weights = np.asarray(search.laws.weights(theta))
         is_empty = (weights >= 0).all(axis=1) & (weights @ np.asarray(concrete(naive)) == 0)
@@ -146,7 +147,8 @@ def _start(varied: Varied, reference: Reference, origin: Origin, infected: np.nd
 def _before_infection(structure: Structure, infected: np.ndarray, start: State) -> State:
     """A state with everyone who is or has been infected given back to the susceptibles of the same population."""
     xp = namespace(start)
-    takers, reached = susceptibles(structure, infected), downstream(structure.transfers, infected)
+    takers = susceptibles(structure, infected)
+    reached = downstream(structure.transfers, infected) | structure.stages_after(infected)
     # Virus and bacteria are shed, not transferred, and so are no hosts.
     for population in linked(structure.transfers, downstream(structure.transfers, takers)):
         # Recovered hosts can be susceptible too. They take only if there is nobody else.

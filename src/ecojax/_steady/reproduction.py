@@ -171,8 +171,9 @@ def _infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tu
     order = tuple(map(family.states.index, members_of(names, family.states, family.numbers.arrays.indices)))
     if not order or family.signed[list(order)].any():
         raise InputError('infected must name at least one state, and only populations, as in ["E", "I"].')
-    # Nothing depends on a tally, so it changes no generation.
-    if not (kept := tuple(k for k in order if not family.tallies[k])):
+    # Nothing depends on a tally, so it changes no generation. Nor does a latent period that everybody survives.
+    ignored = family.tallies | varied.structure.idle_stages
+    if not (kept := tuple(k for k in order if not ignored[k])):
         raise InputError(f"No rate depends on {listing(names)}. Name the states that pass infection on.")
     return kept
 

@@ -106,7 +106,25 @@ class Structure:
     @cached_property
     def transfers(self) -> np.ndarray:
         """Entry (i, j) is whether individuals move from state i to state j, which may be a tally."""
-        return transfers_of(algebra.rates(self._whole), self.domain, self.family.tallies)
+        found = transfers_of(algebra.rates(self._whole), self.domain, self.family.tallies)
+        if self._whole.looks_back:
+            found = found | transfers_of(under_any_past(self._whole), self.domain, self.family.tallies)
+        return found
+
+    @cached_property
+    def idle_stages(self) -> np.ndarray:
+        """The stages of fixed length that have no other gain or loss, and that alone bring no state about."""
+        stages = delayed_outflows(self._whole) & self.interior
+        if stages.any():
+            alone = self.closure(np.zeros_like(stages)) | np.eye(len(stages), dtype=bool)
+            stages &= Examiner(self.rates, self.domain).vanish(self.interior) & ~self.inflow(alone).any(axis=1)
+        return stages
+
+    def stages_after(self, states: np.ndarray) -> np.ndarray:
+        """The stages of fixed length whose inflow depends on some states."""
+        if not (stages := delayed_outflows(self._whole)).any():
+            return stages
+        return stages & [bool(own.states & bits(states)) for own in under_any_past(self._whole)]
 
     @cached_property
     def _terms(self) -> list[Signed]:

@@ -33,6 +33,8 @@ from .step import Attempt, Choices, Constants, Motion, attempt
 
 # The first step is this share of the longest delay, or of the run.
 _FIRST_SHARE = 0.05
+# A delay takes at least this many steps through a history that varies, whose pulses no error estimate foresees.
+_IN_A_HISTORY = 128
 # A step of up to this many delays is cut to one, which is cheaper than repeating it.
 _WORTH_REPEATING = 4.0
 # A step is repeated at most this often, and then tried at this share. After the next many, the step does not grow.
@@ -159,11 +161,14 @@ class Walker:
 
         (motion, _), changes = _along(motion_of, self.given, self.directions)
         size = jnp.minimum(self._first_size, self.accuracy.max_step)
-        status = jnp.select(
-            [jnp.any(lengths < 0), ~jnp.all(jnp.isfinite(lengths)) | jnp.isnan(self.horizon)],
-            [Status.NEGATIVE_DELAY, Status.NOT_FINITE],
-            Status.OK,
-        )
+        failures = {
+            Status.NEGATIVE_DELAY: jnp.any(lengths < 0),
+            Status.NOT_FINITE: ~jnp.all(jnp.isfinite(lengths)) | jnp.isnan(self.horizon),
+        }
+        history, origin = lax.stop_gradient((self.constants.history, self.constants.origin))
+        if self.directions is not None and history.varies:
+            failures[Status.HISTORY_JUMPS] = history.jumps(origin - lengths.max(), origin)
+        status = jnp.select(list(failures.values()), list(failures), Status.OK)
         extent, cursors = jnp.abs(lax.stop_gradient(self.given.x0)), jnp.zeros(len(lengths), int)
         return Walk(motion, changes, log, extent, size, self.accuracy.max_steps, zero, zero, cursors, zero, status)
 
@@ -182,6 +187,9 @@ class Walker:
         lengths, starts = self._lengths, memory.starts_after(ring, walk.count, walk.cursors)
         is_near = (lengths < walk.size) & (walk.size < _WORTH_REPEATING * lengths) & (lengths == lengths.min())
         length = jnp.minimum(jnp.where(is_near, lengths, walk.size), starts[:, -1] + lengths - t).min()
+        is_early = self.first_breaks >= walk.next_break
+        if self.constants.history.varies:
+            length = jnp.minimum(length, jnp.where(is_early & (lengths > 0), lengths / _IN_A_HISTORY, jnp.inf).min())
         return Choices(
             length=length,
             ends_on_break=t + length >= breaks[walk.next_break],
@@ -189,7 +197,7 @@ class Walker:
             log=walk.log,
             may_be_log=self.may_be_log,
             instant=_INSTANT * (jnp.minimum(t, _RECENT * lengths.max()) + self._first_size),
-            is_early=self.first_breaks >= walk.next_break,
+            is_early=is_early,
             is_blank=walk.count == 0,
             cursors=walk.cursors,
             starts=starts,
