@@ -4,8 +4,8 @@ papers.json: equilibria and their special points by SymPy derivatives and 40-dig
 by heyoka's Taylor method in log coordinates; the entries under "auto" by AUTO-07p in log coordinates.
 standard.json: AUTO-07p with analytic Jacobians, good to about 1e-8, and to 1e-5 for Bautin points.
 fits.json: SciPy multistart polished with DOP853 at rtol 1e-12; posteriors by grid quadrature and from posteriordb.
-delays.json: roots and Hopf points by 40-digit mpmath on the characteristic equation; trajectories by the method of steps
-with DOP853 at rtol 3e-14; cycles by Fourier collocation, and their multipliers by Chebyshev collocation, to 1e-4.
+delays.json: roots and Hopf points by 40-digit mpmath on the characteristic equation; trajectories by the method of
+steps with DOP853 at rtol 3e-14; cycles by Fourier collocation, and their multipliers by Chebyshev's, to 1e-4.
 """
 
 import json

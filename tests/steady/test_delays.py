@@ -1,6 +1,7 @@
 """Equilibria and their thresholds with fixed delays."""
 
 import json
+import re
 
 import jax
 import numpy as np
@@ -183,3 +184,11 @@ def test_r0_gives_back_those_in_a_latent_period(size):
     for infected in (["E", "I"], ["I"]):
         found = ej.next_generation(model, infected)
         close([found.R0, found.state[0]], [2.5, 1000], 1e-12)
+
+
+def test_a_branch_that_arrives_where_invasion_goes_on_is_noted():
+    """N = 1 - h meets zero at h = 1, where the root 0 of z = 1 - h exp(-1.2 z) is not the rightmost."""
+    model = ej.from_equations({"N": "N*(1 - N) - h*N(t - 1.2)"}, {"h": 0.5})
+    (note,) = [own for own in ej.diagram(model, "h", (0, 2), cycles=False).notes if "delayed loss" in own]
+    low, high = map(float, re.search(r"h = (\S+) and (\S+)\. No", note).groups())
+    assert low <= 1 <= high

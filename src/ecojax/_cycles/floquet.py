@@ -133,7 +133,7 @@ def by_modulus(matrix: Matrix) -> Floats:
 
 
 class Floquet(NamedTuple):
-    """The nontrivial multipliers inside the face, those with the ones across it, the trivial one, and invasion rates."""
+    """The nontrivial multipliers inside the face, also with those across it, the trivial one, and invasion rates."""
 
     inner: Complexes
     every: Complexes
@@ -149,6 +149,7 @@ def stability(family: Family, system: System, orbit: Orbit, linear: Condensed, c
         return lagged_floquet.stability(family, system, orbit, linear, count)
     inner, trivial = monodromy(family, system, orbit, linear)
     if not is_traced(system, orbit) and (system.chart.present | family.tallies).all():
-        return Floquet(*[by_modulus(inner)[:count]] * 2, trivial, np.zeros(family.n))
+        leading = by_modulus(inner)[:count]
+        return Floquet(leading, leading, trivial, np.zeros(family.n))
     rates, outer = invasion(family, system, orbit, linear)
     return Floquet(by_modulus(inner)[:count], by_modulus(inner + outer)[:count], trivial, rates)

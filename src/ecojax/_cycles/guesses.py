@@ -1,5 +1,7 @@
 """First guesses for an orbit: from a trajectory, or from a Hopf point."""
 
+from typing import Any, cast
+
 import numpy as np
 
 from .._integration.coordinates import EMPTIED, Start, leave
@@ -66,7 +68,7 @@ def from_trajectory(
     chart = template._replace(
         present=logs | family.signed,
         scale=xp.where(family.signed, scale, 1.0),
-        reference=Reference.fixed(start.x0 if engine is Engine.DELAYED else leave(start.y, start.log)),
+        reference=Reference.fixed(cast(Any, start).x0 if engine is Engine.DELAYED else leave(start.y, start.log)),
         rate=5 / period,
     )
     return Solved(

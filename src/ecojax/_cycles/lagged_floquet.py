@@ -41,7 +41,7 @@ class Past(NamedTuple):
     states: np.ndarray
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of its nodes."""
         return DEGREE * len(self.widths) + 1
 
@@ -83,11 +83,11 @@ def period_map(family: Family, orbit: Orbit, slopes: Floats, lags: Vector, live:
     delays, xp, n = cast(Delays, delays_of(family)), namespace(orbit, slopes, lags, live), family.n
     past, size = _past_of(family, orbit, lags), orbit.u.size
     slopes = xp.where((live[:, None] & delays.at_rest(live)[None])[None], slopes, 0.0)
-    own = past.count - 1 + DEGREE * np.arange(len(orbit.u))[:, None] + np.arange(DEGREE + 1)[None]
+    own = past.size - 1 + DEGREE * np.arange(len(orbit.u))[:, None] + np.arange(DEGREE + 1)[None]
     reads = past.reads(orbit, orbit.phases.reshape(-1, 1) - lags[None])
     rows, columns, values = linear_entries(orbit, delays.sources, slopes, own, reads)
-    kept, columns = past.nodes * n + past.states, columns - past.count * n
-    given = np.eye(past.count * n)[:, kept] * xp.asarray(live, float)[past.states][None]
+    kept, columns = past.nodes * n + past.states, columns - past.size * n
+    given = np.eye(past.size * n)[:, kept] * xp.asarray(live, float)[past.states][None]
     is_old = columns < 0
     old = dense((rows, xp.where(is_old, columns + len(given), 0), xp.where(is_old, values, 0.0)), (size, len(given)))
     new = rows, xp.where(is_old, rows, columns), xp.where(is_old, 0.0, values)
@@ -95,7 +95,7 @@ def period_map(family: Family, orbit: Orbit, slopes: Floats, lags: Vector, live:
     later = past.reads(orbit, 1 + past.phases[past.nodes])
     whole = xp.concatenate([given, response])
     matrix = sum(later.weights[:, [k]] * whole[later.nodes[:, k] * n + past.states] for k in range(DEGREE + 1))
-    return PeriodMap(past, matrix, response)
+    return PeriodMap(past, xp.asarray(matrix), response)
 
 
 def _conserved(family: Family, system: System, orbit: Orbit, coupling: Coupling, past: Past) -> Matrix:
@@ -109,15 +109,15 @@ def _conserved(family: Family, system: System, orbit: Orbit, coupling: Coupling,
     weights = chart.laws.instant.weights(system.theta) * xp.where(chart.present[None], widths_at(np.zeros(1)), 0.0)
     units = widths_at(-coupling.lags)[np.arange(len(delays.sources)), delays.sources]
     returns = weights @ coupling.inside[-1, :, n:] / units[None]
-    edges, held = xp.append(0.0, past.widths.cumsum()) - past.widths.sum(), xp.zeros((len(weights), past.count, n))
+    edges, held = xp.append(0.0, past.widths.cumsum()) - past.widths.sum(), xp.zeros((len(weights), past.size, n))
     for tap, source in enumerate(delays.sources):
         parts = xp.diff(xp.maximum(edges, -coupling.lags[tap]))
         where = (phases(parts) - parts.sum()).ravel()
         nodes, shares, _ = stencil(past.widths, where + past.widths.sum())
         amounts = xp.exp(orbit.log_period) * (parts[:, None] * WEIGHTS[None]).ravel() * widths_at(where)[:, source]
-        by_node = dense((0 * nodes.ravel(), nodes.ravel(), (amounts[:, None] * shares).ravel()), (1, past.count))
+        by_node = dense((0 * nodes.ravel(), nodes.ravel(), (amounts[:, None] * shares).ravel()), (1, past.size))
         held = held + returns[:, tap, None, None] * by_node[..., None] * np.eye(n)[source][None, None]
-    is_now = (past.nodes == past.count - 1)[None]
+    is_now = (past.nodes == past.size - 1)[None]
     return held[:, past.nodes, past.states] + xp.where(is_now, weights[:, past.states], 0.0)
 
 
@@ -209,4 +209,4 @@ def mode_of(family: Family, orbit: Orbit, slopes: Floats, lags: Vector, live: Ma
     """In NumPy, the perturbation at the orbit's nodes whose multiplier is nearest to a real one."""
     _, matrix, response = period_map(family, orbit, np.nan_to_num(slopes, posinf=0.0, neginf=0.0), lags, live)
     values, vectors = np.linalg.eig(matrix)
-    return (response @ vectors[:, np.argmin(np.abs(values - multiplier))].real).reshape(orbit.u.shape)
+    return np.asarray(response @ vectors[:, np.argmin(np.abs(values - multiplier))].real).reshape(orbit.u.shape)

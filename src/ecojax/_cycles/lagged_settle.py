@@ -106,14 +106,15 @@ def _stepped(walker: Walker, first: Walk, steps: Scalar) -> tuple[Walk, Matrix, 
         return walk, low, jnp.where(half, jnp.maximum(high, jnp.maximum(extreme, step.y)[None]), high)
 
     blank = jnp.full((2, len(first.log)), jnp.inf, float)
-    return lax.while_loop(lambda state: any_member(is_running(state[0])), advance, (first, blank, -blank))
+    start: tuple[Walk, Matrix, Matrix] = first, blank, -blank
+    return lax.while_loop(lambda state: any_member(is_running(state[0])), advance, start)
 
 
 def _returns(walk: Walk, first: Count, longest: Scalar, units: State) -> Returns:
     """The latest returns among the steps from number `first` on."""
     ring = walk.motion.ring
-    numbers = walk.count - len(ring) + np.arange(len(ring))
-    starts = jnp.where(numbers >= 0, memory.piece_of(ring[:, 0]).start[numbers % len(ring)], -jnp.inf)
+    numbers = walk.stored - len(ring) + np.arange(len(ring))
+    starts = jnp.where(numbers >= 0, jnp.asarray(memory.piece_of(ring[:, 0]).start)[numbers % len(ring)], -jnp.inf)
     oldest = jnp.where(numbers >= 0, starts, jnp.inf).min()
     is_usable = (numbers >= first) & (starts - longest >= oldest)
     pieces = memory.piece_of(ring)
@@ -126,7 +127,7 @@ def _returns(walk: Walk, first: Count, longest: Scalar, units: State) -> Returns
     latest = lax.top_k(jnp.where(crosses, places, -1), RETURNS)[0]
 
     def piece_at(place: Count) -> Piece:
-        piece = memory.piece_of(ring[numbers[place] % len(ring)])
+        piece: Any = memory.piece_of(ring[numbers[place] % len(ring)])
         return Piece(piece.start[0], piece.end[0], piece.unit[0], piece.coefficients)
 
     def event(t: Scalar, y: State, slope: State) -> Scalar:
@@ -138,7 +139,7 @@ def _returns(walk: Walk, first: Count, longest: Scalar, units: State) -> Returns
 
         return jax.vmap(at)(t - longest * _LAGS)
 
-    def one(place: Count) -> tuple[Scalar, Scalar, State]:
+    def one(place: Count) -> tuple[Floats, Floats, State]:
         piece, now = piece_at(place), starts[anchor]
         t = root_on(event, piece, piece.start, piece.end)
         miss = jnp.abs(rates_before(t) - rates_before(now)).max()
@@ -157,7 +158,7 @@ def observe(family: Family, laws: Laws, theta: Theta, start: Underway, steps: Sc
     swing = jnp.maximum(jnp.abs(low[1]), jnp.abs(high[1]))
     scale = jnp.where(present, 1.0, jnp.maximum(swing, start.scale))
     units = jnp.where(walk.log, 1.0, jnp.where(present, walk.extent, scale))
-    returns = _returns(walk, first.count, walker.constants.delays.max(), units)
+    returns = _returns(walk, first.stored, walker.constants.delays.max(), units)
     duration = walk.motion.t - first.motion.t
     cycles, lives, period, gap = judge_returns(returns, low / units[None], high / units[None], duration, walk.log, rtol)
 
@@ -170,9 +171,9 @@ def observe(family: Family, laws: Laws, theta: Theta, start: Underway, steps: Sc
         return jnp.where(is_known, jnp.maximum(root.real / system.rate, -1.0), jnp.nan)
 
     filled = Start(end[0], present & ~is_empty, scale)
-    y, *bounds = (jnp.where(is_empty[None], 0.0, own) for own in (end, low, high))
+    y, lowest, highest = (jnp.where(is_empty[None], 0.0, own) for own in (end, low, high))
     rests, level, stays = judge_rest(
-        family, laws, lambda x: family.rates(theta, x), theta, filled, y[0], *bounds, growth_at
+        family, laws, lambda x: family.rates(theta, x), theta, filled, y[0], lowest, highest, growth_at
     )
     # A window in which a population gets its logarithm decides nothing.
     has_changed = jnp.any(walk.log != first.log) | jnp.any(present != start.log)
@@ -181,7 +182,7 @@ def observe(family: Family, laws: Laws, theta: Theta, start: Underway, steps: Sc
     kind = jnp.select([failed, has_changed, rests, cycles], outcomes, Outcome.UNRESOLVED)
     low, high, persists = choose(rests, (level, level, stays), (low.min(axis=0), high.max(axis=0), lives))
     # The ring may hold only a part of the window's turns.
-    turns = returns.count * jnp.maximum(walk.count - first.count, STORED_STEPS) // STORED_STEPS
+    turns = returns.number * jnp.maximum(walk.stored - first.stored, STORED_STEPS) // STORED_STEPS
     following, no = Underway(end[0], present, scale, start.x0, walk), jnp.zeros((), bool)
     persists &= (present | family.signed) & ~is_empty
     return Sighting(following, kind, persists, low, high, period, gap, turns, start.y, no, no)

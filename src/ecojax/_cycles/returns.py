@@ -27,12 +27,12 @@ _CLEAR_DECLINE, _LONGEST_PERIOD = 0.05, 0.4
 
 
 class Returns(NamedTuple):
-    """The first `count` rows have the time to a return, by how much the rates miss there, and the drift until then.
+    """The first `number` rows have the time to a return, by how much the rates miss there, and the drift until then.
 
     All is in the coordinates' units. `spread` is the range of the rates. The returns may lie before the point.
     """
 
-    count: Count
+    number: Count
     ts: Vector
     misses: Vector
     drifts: Matrix

@@ -17,11 +17,10 @@ from .._graph.adapter import Traced
 from .._integration.adjoint import Adjoint
 from .._integration.solve import Route
 from .._support.arrays import Floats, Scalar, Vector
-from .._support.errors import NumericalError
 from .._support.tracing import on_host
 from .descent import descend
 from .likelihood import Likelihood, Quadratic
-from .optimise import BUDGETS, NO_START, STEP_ALLOWANCE, Optimum
+from .optimise import BUDGETS, STEP_ALLOWANCE, Optimum, no_start
 
 # The shares of the time that are fitted first, where an oscillating model cannot yet be out of phase.
 _HORIZONS = (0.1, 0.2, 0.4, 0.7)
@@ -122,7 +121,7 @@ def _prepared(likelihood: Likelihood, guess: np.ndarray, scales: np.ndarray) -> 
                 break
         else:
             break
-    raise NumericalError(NO_START)
+    raise no_start(likelihood)
 
 
 def _from_start(likelihood: Likelihood, run: Callable[..., Any], z: np.ndarray, grows: bool) -> tuple[Any, ...]:

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._integration.solve import STORED_STEPS
+from .._models.delays import is_delayed
+from .._models.family import split
 from .._support.errors import NumericalError
 from .constant import explains_little
 from .descent import SMALL_GAIN, Descent, descend
@@ -31,10 +34,16 @@ _IDLE, _NO_EFFECT = 1.0, 1e-3
 # A trial point may take this many times the solver steps of the guess, which is tried with each of these budgets.
 STEP_ALLOWANCE, BUDGETS = 30, (3e2, 3e3, 3e4, 3e5)
 _STEPS_WITHOUT_A_GUESS = 3e4
-NO_START = (
+_NO_START = (
     "The model could not be solved, or gave no finite likelihood, at any start. "
     "Check it with ej.simulate at the starting values, which says where it fails."
 )
+_TOO_STIFF = " If that works, the longest delay may span more than the {} steps that a fit stores, as in a stiff model."
+
+
+def no_start(likelihood: Likelihood) -> NumericalError:
+    """The error for a fit that could not begin."""
+    return NumericalError(_NO_START + _TOO_STIFF.format(STORED_STEPS) * is_delayed(split(likelihood.model)[0]))
 
 
 class Optimum(NamedTuple):
@@ -191,7 +200,7 @@ def search(
     zs, costs = np.vstack([own.z for own in found]), np.concatenate([own.at.cost for own in found])
     likelihood.tries_hybrid = True
     if not np.isfinite(costs.min()):
-        raise NumericalError(NO_START)
+        raise no_start(likelihood)
     return likelihood, _polished(likelihood, zs[np.argmin(costs)], costs)
 
 

@@ -79,7 +79,8 @@ def simulate(
         key: A JAX random key, or a seed. With the first and last time, it fixes the Brownian path.
         noise_rtol: What `rtol` is to a run without noise.
         history: For a model with delays, the past before ts[0]: a state, or a JAX function of the time that gives one.
-            By default it is the model's own, or x0. If there is neither x0 nor `model.initial`, the run starts where the history ends.
+            By default it is the model's own, or x0. If there is neither x0 nor `model.initial`, the run starts where
+            the history ends.
         stored_steps: The most steps that the longest delay may span. A plain call raises it as needed, and under a
             transformation it is 1024.
     """

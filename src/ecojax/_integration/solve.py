@@ -149,7 +149,7 @@ def solve_delayed(
 
     given = jax.tree.map(jnp.asarray, Given(x0, leaves, jnp.asarray(t0, float), history))
     path = flow(family, plan.stored_steps, given, ts - t0, lax.stop_gradient(limits))
-    status, never = path.status.astype(int), jnp.full(family.n, np.inf, float)
+    status, never = jnp.astype(path.status, int), jnp.full(family.n, np.inf, float)
     return Solved(path.us, path.log > 0, status, jnp.zeros((), bool), never), path
 
 

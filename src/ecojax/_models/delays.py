@@ -202,7 +202,7 @@ def under_any_past(family: Family) -> list[Node]:
 
 
 def require_delays(family: Family, thetas: np.ndarray) -> None:
-    """Refuse a delay that is negative at some numbers, or at any of some rows of them. NaN stands for what is unknown."""
+    """Refuse a delay that is negative at some numbers, or at any of some rows of them. NaN is what is unknown."""
     if (delays := delays_of(family)) is None:
         return
     for node, values in zip(delays.lengths.nodes(), np.atleast_2d(delays.values(thetas)).T):

@@ -247,7 +247,7 @@ def recipe(model: Model) -> dict[str, Any]:
 
 
 def scope_of(model: Model, t: Elementwise, x: State, past: Past | None = None) -> dict[str, Any]:
-    """All that an expression about a model can name: states, parameters, definitions and t. No past is a constant one."""
+    """All that an expression about a model can name: states, parameters, definitions and t. A past of None is flat."""
     known = {**by_block(model.states, x), "t": t}
     if isinstance(model, EquationModel):
         return model._scope(known, past or constant_past(x) if model._looks_back else None)

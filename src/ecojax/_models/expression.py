@@ -151,7 +151,8 @@ def _delayed(node: Syntax, delays: Floats, values: Mapping[str, Any], varying: C
     """A delay that has indices gives each entry its own."""
     if (count := np.size(delays)) > MAX_DELAYS:
         raise InputError(f"A delay has {count} entries, and the limit is {MAX_DELAYS}.")
-    found, places = 0.0, np.arange(count).reshape(jnp.shape(delays))
+    found: Any = 0.0
+    places = np.arange(count).reshape(jnp.shape(delays))
     for k, delay in enumerate(jnp.ravel(delays)):
         then = evaluate(node, values[PAST](delay, names_in(node)), varying)
         found = jnp.where(places == k, then, found) if places.ndim else then

@@ -30,8 +30,9 @@ def load_model(path: PathLike) -> Model:
     """Read a model from a TOML file.
 
     The tables are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally `[initial]`,
-    `[definitions]`, `[indices]`, `[memory]`, `[inputs]`, `[noise]`, `[history]` and `[[events]]`. Above them can stand `positive`,
-    `states`, `infected`, `name`, `description` and `version = 1`. Other files are looked for beside the model file.
+    `[definitions]`, `[indices]`, `[memory]`, `[inputs]`, `[noise]`, `[history]` and `[[events]]`. Above them can stand
+    `positive`, `states`, `infected`, `name`, `description` and `version = 1`. Other files are looked for beside the
+    model file.
     """
     content = read_bytes(path, MAX_BYTES)
     guessed = False

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._models.delays import is_delayed
 from .._models.regions import Region, region_at
 from .._numerics.continuation import Path, Sample, Stop, correct, is_inside, passes
 from .._numerics.tracks import Track, both_ways, events_of
@@ -21,6 +22,7 @@ from .points import Point
 from .relax import Run
 from .search import Search
 from .sift import Root
+from .stability import leading
 from .thresholds import Thresholds, classify
 
 # Where along the range the search looks for branches. The values avoid round numbers, where thresholds often lie.
@@ -187,11 +189,24 @@ class Atlas:
                 if candidate.kind is Kind.BRANCH:
                     self._switch(problem, event.sample, candidate.group)
                 self._thresholds.record(track, event, candidate)
+        self._note_hidden_meetings(track)
         # The side branch of a pitchfork turns back without any eigenvalue changing sign.
         for path in track.paths:
             for a, b in list(pairwise(path.samples)):
                 if a.tangent[-1] * b.tangent[-1] < -(_STANDING**3):
                     path.solve(lambda sample: sample.tangent[-1], a, b, _ON_TRACK)
+
+    def _note_hidden_meetings(self, track: Track[SteadyProblem]) -> None:
+        """With a delayed loss, an invader can grow on both sides of the place where its own branch arrives."""
+        for a, b in pairwise(track.samples if is_delayed(self.family) else ()):
+            for k, group in enumerate(track.problem.groups):
+                at_rest = [leading(own.data.blocks[k])[0] > 0 for own in (a, b)]
+                if at_rest[0] != at_rest[1] and min(a.data.rates[k], b.data.rates[k]) > 0:
+                    low, high = (show(self.axis.value(q)) for q in sorted((a.z[-1], b.z[-1])))
+                    self.note(
+                        f"A branch with {self.family.in_words(group)} arrives between {self.varied.names[0]} = {low} "
+                        f"and {high}. No point is listed: a delayed loss makes its absence unstable on both sides."
+                    )
 
     def _keep_to_region(self, track: Track[SteadyProblem]) -> bool:
         """Cut a track at the borders of its region, and queue the branches beyond. Returns whether any is left."""

@@ -39,7 +39,7 @@ def normal_form(
 ) -> tuple[Complexes, Floats]:
     """The row vector p with p D = 0 and p D' q = 1, and l1. `matrix` is the Jacobian under a constant past."""
     system, root = characteristic_at(family, chart, theta, u, with_across=False), 1j * omega.astype(complex)
-    p = left_vector(system.at(root), 0.0, q)
+    p = left_vector(system.at(root), np.zeros(()), q)
     p = p / (p @ system.slope_at(root) @ q)
     whole, own, numbers = unfolded(family, chart, theta)
     point = cast(Delays, delays_of(family)).at_rest(u)

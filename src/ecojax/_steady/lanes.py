@@ -101,7 +101,7 @@ class Solver(NamedTuple):
         terms = (np.abs(self.laws.weights(thetas)) * sizes[:, None]).sum(axis=-1)
         pins = pins_of(self.laws, thetas, lanes.face, widths)
         spoilt = pins._replace(mixing=np.abs(pins.mixing)).misses(terms) > _CANCELLED
-        return lanes.where(~(spoilt & lanes.face).any(axis=1))
+        return lanes.where(np.asarray(~(spoilt & lanes.face).any(axis=1)))
 
     def _linearised(self, lanes: Lanes, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobian in units of `widths`, and the residual, with each row relative to its terms."""

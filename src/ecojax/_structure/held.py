@@ -23,7 +23,7 @@ _SAME = 1e-10
 
 
 def with_held_parts(family: Family, delays: Delays, laws: Laws, domain: Domain) -> Laws | None:
-    """The sums that a constant past conserves, with what the delays hold of them at rest. None if that is not linear."""
+    """The sums that a constant past conserves, with what the delays hold of them at rest. None if it is nonlinear."""
     whole, n, random = delays.unfolded, family.n, np.random.default_rng(0)
     theta = random.uniform(domain.low, domain.high)
     linear = algebra.with_slopes(whole, algebra.rates)

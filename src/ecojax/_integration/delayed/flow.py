@@ -44,7 +44,7 @@ class Path(NamedTuple):
 class _Saved(NamedTuple):
     """How many times are done, and for each the coordinates, rates, flags and derivatives. The last row is scratch."""
 
-    count: Count
+    done: Count
     rows: Floats
 
 
@@ -60,7 +60,7 @@ def walk_through(walker: Walker, walk: Walk, ts: Vector) -> Path:
     """Go on from a walk, through times that are not before its own."""
 
     def is_running(walk: Walk, saved: _Saved) -> Flag:
-        return (saved.count < len(ts)) & (walk.status == Status.OK)
+        return (saved.done < len(ts)) & (walk.status == Status.OK)
 
     def save(saved: _Saved, is_new: Flag, step: Attempt, changes: Attempt | None) -> _Saved:
         def is_due(count: Count) -> Flag:
@@ -68,11 +68,11 @@ def walk_through(walker: Walker, walk: Walk, ts: Vector) -> Path:
 
         def save_one(saved: _Saved) -> _Saved:
             # A member of a batch with nothing due writes a row that it will write again.
-            row = _saved_row(ts[saved.count], step.row, changes and changes.row)
-            rows = lax.dynamic_update_index_in_dim(saved.rows, row, saved.count, 0)
-            return _Saved(saved.count + is_due(saved.count).astype(int), rows)
+            row = _saved_row(ts[saved.done], step.row, changes and changes.row)
+            rows = lax.dynamic_update_index_in_dim(saved.rows, row, saved.done, 0)
+            return _Saved(saved.done + jnp.astype(is_due(saved.done), int), rows)
 
-        return lax.while_loop(lambda saved: any_member(is_due(saved.count)), save_one, saved)
+        return lax.while_loop(lambda saved: any_member(is_due(saved.done)), save_one, saved)
 
     def advance(state: tuple[Walk, _Saved]) -> tuple[Walk, _Saved]:
         walk, keep, step, changes = walker.advance(state[0], is_running(*state))
@@ -83,18 +83,18 @@ def walk_through(walker: Walker, walk: Walk, ts: Vector) -> Path:
     saved = _Saved(done, jnp.broadcast_to(first, (len(ts) + 1, *first.shape)))
     walk, saved = lax.while_loop(lambda state: any_member(is_running(*state)), advance, (walk, saved))
 
-    last = lax.stop_gradient(first.at[0].set(walk.motion.y).at[2].set(walk.log.astype(float)))
-    rows = jnp.where((np.arange(len(ts)) < saved.count)[:, None, None], saved.rows[:-1], last[None])
+    last = lax.stop_gradient(jnp.asarray(first).at[0].set(walk.motion.y).at[2].set(walk.log.astype(float)))
+    rows = jnp.where((np.arange(len(ts)) < saved.done)[:, None, None], saved.rows[:-1], last[None])
     status, culprit = ending_of(walker.family, walk)
     end = lax.stop_gradient((walk.motion.t, leave(walk.motion.y, walk.log)))
     slopes = None if walk.changes is None else rows[:, 3:]
-    return Path(rows[:, 0], rows[:, 1], rows[:, 2], slopes, status.astype(float), *end, culprit.astype(float))
+    return Path(rows[:, 0], rows[:, 1], rows[:, 2], slopes, jnp.astype(status, float), *end, jnp.astype(culprit, float))
 
 
 def ending_of(family: Family, walk: Walk) -> tuple[Count, Count]:
     """A walk's status, which tells a population that plunged to zero from a blow-up; and the state concerned."""
     y, ring = lax.stop_gradient((walk.motion.y, walk.motion.ring))
-    piece = memory.piece_of(ring[(walk.count - 1) % len(ring)])
+    piece = memory.piece_of(ring[(walk.stored - 1) % len(ring)])
     speeds = piece.coefficients[1] / jnp.where(walk.log, 1.0, jnp.abs(y) + walk.extent + 1e-300)
     is_negative: Flags = ~walk.log & ~family.signed & (y < 0) & (walk.status == Status.NEGATIVE)
     culprit = jnp.argmax(jnp.where(is_negative, jnp.inf, jnp.abs(speeds)))
@@ -132,7 +132,7 @@ def _flow_jvp(family: Family, stored_steps: int, primals: Any, tangents: Any) ->
     def solved(moving: Any, others: Any, apart: float = 0.0) -> Path:
         return _solved(family, stored_steps, moving[0], others[0], moving[1], others[1], apart)
 
-    directions = basis and layout.unflatten([basis.seeds, *basis.directions])
+    directions = basis and jax.tree.unflatten(layout, [basis.seeds, *basis.directions])
     path = by_forward_mode(solved, partial(solved, apart=_APART))((given, ts), (directions, limits))
     moved = jnp.zeros_like(path.us) if basis is None else basis.combined(path.slopes, path.status == Status.OK)
     if not isinstance(tangents[1], SymbolicZero):

@@ -19,6 +19,9 @@ _FOR_THE_POLYNOMIAL = 0.1
 OF_THE_LARGEST, _OF_ITS_EXTENT = 1e-6, 1e-3
 # The effect of an absent invader grows without bound. It is held at this size so that the others stay finite.
 SATURATED = 1e100
+# With few states the error estimate often passes through zero, and the step that followed would be far too long. So a
+# step grows by at most the first factor, or to the second share of what the estimate allows.
+_GROWTH, _OF_A_LEAP = 1.15, 1 / 3
 _ORDER = 8
 _LEAST_ERROR = 1e-290
 
@@ -54,7 +57,8 @@ class Judge(NamedTuple):
         )
         allowed = accuracy.absolute + accuracy.relative * jnp.maximum(jnp.abs(before), jnp.abs(after)).ravel()
         sources = delays_of(self.family).sources  # type: ignore[union-attr]
-        return keep, stride.size, jnp.max(jnp.abs(mismatch) / allowed.reshape(before.shape)[:, None, sources])
+        size = jnp.minimum(stride.size, jnp.maximum(_GROWTH * self.stride.size, _OF_A_LEAP * stride.size))
+        return keep, size, jnp.max(jnp.abs(mismatch) / allowed.reshape(before.shape)[:, None, sources])
 
     def _tolerances(self, length: Scalar, sizes: State) -> Accuracy:
         """A population that surges has a relative tolerance.

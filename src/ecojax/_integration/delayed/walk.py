@@ -36,7 +36,7 @@ _FIRST_SHARE = 0.05
 # A delay takes at least this many steps through a history that varies, whose pulses no error estimate foresees.
 _IN_A_HISTORY = 128
 # A step of up to this many delays is cut to one, which is cheaper than repeating it.
-_WORTH_REPEATING = 4.0
+_WORTH_REPEATING = 8.0
 # A step is repeated at most this often, and then tried at this share. After the next many, the step does not grow.
 _MOST_ROUNDS, _SHRINK, _MANY_ROUNDS = 7, 0.4, 4
 # A step below this share of the time is not stored. The one before it holds there.
@@ -64,7 +64,7 @@ class Walk(NamedTuple):
     Attributes:
         changes: The derivatives of the motion, with a first axis for the directions, or None.
         extent: The largest value that each coordinate has had while it was no logarithm.
-        count: The steps that have been stored. Each delay reaches back to the step of its cursor.
+        stored: The steps that have been stored. Each delay reaches back to the step of its cursor.
         rounds: How often the present step has been repeated.
     """
 
@@ -75,7 +75,7 @@ class Walk(NamedTuple):
     size: Scalar
     budget: Scalar
     next_break: Count
-    count: Count
+    stored: Count
     cursors: Integers
     rounds: Count
     status: Count
@@ -85,15 +85,15 @@ def blank_walk(family: Family) -> Walk:
     """Zeros in the shape of a walk."""
     n, count, zero = family.n, len(delays_of(family).lengths.outputs), np.zeros((), int)  # type: ignore[union-attr]
     motion = Motion(np.zeros(()), np.zeros(n), np.zeros((n, memory.WIDTH)), np.zeros((STORED_STEPS, n, memory.WIDTH)))
-    return Walk(
-        motion, None, np.zeros(n, bool), np.zeros(n), *np.zeros(2), zero, zero, np.zeros(count, int), zero, zero
-    )
+    none = np.zeros(())
+    return Walk(motion, None, np.zeros(n, bool), np.zeros(n), none, none, zero, zero, np.zeros(count, int), zero, zero)
 
 
 def _along(fn: Any, value: Any, changes: Any) -> tuple[Any, Any]:
     """`fn(value)` gives two things. This gives both, and the changes of the first. A change of None is none."""
     if changes is None:
         return fn(value), None
+    layout: Any
     leaves, layout = jax.tree.flatten(value)
 
     def of_leaves(*own: Any) -> Any:
@@ -161,7 +161,7 @@ class Walker:
 
         (motion, _), changes = _along(motion_of, self.given, self.directions)
         size = jnp.minimum(self._first_size, self.accuracy.max_step)
-        failures = {
+        failures: dict[Status, Flag] = {
             Status.NEGATIVE_DELAY: jnp.any(lengths < 0),
             Status.NOT_FINITE: ~jnp.all(jnp.isfinite(lengths)) | jnp.isnan(self.horizon),
         }
@@ -184,7 +184,7 @@ class Walker:
 
     def _choices(self, walk: Walk) -> Choices:
         t, ring, breaks = lax.stop_gradient((walk.motion.t, walk.motion.ring, self.constants.breaks))
-        lengths, starts = self._lengths, memory.starts_after(ring, walk.count, walk.cursors)
+        lengths, starts = self._lengths, memory.starts_after(ring, walk.stored, walk.cursors)
         is_near = (lengths < walk.size) & (walk.size < _WORTH_REPEATING * lengths) & (lengths == lengths.min())
         length = jnp.minimum(jnp.where(is_near, lengths, walk.size), starts[:, -1] + lengths - t).min()
         is_early = self.first_breaks >= walk.next_break
@@ -198,7 +198,7 @@ class Walker:
             may_be_log=self.may_be_log,
             instant=_INSTANT * (jnp.minimum(t, _RECENT * lengths.max()) + self._first_size),
             is_early=is_early,
-            is_blank=walk.count == 0,
+            is_blank=walk.stored == 0,
             cursors=walk.cursors,
             starts=starts,
         )
@@ -208,7 +208,7 @@ class Walker:
         choices = self._choices(walk)
         both = None if walk.changes is None else (self.changes, walk.changes)
         (step, logs), changes = _along(
-            lambda own: attempt(self.delays, *own, choices), (self.constants, walk.motion), both
+            lambda own: attempt(self.delays, own[0], own[1], choices), (self.constants, walk.motion), both
         )
         judge = Judge(self.family, self.accuracy, choices, walk.extent, Stride(walk.size, walk.budget, 0.0))
         is_accurate, size, mismatch = judge(walk.motion, step, walk.changes, changes)
@@ -225,10 +225,10 @@ class Walker:
         is_usable = is_running & (repeat | has_settled & jnp.all(jnp.isfinite(y)))
         leaves_log = logs.surging & is_running & ~keep & (end - t < _FEW_INSTANTS * choices.instant)
         outcome = _Outcome(keep, is_usable & ~leaves_log.any(), is_running, is_stored, leaves_log)
-        move = partial(_moved, outcome, walk.count, walk.log & ~leaves_log, lax.stop_gradient(walk.motion.y))
+        move = partial(_moved, outcome, walk.stored, walk.log & ~leaves_log, lax.stop_gradient(walk.motion.y))
         reach = end - self._lengths
         cursors = jnp.where(
-            (reach >= t) & is_stored, walk.count, memory.numbers_at(reach, walk.cursors, choices.starts)
+            (reach >= t) & is_stored, walk.stored, memory.numbers_at(reach, walk.cursors, choices.starts)
         )
         after = Walk(
             motion=move(walk.motion, step, False),
@@ -236,9 +236,9 @@ class Walker:
             log=jnp.where(keep, logs.following, walk.log & ~leaves_log),
             extent=jnp.where(keep & ~walk.log, jnp.maximum(walk.extent, jnp.abs(y)), walk.extent),
             size=jnp.where(is_running, size, walk.size),
-            budget=walk.budget - is_running.astype(float),
+            budget=walk.budget - jnp.astype(is_running, float),
             next_break=walk.next_break + (keep & choices.ends_on_break).astype(int),
-            count=walk.count + is_stored.astype(int),
+            stored=walk.stored + is_stored.astype(int),
             cursors=jnp.where(keep, cursors, walk.cursors),
             rounds=jnp.where(is_running, jnp.where(repeat, walk.rounds + 1, 0), walk.rounds),
             status=walk.status,
@@ -248,13 +248,13 @@ class Walker:
     def _status(self, walk: Walk) -> Count:
         t, y = lax.stop_gradient((walk.motion.t, walk.motion.y))
         allowance = _BELOW_ZERO * self.accuracy.rtol * (walk.extent + OF_THE_LARGEST * walk.extent.max())
-        oldest = jnp.where(self._lengths < self.horizon, walk.cursors, walk.count).min()
+        oldest = jnp.where(self._lengths < self.horizon, walk.cursors, walk.stored).min()
         has_stalled = ~(walk.size > RESOLUTION * t + 1e-305)
         failures = {
             Status.NEGATIVE: jnp.any(~walk.log & ~self.family.signed & (y < -allowance)),
             Status.NOT_FINITE: has_stalled & (t == 0),
             Status.STEP_UNDERFLOW: has_stalled,
-            Status.FORGETS: walk.count - oldest > len(walk.motion.ring),
+            Status.FORGETS: walk.stored - oldest > len(walk.motion.ring),
             Status.TOO_MANY_STEPS: (walk.budget <= 0) & (t < self.horizon),
         }
         return jnp.select(list(failures.values()), list(failures), Status.OK)
@@ -289,4 +289,4 @@ def _moved(
     t, y, guess = choose(outcome.is_kept, (step.end, step.following, step.guess), (t, y, guess))
     # A row that is not stored goes beyond the ring, and is dropped.
     place = jnp.where(outcome.is_stored, count % len(ring), len(ring))
-    return Motion(t, y, guess, ring.at[place].set(step.row, mode="drop"))
+    return Motion(t, y, guess, jnp.asarray(ring).at[place].set(step.row, mode="drop"))
