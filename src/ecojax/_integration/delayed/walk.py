@@ -35,8 +35,9 @@ from .step import Attempt, Choices, Constants, Motion, attempt
 _FIRST_SHARE = 0.05
 # A delay takes at least this many steps through a history that varies, whose pulses no error estimate foresees.
 _IN_A_HISTORY = 128
-# A step of up to this many delays is cut to one, which is cheaper than repeating it.
-_WORTH_REPEATING = 8.0
+# A step of up to this many delays is cut to one, which is cheaper than repeating it. It must be less than the most
+# that a step can grow by, or none would ever be longer.
+_WORTH_REPEATING = 5.0
 # A step is repeated at most this often, and then tried at this share. After the next many, the step does not grow.
 _MOST_ROUNDS, _SHRINK, _MANY_ROUNDS = 7, 0.4, 4
 # A step below this share of the time is not stored. The one before it holds there.
