@@ -65,7 +65,7 @@ def test_a_period_doubling():
         x = by_runge_kutta(lambda x, y: 0.2 * y / (1 + y**10) - 0.1 * x, 1.2, tau, 1500)[-900:]
         (k,) = argrelmax(x)
         peaks = x[k] - (x[k + 1] - x[k - 1]) ** 2 / (8 * (x[k + 1] - 2 * x[k] + x[k - 1]))
-        return np.ptp(peaks[peaks > 0.99 * peaks.max()])
+        return np.ptp(peaks)
 
     found = ej.diagram(delayed("mackey_glass"), "tau", (1, 15))
     point = only(found.points, "period_doubling")
