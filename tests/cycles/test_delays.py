@@ -61,17 +61,19 @@ def test_derivatives_of_a_cycle():
 
 @pytest.mark.slow
 def test_a_period_doubling():
-    def spread_of_peaks(tau):
+    def peaks(tau):
         x = by_runge_kutta(lambda x, y: 0.2 * y / (1 + y**10) - 0.1 * x, 1.2, tau, 1500)[-900:]
         (k,) = argrelmax(x)
-        peaks = x[k] - (x[k + 1] - x[k - 1]) ** 2 / (8 * (x[k + 1] - 2 * x[k] + x[k - 1]))
-        return np.ptp(peaks)
+        slope, bend = (x[k + 1] - x[k - 1]) / 2, x[k + 1] - 2 * x[k] + x[k - 1]
+        return (k - slope / bend) * tau / 60, x[k] - slope**2 / (2 * bend)
 
     found = ej.diagram(delayed("mackey_glass"), "tau", (1, 15))
-    point = only(found.points, "period_doubling")
-    assert spread_of_peaks(float(point.value) - 0.1) < 1e-3 < 5e-3 < spread_of_peaks(float(point.value) + 0.1)
-    doubled, single = found.cycles_at(14)
-    assert doubled.stable and not single.stable and abs(doubled.period / single.period - 2) < 0.01
+    value = float(only(found.points, "period_doubling").value)
+    assert np.ptp(peaks(value - 0.1)[1]) < 1e-3 < 5e-3 < np.ptp(peaks(value + 0.1)[1])
+    (doubled, single), (times, heights) = found.cycles_at(14), peaks(14)
+    assert doubled.stable and not single.stable
+    highest = times[heights > heights.max() - 1e-4]
+    close(doubled.period, highest[1] - highest[0], 1e-4)
 
 
 @pytest.mark.slow

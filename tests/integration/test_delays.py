@@ -132,6 +132,7 @@ def test_states_that_fill_only_after_a_delay_and_a_stage_that_empties():
         ej.simulate(STAGES, None, ts, history=[1, 0, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_an_inflow_reaches_a_population_that_has_all_but_vanished():
     """Virus clears by a factor exp(-c tau) before the first infected cells make more."""
     s, d, k, a, burst, c = 1e4, 0.01, 2.4e-8, 1.0, 3000.0, 23.0

@@ -68,6 +68,7 @@ def test_a_memory_of_growing_order_approaches_the_fixed_delay():
     close(values @ [1, -6, 8] / 3, fixed, 1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_of_a_hopf_point_and_of_a_root():
     model = delayed("hutchinson")
     point = ej.hopf(model, "tau", near=1.5)
