@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from .._models.family import Family
-from .._numerics.linear import eigenvalues, inverse
+from .._numerics.linear import eigenvalues, groups_of, inverse
 from .._numerics.radau import DEGREE
 from .._structure.structure import can_invade_in_groups
-from .._support.arrays import Complexes, Flags, Floats, Matrix
+from .._support.arrays import Complexes, Floats, Matrix
 from .._support.tracing import is_traced, namespace, without_derivative
 from .collocation import local_matrices
 from .mesh import Orbit, starts
@@ -82,13 +82,6 @@ def monodromy(family: Family, system: System, orbit: Orbit, linear: Condensed) -
     return Monodromy(matrix, xp.where(system.forcing > 0, 1.0, xp.prod(stretch)))
 
 
-def groups_of(reach: Flags) -> Matrix:
-    """From which states act on which, themselves included: 1 for each two that reach each other, and else 0."""
-    for _ in range(len(reach).bit_length()):
-        reach = reach.astype(float) @ reach.astype(float) > 0
-    return (reach & reach.T).astype(float)
-
-
 def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) -> tuple[Floats, Floats]:
     """Each absent state's long-run growth rate when rare, and the map over one period across the face."""
     xp, n, across = namespace(system, orbit, linear), family.n, linear.across
@@ -127,8 +120,12 @@ def _collocated(orbit: Orbit, across: Floats, same: Matrix) -> tuple[Floats, Flo
 
 def by_modulus(matrix: Matrix) -> Floats:
     """The eigenvalues, largest first."""
-    xp = namespace(matrix)
-    values = eigenvalues(matrix)
+    return largest_first(eigenvalues(matrix))
+
+
+def largest_first(values: Complexes) -> Complexes:
+    """By decreasing modulus, and of a pair the upper first."""
+    xp = namespace(values)
     return values[xp.lexsort((-values.imag, -xp.abs(values)))]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._models.delays import Delays, delays_of
 from .._models.family import Family
-from .._numerics.linear import eigenvalues, simple_root
+from .._numerics.linear import eigenvalues, groups_of, simple_root
 from .._numerics.radau import DEGREE, WEIGHTS
 from .._numerics.sparse import dense, solve_sparse
 from .._support.arrays import Complexes, Floats, Mask, Matrix, Scalar, Vector
@@ -141,7 +141,7 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) ->
     slopes = xp.nan_to_num(coupling.outside, posinf=0.0, neginf=0.0)
     acts = (slopes != 0).any(axis=0).astype(float)
     late = acts[:, n:] @ np.eye(n)[delays.sources]
-    same = floquet.groups_of((acts[:, :n] + late > 0) | np.eye(n, dtype=bool))
+    same = groups_of((acts[:, :n] + late > 0) | np.eye(n, dtype=bool))
     is_lagged = same @ (same * late).sum(axis=1) > 0
     rates, plain = floquet.invasion(family, system, orbit, linear)
     plain = xp.where(is_lagged[:, None], 0.0, plain)
@@ -191,9 +191,8 @@ def _with_derivative(matrix: Matrix, value: Complexes) -> Complexes:
 
 
 def _largest(values: Complexes, count: int) -> Complexes:
-    xp = namespace(values)
-    values = xp.pad(values, (0, max(count - len(values), 0)))
-    return values[xp.lexsort((-values.imag, -xp.abs(values)))][:count]
+    padded = namespace(values).pad(values, (0, max(count - len(values), 0)))
+    return floquet.largest_first(padded)[:count]
 
 
 def stability(family: Family, system: System, orbit: Orbit, linear: Condensed, count: int) -> Floquet:

@@ -196,10 +196,10 @@ def _changes_stability(whole: Diagram, point: HopfPoint) -> bool:
 def _far_side(point: Point, current: float, is_onset: bool) -> tuple[float, str]:
     """+1 if values above the point count as past it and -1 if those below do, and what happens there."""
     if isinstance(point, HopfPoint):
-        past = "the equilibrium is unstable and oscillations grow"
-        return float(
-            np.sign(point.transversality)
-        ), past if is_onset else "an oscillation grows at an equilibrium that is unstable on both sides"
+        side = float(np.sign(point.transversality))
+        if is_onset:
+            return side, "the equilibrium is unstable and oscillations grow"
+        return side, "an oscillation grows at an equilibrium that is unstable on both sides"
     if point.invaders:
         return float(point.direction), f"{listing(point.invaders)} can invade"
     if point.kind == Kind.FOLD:

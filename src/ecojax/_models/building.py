@@ -71,7 +71,7 @@ def from_equations(
         noise: The process noise of some states, each a number or a parameter's name. It acts only in a run that is
             given a random key.
         history: With delays, the past of some states before a run, each a number or an expression such as
-            "N*exp(r*t)". A state's name stands for its initial value, at which the others have always been.
+            "N*exp(r*(t - 1990))". A state's name stands for its initial value, at which the others have always been.
     """
     equations = _table("equations", equations, has_brackets=True, keys_are_states=True)
     definitions = _table("definitions", definitions, has_brackets=True)

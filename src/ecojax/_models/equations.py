@@ -265,9 +265,10 @@ def parse_for(
     """Parse an expression in the names of `scope_of`, and any `extra` ones. It needs to know the past for a delay."""
     varying = model._program.varying - {"t"} if isinstance(model, EquationModel) else blocks_of(model.states)
     tree = parse(text, dict.fromkeys([*names_of(model), *extra]), where, varying, model._arrays, bound)
-    is_text = isinstance(model, EquationModel)
-    needed = model._needed_for(names_in(tree)) if isinstance(model, EquationModel) else names_in(tree)
-    if PAST in needed and not (has_past and is_text and model._looks_back):
+    needed, knows_past = names_in(tree), False
+    if isinstance(model, EquationModel):
+        needed, knows_past = model._needed_for(needed), has_past and model._looks_back
+    if PAST in needed and not knows_past:
         raise InputError(f"In {where}: a delayed value cannot be used here, not even by way of a definition.")
     return tree
 

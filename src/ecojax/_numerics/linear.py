@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._support.arrays import Count, Floats, Matrix, Vector
+from .._support.arrays import Count, Flags, Floats, Matrix, Vector
 from .._support.tracing import is_traced
 from .platforms import by_platform
 from .schur import eigenpairs_by_qr
@@ -147,6 +147,13 @@ def _decomposition_jvp(primals: Any, tangents: Any) -> Any:
 def eigenvalues(matrix: Matrix) -> Floats:
     """Complex eigenvalues. Simple ones are differentiable to any order."""
     return _eigenvalues(matrix) if is_traced(matrix) else np.linalg.eigvals(np.nan_to_num(matrix)).astype(complex)
+
+
+def groups_of(reach: Flags) -> Matrix:
+    """From which states act on which, themselves included: 1 for each two that reach each other, and else 0."""
+    for _ in range(len(reach).bit_length()):
+        reach = reach.astype(float) @ reach.astype(float) > 0
+    return (reach & reach.T).astype(float)
 
 
 def simple_root(matrix_at: Callable[[Any, Any], Matrix], value: Any, args: Any, size: Any) -> Floats:

@@ -17,7 +17,7 @@ from .._support.arrays import Complexes, Flag, Matrix, Scalar
 from .._support.errors import NumericalError
 from .._support.tracing import namespace
 from .characteristic import Characteristic
-from .linear import eigenvalues, simple_root
+from .linear import eigenvalues, groups_of, simple_root
 
 # A root of height h, times the longest delay, takes the first number of points and the second for each unit of h.
 _SPARE_POINTS, _POINTS_PER_RADIAN = 14, 0.6
@@ -109,9 +109,7 @@ def _blocks(system: Characteristic) -> np.ndarray:
     """The sets of states that all act on each other, or share a conserved sum. Each has roots of its own."""
     n, sums = len(system.now), np.abs(system.conserved)
     reach = (np.abs(system.now) + np.abs(system.earlier) @ system.placing + sums.T @ sums + np.eye(n)) > 0
-    for _ in range(n.bit_length()):
-        reach = reach @ reach
-    same = reach & reach.T
+    same = np.asarray(groups_of(reach)) > 0
     return same[same.argmax(axis=1) == np.arange(n)] if n else same
 
 

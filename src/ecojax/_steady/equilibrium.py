@@ -151,11 +151,9 @@ def _equilibrium(
     else:
         matrix = jnp.where(smooth, jacobian(family, chart, theta, u), jnp.diag(np.arange(family.n) + 1.0))
         values = eigenvalues_at(family, chart, theta, u, matrix)
-    listed = nan_unless(smooth, along_switches(chart, jnp.where(jnp.isinf(values), 0.0, values)))
-    noise, isolated = (
-        NEUTRAL * jnp.max(jnp.abs(jnp.where(jnp.isinf(values), 0.0, values)), initial=0),
-        face_laws is None,
-    )
+    resolved = jnp.where(jnp.isinf(values), 0.0, values)
+    listed = nan_unless(smooth, along_switches(chart, resolved))
+    noise, isolated = NEUTRAL * jnp.max(jnp.abs(resolved), initial=0), face_laws is None
     return Equilibrium(
         state=nan_unless(ok, x),
         eigenvalues=jnp.where(jnp.isinf(values) & smooth, values, listed) if is_delayed(family) else listed,
