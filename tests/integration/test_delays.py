@@ -220,3 +220,16 @@ def test_a_history_in_a_file_and_a_brief_pulse(tmp_path):
     )
     model = ej.load_model(tmp_path / "past.toml")
     close(ej.simulate(model, None, [0, 2]).ys[-1], [3 + 8, 1 + 0.01 * np.sqrt(np.pi)], 1e-9)
+
+
+def test_a_sweep_and_the_sensitivity_to_a_delay():
+    """Between tau and 2 tau, N' = a N(t - tau) gives N = 1 + a t + a² (t - tau)² / 2."""
+    model = ej.from_equations({"N": "a*N(t - tau)"}, {"a": 0.5, "tau": 1.0}, initial={"N": 1.0})
+
+    def final(own):
+        return ej.simulate(own, None, [0, 1.5]).ys[-1, 0]
+
+    taus = np.array([0.8, 1.0, 1.2])
+    close(ej.sweep(final, model, {"tau": taus})["value"].values, 1.75 + (1.5 - taus) ** 2 / 8, 1e-9)
+    found = ej.sensitivity(final, model).derivatives
+    close([found["a"], found["tau"]], [1.625, -0.125], 1e-8)
