@@ -1,6 +1,6 @@
 """The coordinate in which a parameter is continued."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,6 +9,9 @@ Number = TypeVar("Number", float, np.ndarray)
 _KNEE_FROM_ZERO, _KNEE_AROUND_ZERO = 1e-3, 0.1
 # An axis is at least this long, and has this length for each factor of e.
 _SHORTEST, _PER_E_FOLD = 6.0, 1.2
+# A coordinate this close to an end lies on it.
+_AT_THE_END = 1e-11
+_TABULATED = 4001
 
 
 class Axis(NamedTuple):
@@ -40,6 +43,20 @@ class Axis(NamedTuple):
     def speed(self, q: Number) -> Number:
         """dp/dq."""
         return self.knee * self.slope * np.cosh(self.offset + self.slope * q)
+
+    def share(self, p: Number) -> Number:
+        """Where a value lies from 0 to 1: midway between its places on a linear scale and in the coordinate."""
+        return ((p - self.low) / (self.high - self.low) + self.coordinate(p) / self.length) / 2
+
+    def spread(self, shares: Any) -> Any:
+        """The coordinates at some such places. Even shares serve both a linear and a logarithmic view."""
+        qs = np.linspace(0, self.length, _TABULATED)
+        return np.interp(shares, self.share(self.value(qs)), qs)
+
+    def exact_value(self, qs: np.ndarray) -> np.ndarray:
+        """As `value`, with exactly the ends of the range at the ends of the coordinate."""
+        ends = [np.abs(qs) < _AT_THE_END, np.abs(qs - self.length) < _AT_THE_END]
+        return np.select(ends, [self.low, self.high], self.value(qs))
 
     def coordinate(self, p: Number) -> Number:
         """The coordinate of the parameter value p."""

@@ -17,8 +17,8 @@ from .._support.tables import listing
 from .newton import Stopping, iterate
 
 Data = TypeVar("Data")
-# Radians between successive tangents that the step size aims for. A step that turns twice as far is tried again.
-_TURN = 0.2
+# A step that turns twice as far as its problem aims for is tried again, and at this many times it is not completed.
+_HOPELESS_TURN = 2.5
 # The corrector may move this share of a step's length. Further than that, it may have found another curve.
 _REACH = 0.4
 # What rounding error may add to a reach, and to a limit.
@@ -27,8 +27,10 @@ _REACH_SLACK, LIMIT_SLACK = 1e-7, 1e-12
 _NEAR_LIMIT = 1e-5
 # The step round a corner is this many times the smallest.
 _PAST_A_CORNER = 10.0
-# A curve has closed if it passes its start within this distance, after at least this many samples.
-_CLOSING_GAP, _FEWEST_IN_A_LOOP = 1e-3, 7
+# A curve has closed if it passes its start after at least this many samples.
+_FEWEST_IN_A_LOOP = 7
+# Two points are one if their signatures agree this well. A step may hold one within this share of its length.
+_SAME_SIGNATURE, _BULGE = 2e-5, 0.4
 
 
 class Stop(enum.Enum):
@@ -36,6 +38,7 @@ class Stop(enum.Enum):
 
     EDGE = "reached the end of the range"
     CLOSED = "closed on itself"
+    JOINED = "joined another branch"
     STALLED = "stalled: Newton's method fails at the smallest step"
     TOO_MANY_STEPS = "stopped after {} steps"
 
@@ -54,7 +57,7 @@ class End(NamedTuple):
 class Sample(Generic[Data]):
     """A point of the curve. `frame` is whatever gives z its meaning, such as a mesh; `data` is the problem's own.
 
-    It `is_corner` if the tangent jumps just before it.
+    It `is_corner` if the tangent jumps just before it. `bend` is the tangent's rate of change on the way there.
     """
 
     z: np.ndarray
@@ -64,6 +67,7 @@ class Sample(Generic[Data]):
     data: Data = None  # type: ignore[assignment]
     s: float = 0.0
     is_corner: bool = False
+    bend: np.ndarray | None = None
 
 
 class Problem:
@@ -73,9 +77,12 @@ class Problem:
     first_step = 0.05
     smallest_step = 1e-8
     most_steps = 3000
+    turn = 0.2  # the radians between successive tangents that the steps aim for
     tolerance = 1e-9
     noise = 1e-11  # margins this small have no sign
     has_corners = False
+    extrapolates = False  # whether a step is guessed on a parabola, which repays a costly Newton step
+    leeway = 0.0  # by how much z may jump along the curve
 
     def equations(self, z: np.ndarray, frame: Any) -> tuple[np.ndarray, np.ndarray]:
         """F(z) and its Jacobian."""
@@ -114,16 +121,26 @@ class Problem:
 
 
 def correct(
-    problem: Problem, guess: np.ndarray, frame: Any, normal: np.ndarray, reach: float = 1.0, iterations: int = 8
+    problem: Problem,
+    guess: np.ndarray,
+    frame: Any,
+    normal: np.ndarray,
+    reach: float = 1.0,
+    iterations: int = 8,
+    widest_turn: float = np.inf,
 ) -> Sample | None:
-    """The point of the curve on the plane through `guess` across `normal`, if one lies within `reach`."""
+    """The point of the curve on the plane through `guess` across `normal`, if one lies within `reach`.
+
+    It is given up as soon as the tangent lies further than `widest_turn` from the unit vector `normal`.
+    """
 
     def step(state: tuple[np.ndarray, np.ndarray]) -> tuple[tuple[np.ndarray, np.ndarray], float]:
         change, tangent = problem.newton(state[0], frame, normal)
         z = state[0] + change
         moved = z - guess
-        within_reach = math.sqrt(moved @ moved) <= reach + _REACH_SLACK
-        return (z, tangent), float(np.abs(change).max()) if within_reach else np.nan
+        within_reach = math.sqrt(moved @ moved) <= reach + problem.leeway + _REACH_SLACK
+        goes_on = within_reach and math.atan(math.sqrt(max(tangent @ tangent - 1, 0))) <= widest_turn
+        return (z, tangent), float(np.abs(change).max()) if goes_on else np.nan
 
     (z, tangent), converged = iterate(step, (guess, normal), Stopping(iterations, problem.tolerance))
     if not converged:
@@ -158,7 +175,7 @@ class Path:
         return sample
 
     def solve(self, fn: Callable[[Sample], float], a: Sample, b: Sample, tolerance: float) -> Sample:
-        """The sample between a and b where `fn` changes sign, by the Illinois method."""
+        """The sample between a and b where `fn` changes sign, by the method of Anderson and Björck."""
         fa, fb = fn(a), fn(b)
         best = a if abs(fa) < abs(fb) else b
         width = abs(b.s - a.s)
@@ -167,16 +184,46 @@ class Path:
             new = self.insert(s)
             if new is None or not np.isfinite(fn(new)):
                 break
-            done = abs(s - best.s) < tolerance * width and abs(fn(new)) <= abs(fn(best))
+            # The secant through the last two samples tells how far the zero still is.
+            fall = abs(fn(best)) - abs(fn(new))
+            done = fall >= 0 and abs(s - best.s) * min(abs(fn(new)), fall) <= tolerance * width * fall and fall > 0
+            done |= fall == 0 and abs(s - best.s) < tolerance * width
             best = new
             if done or fn(new) == 0 or abs(b.s - a.s) < tolerance * width:
                 break
-            a, fa = (b, fb) if fn(new) * fb < 0 else (a, fa / 2)
+            gain = 1 - fn(new) / fb
+            a, fa = (b, fb) if gain > 1 else (a, fa * (gain if gain > 0 else 0.5))
             b, fb = new, fn(new)
         return best
 
+    def meeting(self, signature: np.ndarray, first: int = 0) -> Sample | None:
+        """The sample with a signature, if the path has that from its sample `first` on."""
+        samples, sign = self.samples[first:], self.problem.signature
+        known = np.array([sign(sample) for sample in samples])
+        gaps = np.abs(known - signature).max(axis=1)
+        if gaps.min() < _SAME_SIGNATURE:
+            return samples[int(np.argmin(gaps))]
+        chords, offsets = np.diff(known, axis=0), signature - known[:-1]
+        squares = (chords**2).sum(axis=1) + np.finfo(float).tiny
+        along = (offsets * chords).sum(axis=1) / squares
+        aside = np.linalg.norm(offsets - along[:, None] * chords, axis=1)
+        for k in np.flatnonzero((along >= 0) & (along <= 1) & (aside < _BULGE * np.sqrt(squares))):
+            found = self.solve(lambda x, k=k: (sign(x) - signature) @ chords[k], samples[k], samples[k + 1], 1e-5)  # type: ignore[misc]
+            if np.abs(sign(found) - signature).max() < _SAME_SIGNATURE:
+                return found
+        return None
 
-def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None) -> Path:
+    def cut_after(self, last: Sample) -> None:
+        """Drop the samples beyond one."""
+        self.samples = [sample for sample in self.samples if sample.s <= last.s]
+        self.origins = [origin for origin in self.origins if origin.s < last.s]
+
+
+# Sees a path after each step, and may end it.
+Watcher = Callable[[Path], End | None]
+
+
+def trace(problem: Problem, start: Sample, watcher: Watcher = lambda path: None) -> Path:
     """Follow the curve from `start` along its tangent."""
     path = Path(problem, [start])
     step, origin = problem.first_step, problem.rebase(start)
@@ -187,7 +234,7 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
             path.end = End(Stop.EDGE)
             return path
         turn = np.inf if sample is None else math.acos(max(-1, min(sample.tangent @ origin.tangent, 1)))
-        if sample is None or turn > 2 * _TURN or problem.rejects(origin, sample):
+        if sample is None or turn > 2 * problem.turn or problem.rejects(origin, sample):
             step /= 2.5
             if step >= problem.smallest_step:
                 continue
@@ -196,14 +243,14 @@ def trace(problem: Problem, start: Sample, tick: Callable[[], Any] | None = None
                 return path
             (origin, sample), at_edge, step = beyond, False, _PAST_A_CORNER * problem.smallest_step
         sample.s = origin.s + float((sample.z - origin.z) @ origin.tangent)
+        if problem.extrapolates and not sample.is_corner:
+            sample.bend = (sample.tangent - origin.tangent) / (sample.s - origin.s)
         path.origins.append(origin)
         path.samples.append(sample)
-        if tick:
-            tick()
-        if end := End(Stop.EDGE) if at_edge else _early_end(path):
+        if end := End(Stop.EDGE) if at_edge else _early_end(path) or watcher(path):
             path.end = end
             return path
-        step *= max(0.6, min(_TURN / max(turn, 1e-3), 2.0))
+        step *= max(0.6, min(problem.turn / max(turn, 1e-3), 2.0))
         origin = problem.rebase(sample)
         origin.s = sample.s
 
@@ -222,7 +269,7 @@ def _round_corner(problem: Problem, origin: Sample, step: float) -> tuple[Sample
             sample = correct(problem, guess, origin.frame, heading, 2 * length)
             if sample is None or not is_inside(problem, sample):
                 continue
-            if sample.tangent @ heading > max(math.cos(4 * _TURN), -sample.tangent @ origin.tangent):
+            if sample.tangent @ heading > max(math.cos(4 * problem.turn), -sample.tangent @ origin.tangent):
                 sample.is_corner = True
                 return replace(origin, tangent=heading), sample
     return None
@@ -242,14 +289,10 @@ def _closes(path: Path) -> bool:
     if len(path.samples) < _FEWEST_IN_A_LOOP:
         return False
     first, second, before, last = (path.problem.signature(path.samples[k]) for k in (0, 1, -2, -1))
-    if (second - first) @ (last - before) <= 0 or not passes(first, before, last):
+    if (second - first) @ (last - before) <= 0 or (end := path.meeting(first, len(path.samples) - 2)) is None:
         return False
-    end = path.solve(
-        lambda x: (path.problem.signature(x) - first) @ (last - before), path.samples[-2], path.samples[-1], 1e-9
-    )
-    closed = np.abs(path.problem.signature(end) - first).max() < _CLOSING_GAP
-    path.samples = [x for x in path.samples if x.s <= end.s or not closed]
-    return bool(closed)
+    path.cut_after(end)
+    return True
 
 
 def _room(problem: Problem, origin: Sample) -> tuple[float, int]:
@@ -265,7 +308,10 @@ def _advance(problem: Problem, origin: Sample, step: float) -> tuple[Sample | No
     if room <= LIMIT_SLACK:
         return origin, True
     if room > step:
-        sample = correct(problem, origin.z + step * origin.tangent, origin.frame, origin.tangent, _REACH * step)
+        guess, widest = origin.z + step * origin.tangent, _HOPELESS_TURN * problem.turn
+        if origin.bend is not None:
+            guess += step**2 / 2 * (origin.bend - (origin.bend @ origin.tangent) * origin.tangent)
+        sample = correct(problem, guess, origin.frame, origin.tangent, _REACH * step, widest_turn=widest)
         return (sample if sample and is_inside(problem, sample) else None), False
     normal = np.zeros_like(origin.z)
     normal[index] = np.sign(origin.tangent[index])

@@ -1,13 +1,13 @@
 """A curve that is followed both ways from one seed, with the special points on it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .continuation import Path, Problem, Sample, Stop, trace
+from .continuation import Path, Problem, Sample, Stop, Watcher, trace
 from .events import Event, find_events
 
 P = TypeVar("P", bound=Problem)
@@ -38,6 +38,10 @@ class Track(Generic[P]):
         first = str(self.paths[-1].end) if self.origin is None else f"began at a {self.origin.kind} point"
         return first, str(self.paths[0].end)
 
+    def meeting(self, signature: np.ndarray) -> Sample | None:
+        """The sample with a signature, if there is one."""
+        return next(filter(None, (path.meeting(signature) for path in self.paths)), None)
+
     def crossings(self, value: float, tolerance: float = 1e-6) -> list[Sample]:
         """The samples at which the last unknown has a value."""
         found = [
@@ -50,11 +54,11 @@ class Track(Generic[P]):
         return found + [sample for sample in there if all(abs(sample.s - f.s) >= _SAME_PLACE for f in found)][:2]
 
 
-def both_ways(problem: Problem, seed: Sample, tick: Callable[[], Any] | None = None) -> list[Path]:
+def both_ways(problem: Problem, seed: Sample, watcher: Watcher = lambda path: None) -> list[Path]:
     """The curve from `seed` along its tangent and against it, unless it closes first."""
-    paths = [trace(problem, seed, tick)]
+    paths = [trace(problem, seed, watcher)]
     if paths[0].end.reason is not Stop.CLOSED:
-        paths.append(trace(problem, _reversed(seed), tick))
+        paths.append(trace(problem, _reversed(seed), watcher))
     return paths
 
 
