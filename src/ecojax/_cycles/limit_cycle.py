@@ -14,6 +14,7 @@ from .._models import algebra
 from .._models.base import Model, starting_state
 from .._models.delays import refuse_delays
 from .._models.family import Family
+from .._models.forcing import forcing_for, needs_period, repeats
 from .._numerics.newton import implicit
 from .._steady.chart import Chart, chart_on
 from .._steady.points import HopfPoint, Point
@@ -34,9 +35,9 @@ from .collocation import (
     solve,
 )
 from .follow import MOST_INTERVALS, follow, polish
-from .forcing import forcing_of, repeats
 from .guesses import INTERVALS, after_forcing, from_hopf, from_trajectory
-from .mesh import remeshed
+from .mesh import Orbit, remeshed
+from .nodes import System
 from .orbit import LimitCycle, Solved, describe
 from .settle import Engine, begin, engine_for, settle
 from .sighting import Outcome
@@ -133,9 +134,10 @@ def limit_cycle(
         x0: Where to start. A state is simulated until it settles, and None stands for `model.initial`. The cycle of a
             Hopf point, or a `LimitCycle` of another model, is followed to this model's parameters.
         period: A guess for the period. With it, x0 must lie near the orbit, and is not simulated first.
-        forcing_period: The period of a seasonally forced model. The orbit's is a whole multiple of it, up to 16.
-            For a model whose only forcing is periodic events, it is by default their longest period. For a cycle as x0
-            it is that cycle's. To differentiate in the period of the forcing, give it here too.
+        forcing_period: The period of a seasonally forced model. It is a number, or a formula in the parameters such
+            as "2*pi/omega", which derivatives follow. The orbit's period is a whole multiple of it, up to 16. For a
+            model whose only forcing is periodic events, it is by default their longest period. For a cycle as x0 it is
+            that cycle's.
         intervals: The size of the mesh. A plain call enlarges it as needed. Under a transformation it is fixed: 64, or
             the size of x0's mesh.
         max_steps: The most solver steps to wait for a state to settle.
@@ -143,16 +145,12 @@ def limit_cycle(
     varied = vary(model)
     family, theta = varied.family, varied.theta
     intervals = None if intervals is None else whole_number("intervals", intervals, 4, MOST_INTERVALS)
-    period, forcing = (
-        v if v is None or is_traced(v) else positive_number(k, v)
-        for k, v in (("period", period), ("forcing_period", forcing_period))
-    )
+    period = period if period is None or is_traced(period) else positive_number("period", period)
     forced = not algebra.is_autonomous(family)
     require_totals(varied, "limit_cycle")
-    if forced or period is not None:
-        refuse_delays(family, "limit_cycle with forcing" if forced else "limit_cycle with period=")
-    known_forcing = on_host(x0._solved.system.forcing) if isinstance(x0, LimitCycle) else None
-    forcing = forcing_of(family, theta, forcing, known_forcing)
+    if period is not None and not forced:
+        refuse_delays(family, "limit_cycle with period=")
+    forcing = _period_of_forcing(family, theta, forcing_period, x0)
     if (
         isinstance(x0, Point | LimitCycle)
         and (x0.states if isinstance(x0, LimitCycle) else x0.model.states) != family.states
@@ -170,6 +168,20 @@ def limit_cycle(
         cycle, status = run(family, source, _FINE_MESH, forced, theta, start, forcing, most_steps)
     raise_on_failure(cycle, status, MESSAGES)
     return cycle
+
+
+def _period_of_forcing(family: Family, theta: Theta, given: Any, x0: Any) -> Scalar:
+    """Zero if there is no forcing. That of a cycle as x0 stands in where the model has no events to tell it."""
+    cycle = x0 if isinstance(x0, LimitCycle) else getattr(x0, "cycle", None)
+    if given is None and cycle is not None and not algebra.is_autonomous(family) and needs_period(family):
+        known = on_host(cycle._solved.system.forcing)
+        given = known if is_traced(known) or known else None
+    if given is not None and is_traced(given):
+        # Only the kind of forcing can be checked here. `_traced` checks its period.
+        forcing_for(family, np.zeros((0, family.size)), 1.0, "limit_cycle")
+        return given
+    forcing = forcing_for(family, theta[None], given, "limit_cycle")
+    return 0.0 if forcing is None else forcing.period(family, theta)
 
 
 def _source(varied: Varied, x0: Any, period: Scalar | None) -> tuple[Source, Any]:
@@ -253,7 +265,7 @@ def _plain(
             return None, status or Status.BLOWS_UP
         if source is Source.STATE:
             # In a conservative system every orbit is periodic, and the trajectory itself is the answer.
-            cycle = describe(family, solved, forced)
+            cycle = describe(family, solved)
             closes = np.abs(condense(family, *solved).residual).max() < _CLOSES
             if closes and not forced and np.abs(cycle.multipliers[1:] - 1).min(initial=1) < _IN_A_FAMILY:
                 return _finish(cycle, np.False_), 0
@@ -264,7 +276,7 @@ def _plain(
         solved, ok = polish(family, solved)
         if not ok:
             return None, Status.NOT_PERIODIC if must_be_stable else Status.NOT_CONVERGED
-        cycle = describe(family, solved, forced)
+        cycle = describe(family, solved)
     return _finish(cycle, cycle.stable), _verdict(family, cycle, must_be_stable)
 
 
@@ -297,7 +309,19 @@ def _traced(
     (system, orbit), ok = follow(family, solved, jnp.asarray(shape), fixed[0], fixed[2], status == 0)
     chart = system.chart._replace(reference=Reference.fixed(start.x)) if source is Source.STATE else system.chart
     system = system._replace(chart=chart, theta=theta, forcing=forcing + jnp.zeros(()))
-    seasons = jnp.round(jnp.exp(orbit.log_period) / fixed[2]) if forced else None
+    cycle = describe(family, with_derivatives(family, system, orbit, forced))
+    isolated = jnp.all(jnp.abs(cycle.multipliers[(not forced) :] - 1) > _NOT_ISOLATED)
+    status = jnp.select(
+        [status != 0, ~ok | ~isolated], [status, Status.NOT_CONVERGED], _verdict(family, cycle, must_be_stable)
+    )
+    if forced:
+        status = jnp.where(repeats(family, fixed[0], fixed[2]), status, Status.NO_SUCH_PERIOD)
+    return replace(nan_unless(status == 0, cycle), ok=status == 0, stable=cycle.stable & (status == 0)), status
+
+
+def with_derivatives(family: Family, system: System, orbit: Orbit, forced: bool) -> Solved:
+    """In JAX: a converged orbit, with the derivatives in its system that the implicit function theorem gives it."""
+    seasons = jnp.round(jnp.exp(orbit.log_period) / jax.lax.stop_gradient(system.forcing)) if forced else None
     rows = jnp.stack([phase_row(jax.lax.stop_gradient(system), orbit), fixed_parameter(orbit)])
 
     def equations(z: Vector, args: Any) -> Floats:
@@ -312,11 +336,4 @@ def _traced(
         return solve(condense(family, args[0], as_orbit(z, args[1])), args[2], right[:, None])[:, 0]
 
     z = implicit(equations, newton, as_vector(orbit), (system, orbit.widths, rows, seasons))
-    cycle = describe(family, Solved(system, as_orbit(z, orbit.widths)), forced)
-    isolated = jnp.all(jnp.abs(cycle.multipliers[(not forced) :] - 1) > _NOT_ISOLATED)
-    status = jnp.select(
-        [status != 0, ~ok | ~isolated], [status, Status.NOT_CONVERGED], _verdict(family, cycle, must_be_stable)
-    )
-    if forced:
-        status = jnp.where(repeats(family, fixed[0], fixed[2]), status, Status.NO_SUCH_PERIOD)
-    return replace(nan_unless(status == 0, cycle), ok=status == 0, stable=cycle.stable & (status == 0)), status
+    return Solved(system, as_orbit(z, orbit.widths))

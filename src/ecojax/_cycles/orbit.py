@@ -6,14 +6,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._models.algebra import is_autonomous
 from .._models.delays import is_delayed
 from .._models.family import Family
+from .._models.forcing import seasons_in_words
 from .._models.groups import in_words, pick, total_of
 from .._structure.tallies import tally_notes
-from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Vector
+from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.files import PathLike, write_json
 from .._support.tables import show, table
-from .._support.tracing import is_single, is_traced, namespace
+from .._support.tracing import is_single, is_traced, namespace, on_host
 from .collocation import condense, pieces_of
 from .floquet import stability
 from .mesh import Orbit
@@ -21,6 +23,8 @@ from .nodes import System
 
 # A cycle with delays has infinitely many multipliers, and lists this many more than one without.
 _MORE_MULTIPLIERS = 6
+# A forced orbit whose coordinates span less than this does not feel the seasons.
+_CONSTANT = 1e-8
 
 
 class Solved(NamedTuple):
@@ -28,6 +32,23 @@ class Solved(NamedTuple):
 
     system: System
     orbit: Orbit
+
+    def with_numbers(self, theta: Theta, forcing: Scalar) -> "Solved":
+        """The same orbit as a guess for other numbers. A forced one is stretched to keep its number of seasons."""
+        xp, old = namespace(self, theta, forcing), self.system.forcing
+        stretch = xp.log(xp.where(old > 0, forcing / xp.where(old > 0, old, 1.0), 1.0))
+        orbit = self.orbit._replace(log_period=self.orbit.log_period + stretch)
+        return Solved(self.system._replace(theta=theta, forcing=forcing + xp.zeros(())), orbit)
+
+    @property
+    def noun(self) -> str:
+        """What it is, as in "two-year cycle"."""
+        (_, _, _, forcing), orbit = on_host(self)
+        if not forcing > 0 or not np.isfinite(orbit.log_period):
+            return "cycle"
+        if np.ptp(orbit.u, axis=(0, 1)).max() < _CONSTANT:
+            return "equilibrium"
+        return f"{seasons_in_words(round(float(np.exp(orbit.log_period) / forcing)), float(forcing))} cycle"
 
 
 class LimitCycle(eqx.Module):
@@ -76,6 +97,13 @@ class LimitCycle(eqx.Module):
         return self.ys[..., 0, :]
 
     @property
+    def seasons(self) -> Floats:
+        """The periods of the forcing in one period of the cycle. It is NaN without forcing."""
+        forcing = self._solved.system.forcing
+        xp = namespace(self.period, forcing)
+        return xp.round(self.period / xp.where(forcing > 0, forcing, np.nan))
+
+    @property
     def present(self) -> tuple[str, ...]:
         """The states that are present."""
         return tuple(name for name, there in zip(self.states, np.asarray(self._solved.system.chart.present)) if there)
@@ -119,10 +147,8 @@ class LimitCycle(eqx.Module):
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Cycles of {', '.join(self.states)}, shape {np.shape(self.ok)}"
-        head = (
-            f"{'Stable' if self.stable else 'Not stable:'} cycle of {in_words(self.present, self.states)} with period "
-            f"{show(self.period, 10)}"
-        )
+        subject = f"{self._solved.noun} of {in_words(self.present, self.states)}"
+        head = f"{'Stable' if self.stable else 'Not stable:'} {subject} with period {show(self.period, 10)}"
         rows = zip(
             self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states)
         )
@@ -132,9 +158,9 @@ class LimitCycle(eqx.Module):
         return "\n".join(lines + tally_notes(self.tallies, self.states))
 
 
-def describe(family: Family, solved: Solved, forced: bool = False) -> LimitCycle:
+def describe(family: Family, solved: Solved) -> LimitCycle:
     """The properties of a converged orbit."""
-    system, orbit = solved
+    (system, orbit), forced = solved, not is_autonomous(family)
     xp, chart = namespace(solved), system.chart
     linear = condense(family, system, orbit)
     count = family.n - chart.laws.number - family.tallies.sum() - (not forced) + _MORE_MULTIPLIERS * is_delayed(family)

@@ -144,7 +144,7 @@ def refuse_drive(family: Family, verb: str) -> None:
     if family.is_driven:
         raise InputError(
             f"{verb} cannot handle a model with inputs or events. "
-            "Use simulate, sweep or fit, or limit_cycle for periodic events."
+            "Use simulate, sweep or fit. Periodic events also work with limit_cycle, diagram and regimes."
         )
 
 
@@ -154,5 +154,6 @@ def require_autonomous(family: Family, verb: str) -> None:
     if not is_autonomous(family):
         raise InputError(
             f"{verb} needs equations that do not depend on the time t. "
-            "For a seasonally forced model, use simulate, or limit_cycle with forcing_period=."
+            "For a seasonally forced model use simulate, or pass forcing_period= to limit_cycle, diagram, regimes or "
+            "reproduction_number."
         )

@@ -103,6 +103,14 @@ class Family:
 
         return self.derived(("without", tallies.tobytes()), make) if tallies.any() else self
 
+    def with_program(self, program: Traced) -> "Family":
+        """The same numbers and states with other rates, and with neither inputs nor events."""
+        other = copy.copy(self)
+        other.program, other.is_driven, other._derived = program, False, {}
+        other._key = (self._outline, program, self.tallies.tobytes())
+        other._hash = hash(other._key)
+        return other
+
     def __copy__(self) -> "Family":
         other = object.__new__(Family)
         vars(other).update(vars(self))
@@ -131,6 +139,10 @@ class Family:
         """The model with these leaves."""
         numbers = iter(leaves)
         return self._outline.treedef.unflatten([next(numbers) if f is None else f for f in self._outline.fixed])
+
+    def leaves_of(self, model: Model) -> list[Floats]:
+        """The inverse of `build`."""
+        return [leaf for leaf, fixed in zip(jax.tree.leaves(model), self._outline.fixed) if fixed is None]
 
     def unpack(self, theta: Theta) -> Leaves:
         """The leaves in a flat vector."""

@@ -61,7 +61,8 @@ class Switching:
 
     def __init__(self, family: Family, places: tuple[int, ...]) -> None:
         self.family, numbered = family, family.build(range(len(family.shapes)))  # type: ignore[arg-type]
-        driven, self._places, self._driven = numbered._driven, places, numbered._driven
+        driven: Any = numbered._driven if family.is_driven else None
+        self._places, self._driven = places, driven
         self.inputs: tuple[tuple[str, bool], ...] = driven._program.inputs if driven else ()
         self.events: tuple[Event, ...] = driven._program.events if driven else ()
         self._own = self._leaves_read()

@@ -1,9 +1,10 @@
 """A model with some free parameters: what every search, diagram and map starts from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from .._models.algebra import require_autonomous
 from .._models.base import Model
 from .._models.delays import is_delayed, require_delays
 from .._models.family import Family, flatten, model_at
+from .._models.forcing import Forcing, forcing_for
 from .._models.hybrid import warn_of_hidden_jumps
 from .._numerics.axis import Axis
-from .._support.arrays import Theta
+from .._support.arrays import Scalar, Theta
 from .._support.errors import InputError
 from .._support.tables import listing
 from .._support.tracing import concrete, is_traced
@@ -23,6 +25,8 @@ from .structure import Structure, structure_of
 MOST_STATES = 400
 # The delays are checked at up to this many corners of the ranges.
 _MOST_CORNERS = 1024
+# The period of a forcing is checked at up to this many, and at this share of the way through the ranges.
+_CORNERS_FOR_FORCING, _INSIDE = 16, 0.3819
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,7 @@ class Varied:
     """A model, some names that are free within ranges, and the structure that holds throughout those.
 
     A name is that of a scalar parameter or of an initial value, and `places` says where each is in `theta`.
+    `forcing` is None unless the model is periodic in time.
     """
 
     model: Model
@@ -38,6 +43,7 @@ class Varied:
     places: tuple[int, ...]
     ranges: tuple[tuple[float, float], ...]
     structure: Structure
+    forcing: Forcing | None = None
 
     @property
     def family(self) -> Family:
@@ -67,6 +73,25 @@ class Varied:
         """The derivative of each free value in its coordinate."""
         return np.array([axis.speed(q) for axis, q in zip(self.axes, coordinates)])
 
+    def period_at(self, theta: Theta) -> Scalar:
+        """The period of the forcing, or zero if there is none."""
+        return np.zeros(()) if self.forcing is None else self.forcing.period(self.family, theta)
+
+    def with_numbers(self, theta: np.ndarray) -> "Varied":
+        """The same with other numbers in the places that are not free. Its `model` keeps the old ones."""
+        return replace(self, theta=theta)
+
+    def along(self, which: int, theta: np.ndarray) -> "Varied":
+        """The same with only one name free, and these numbers."""
+        own = slice(which, which + 1)
+        model, names, places, ranges = self.model_at(theta), self.names[own], self.places[own], self.ranges[own]
+        return Varied(model, theta, names, places, ranges, self.structure, self.forcing)
+
+    def corners(self, most: int) -> np.ndarray:
+        """The model's numbers at up to so many corners of the ranges."""
+        corners = list(islice(product(*self.ranges), most))
+        return self.theta_with(np.reshape(corners, (len(corners), -1)))
+
     def model_at(self, theta: Theta) -> Model:
         """The model with these numbers."""
         return model_at(self.model, self.family, theta, self.names)
@@ -95,16 +120,28 @@ def vary(model: Model, ranges: Mapping[str, tuple[float, float]] | None = None) 
 
 def for_search(model: Model, verb: str, ranges: Mapping[str, tuple[float, float]] | None = None) -> Varied:
     """As `vary`, for a search that runs in Python and needs an autonomous model."""
+    varied = _untraced(model, verb, ranges)
+    require_autonomous(varied.family, verb)
+    return varied
+
+
+def for_seasons(model: Model, verb: str, ranges: Mapping[str, tuple[float, float]], forcing_period: Any) -> Varied:
+    """As `for_search`, for a model that may also be periodic in time."""
+    varied = _untraced(model, verb, ranges)
+    inside = varied.theta_with(np.array([[low + _INSIDE * (high - low) for low, high in varied.ranges]]))
+    thetas = np.concatenate([varied.theta[None], inside, varied.corners(_CORNERS_FOR_FORCING)])
+    return replace(varied, forcing=forcing_for(varied.family, thetas, forcing_period, verb))
+
+
+def _untraced(model: Model, verb: str, ranges: Mapping[str, tuple[float, float]] | None) -> Varied:
     if is_traced(model):
         raise InputError(
             f"{verb} is a search whose result has no fixed size, so it cannot run under jit, vmap or grad. "
             "Call it once outside, and pass what it finds to ej.refine."
         )
     varied = vary(model, ranges)
-    require_autonomous(varied.family, verb)
     if is_delayed(varied.family):
-        corners = list(islice(product(*varied.ranges), _MOST_CORNERS))
-        require_delays(varied.family, varied.theta_with(np.reshape(corners, (len(corners), -1))))
+        require_delays(varied.family, varied.corners(_MOST_CORNERS))
     return varied
 
 
