@@ -4,7 +4,8 @@ from typing import Any
 
 from .._cycles.limit_cycle import limit_cycle
 from .._cycles.orbit import LimitCycle
-from .._cycles.points import CyclePoint, resolve_cycle_point
+from .._cycles.points import CyclePoint
+from .._cycles.resolve import resolve_cycle_point
 from .._models.base import Model, check_model
 from .._steady.borders import BorderPoint, resolve_border_point
 from .._steady.equilibrium import equilibrium
@@ -18,6 +19,8 @@ from .._support.tracing import raise_on_failure
 def refine(point: Any, model: Model) -> Any:
     """The same special point, equilibrium or cycle in a nearby model. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
+    A special point or a cycle is carried there in shorter steps if one is too long.
+
     >>> import ecojax as ej, jax
     >>> model = ej.models.NajiMustafa()
     >>> point = ej.hopf(model, "lam", near=0.25)
@@ -25,8 +28,8 @@ def refine(point: Any, model: Model) -> Any:
     0.25539841
 
     Args:
-        point: A point from `hopf`, `diagram` or `curve`, an `Equilibrium`, or a `LimitCycle`. The period of a
-            forcing through `t` stays as it was.
+        point: A point from `hopf`, `diagram` or `curve`, an `Equilibrium`, or a `LimitCycle`. A
+            `forcing_period` that was given as a number stays as it was.
         model: A model with the same states and parameters. Its values of the point's own parameters are ignored.
     """
     check_model(model)

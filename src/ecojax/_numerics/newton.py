@@ -122,13 +122,30 @@ def root(
 
     `change` can give the steps, as `dense_change` does, in a form that has no derivative.
     """
+    z, ok = search(residual, *lax.stop_gradient((guess, args)), solve, cap, most_steps, change)
+    return differentiable(residual, z, args, solve), ok
+
+
+def search(
+    residual: Residual,
+    guess: Vector,
+    args: Any,
+    solve: Solve | None = None,
+    cap: float = 1.0,
+    most_steps: int = 50,
+    change: Residual | None = None,
+) -> tuple[jax.Array, jax.Array]:
+    """As `root`, for arguments that are not being differentiated."""
     from .root_finder import Newton, find_root  # Optimistix takes long to import, and no plain search needs it.
 
     if change is None:
         change = _change(residual, solve) if solve else dense_change(residual)
-    solver = Newton(change=change, cap=cap, stopping=Stopping(most_steps))
-    z, ok = find_root(residual, solver, *lax.stop_gradient((guess, args)))
-    return implicit(residual, solve or _dense(residual, linear.solve), z, args), ok
+    return find_root(residual, Newton(change=change, cap=cap, stopping=Stopping(most_steps)), guess, args)
+
+
+def differentiable(residual: Residual, z: Any, args: Any, solve: Solve | None = None) -> jax.Array:
+    """`implicit`, by default with the dense Jacobian."""
+    return implicit(residual, solve or _dense(residual, linear.solve), z, args)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

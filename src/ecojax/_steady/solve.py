@@ -14,8 +14,9 @@ from .._models.base import Model
 from .._models.delays import is_delayed
 from .._models.family import Family, model_at
 from .._numerics.forms import along
+from .._numerics.homotopy import between, in_steps
 from .._numerics.linear import left_null_vector, solve, solve_unrolled
-from .._numerics.newton import dense_change, root
+from .._numerics.newton import dense_change, differentiable, search
 from .._structure.varied import Varied, vary
 from .._support.arrays import Complexes, Count, Flag, Scalar, Theta, Vector
 from .._support.errors import InputError
@@ -34,6 +35,8 @@ from .systems import FORMS, BlockForm, Setting, System, oscillation, residual, s
 _NO_FREQUENCY, _CROSSING, _NOT_MOVING, NO_SIGN = 1e-9, 1e-8, 1e-11, 1e-13
 # A long batch takes Newton's steps as scalar operations for up to this many unknowns: a Hopf point of four states.
 _MOST_UNROLLED = 14
+# A free parameter's unit is at least this share of its value.
+_UNIT_SHARE = 0.1
 # A root is the critical one within this share of the frequency.
 _SAME_ROOT = 1e-6
 
@@ -67,6 +70,10 @@ class Anchor(NamedTuple):
     z: Vector
 
 
+# The unknowns, the numbers and the free parameters' units, at a step of the way to other numbers.
+_Way = tuple[jax.Array, jax.Array, jax.Array]
+
+
 class _HopfDetails(NamedTuple):
     direction: Scalar
     omega: Scalar
@@ -76,12 +83,14 @@ class _HopfDetails(NamedTuple):
 
 
 def solve_point(
-    varied: Varied, kind: Kind, setting: Setting, z: Vector, invaders: tuple[str, ...] = ()
+    varied: Varied, kind: Kind, setting: Setting, z: Vector, invaders: tuple[str, ...] = (), known: Theta | None = None
 ) -> tuple[Point, Count]:
-    """The special point in the free names near the unknowns z, and a status."""
+    """The special point in the free names near the unknowns z, and a status. z may solve it for `known` numbers."""
     family, names = varied.family, varied.names
     system, unroll = system_of(kind, bool(invaders)), is_long_batch() and len(z) <= _MOST_UNROLLED
-    status, ok, theta, state, anchor, (direction, *rest) = _solve(family, system, unroll, setting, z)
+    status, ok, theta, state, anchor, (direction, *rest) = _solve(
+        family, system, unroll, setting, z, setting.theta if known is None else known
+    )
     cls = HopfPoint if kind is Kind.HOPF else Point
     if kind is Kind.HOPF and is_delayed(family) and not is_traced(ok, theta) and ok and rest[-2] < 0 and not rest[-1]:
         # The compiled solve resolves the roots only so far.
@@ -127,17 +136,39 @@ def resolve_point(point: Point, model: Model) -> tuple[Any, Count]:
     """The same point of an equilibrium in a nearby model, and a status."""
     setting, z = on_host(point._anchor)
     varied, theta = carried_over(point, model, setting.theta)
-    return solve_point(varied, Kind(point.kind), setting._replace(theta=theta), z, point.invaders)
+    return solve_point(varied, Kind(point.kind), setting._replace(theta=theta), z, point.invaders, setting.theta)
 
 
 @compiled(static=3)
-def _solve(family: Family, system: System, unroll: bool, setting: Setting, z: jax.Array) -> tuple[Any, ...]:
+def _solve(
+    family: Family, system: System, unroll: bool, setting: Setting, z: jax.Array, known: Theta
+) -> tuple[Any, ...]:
     equations = partial(residual, family, system)
     change = as_scalars(dense_change(equations, solve_unrolled), z, setting) if unroll else None
-    z, converged = root(equations, z, setting, change=change)
+    fixed, z, known = jax.lax.stop_gradient((setting, z, known))
+    is_free = jnp.any(setting.places[:, None] == np.arange(family.size)[None], axis=0)
+    offsets = slice(family.n, family.n + len(setting.places))
+
+    def oscillating(own: Vector) -> Flag:
+        pairs = [y for form, y in zip(FORMS[system], take_apart(family, fixed, own)[2]) if form is BlockForm.PAIR]
+        return jnp.array([y[-1] > _NO_FREQUENCY for y in pairs], bool).all() | (system is System.BOGDANOV_TAKENS)
+
+    def attempt(last: _Way, _: Scalar, s: Scalar) -> tuple[_Way, Flag]:
+        guess, numbers, units = last
+        own = fixed._replace(theta=jnp.where(is_free, numbers, between(known, fixed.theta, s)), units=units)
+        found, ok = search(equations, guess, own, change=change)
+        # The free values move into the numbers, and their units grow with them.
+        theta = jnp.asarray(take_apart(family, own, found)[1])
+        units = jnp.maximum(units, jnp.abs(theta[own.places]) * _UNIT_SHARE)
+        # Only a point on the way that still oscillates is worth going on from.
+        return (found.at[offsets].set(0.0), theta, units), ok & (oscillating(found) | (s == 1))
+
+    first: Any = (z, fixed.theta, fixed.units)
+    (z, reached, units), converged = in_steps(attempt, first, jnp.any(known != fixed.theta), jnp)
+    setting = setting._replace(theta=jnp.where(is_free, reached, setting.theta), units=units)
+    z = differentiable(equations, z, setting)
     u, theta, unknowns = take_apart(family, setting, z)
-    pairs = [y for form, y in zip(FORMS[system], unknowns) if form is BlockForm.PAIR]
-    oscillates = jnp.array([y[-1] > _NO_FREQUENCY for y in pairs], bool).all() | (system is System.BOGDANOV_TAKENS)
+    oscillates = oscillating(z)
     details: tuple[Any, ...] = (jnp.zeros(()),)
     regular = jnp.asarray(True)
     if system is System.HOPF:
@@ -151,8 +182,7 @@ def _solve(family: Family, system: System, unroll: bool, setting: Setting, z: ja
     failures = [~(converged & is_equilibrium(family, setting.chart, theta, u)), ~oscillates, ~regular]
     status = jnp.select(failures, [Status.NOT_CONVERGED, Status.NEUTRAL_SADDLE, Status.DEGENERATE], Status.OK)
     ok = status == Status.OK
-    is_free = jnp.any(setting.places[:, None] == np.arange(family.size)[None], axis=0)
-    anchor = Anchor(setting._replace(theta=theta), z.at[family.n : family.n + len(setting.places)].set(0.0))
+    anchor = Anchor(setting, z)
     state, details = nan_unless(ok, (setting.chart.state(family, u), tuple(details)))
     details = tuple(detail & ok if detail.dtype == bool else detail for detail in details)
     return status, ok, jnp.where(is_free, nan_unless(ok, theta), theta), state, jax.lax.stop_gradient(anchor), details
