@@ -86,3 +86,13 @@ def test_a_return_that_is_exact_by_chance_does_not_multiply_the_period():
     found = ej.regimes(ej.models.NajiMustafa(), [10, 0, 10], starts)
     assert (found["kind"] == "cycle").all()
     close(found["period"], 132.935521, 1e-6)
+
+
+@pytest.mark.slow
+def test_may_and_leonards_loop_attracts_once_a_plus_b_is_above_two():
+    equations = {u: f"{u}*(1 - {u} - a*{v} - b*{w})" for u, v, w in ("xyz", "yzx", "zxy")}
+    model = ej.from_equations(equations | {"loser": "-loser*(0.1 + x)"}, {"a": 0.8, "b": 1.3})
+    found = ej.regimes(model, [0.3, 0.5, 0.1, 0.1], {"b": [1.15, 1.21, 1.3, 2, 10]})
+    assert found["kind"].values.tolist() == ["equilibrium"] + ["heteroclinic"] * 4
+    assert (found["persists"] == [[True, True, True, False]]).all() and not found["minimum"][1:].any()
+    close(found["maximum"][1:, :3], 1, 1e-3)

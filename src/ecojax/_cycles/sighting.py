@@ -22,6 +22,7 @@ class Outcome(enum.IntEnum):
     IRREGULAR = 3
     FAILED = 4
     COLLAPSE = 5
+    HETEROCLINIC = 6
 
 
 class Sighting(NamedTuple):

@@ -37,6 +37,7 @@ class Fate(enum.Enum):
 
     RESTS = enum.auto()
     MOVES = enum.auto()
+    LOOPS = enum.auto()
     GROWS = enum.auto()
     FAILS = enum.auto()
     COLLAPSES = enum.auto()
@@ -156,11 +157,19 @@ def relax(structure: Structure, chart: Chart, theta: np.ndarray, x: np.ndarray) 
     has_failed = not np.isfinite(last).all() or solver.status == "failed"
     grows = escapes(last) or finished and (np.abs(change) > STILL)[~gone].any()
     collapses = _collapses(times, path, populations)
+    with np.errstate(all="ignore"):
+        rates = np.asarray(slope(times[-1], last))
     if (has_failed or grows or collapses) and (second := _second_return(path, populations)):
         # The troughs deepen until steps leap over the returns, so the rest of the run means nothing.
         fate, path, gone = Fate.MOVES, path[:second], np.zeros_like(gone)
     elif collapses or has_failed:
         return Run(Fate.COLLAPSES if collapses else Fate.FAILS, start, [])
+    elif (overshot := populations & (last > UNBOUNDED) & (rates < 0)).any():
+        # A step has leapt over a recovery, and the solver has gone straight on against the rates.
+        fate, path, gone = Fate.MOVES, [y for y in path if (y[overshot] < 0).all()] or path[:1], np.zeros_like(gone)
+    elif finished and (rates[populations & (last < GONE)] > 0).any():
+        # Somebody is on the way back from a trough that outlasts the run.
+        fate, gone = Fate.MOVES, np.zeros_like(gone)
     elif grows:
         fate = Fate.GROWS
     else:
