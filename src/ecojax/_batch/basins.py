@@ -12,11 +12,16 @@ from .._support.errors import InputError
 from .._support.tables import show
 from .engine import Controls
 from .points import Points
-from .regimes import KINDS, classified, describe_regime
+from .regimes import KINDS, classified, describe_regimes
 
 # Two attractors are one if the logarithms of their bounds agree to a fixed amount plus a share of their swing.
 # Bounds come from the solver's steps, so they are less exact on a cycle, and only statistical in chaos.
-_TOLERANCES = {Outcome.EQUILIBRIUM: (1e-4, 0.0), Outcome.CYCLE: (1e-3, 0.03), Outcome.IRREGULAR: (1e-3, 0.5)}
+_TOLERANCES = {
+    Outcome.EQUILIBRIUM: (1e-4, 0.0),
+    Outcome.CYCLE: (1e-3, 0.03),
+    Outcome.IRREGULAR: (1e-3, 0.5),
+    Outcome.HETEROCLINIC: (np.inf, 0.0),
+}
 
 
 def basins(
@@ -27,6 +32,7 @@ def basins(
     x0: Any = None,
     threshold: float | None = None,
     max_steps: int = 100_000,
+    forcing_period: float | str | None = None,
     **controls: Unpack[Controls],
 ) -> Any:
     """Group many initial states by the attractor that they reach, and return an `xarray.Dataset`.
@@ -35,19 +41,20 @@ def basins(
     Along the dimension `attractor` it has each one's `description` and `fraction` of all points.
 
     Args:
-        model: A model that does not depend on time.
+        model: The model.
         grid: Initial values for some states, named as "S" or "S(0)".
         samples: As in `sweep`, with the same names.
         x0: The values of the other states. By default they come from `model.initial`.
         threshold: As in `regimes`.
         max_steps: As in `regimes`.
+        forcing_period: As in `regimes`. The phases of one cycle count as one attractor.
         **controls: As in `sweep`.
     """
     check_model(model)
     points = Points(model, *(_as_initial(model, table) for table in (grid, samples)))
     if wrong := [name for name in points.names if model._numbers.one(name).parameter]:
         raise InputError(f"basins varies initial states, and {wrong[0]} is a parameter. Use ej.regimes for that.")
-    return classified("basins", model, x0, points, threshold, max_steps, controls, _grouped)
+    return classified("basins", model, x0, points, threshold, max_steps, forcing_period, controls, _grouped)
 
 
 def _as_initial(model: Model, table: Any) -> Any:
@@ -69,7 +76,7 @@ def _grouped(found: Any, signed: np.ndarray) -> Any:
     tiny = np.finfo(float).tiny
     size = np.nanmax(np.abs(np.concatenate([low, high, np.full((1, len(states)), tiny)])), axis=0)
     lows, highs = (np.where(signed, bound / size, np.log(np.abs(bound) + tiny)) for bound in (low, high))
-    basin = np.full(len(kinds), -1)
+    basin, words = np.full(len(kinds), -1), describe_regimes(found).ravel()
     counts: list[int] = []
     descriptions = []
     while (left := np.flatnonzero((basin < 0) & (kinds != KINDS[Outcome.UNRESOLVED]))).size:
@@ -78,13 +85,13 @@ def _grouped(found: Any, signed: np.ndarray) -> Any:
         fixed, share = _TOLERANCES[Outcome.CYCLE if outcome is Outcome.COLLAPSE else outcome]
         gaps = np.maximum(np.abs(lows[left] - lows[k]), np.abs(highs[left] - highs[k]))
         alike = (persists[left] == persists[k]) & (gaps <= fixed + share * (highs[k] - lows[k]))
-        same = left[(kinds[left] == kinds[k]) & alike.all(axis=1)]
+        same = left[(words[left] == words[k]) & alike.all(axis=1)]
         basin[same] = len(counts)
         detail = f", period {periods[k]:.5g}" if outcome is Outcome.CYCLE else ""
         if outcome is Outcome.EQUILIBRIUM and persists[k].any():
             detail = f" at ({show(low[k], 4)})"
         counts.append(len(same))
-        descriptions.append(describe_regime(kinds[k], states, persists[k]) + detail)
+        descriptions.append(words[k] + detail)
     order = np.argsort(-np.array(counts), kind="stable")
     return found.assign(
         basin=(found["kind"].dims, np.append(np.argsort(order), -1)[basin].reshape(found["kind"].shape)),

@@ -9,15 +9,17 @@ import jax
 import numpy as np
 
 from .._compilation.scalars import MANY_POINTS
+from .._cycles.seasons import Seasonal
 from .._cycles.settle import Engine, begin, engine_for, observe, unseeded, window_length
 from .._cycles.sighting import Outcome, Sighting
 from .._integration.coordinates import has_empty, leave
 from .._models.base import Model
 from .._steady.checks import examine_many, prepare_checks
 from .._steady.sides import resting_region
-from .._structure.varied import Varied, for_search
-from .._support.arrays import Mask
+from .._structure.varied import Varied, for_seasons
+from .._support.arrays import Mask, Theta
 from .engine import Results
+from .loops import Course, name_loops
 from .mapper import Mapper
 
 _RTOL = 1e-9
@@ -54,12 +56,16 @@ class RegimeJob:
     @cached_property
     def varied(self) -> Varied:
         """The model with the swept names free."""
-        return for_search(self.model, self.verb, self.ranges)
+        return for_seasons(self.model, self.verb, self.ranges, self.options.get("forcing_period"))
 
     @cached_property
     def _seeding(self) -> Mapper:
         family = self.varied.family
         return Mapper(lambda _, row: begin(family, row, row[family.first_initial :]), (), self.varied.theta)
+
+    def _timed(self, start: Any, thetas: Theta) -> Any:
+        """A start with the period of any forcing."""
+        return start if self.varied.forcing is None else Seasonal.of(start, self.varied.period_at(thetas))
 
     def _watching(self, engine: Engine) -> Mapper:
         family, theta, x = self.varied.family, self.varied.theta, np.zeros(self.varied.family.n)
@@ -68,7 +74,7 @@ class RegimeJob:
             return observe(family, engine, shared[0], *row, shared[1], _RTOL)
 
         if engine not in self._mappers:
-            shared, row = (self.varied.structure.laws, 0.0), (theta, unseeded(family, x))
+            shared, row = (self.varied.structure.laws, 0.0), (theta, self._timed(unseeded(family, x), theta))
             is_brief = self.count < MANY_POINTS and engine is not Engine.HYBRID
             self._mappers[engine] = Mapper(watch, shared, row, brief=is_brief)
         return self._mappers[engine]
@@ -90,6 +96,7 @@ class RegimeJob:
             "code": ((), np.dtype(np.int8)),
             "persists": (each, np.dtype(bool)),
             "period": ((), real),
+            **({} if self.varied.forcing is None else {"seasons": ((), real)}),
             "minimum": (each, real),
             "maximum": (each, real),
         }
@@ -109,6 +116,8 @@ class RegimeJob:
         if again.any():
             for name, values in self._classified(Engine.HYBRID, thetas[again])[0].items():
                 out[name][again] = values
+        if "seasons" in out:
+            out["seasons"] = np.round(out["period"] / self.varied.period_at(thetas))
         return out
 
     def _classified(self, engine: Engine, thetas: np.ndarray) -> tuple[Results, np.ndarray]:
@@ -124,7 +133,9 @@ class RegimeJob:
             if has_empty(family, xs) and engine is not Engine.DELAYED
             else unseeded(family, xs)
         )
+        start, is_forced = self._timed(start, thetas), self.varied.forcing is not None
         were_present, again = np.asarray(start.log), np.zeros(len(thetas), bool)
+        course = None if is_forced or engine is Engine.DELAYED else Course(start)
         history: list[Sighting] = []
         number = used = 0
         while len(open_rows) and used < most:
@@ -132,15 +143,16 @@ class RegimeJob:
             # With delays a start is large, and only the latest is needed.
             history = [*(earlier._replace(start=None) for earlier in history[1 - _HISTORY :]), seen]
             number, used = number + 1, used + window_length(number)
+            if course is not None:
+                course.extend(open_rows, seen)
             seen = _with_extinction(seen, family.signed)
             if number >= _FIRST_IRREGULAR:
-                seen = _with_irregular(history, np.asarray(start.log) | family.signed)
+                seen = _with_irregular(history, np.asarray(start.log) | family.signed | seen.persists & is_forced)
             with np.errstate(over="ignore"):
                 low, high = (np.where(seen.persists, leave(bound, start.log), 0.0) for bound in (seen.low, seen.high))
-            emptied = were_present[open_rows] & ~seen.start.log
-            kind = self._checked(
-                seen, thetas[open_rows], low, ~seen.start.log & ~family.signed & (engine is Engine.HYBRID)
-            )
+            emptied = were_present[open_rows] & ~seen.start.log & ~(seen.persists & is_forced)
+            held = ~seen.start.log & ~family.signed & (engine is Engine.HYBRID)
+            kind = np.array(seen.kind) if is_forced else self._checked(seen, thetas[open_rows], low, held)
             going = kind == Outcome.UNRESOLVED
             settled, period = ~going & (kind != Outcome.FAILED), np.where(kind == Outcome.CYCLE, seen.period, np.nan)
             if engine is not Engine.HYBRID:
@@ -152,6 +164,9 @@ class RegimeJob:
             for name, values in found.items():
                 out[name][open_rows[settled]] = values[settled]
             open_rows, start, history = jax.tree.map(lambda v, going=going: v[going], (open_rows, seen.start, history))
+        if course is not None:
+            name_loops(self.varied, watch, thetas, course, out)
+            again &= out["code"] != Outcome.HETEROCLINIC
         return out, again
 
     def _checked(self, seen: Sighting, thetas: np.ndarray, xs: np.ndarray, held: Mask) -> np.ndarray:

@@ -17,10 +17,12 @@ from .._support.tracing import choose, namespace, on_host, while_loop
 from .mesh import Orbit, even_mesh, phases, shares_needed
 from .nodes import System
 from .orbit import Solved
-from .settle import Engine, engine_for, recast, sample_path, sample_turn
+from .seasons import MOST_SEASONS
+from .settle import Engine, engine_for, recast, sample_path, turn_sampler
 
 INTERVALS = 64
-_MOST_MULTIPLE = 16
+# A chart pulls the totals back by this many e-folds in a period.
+PULL = 5.0
 
 
 def from_trajectory(
@@ -45,7 +47,7 @@ def from_trajectory(
     def resample(state: tuple[Vector, Floats, State, Count]) -> tuple[Vector, Floats, State, Count]:
         widths, _, _, rounds = state
         ts = period * phases(widths).ravel()
-        ys = on_host(sample_turn(family, engine, theta, start, ts)).reshape(count, DEGREE, -1)
+        ys = on_host(turn_sampler(engine)(family, engine, theta, start, ts)).reshape(count, DEGREE, -1)
         scale = xp.abs(ys).max(axis=(0, 1)) + 1e-300
         u = xp.where(family.signed[None, None], xp.arcsinh(ys / scale[None, None]), xp.where(logs[None, None], ys, 0.0))
         is_filled = (~start.log & ~family.signed & ~family.tallies)[None, None] & (ys > 0)
@@ -69,11 +71,20 @@ def from_trajectory(
         present=logs | family.signed,
         scale=xp.where(family.signed, scale, 1.0),
         reference=Reference.fixed(cast(Any, start).x0 if engine is Engine.DELAYED else leave(start.y, start.log)),
-        rate=5 / period,
+        rate=PULL / period,
     )
     return Solved(
         System(chart, theta, np.zeros(family.size), xp.asarray(forcing, dtype=float)), Orbit(u, widths, xp.log(period))
     )
+
+
+def at_rest(family: Family, chart: Chart, theta: Theta, period: Scalar, x: State, count: int) -> Solved:
+    """A state of a forced model as an orbit of one season."""
+    xp = namespace(chart, period, x)
+    with np.errstate(divide="ignore"):
+        u = xp.tile(chart.coordinates(family, x), (count, DEGREE, 1))
+    system = System(chart._replace(rate=PULL / period, region=None), theta, np.zeros(family.size), period)
+    return Solved(system, Orbit(u, np.full(count, 1 / count), xp.log(period)))
 
 
 def after_forcing(family: Family, theta: Theta, start: Start, forcing: Scalar) -> tuple[Start, Floats, Floats, Floats]:
@@ -86,7 +97,7 @@ def after_forcing(family: Family, theta: Theta, start: Start, forcing: Scalar) -
     ys = on_host(sample_path(family, engine, theta, start, ts))
     dies = start.log & (ys[-100:].max(axis=0) < ys[-300:-200].min(axis=0) - 1)
     units = xp.where(start.log, 1.0, xp.abs(ys[-100:]).max(axis=0) + 1e-300)
-    gaps = (xp.abs(ys[-2 : -2 - _MOST_MULTIPLE : -1] - ys[-1:]) * ((~dies).astype(float) / units)[None]).max(axis=1)
+    gaps = (xp.abs(ys[-2 : -2 - MOST_SEASONS : -1] - ys[-1:]) * ((~dies).astype(float) / units)[None]).max(axis=1)
     seasons = xp.argmax(gaps <= xp.maximum(gaps.min(), xp.minimum(300 * gaps.min() + 1e-6, 1e-3)))
     return start._replace(y=ys[-1]), ~dies, seasons + 1, gaps.min()
 

@@ -20,12 +20,15 @@ from .._integration.stepping import Stepper, repays_unrolling
 from .._models.algebra import per_capita
 from .._models.delays import is_delayed
 from .._models.family import Family
+from .._models.forcing import event_starts
 from .._models.hybrid import is_hybrid
 from .._structure.laws import Laws
 from .._support.arrays import Floats, Scalar, State, Theta, Vector
 from .._support.tracing import choose, namespace, on_host, while_loop
+from . import seasons
 from .rest import judge_rest
 from .returns import RETURNS, Returns, judge_returns
+from .seasons import Seasonal
 from .sighting import LATE, LONGEST_STEP, OVERFLOWING, Outcome, Sighting
 
 # An implicit step may span this many.
@@ -84,9 +87,11 @@ def recast(family: Family, start: Start, y: State) -> Start:
     return Start(y, (start.log | arrived) & ~emptied, xp.where(arrived, 1.0, start.scale))
 
 
-def stepper_for(family: Family, engine: Engine, theta: Theta, start: Start, rtol: Scalar) -> Stepper:
-    """The model in the coordinates of `start`."""
-    args = Arguments((*family.unpack(theta), jnp.zeros(())), start.log)
+def stepper_for(
+    family: Family, engine: Engine, theta: Theta, start: Start, rtol: Scalar, origin: Scalar = 0.0
+) -> Stepper:
+    """The model in the coordinates of `start`, with its time counted from an origin."""
+    args = Arguments((*family.unpack(theta), jnp.asarray(origin, float)), start.log)
     return stepper_with(family, engine, args, accuracy_for(start, rtol))
 
 
@@ -117,9 +122,9 @@ sample_path = compiled(static=2)(_sampled)
 _sample_briefly = compiled(static=2, effort=Effort.NONE)(_sampled)
 
 
-def sample_turn(family: Family, engine: Engine, theta: Theta, start: Start, ts: Vector) -> Floats:
+def turn_sampler(engine: Engine) -> Any:
     """As `sample_path`, for one turn of a cycle. A smooth one is over before a better program would compile."""
-    return (sample_path if engine is Engine.HYBRID else _sample_briefly)(family, engine, theta, start, ts)
+    return sample_path if engine is Engine.HYBRID else _sample_briefly
 
 
 class _Record(NamedTuple):
@@ -134,14 +139,19 @@ class _Record(NamedTuple):
 
 @compiled(static=2, effort=Effort.SOME)
 def observe(
-    family: Family, engine: Engine, laws: Laws, theta: Theta, start: Start, steps: Scalar, rtol: Scalar
+    family: Family, engine: Engine, laws: Laws, theta: Theta, start: Start | Seasonal, steps: Scalar, rtol: Scalar
 ) -> Sighting:
     """Take some steps from `start`, and judge them."""
     if engine is Engine.DELAYED:
         from . import lagged_settle
 
         return lagged_settle.observe(family, laws, theta, start, steps, rtol)  # type: ignore[arg-type]
-    stepper, is_hybrid_engine = stepper_for(family, engine, theta, start, rtol), engine is Engine.HYBRID
+    is_hybrid_engine = engine is Engine.HYBRID
+    if isinstance(start, Seasonal):
+        stepper = stepper_for(family, engine, theta, start.plain, rtol, start.t)
+        opening = jnp.max(event_starts(family, theta), initial=0.0)
+        return seasons.observe(family, stepper, start, steps, opening, recast if is_hybrid_engine else None)
+    stepper = stepper_for(family, engine, theta, start, rtol)
     units = jnp.where(start.log, 1.0, start.scale)
     first = stepper.slope(0.0, start.y)
     slopes = jax.jacfwd(stepper.slope, 1)(0.0, start.y)
@@ -235,13 +245,16 @@ def settle(
     close_enough: float = 0.0,
     rtol: float = 1e-9,
     engine: Engine | None = None,
+    period: Scalar | None = None,
 ) -> Sighting:
     """Watch one trajectory until it settles, has used its steps, or returns within `close_enough`.
 
-    That takes two windows in a row, since a transient can linger beside something that repels.
+    That takes two windows in a row, since a transient can linger beside something that repels. A forced model needs
+    the `period` of its forcing.
     """
     xp, engine = namespace(theta, x0), engine or engine_for(family)
     start = begin(family, theta, x0)
+    start = start if period is None else Seasonal.of(start, period)
     nothing = xp.zeros(family.n)
 
     def keep_going(state: Any) -> Floats:

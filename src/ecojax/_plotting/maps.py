@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap, to_rgb
 from matplotlib.patches import Patch
 
-from .._batch.regimes import describe_regime
+from .._batch.regimes import describe_regimes
 from .._support.errors import InputError, unknown
 from .diagrams import draw_curve
 from .style import colour, legend_beside, panels, plain
@@ -17,13 +17,10 @@ def _categories(found: Any, variable: str) -> np.ndarray:
     if variable == "basin":
         names = [f"{text} ({share:.0%})" for text, share in zip(found["description"].values, found["fraction"].values)]
         return np.array([*names, "unresolved"])[found["basin"].values]
-    states, kinds = found["state"].values, found["kind"].values
-    rare = found["quasi_extinct"].values.any(axis=-1) if "quasi_extinct" in found else np.zeros(kinds.shape, bool)
-    labels = [
-        describe_regime(kind, states, alive) + ", quasi-extinct" * bool(low)
-        for kind, alive, low in zip(kinds.ravel(), found["persists"].values.reshape(kinds.size, -1), rare.ravel())
-    ]
-    return np.array(labels).reshape(kinds.shape)
+    words = describe_regimes(found)
+    if "quasi_extinct" not in found:
+        return words
+    return np.char.add(words, np.where(found["quasi_extinct"].values.any(axis=-1), ", quasi-extinct", ""))
 
 
 def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -> Any:

@@ -41,16 +41,18 @@ def plot_returns(values: np.ndarray, state: str, ax: Any) -> Any:
 
 def plot_maxima(found: Any, ax: Any) -> Any:
     """An orbit diagram."""
+    is_forced = found.samples is not None
+    shown, label = (found.samples, "{} at the start of a season") if is_forced else (found.maxima, "local maxima of {}")
     (ax,) = panels(ax)
     ax.plot(
-        np.repeat(found.values, found.maxima.shape[1]),
-        found.maxima.ravel(),
+        np.repeat(found.values, shown.shape[1]),
+        shown.ravel(),
         ".",
         color=colour(0),
         markersize=1,
         rasterized=True,
     )
-    ax.set(xlabel=plain(found.parameter), ylabel=f"local maxima of {plain(found.state)}")
+    ax.set(xlabel=plain(found.parameter), ylabel=label.format(plain(found.state)))
     return ax
 
 
