@@ -6,6 +6,8 @@ standard.json: AUTO-07p with analytic Jacobians, good to about 1e-8, and to 1e-5
 fits.json: SciPy multistart polished with DOP853 at rtol 1e-12; posteriors by grid quadrature and from posteriordb.
 delays.json: roots and Hopf points by 40-digit mpmath on the characteristic equation; trajectories by the method of
 steps with DOP853 at rtol 3e-14; cycles by Fourier collocation, and their multipliers by Chebyshev's, to 1e-4.
+cycle-curves.json: single shooting with heyoka's variational equations, which agrees with AUTO-07p to 8 digits or more;
+homoclinic loops by the gap between the separatrices; Bogdanov–Takens points by mpmath. Extrema have 4 digits.
 """
 
 import json
@@ -16,6 +18,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import ecojax as ej
 
@@ -23,6 +26,7 @@ ROOT = Path(__file__).parent.parent
 PAPERS, STANDARD, FITS, DELAYS = (
     json.loads((ROOT / f"tests/reference/{n}.json").read_text()) for n in ("papers", "standard", "fits", "delays")
 )
+CYCLES = json.loads((ROOT / "tests/reference/cycle-curves.json").read_text())
 LYNX_HARE = {"free": ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"], "observe": {"Hare": "H", "Lynx": "L"}}
 
 
@@ -39,6 +43,22 @@ def standard(name):
 
 def delayed(name, **changes):
     return ej.from_equations(DELAYS[name]["equations"], DELAYS[name]["parameters"] | changes)
+
+
+def cycling(name, **changes):
+    return ej.from_equations(CYCLES[name]["equations"], CYCLES[name]["parameters"] | changes)
+
+
+def multipliers_by_scipy(model, x, period):
+    """The miss after a period and the multipliers, from the model's own rates."""
+    n, both = len(x), jax.jit(lambda t, y: (model(t, y), jax.jacfwd(model, 1)(t, y)))
+
+    def rates(t, y):
+        own, slopes = map(np.asarray, both(t, y[:n]))
+        return np.append(own, slopes @ y[n:].reshape(n, n))
+
+    end = solve_ivp(rates, (0, float(period)), np.append(x, np.eye(n)), "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+    return np.abs(end[:n] - x).max(), np.linalg.eigvals(end[n:].reshape(n, n))
 
 
 def label(entry):

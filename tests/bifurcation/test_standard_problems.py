@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import STANDARD, close, only, standard
+from support import STANDARD, close, multipliers_by_scipy, only, standard
 
 import ecojax as ej
 
@@ -24,13 +24,26 @@ def matches(points, name, free):
         ("pp2", "p1", (0, 1), False, 4),
         ("abc", "D", (0, 0.5), True, 7),
         ("bratu2", "a", (0.01, 0.5), False, 2),
-        ("lure_adaptx", "alpha", (-1.5, 1.5), True, 14),
     ],
 )
 def test_diagrams(name, parameter, limits, cycles, count):
     points = ej.diagram(standard(name), parameter, limits, cycles=cycles, start=STANDARD[name]["start"]).points
     matches(points, name, [parameter])
     assert len(points) == count
+
+
+def test_windows_between_two_steps_are_found_and_are_real():
+    # AUTO's list lacks the windows near alpha = 0.05, where a multiplier goes from above 1 to below -1 within 1e-4.
+    points = ej.diagram(standard("lure_adaptx"), "alpha", (-1.5, 1.5), start=[0, 0, 0]).points
+    matches(points, "lure_adaptx", ["alpha"])
+    values = np.array([point.value for point in points])
+    close(values, -values[::-1], 1e-7)  # reversing the time turns the sign of alpha
+    windows = [point for point in points if 0 < point.value < 0.1]
+    assert sum(point.kind == "cycle_fold" for point in windows) == 3
+    for point in windows:
+        miss, multipliers = multipliers_by_scipy(point.model, np.asarray(point.state), point.period)
+        critical = np.abs(multipliers - (1 if point.kind == "cycle_fold" else -1)) < 0.05
+        assert miss < 1e-6 and critical.sum() == 1 + (point.kind == "cycle_fold")
 
 
 def test_lorenz_ends_in_homoclinic_loops():

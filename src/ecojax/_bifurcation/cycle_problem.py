@@ -1,39 +1,45 @@
 """A branch of cycles as a continuation problem."""
 
+import copy
 import enum
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._cycles.collocation import as_orbit, condense, least_intervals, newton_steps, parts_needed, phase_row, pieces_of
-from .._cycles.floquet import stability
-from .._cycles.lagged import with_taps
-from .._cycles.mesh import Orbit, Pieces, interpolate, remeshed, starts
-from .._cycles.nodes import System
+from .._cycles.floquet import log_determinant, stability
+from .._cycles.mesh import Orbit, Pieces, even_mesh, interpolate, phases
+from .._cycles.nodes import Condensed, System
 from .._cycles.orbit import Solved
-from .._models import algebra
-from .._models.delays import delays_of, is_delayed
-from .._models.graph import values_on_face
+from .._models.delays import is_delayed
 from .._models.hybrid import is_hybrid
-from .._numerics.continuation import End, Problem, Sample
+from .._numerics.continuation import End, Problem, Sample, correct
 from .._steady.chart import Chart
 from .._steady.kinds import MOVING, Escape
 from .._structure.varied import Varied
 from .._support.arrays import Complexes, Scalar, State, Vector
 
 _MOST_INTERVALS, _MOST_WITH_DELAYS = 400, 1000
-_MESH_ERROR = 1e-6
+_MESH_ERROR = 3e-6
+# A mesh has this many intervals to spare.
+_SPARE = 8
+# Across a pulse a new mesh needs a solve of its own, so one is kept until an interval needs this many parts.
+_WORN = 1.5
+_MOST_REFINEMENTS, _FOR_CHECKS = 3, 1.6
 # With delays this many more multipliers are followed.
 _MORE_MULTIPLIERS = 8
-# A cycle is at an equilibrium within this share of its swing.
-_AT_REST = 1e-3
 # A cycle of this amplitude has shrunk to a point, and one whose halves differ this little has half the period.
-_VANISHED = 4e-3
+VANISHED = 4e-3
 # The parameter stands still if it has less than the first share of the tangent, and to rounding error at the second.
-_STILL, _FROZEN = 1e-8, 1e-11
+STILL, _FROZEN = 1e-8, 1e-11
 # A branch is given up when its period has grown by this factor, a logarithm passes the next, or its error the last.
-_PERIOD_GROWTH, _HIGHEST, _UNTRUSTED = 100.0, 60.0, 1e-3
+_PERIOD_GROWTH, _HIGHEST, _UNTRUSTED = 1e7, 60.0, 1e-3
+# The step of a difference quotient that only steers Newton's method, and so changes no result.
+PROBE = 1e-6
+# By how much z may jump when the time of a pulse passes a node.
+_AT_A_PULSE = 0.3
 
 
 class CycleEnd(enum.Enum):
@@ -42,8 +48,8 @@ class CycleEnd(enum.Enum):
     AT_HOPF = "shrank to a Hopf point"
     AT_SWITCH = "shrank to an equilibrium on a switch"
     HALVED = "joined the cycle of half its period"
-    AT_LOOP = "ended at a homoclinic or heteroclinic loop"
-    LONG = "the period grew without bound"
+    AT_LOOP = "ended at a {} point"
+    LONG = "the period grew too long to follow"
     UNBOUNDED = "the cycle grew without bound"
     INACCURATE = "the multipliers can no longer be trusted"
     VERTICAL = "the cycle changes while the parameter stands still to rounding error, as in a canard explosion"
@@ -57,16 +63,26 @@ class Frame(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """What is measured on each cycle. The multipliers are the nontrivial ones inside the face."""
+    """What is measured on each cycle.
+
+    Attributes:
+        multipliers: The nontrivial ones inside the face. `log_product` is what Liouville's formula says of them.
+        rates: The invasion rate of each absent group.
+        asymmetry: How far the two halves of the period differ, as a length in z.
+        shares: Into how many parts each interval should be cut.
+    """
 
     orbit: Orbit
+    pieces: Pieces
     multipliers: Complexes
+    log_product: float | None
     rates: np.ndarray
     error: Scalar
     low: State
     high: State
     asymmetry: Scalar
-    least: np.ndarray
+    shares: np.ndarray
+    signature: np.ndarray
 
 
 def frame_for(orbit: Orbit) -> Frame:
@@ -76,135 +92,193 @@ def frame_for(orbit: Orbit) -> Frame:
 
 
 class CycleProblem(Problem):
-    """The collocation equations on one face, for a cycle that has doubled `depth` times.
+    """The collocation equations on one face.
 
     The margins are the logarithms of the multipliers' moduli in order, and then each group's growth over one period.
+    With forcing, the period in z is counted in seasons.
     """
 
     first_step = 0.03
     smallest_step = 1e-5
     most_steps = 600
+    turn = 0.27
+    extrapolates = True
     tolerance = 2e-6  # the error after such a step is about its square
     noise = 1e-8
 
-    def __init__(self, varied: Varied, chart: Chart, depth: int = 0) -> None:
-        self.varied, self.family, self.depth, (self.axis,) = varied, varied.family, depth, varied.axes
+    def __init__(self, varied: Varied, chart: Chart) -> None:
+        self.varied, self.family, (self.axis,) = varied, varied.family, varied.axes
         self.chart = chart.on(varied.structure, chart.present)
         self.groups = varied.structure.groups(np.asarray(chart.present))
-        self.has_corners = is_hybrid(self.family)
+        self.has_corners, self.is_forced = is_hybrid(self.family), varied.forcing is not None
         self.limits = {-1: (0.0, self.axis.length)}
+        self.leeway = _AT_A_PULSE * self.family.is_driven
+        self.moves_period = varied.forcing is not None and varied.forcing.depends_on(self.family, varied.places[0])
+        pinned = (
+            np.linalg.matrix_rank(chart.laws.fixed[:, chart.present])
+            if chart.laws.number and chart.present.any()
+            else 0
+        )
+        self.dimension = int(chart.present.sum() - pinned - (not self.is_forced))
+
+    def with_numbers(self, theta: np.ndarray) -> "CycleProblem":
+        """The same problem with other values of the parameters that are not its own."""
+        other = copy.copy(self)
+        other.varied = self.varied.with_numbers(theta)
+        return other
 
     def system(self, q: float) -> System:
         """The model at the parameter's coordinate q."""
+        theta = self.varied.theta_at(q)
         push = (np.arange(self.family.size) == self.varied.places[0]) * self.axis.speed(q)
-        return System(self.chart, self.varied.theta_at(q), push, np.zeros(()))
+        return System(self.chart, theta, push, self.varied.period_at(theta))
+
+    def unknowns(self, orbit: Orbit, q: float, frame: Frame) -> np.ndarray:
+        """z for an orbit. A forced one keeps the number of seasons that it has at q."""
+        length = orbit.log_period
+        if self.is_forced:
+            length = np.log(np.round(np.exp(length) / self.system(q).forcing))
+        return np.append(orbit.u, [length, q]) * frame.factors
+
+    def solved_at(self, z: np.ndarray, frame: Frame) -> Solved:
+        """The inverse of that."""
+        system, orbit = self.system(z[-1]), as_orbit(z / frame.factors, frame.widths)
+        return Solved(system, orbit._replace(log_period=z[-2] + np.log(system.forcing)) if self.is_forced else orbit)
 
     def solved(self, sample: Sample[Measured]) -> Solved:
         """The cycle of a sample."""
-        return Solved(self.system(sample.z[-1]), as_orbit(sample.z / sample.frame.factors, sample.frame.widths))
+        return self.solved_at(sample.z, sample.frame)
 
     def newton(self, z: np.ndarray, frame: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        system, orbit = self.system(z[-1]), as_orbit(z / frame.factors, frame.widths)
+        system, orbit = self.solved_at(z, frame)
         linear = condense(self.family, system, orbit, with_across=False)
+        if self.moves_period:
+            linear = self._with_stretching(linear, z, frame)
         rows = np.stack([phase_row(system, orbit), normal * frame.factors])
         step, tangent = newton_steps(linear, rows).T * frame.factors
         return step, tangent
 
-    def measure(self, sample: Sample[Measured]) -> None:
-        system, orbit = self.solved(sample)
-        linear = condense(self.family, system, orbit)
+    def _with_stretching(self, linear: Condensed, z: np.ndarray, frame: Frame) -> Condensed:
+        """The same with a response to the parameter that includes its effect on the period of the forcing."""
+        moved = condense(self.family, *self.solved_at(np.append(z[:-1], z[-1] + PROBE), frame), with_across=False)
+        by_parameter = (linear.correction - moved.correction) / PROBE
+        return linear._replace(response=np.concatenate([linear.response[..., :-1], by_parameter], axis=-1))
+
+    def spectrum(self, solved: Solved, linear: Condensed) -> tuple[Complexes, float | None, np.ndarray, Scalar]:
+        """The multipliers, `log_product`, the invasion rates and the error of a `Measured`."""
+        count = self.dimension + _MORE_MULTIPLIERS * is_delayed(self.family)
         with np.errstate(all="ignore"):
-            count = self.chart.present.sum() - self.chart.laws.number - 1 + _MORE_MULTIPLIERS * is_delayed(self.family)
-            multipliers, _, trivial, rates = stability(self.family, system, orbit, linear, int(count))
-            rates = np.array([rates[group].max() for group in self.groups])
+            multipliers, _, trivial, rates = stability(self.family, *solved, linear, max(count, 0))
+            log_product = log_determinant(self.family, *solved, linear)
+            if count == 1 and log_product is not None:
+                # The formula keeps the digits that a product of matrices loses near a saddle.
+                multipliers = np.exp([min(log_product, 300.0)]) + 0j
+        return multipliers, log_product, np.array([rates[group].max() for group in self.groups]), np.abs(trivial - 1)
+
+    def measure(self, sample: Sample[Measured]) -> None:
+        system, orbit = solved = self.solved(sample)
+        linear = condense(self.family, system, orbit)
+        multipliers, log_product, rates, error = self.spectrum(solved, linear)
+        with np.errstate(all="ignore"):
             # Below 1e-13 of the largest multiplier, the others are rounding error.
             logs = np.log(np.abs(multipliers) * (np.abs(multipliers) > 1e-13 * np.abs(multipliers).max(initial=0)))
         growth = np.nan_to_num(rates * np.exp(orbit.log_period))
         sample.margins = np.arcsinh(np.concatenate([np.maximum(logs, -8), growth]))
-        asymmetry = (
-            orbit._replace(u=interpolate(orbit.u, orbit.widths, (orbit.phases + 0.5) % 1) - orbit.u).amplitude
-            if self.depth
-            else np.inf
+        pieces = pieces_of(self.family, system, orbit)
+        pieces = pieces if np.isfinite(pieces.u).all() else Pieces.of(orbit)
+        low, high = pieces.bounds
+        if self.is_forced and self.has_corners:
+            shares = pieces.shares_needed(orbit.widths, _MESH_ERROR)
+        else:
+            shares = np.maximum(parts_needed(self.family, orbit, _MESH_ERROR), least_intervals(system, orbit, linear))
+        signature = np.concatenate([sample.z[-2:], np.arcsinh(high), np.arcsinh(low)])
+        asymmetry = self._asymmetry(sample, orbit, pieces)
+        sample.data = Measured(
+            orbit, pieces, multipliers, log_product, rates, error, low, high, asymmetry, shares, signature
         )
-        low, high = pieces_of(self.family, system, orbit).bounds
-        if not np.isfinite(high).all():
-            low, high = Pieces.of(orbit).bounds
-        error, least = np.abs(trivial - 1), least_intervals(orbit, linear)
-        sample.data = Measured(orbit, multipliers, rates, error, low, high, asymmetry, least)
+
+    def _asymmetry(self, sample: Sample, orbit: Orbit, pieces: Pieces) -> float:
+        if self.is_forced and round(np.exp(sample.z[-2])) % 2:
+            return np.inf
+        # The ends of the intervals are left out, since a pulse may fall on one.
+        inner = orbit.phases[:, :-1]
+        differences = pieces.at((inner + 0.5) % 1) - orbit.u[:, :-1]
+        return float(np.linalg.norm(sample.frame.factors[:-2].reshape(orbit.u.shape)[:, :-1] * differences))
 
     def rebase(self, sample: Sample[Measured]) -> Sample:
-        old = sample.data.orbit
-        shares = np.maximum(parts_needed(self.family, old, _MESH_ERROR), sample.data.least)
-        new = remeshed(
-            old, min(int(shares.sum()) + 8, _MOST_WITH_DELAYS if is_delayed(self.family) else _MOST_INTERVALS), shares
-        )
-        frame, heading = frame_for(new), sample.tangent / sample.frame.factors
-        tangent = (
-            np.append(interpolate(heading[:-2].reshape(old.u.shape), old.widths, new.phases), heading[-2:])
-            * frame.factors
-        )
-        return Sample(
-            np.append(new.u, sample.z[-2:]) * frame.factors,
-            tangent / np.linalg.norm(tangent),
-            frame,
-            sample.margins,
-            sample.data,
-        )
+        if self.is_forced and self.has_corners:
+            return sample if sample.data.shares.max() < _WORN else self.on_new_mesh(sample) or sample
+        return self.moved(sample)
+
+    def moved(self, sample: Sample[Measured], fineness: float = 1.0) -> Sample:
+        """A sample interpolated to the mesh that it needs, or to one with a multiple of the intervals."""
+        old, shares = sample.data.orbit, sample.data.shares
+        most = _MOST_WITH_DELAYS if is_delayed(self.family) else _MOST_INTERVALS
+        widths = even_mesh(shares + 1e-12 * old.widths, old.widths, int(fineness * min(shares.sum() + _SPARE, most)))
+        new = Orbit(sample.data.pieces.at(phases(widths)), widths, old.log_period)
+        new.u[-1, -1] = old.u[-1, -1]  # type: ignore[index]
+        frame = frame_for(new)
+        tangent = carried(sample.tangent, sample.frame, frame)
+        z = np.append(new.u, sample.z[-2:]) * frame.factors
+        bend = None if sample.bend is None else carried(sample.bend, sample.frame, frame)
+        return replace(sample, z=z, tangent=tangent / np.linalg.norm(tangent), frame=frame, bend=bend)
+
+    def on_new_mesh(self, sample: Sample[Measured], fineness: float = 1.0) -> Sample | None:
+        """As `moved`, and solved again."""
+        guess = self.moved(sample, fineness)
+        return correct(self, guess.z, guess.frame, guess.tangent)
+
+    def sharpened(self, sample: Sample[Measured]) -> Sample[Measured]:
+        """A sample whose polynomials can be checked. Shooting is exact on any mesh, but those need a finer one."""
+        return (self.on_new_mesh(sample, _FOR_CHECKS) if self.has_corners and self.is_forced else None) or sample
+
+    def resolved(self, seed: Sample[Measured]) -> Sample | None:
+        """A first sample on as fine a mesh as it needs, at the same value of the parameter."""
+        found: Sample | None = seed
+        for _ in range(_MOST_REFINEMENTS):
+            if found is None or found.data.shares.max() < _WORN:
+                break
+            guess = self.moved(found)
+            found = correct(self, guess.z, guess.frame, np.eye(1, len(guess.z), len(guess.z) - 1)[0])
+        return found
 
     def longest_step(self, sample: Sample[Measured]) -> float:
         # Short steps near a small cycle keep the branch from jumping through the point where it began.
-        return min(
-            0.3 / max(abs(sample.tangent[-1]), 1e-9),
-            0.6,
-            0.7 * float(sample.data.orbit.amplitude),
-            0.35 * float(sample.data.asymmetry),
-        )
+        size = np.inf if self.is_forced else 0.7 * float(sample.data.orbit.amplitude)
+        return min(0.3 / max(abs(sample.tangent[-1]), 1e-9), 0.6, size, 0.35 * float(sample.data.asymmetry))
 
     def rejects(self, origin: Sample[Measured], sample: Sample[Measured]) -> bool:
         return bool(sample.data.error > max(1e-6, 5 * origin.data.error) and np.linalg.norm(sample.z - origin.z) > 0.02)
 
     def signature(self, sample: Sample[Measured]) -> np.ndarray:
-        return np.concatenate([sample.z[-2:], np.arcsinh(sample.data.high), np.arcsinh(sample.data.low)])
+        """It does not depend on the phase."""
+        return sample.data.signature
 
     def stop(self, samples: Sequence[Sample[Measured]]) -> End | None:
         before, last = samples[-2:]
-        cycle, creep = last.data, max(abs(before.tangent[-1]), abs(last.tangent[-1]))
-        if cycle.orbit.amplitude < min(_VANISHED, before.data.orbit.amplitude):
-            return End(CycleEnd.AT_HOPF)
-        if cycle.asymmetry < min(_VANISHED, before.data.asymmetry):
-            return End(CycleEnd.HALVED)
-        if (fading := self.fading(last)).any() and creep < _STILL:
+        if end := self.has_shrunk(before.data, last.data, VANISHED):
+            return end
+        if (fading := self.fading(last)).any() and max(abs(before.tangent[-1]), abs(last.tangent[-1])) < STILL:
             return End(Escape.FACE, self.family.names(fading))
-        has_grown = last.z[-2] - min(s.z[-2] for s in samples) > np.log(_PERIOD_GROWTH)
-        if has_grown or creep < _STILL * last.tangent[-2] and self.lingers_at_a_saddle(last):
-            return End(CycleEnd.LONG)
-        if cycle.high.max() > _HIGHEST:
-            return End(CycleEnd.UNBOUNDED)
-        if min(s.data.error for s in samples[-5:]) > _UNTRUSTED:
-            return End(CycleEnd.INACCURATE)
+        if end := self.is_lost([sample.data for sample in samples]):
+            return end
         is_frozen = len(samples) > 30 and np.abs([s.tangent[-1] for s in samples[-30:]]).max() < _FROZEN
         return End(CycleEnd.VERTICAL) if is_frozen else None
 
-    def lingers_at_a_saddle(self, at: Sample[Measured]) -> bool:
-        """Whether an equilibrium that is a saddle lies at the cycle's slowest point."""
-        system, orbit = self.solved(at)
-        xs, inside = self.chart.state(self.family, starts(orbit.u)), self.chart.present
-        size = np.ptp(xs, axis=0)[inside] + np.finfo(float).tiny
-        linear = algebra.with_slopes(self.family, algebra.rates)
-        rates, slopes = linear.apart(values_on_face(self.family, linear.program, system.theta, xs))
-        speeds = np.abs(rates[:, inside] / size).max(axis=1)
-        if (delays := delays_of(self.family)) is not None:
-            # The rates under a constant past vanish wherever a cycle merely passes through an equilibrium.
-            taps = starts(with_taps(self.family, system.theta, orbit).reshape(*orbit.u.shape[:2], -1))
-            moved = np.abs(taps - delays.at_rest(starts(orbit.u))).max(axis=1) / np.ptp(orbit.u, axis=(0, 1)).max()
-            speeds = np.where(moved < _AT_REST, speeds, np.inf)
-        slowest = np.argmin(speeds)
-        matrix = slopes[slowest][np.ix_(inside, inside)]
-        if not np.isfinite(matrix).all() or speeds[slowest] == np.inf:
-            return False
-        step, growth = np.linalg.lstsq(matrix, rates[slowest, inside], rcond=None)[0], np.linalg.eigvals(matrix).real
-        is_saddle = delays is not None or growth.min() < 0 < growth.max()
-        return bool(np.abs(step / size).max() < _AT_REST and is_saddle)
+    def has_shrunk(self, before: Measured, last: Measured, least: float) -> End | None:
+        """The end of cycles whose size, or the difference between whose halves, has fallen below some amount."""
+        if not self.is_forced and last.orbit.amplitude < min(least, before.orbit.amplitude):
+            return End(CycleEnd.AT_HOPF)
+        is_even = self.is_forced or last.asymmetry < 0.5 * last.orbit.amplitude
+        return End(CycleEnd.HALVED) if is_even and last.asymmetry < min(least, before.asymmetry) else None
+
+    def is_lost(self, cycles: Sequence[Measured]) -> End | None:
+        """The end of cycles that have become too long, too large or too inaccurate."""
+        if cycles[-1].orbit.log_period - min(own.orbit.log_period for own in cycles) > np.log(_PERIOD_GROWTH):
+            return End(CycleEnd.LONG)
+        if cycles[-1].high.max() > _HIGHEST:
+            return End(CycleEnd.UNBOUNDED)
+        return End(CycleEnd.INACCURATE) if min(own.error for own in cycles[-5:]) > _UNTRUSTED else None
 
     def fading(self, sample: Sample[Measured]) -> np.ndarray:
         """The populations that the tangent lowers all along the cycle, while it leaves the period as it is."""
@@ -215,3 +289,9 @@ class CycleProblem(Problem):
             & ~self.family.signed
             & (abs(sample.tangent[-2]) < 1e-3)
         )
+
+
+def carried(direction: np.ndarray, old: Frame, new: Frame) -> np.ndarray:
+    """A change of z in another frame."""
+    heading = as_orbit(direction / old.factors, old.widths)
+    return np.append(interpolate(heading.u, old.widths, phases(new.widths)), direction[-2:]) * new.factors

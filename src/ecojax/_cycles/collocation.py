@@ -41,6 +41,8 @@ _HOPELESS, _SINGULAR = 1e-2, 1e12
 _GROWTH_IN_AN_INTERVAL = 2.5
 # Perturbations also swing within a delay. That takes this many intervals for each delay, up to the next in a period.
 _IN_A_DELAY, _FOR_DELAYS = 8.0, 24.0
+# The size of the highest terms of a forced Jacobian on a mesh, beside each entry's largest value.
+_SEASONAL_ERROR = 1e-6
 # With delays the highest terms on a mesh must be this share of the usual.
 _BETWEEN_NODES = 3e-3
 
@@ -75,7 +77,11 @@ def local_matrices(spans: Floats, slopes: Floats) -> Floats:
     count, _, n, _ = slopes.shape
     size = DEGREE * n
     by_row = (-spans[..., None] * slopes).swapaxes(1, 2).reshape(count, 1, n, size)
-    return np.eye(size)[None] + (_integrals(n)[None] * by_row).reshape(count, size, size)
+    matrices = (_integrals(n)[None] * by_row).reshape(count, size, size)
+    if is_traced(matrices):
+        return np.eye(size)[None] + matrices
+    matrices.reshape(count, -1)[:, :: size + 1] += 1
+    return matrices
 
 
 def condense(family: Family, system: System, orbit: Orbit, with_across: bool = True) -> Condensed:
@@ -127,7 +133,7 @@ def pieces_of(family: Family, system: System, orbit: Orbit) -> Pieces:
     return smooth_pieces(family, system.chart, system.theta, orbit)
 
 
-def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
+def least_intervals(system: System, orbit: Orbit, linear: Condensed) -> np.ndarray:
     """Into how many parts to cut each interval, so that perturbations neither grow nor turn too far within one.
 
     An orbit can be smooth where its neighbours are not, as along a canard, and the multipliers are about those.
@@ -135,6 +141,11 @@ def least_intervals(orbit: Orbit, linear: Condensed) -> np.ndarray:
     values = np.linalg.eigvals(np.nan_to_num(linear.slopes[:, DEGREE // 2]))
     speeds = np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0)
     parts = spans_of(orbit).ravel() * speeds.max(axis=1) / _GROWTH_IN_AN_INTERVAL
+    if system.forcing > 0:
+        # The seasons act on perturbations and invaders even where the orbit is constant.
+        both = np.nan_to_num(np.concatenate([linear.slopes, linear.across], axis=2), posinf=0.0, neginf=0.0)
+        both = both.reshape(*both.shape[:2], -1)
+        return np.maximum(parts, shares_needed(both / (np.abs(both).max(axis=(0, 1)) + 1e-300), _SEASONAL_ERROR))
     if linear.coupling is None:
         return parts
     return np.maximum(parts, orbit.widths * _IN_A_DELAY / max(linear.coupling.lags.max(), _IN_A_DELAY / _FOR_DELAYS))

@@ -17,6 +17,8 @@ from .nodes import Condensed, System
 
 # Multipliers are capped at e to this power, so that their products stay finite.
 _LARGEST_LOG = 300.0
+# So many squarings give a spectral radius to rounding error.
+_SQUARINGS = 45
 
 
 def _normalised(matrices: Matrix, same: Matrix) -> tuple[Floats, Floats]:
@@ -82,6 +84,20 @@ def monodromy(family: Family, system: System, orbit: Orbit, linear: Condensed) -
     return Monodromy(matrix, xp.where(system.forcing > 0, 1.0, xp.prod(stretch)))
 
 
+def log_determinant(family: Family, system: System, orbit: Orbit, linear: Condensed) -> float | None:
+    """In NumPy, the logarithm of the product of the multipliers inside the face, by Liouville's formula.
+
+    It is the integral of the Jacobian's trace, and does not hold with switches, events or delays.
+    """
+    if linear.invasions is not None or linear.coupling is not None:
+        return None
+    chart = system.chart
+    trace = np.einsum("kjii->kji", linear.slopes)[..., chart.present].sum(axis=2, keepdims=True)
+    # The field pulls each conserved sum to its total, which is no part of the model.
+    pulled = (chart.pins(system.theta, chart.widths(family, orbit.u[-1, -1])).pivots * chart.present).sum()
+    return float(np.exp(orbit.log_period) * (orbit.mean(trace)[0] + chart.rate * pulled))
+
+
 def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) -> tuple[Floats, Floats]:
     """Each absent state's long-run growth rate when rare, and the map over one period across the face."""
     xp, n, across = namespace(system, orbit, linear), family.n, linear.across
@@ -101,7 +117,7 @@ def invasion(family: Family, system: System, orbit: Orbit, linear: Condensed) ->
         transfer, shift = linear.invasions + xp.diag((~absent).astype(float))[None], np.zeros(n)
     matrix, logs = _product(transfer * same[None], same)
     logs = logs + period * shift + xp.where(same > 0, steep[None], 0.0).sum(axis=1)
-    rates = xp.where(absent, logs + log_radius(matrix, same, 45), 0.0) / period
+    rates = xp.where(absent, logs + log_radius(matrix, same, _SQUARINGS), 0.0) / period
     return rates, (absent.astype(float) * xp.exp(xp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)))[:, None] * matrix
 
 
@@ -116,6 +132,17 @@ def _collocated(orbit: Orbit, across: Floats, same: Matrix) -> tuple[Floats, Flo
     shift = without_derivative(xp.exp(log_radius(across + lift[..., None] * eye, same, 24)) - lift)
     local = local_matrices((period * orbit.widths)[:, None, None], across - shift[..., None] * eye)
     return inverse(local)[:, -n:] @ np.tile(np.eye(n), (DEGREE, 1)), orbit.mean(shift)
+
+
+def growth_over(orbit: Orbit, slopes: Floats, jumps: Floats) -> Floats:
+    """The logarithm of the largest multiplier of z' = slopes z, with the map `jumps` after each interval.
+
+    The slopes are given at the nodes, and only their diagonal may be negative.
+    """
+    whole = np.ones(slopes.shape[-2:])
+    transfer, shift = _collocated(orbit, slopes, whole)
+    matrix, logs = _product(jumps @ transfer, whole)
+    return (logs + namespace(orbit).exp(orbit.log_period) * shift + log_radius(matrix, whole, _SQUARINGS))[0]
 
 
 def by_modulus(matrix: Matrix) -> Floats:

@@ -71,6 +71,18 @@ class Pieces(NamedTuple):
         """The time average of values at the nodes."""
         return (self.widths[:, None, None] * WEIGHTS[None, :, None] * values).sum(axis=(0, 1))
 
+    def at(self, where: Floats) -> Floats:
+        """In NumPy, the values at some places in [0, 1]."""
+        k = np.maximum(np.searchsorted(self.starts, where) - 1, 0)
+        s = np.clip(2 * (where - self.starts[k]) / (self.widths[k] + np.finfo(float).tiny) - 1, -1, 1)
+        powers = np.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1)
+        return np.einsum("...p,...pn->...n", powers, (FIT @ self.u)[k])
+
+    def shares_needed(self, widths: Vector, target: float) -> np.ndarray:
+        """In NumPy, `shares_needed` for each interval of the mesh from which the pieces were cut."""
+        interval = _located(widths, self.starts + self.widths / 2)[0]
+        return np.bincount(interval, _parts(self.u, target), len(widths))
+
     @property
     def bounds(self) -> tuple[Floats, Floats]:
         """The true minimum and maximum of each coordinate, between the nodes too."""
@@ -117,10 +129,13 @@ def stencil(widths: Vector, where: Floats) -> tuple[Integers, Floats, Floats]:
 
 def shares_needed(u: Floats, target: float = 1e-6, closed: bool = True) -> Floats:
     """Into how many parts to cut each interval, so that the highest terms fall to `target`. The error is far less."""
-    xp = namespace(u)
-    top = xp.abs(FIT[-2:] @ with_starts(u)).max(axis=2) / 2.0 ** (DEGREE - 1)
-    shares = ((top[:, 1] + 0.1 * top[:, 0] + 1e-300) / target) ** (1 / DEGREE)
-    return shares if closed else xp.concatenate([shares[1:2], shares[1:]])
+    shares = _parts(with_starts(u), target)
+    return shares if closed else namespace(u).concatenate([shares[1:2], shares[1:]])
+
+
+def _parts(values: Floats, target: float) -> Floats:
+    top = namespace(values).abs(FIT[-2:] @ values).max(axis=2) / 2.0 ** (DEGREE - 1)
+    return ((top[:, 1] + 0.1 * top[:, 0] + 1e-300) / target) ** (1 / DEGREE)
 
 
 def even_mesh(shares: Vector, widths: Vector, count: int) -> Floats:
