@@ -2,6 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,59 +12,48 @@ import numpy as np
 from .._cycles.checks import follows_the_rates
 from .._cycles.collocation import converge
 from .._cycles.follow import shortest
-from .._cycles.limit_cycle import TRUSTED_ERROR
-from .._cycles.orbit import Solved, describe
-from .._cycles.points import CyclePoint
+from .._cycles.orbit import Solved
+from .._cycles.points import CyclePoint, point_on
+from .._cycles.sighting import Sighting
 from .._numerics.continuation import End, Path, Sample, Stop, trace
 from .._numerics.events import Event
 from .._numerics.tracks import Track, both_ways, events_of
-from .._steady.atlas import Atlas
 from .._steady.borders import BorderPoint
 from .._steady.kinds import Escape, Kind
 from .._steady.points import HopfPoint, Point
 from .._support.tables import listing, show
+from .cycle_events import MOVING, Doubt, Finding, classify, probe_swings, stretch_before
+from .cycle_loops import Loop, loop_ahead
 from .cycle_problem import CycleEnd, CycleProblem
-from .cycle_seeds import seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_near
-from .cycle_trials import Trial, simulated_cycle, trials_between_points, trials_in_holes
+from .cycle_seeds import halved, seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_near
+from .cycle_trials import Ground, Trial, first_trials, guess_from, simulations, trials_in_holes
+from .seasonal import Seasons
 
 _MOST_BRANCHES = 40
-# A shorter track may lie wholly beside the point at which another branch begins.
-_FEWEST_TO_COMPARE = 12
-# Two cycles are one if their periods and the logarithms of their peaks agree this well. At one point, the peaks need
-# only be similar.
-_SAME_PERIOD, _SAME_PEAKS, _SIMILAR_PEAKS = 1e-4, 1e-3, 1e-2
+# After each of this many steps a new branch is compared with the known ones.
+_BETWEEN_COMPARISONS = 6
+# Two points are one if their periods agree to the first share and their peaks to the second.
+_SAME_PERIOD, _SIMILAR_PEAKS = 1e-4, 1e-2
 # In the parameter's coordinate two points are one at the first distance, and two loops or ends at the second.
 _SAME_POINT, _SAME_LOOP = 1e-7, 1e-4
 # A branch has reached a known point within this distance in that coordinate and in the logarithm of the period.
-_ARRIVED = 0.02
-# A cycle attracts if its multipliers are this far inside the circle. An event is located if its margin is this small.
-_ATTRACTING, _LOCATED = 1e-7, 1e-4
-# The parameter's share of the tangent: moving; ending on a face; standing; able to turn; and fixed to rounding error.
-_MOVING, _ENDING, _STANDING, _TURNING, _VERTICAL_FAMILY = 1e-4, 1e-5, 1e-7, 1e-8, 1e-12
-# On the way to a loop between faces, the parameter moves at most this much for each e-fold of the period.
-_SLOW_APPROACH = 0.2
+# Within the second, no unknown point can be nearer.
+_ARRIVED, _BESIDE = 0.02, 1e-4
+# A cycle attracts if its multipliers are this far inside the circle.
+_ATTRACTING = 1e-7
+# The parameter's share of the tangent: ending on a face, and fixed to rounding error.
+_ENDING, _VERTICAL_FAMILY = 1e-5, 1e-12
+# Its coordinate stands if it has moved by less than this in so many steps.
+_STANDING, _LATELY = 3e-8, 20
+# A cycle may have doubled from a known one if the ratio of their periods is a power of 2, to this much in its exponent.
+_DOUBLED = 0.1
+# Each doubling narrows a window by Feigenbaum's ratio. One is followed if it has this share of the range, or that
+# share divided by the ratio for each doubling that was asked for.
+_FEIGENBAUM, _VISIBLE = 4.669, 0.03
 
 
 def _where(point: Point) -> str:
     return f"{point.parameter} = {show(point.value)}"
-
-
-def _repeats(new: Sample, known: Sample) -> bool:
-    """Whether a cycle is a known one, or that one run several times over."""
-    times = np.exp(new.z[-2] - known.z[-2])
-    return bool(
-        abs(times / max(round(times), 1) - 1) < _SAME_PERIOD
-        and np.abs(new.data.high - known.data.high).max() < _SAME_PEAKS
-    )
-
-
-def _shared_places(track: Track, known: Track) -> list[bool]:
-    """Whether a track passes through an early, a middle and a late cycle of a known one."""
-    samples = known.samples
-    if len(samples) < _FEWEST_TO_COMPARE or (track.problem.chart.present != known.problem.chart.present).any():
-        return [False]
-    chosen = [samples[len(samples) * quarter // 4] for quarter in (1, 2, 3)]
-    return [any(_repeats(a, b) and _repeats(b, a) for b in track.crossings(a.z[-1])) for a in chosen]
 
 
 def _shrinks_through(track: Track, seed: Sample) -> bool:
@@ -77,15 +68,19 @@ def _shrinks_through(track: Track, seed: Sample) -> bool:
 class CycleAtlas:
     """The branches of cycles and their special points."""
 
-    def __init__(self, atlas: Atlas, doublings: int, tick: Callable[[], Any]) -> None:
+    def __init__(self, atlas: Ground, doublings: int, effort: int, tick: Callable[[], Any]) -> None:
         self.atlas, self.varied, self.family = atlas, atlas.varied, atlas.family
         self.doublings, self.tick, (self.name,) = doublings, tick, atlas.varied.names
-        self.tracks: list[Track] = []
+        self.tracks: list[Track[CycleProblem]] = []
         self.points: list[CyclePoint] = []
-        self._reached: list[Any] = []
+        self._folds = [point for point in atlas.points if point.kind == Kind.FOLD]
+        self._reached: list[Point] = []
+        self._parents: dict[CycleProblem, CycleProblem] = {}
         self._pending: deque[Callable[[], Any]] = deque()
         self._pending += [partial(self._from_hopf, p) for p in atlas.points if isinstance(p, HopfPoint)]
-        self._try(trials_between_points(atlas))
+        if isinstance(atlas, Seasons):
+            self._pending += [partial(self._from_orbit, guess, q) for guess, q in atlas.guesses()]
+        self.take_up(first_trials(atlas, effort))
 
     @property
     def followed(self) -> list[Track]:
@@ -94,170 +89,230 @@ class CycleAtlas:
 
     def look_in(self, holes: Sequence[tuple[float, float]]) -> None:
         """Simulate for longer in some ranges of the parameter."""
-        self._try(trials_in_holes(self.atlas, holes))
+        for trials in trials_in_holes(self.atlas, holes):
+            self.take_up(trials)
 
-    def _try(self, trials: Sequence[Trial]) -> None:
-        self._pending += [partial(self._from_trial, trial) for trial in trials]
-        while self._pending:
-            if len(self.tracks) >= _MOST_BRANCHES:
-                return self.atlas.note(f"The diagram stops at {_MOST_BRANCHES} branches of cycles.")
-            with np.errstate(all="ignore"):
-                self._pending.popleft()()
+    def take_up(self, trials: Sequence[Trial]) -> None:
+        """Take up the trials one by one, each after all that the earlier ones have led to."""
+        with simulations(self.atlas, trials) as sightings, np.errstate(all="ignore"):
+            waiting = deque(partial(self._from_trial, *pair) for pair in zip(trials, sightings))
+            while self._pending or waiting:
+                if len(self.tracks) >= _MOST_BRANCHES:
+                    return self.atlas.note(f"The diagram stops at {_MOST_BRANCHES} branches of cycles.")
+                (self._pending or waiting).popleft()()
 
-    def _from_trial(self, trial: Trial) -> None:
-        guess = simulated_cycle(self.atlas, trial, self.tracks)
+    def _from_trial(self, trial: Trial, sighting: Future[Sighting | None]) -> None:
+        guess = guess_from(self.atlas, trial, sighting.result(), self.tracks)
         self.tick()
         if guess is not None:
             self._from_orbit(guess, trial.q, stable_only=True)
 
-    def _is_reached(self, point: Point) -> bool:
-        return any(point is other for other in self._reached)
+    def _claims(self, point: Point) -> bool:
+        """Whether a point is still without its branch. From now on it has one."""
+        is_new = not any(point is other for other in self._reached)
+        self._reached.append(point)
+        return is_new
+
+    def _depth(self, problem: CycleProblem) -> int:
+        """How many times the cycles of a branch have doubled."""
+        return 1 + self._depth(self._parents[problem]) if problem in self._parents else 0
 
     def _from_hopf(self, point: HopfPoint) -> None:
-        if self._is_reached(point):
+        if not self._claims(point):
             return
         problem, seed = seed_at_hopf(self.varied, point)
         if seed is None or (not point.direction and abs(seed.tangent[-1]) < _VERTICAL_FAMILY):
             return self.atlas.note(
                 f"No branch of isolated cycles could be started at the Hopf point at {_where(point)}."
             )
-        self._add(problem, [trace(problem, seed, self.tick)], point)
+        self._add(problem, [trace(problem, seed, self._watch)], point)
 
-    def _from_doubling(self, parent: CycleProblem, at: Sample, point: CyclePoint) -> None:
-        if self._is_reached(point):
+    def _from_doubling(self, track: Track[CycleProblem], event: Event, point: CyclePoint) -> None:
+        parent, at = track.problem, event.sample
+        if not self._claims(point):
             return
+        if self._depth(parent) >= self.doublings:
+            times = 2**self.doublings
+            return self.atlas.note(
+                f"Doubled cycles are followed to {times} times the period. Raise doublings for more."
+            )
+        if stretch_before(track, event) < _VISIBLE * parent.axis.length / _FEIGENBAUM**self.doublings:
+            return self.atlas.note(
+                "Some doublings in very narrow windows are not followed. Narrow the range for those."
+            )
         problem, seed = seed_at_doubling(parent, at)
         if seed is None:
             return self.atlas.note(f"The doubled cycle could not be started at {_where(point)}.")
-        self._add(problem, [trace(problem, seed, self.tick)], point)
+        self._parents[problem] = parent
+        self._add(problem, [trace(problem, seed, self._watch)], point)
 
     def _from_invasion(self, parent: CycleProblem, at: Sample, group: np.ndarray, point: CyclePoint) -> None:
-        if self._is_reached(point):
+        if not self._claims(point):
             return
         problem, seed = seed_at_invasion(parent, at, group, self.atlas.search.scale)
         if seed is None:
             return self.atlas.note(f"The cycle with {listing(point.invaders)} could not be started at {_where(point)}.")
-        self._add(problem, both_ways(problem, seed, self.tick))
+        self._add(problem, both_ways(problem, seed, self._watch))
 
-    def _from_orbit(self, guess: Solved, q: float, stable_only: bool = False) -> None:
+    def _from_orbit(self, guess: Solved, q: float, stable_only: bool = False) -> Track | None:
+        """The track through the cycle near a guess, whatever its phase and number of laps. A new one is followed."""
         if not np.isfinite(guess.orbit.u).all():
-            return
+            return None
         system, (orbit, ok) = guess.system, converge(self.family, *guess, adaptations=1)
-        orbit = shortest(system, orbit) if ok else orbit
         problem = CycleProblem(self.varied, system.chart)
-        seed = seed_near(problem, orbit, q) if ok else None
+        seed = seed_near(problem, shortest(self.family, system, orbit), q) if ok else None
         if seed is None or stable_only and not (np.abs(seed.data.multipliers) < 1 - _ATTRACTING).all():
-            return
-        for track in self.tracks:
-            if _shrinks_through(track, seed):
-                return
-            if (track.problem.chart.present == system.chart.present).all():
-                if any(_repeats(seed, s) for s in track.crossings(q)):
-                    return
-                # A cycle with about twice a known period may be a doubling beyond the depth that is followed.
-                if any(p is not None and p.kind == Kind.PERIOD_DOUBLING for _, p in track.marks):
-                    for s in track.crossings(q):
-                        times = np.log2(np.exp(seed.z[-2] - s.z[-2]))
-                        if times > 0.5 and abs(times - round(times)) < 0.1 and s.data.multipliers[0].real < -1:
-                            return
-        self._add(problem, both_ways(problem, seed, self.tick))
+            return None
+        if (seed := problem.resolved(seed)) is None:
+            return None
+        if known := self._holder(problem, seed):
+            return known
+        if stable_only and any(
+            _shrinks_through(track, seed) or _may_have_doubled(track, seed) for track in self._on_face(problem)
+        ):
+            return None
+        return self._add(problem, both_ways(problem, seed, self._watch))
 
-    def _add(self, problem: CycleProblem, paths: list[Path], origin: Any = None) -> None:
-        if not follows_the_rates(self.family, problem.solved(paths[0].samples[0])):
+    def _on_face(self, problem: CycleProblem) -> list[Track[CycleProblem]]:
+        return [track for track in self.tracks if (track.problem.chart.present == problem.chart.present).all()]
+
+    def _holder(self, problem: CycleProblem, sample: Sample) -> Track | None:
+        """The known track on which a sample lies."""
+        return next((track for track in self._on_face(problem) if track.meeting(sample.data.signature)), None)
+
+    def _watch(self, path: Path) -> End | None:
+        self.tick()
+        problem: Any = path.problem
+        if len(path.samples) % _BETWEEN_COMPARISONS == 0 and self._holder(problem, path.samples[-1]):
+            return End(Stop.JOINED)
+        return End(CycleEnd.AT_LOOP) if loop_ahead(problem, path.samples, self._folds) else None
+
+    def _add(self, problem: CycleProblem, paths: list[Path], origin: Any = None) -> Any:
+        if not follows_the_rates(self.family, problem.solved(problem.sharpened(paths[0].samples[0]))):
             who = self.family.in_words(problem.chart.present)
             return self.atlas.note(f"A branch of cycles of {who} is left out: the model's own rates disagree with it.")
+        if not all(self._keeps_to_itself(problem, path) for path in paths):
+            return None
         track = Track(problem, paths, origin=origin)
-        overlaps = [(known, _shared_places(track, known)) for known in self.tracks] if origin is None else []
-        if any(any(shared) and not all(shared) for _, shared in overlaps):
-            return
-        # A cycle just beyond the end of a known branch leads back along all of that.
-        self.tracks = [
-            known for known in self.tracks if not any(known is own and all(shared) for own, shared in overlaps)
-        ]
         self.tracks.append(track)
+        for path in paths:
+            probe_swings(path)
         for event in events_of(paths, 1e-8):
             self._record(track, event)
         for path in paths:
             self._conclude(track, path)
+        return track
 
-    def _point(
-        self,
-        problem: CycleProblem,
-        at: Sample,
-        kind: Kind,
-        direction: float = 0.0,
-        group: Any = (),
-        value: float | None = None,
-    ) -> CyclePoint:
-        solved = problem.solved(at)
-        cycle, invaders = describe(self.family, solved), self.family.names(group)
-        theta = solved.system.theta.copy()
-        theta[self.varied.places[0]] = theta[self.varied.places[0]] if value is None else value
-        is_loop, value = kind is Kind.HOMOCLINIC, theta[self.varied.places[0]]
-        for known in self.points:
-            same_value = (
-                np.abs(known.value - value) < (_SAME_LOOP if is_loop else _SAME_POINT) * solved.system.push.max()
-            )
-            same_period = is_loop or np.abs(known.period / cycle.period - 1) < _SAME_PERIOD
-            same_peaks = np.allclose(known.cycle.maximum, cycle.maximum, rtol=_SIMILAR_PEAKS, atol=0)
-            same_kind = (known.kind, known.invaders, known.present) == (kind, invaders, cycle.present)
-            if same_kind and same_value and same_period and same_peaks:
-                return known
-        self.points.append(
-            CyclePoint(
-                kind.value,
-                self.varied.names,
-                invaders,
-                cycle.state,
-                self.varied.model_at(theta),
-                np.asarray(direction),
-                np.True_,
-                solved,
-                cycle,
-            )
+    def _keeps_to_itself(self, problem: CycleProblem, path: Path) -> bool:
+        """Cut a path where it runs onto the end of a known track. Returns False if it has been on that all along."""
+        if (known := self._holder(problem, path.samples[-1])) is None or len(path.samples) < 2:
+            return True
+        meetings = [path.meeting(end.data.signature) for end in (known.samples[0], known.samples[-1])]
+        first = min(filter(None, meetings), key=lambda sample: sample.s, default=None)
+        if first is None or known.meeting(path.samples[1].data.signature):
+            return False
+        path.cut_after(first)
+        path.end = End(Stop.JOINED)
+        return True
+
+    def _point(self, problem: CycleProblem, at: Sample, finding: Finding, loop: Loop | None = None) -> CyclePoint:
+        """The point at a sample, or at the loop ahead of it. It is listed unless it is known."""
+        theta = self.varied.theta_at(at.z[-1] if loop is None else loop.q)
+        invaders = () if finding.group is None else self.family.names(finding.group)
+        new = point_on(
+            self.varied, problem.solved(problem.sharpened(at)), finding.kind, invaders, finding.direction, theta
         )
-        return self.points[-1]
+        if loop is not None:
+            model = new.model if loop.fold is None else loop.fold.model
+            new = replace(new, model=model, _fold=loop.fold, _lags=bool(loop.q != at.z[-1]))
+        reach = (_SAME_POINT if loop is None else _SAME_LOOP) * problem.axis.speed(at.z[-1])
+        for known in self.points:
+            same_kind = (known.kind, known.invaders, known.present) == (new.kind, invaders, new.present)
+            same_period = loop is not None or np.abs(known.period / new.period - 1) < _SAME_PERIOD
+            same_peaks = np.allclose(known.cycle.maximum, new.cycle.maximum, rtol=_SIMILAR_PEAKS, atol=0)
+            if same_kind and same_period and same_peaks and np.abs(known.value - new.value) < reach:
+                return known
+        self.points.append(new)
+        return new
 
-    def _record(self, track: Track, event: Event) -> None:
-        problem, at, before, after = track.problem, event.sample, event.before, event.after
-        index, count = event.index, len(at.data.multipliers)
-        if index < count and at.data.multipliers[index].imag < 0:
+    def _record(self, track: Track[CycleProblem], event: Event) -> None:
+        problem, at, finding = track.problem, event.sample, classify(track, event)
+        if finding is Doubt.NOISE:
             return
-        point: Any = None
-        turns = before.tangent[-1] * after.tangent[-1] < 0
-        trusted = abs(at.margins[index]) < _LOCATED and at.data.error < TRUSTED_ERROR
-        if index < count and turns and any(sample.is_corner for sample in (before, at, after)):
-            # A multiplier jumps across 1 where the cycle grazes a switch.
-            point = self._point(problem, at, Kind.CYCLE_FOLD, np.sign(after.tangent[-1]))
-        elif trusted and index >= count:
-            group = problem.groups[index - count]
-            point = self._point(
-                problem, at, Kind.CYCLE_BRANCH, np.sign(after.margins[index] * (after.z[-1] - before.z[-1])), group
-            )
-            self._pending.append(lambda: self._from_invasion(problem, at, group, point))
-        elif trusted and at.data.multipliers[index].imag:
-            point = self._point(problem, at, Kind.TORUS)
-        elif trusted and at.data.multipliers[index].real < 0:
-            point = self._point(problem, at, Kind.PERIOD_DOUBLING)
-            if problem.depth < self.doublings:
-                self._pending.appendleft(lambda: self._from_doubling(problem, at, point))
-            else:
-                self.atlas.note(
-                    f"Doubled cycles are followed to {2**self.doublings} times the period. Raise doublings for more."
-                )
-        elif trusted and max(abs(before.tangent[-1]), abs(after.tangent[-1])) > (_TURNING if turns else _MOVING):
-            point = (
-                self._point(problem, at, Kind.CYCLE_FOLD, np.sign(after.tangent[-1]))
-                if turns
-                else self._point(problem, at, Kind.CYCLE_BRANCH)
-            )
-        elif abs(at.tangent[-1]) > _MOVING:
-            self.atlas.note(
-                f"A cycle changes stability near {self.name} = {show(problem.axis.value(at.z[-1]))}, too "
-                "sharply to say how."
-            )
-        if point is None or not any(point is other for _, other in track.marks):
+        if isinstance(finding, Doubt):
+            if abs(at.tangent[-1]) > MOVING:
+                where = f"{self.name} = {show(problem.axis.value(at.z[-1]))}"
+                self.atlas.note(f"A cycle changes stability near {where}, too sharply to say how.")
+            return track.marks.append((at, None))
+        point = self._point(problem, at, finding)
+        if not any(point is other for _, other in track.marks):
             track.marks.append((at, point))
+        if finding.group is not None:
+            self._pending.append(partial(self._from_invasion, problem, at, finding.group, point))
+        elif finding.kind is Kind.PERIOD_DOUBLING:
+            self._pending.append(partial(self._from_doubling, track, event, point))
+
+    def _conclude(self, track: Track[CycleProblem], path: Path) -> None:
+        """Say where a path ends, and keep what it reached from being followed again."""
+        problem, last, reason = track.problem, path.samples[-1], path.end.reason
+        fading = problem.fading(last)
+        if reason is CycleEnd.AT_HOPF:
+            hopf_points = [point for point in self.atlas.points if isinstance(point, HopfPoint)]
+            if not self._arrive(track, last, hopf_points) and (border := self._border_ahead(problem, path)):
+                path.end = End(CycleEnd.AT_SWITCH)
+                track.marks.append((last, border))
+        elif reason is CycleEnd.HALVED:
+            self._pending.appendleft(partial(self._at_half, track, last))
+        elif fading.any() and abs(last.tangent[-1]) < _ENDING:
+            path.end = End(Escape.FACE, self.family.names(fading))
+            self._pending.appendleft(partial(self._at_face, track, last, fading))
+        elif reason not in (Stop.EDGE, Stop.CLOSED, Stop.JOINED):
+            if loop := loop_ahead(problem, path.samples, self._folds, is_over=True):
+                path.end = End(CycleEnd.AT_LOOP, (loop.kind.value,))
+                track.marks.append((last, self._point(problem, last, Finding(loop.kind), loop)))
+            elif len(path.samples) > _LATELY and np.ptp([s.z[-1] for s in path.samples[-_LATELY:]]) < _STANDING:
+                path.end = End(CycleEnd.VERTICAL)
+
+    def _arrive(
+        self, track: Track[CycleProblem], last: Sample, points: Sequence[Any], laps: int = 1, reach: float = _ARRIVED
+    ) -> bool:
+        """Join the end of a track to the nearest of some points, if that is close. Returns whether it is."""
+        present, log_period = self.family.names(track.problem.chart.present), last.data.orbit.log_period
+        points = [point for point in points if point.present == present]
+        distances = [
+            abs(self.atlas.axis.coordinate(float(p.value)) - last.z[-1]) + abs(np.log(laps * p.period) - log_period)
+            for p in points
+        ]
+        if min(distances, default=1) >= reach:
+            return False
+        self._reached.append(points[int(np.argmin(distances))])
+        track.marks.append((last, self._reached[-1]))
+        return True
+
+    def _at_half(self, track: Track[CycleProblem], last: Sample) -> None:
+        """Find the branch from which a track has doubled, and the point on it."""
+        system, orbit = track.problem.solved(last)
+        if any(self._joins_double(track, last, known, _BESIDE) for known in self._on_face(track.problem)):
+            return
+        if parent := self._from_orbit(Solved(system, halved(orbit, last.data.pieces)), last.z[-1]):
+            self._joins_double(track, last, parent, _ARRIVED)
+
+    def _joins_double(self, track: Track, last: Sample, parent: Track, reach: float) -> bool:
+        """Whether a track ends at a period doubling of another, which then becomes its parent."""
+        doublings = [point for _, point in parent.marks if point and point.kind == Kind.PERIOD_DOUBLING]
+        if has_arrived := self._arrive(track, last, doublings, 2, reach):
+            self._parents[track.problem] = parent.problem
+        return has_arrived
+
+    def _at_face(self, track: Track[CycleProblem], last: Sample, fading: np.ndarray) -> None:
+        """Find the branch on the face that a track runs into, and the threshold on it."""
+        system, orbit = track.problem.solved(last)
+        chart = system.chart.on(self.varied.structure, system.chart.present & ~fading)
+        if rest := self._from_orbit(
+            Solved(system._replace(chart=chart), orbit._replace(u=orbit.u * ~fading)), last.z[-1]
+        ):
+            thresholds = [(at, point) for at, point in rest.marks if point and point.invaders]
+            self._reached += [point for at, point in thresholds if np.abs(at.z[-2:] - last.z[-2:]).max() < _SAME_LOOP]
 
     def _border_ahead(self, problem: CycleProblem, path: Path) -> Point | None:
         """The point on a switch to which a small cycle shrinks. There its size is linear in the parameter."""
@@ -268,57 +323,18 @@ class CycleAtlas:
         misses = [abs(problem.axis.coordinate(float(p.value)) - q1 - remaining) for p in points]
         return points[np.argmin(misses)] if points and min(misses) < abs(remaining) / 2 + _SAME_LOOP else None
 
-    def _conclude(self, track: Track, path: Path) -> None:
-        """Say where a path ends, and keep what it reached from being followed again."""
-        problem, last, axis = track.problem, path.samples[-1], self.atlas.axis
-        system, orbit = problem.solved(last)
-        fading = problem.fading(last)
-        reason = path.end.reason
-        if reason in (CycleEnd.AT_HOPF, CycleEnd.HALVED):
-            kind, period = (Kind.HOPF, 1) if reason is CycleEnd.AT_HOPF else (Kind.PERIOD_DOUBLING, 2)
-            known: list[Any] = [
-                p
-                for p in [*self.atlas.points, *self.points]
-                if p.kind == kind and p.present == self.family.names(problem.chart.present)
-            ]
-            distance = [
-                abs(axis.coordinate(float(p.value)) - last.z[-1]) + abs(np.log(period * float(p.period)) - last.z[-2])
-                for p in known
-            ]
-            if min(distance, default=1) < _ARRIVED:
-                self._reached.append(known[int(np.argmin(distance))])
-                track.marks.append((last, self._reached[-1]))
-            elif reason is CycleEnd.AT_HOPF and (border := self._border_ahead(problem, path)) is not None:
-                path.end = End(CycleEnd.AT_SWITCH)
-                track.marks.append((last, border))
-        elif fading.any() and abs(last.tangent[-1]) < _ENDING:
-            path.end = End(Escape.FACE, self.family.names(fading))
-            rest = Solved(
-                system._replace(chart=system.chart.on(self.varied.structure, system.chart.present & ~fading)),
-                orbit._replace(u=orbit.u * ~fading),
-            )
 
-            def claim() -> None:
-                self._from_orbit(rest, last.z[-1])
-                self._reached += [
-                    p
-                    for p in self.points
-                    if p.invaders
-                    and abs(axis.coordinate(float(p.value)) - last.z[-1]) < _SAME_LOOP
-                    and abs(np.log(p.period) - last.z[-2]) < _SAME_PEAKS
-                ]
-
-            self._pending.appendleft(claim)
-        elif reason not in (Stop.EDGE, Stop.CLOSED):
-            lag = last.tangent[-1] / last.tangent[-2]
-            if (
-                last.tangent[-2] > 0
-                and abs(lag) < (_SLOW_APPROACH if reason is CycleEnd.LONG else _MOVING)
-                and problem.lingers_at_a_saddle(last)
-            ):
-                # On the way to a loop between faces, the parameter converges as 1 / period.
-                value = axis.value(last.z[-1] + lag * (abs(lag) > _MOVING))
-                path.end = End(CycleEnd.AT_LOOP)
-                track.marks.append((last, self._point(problem, last, Kind.HOMOCLINIC, value=value)))
-            elif abs(last.tangent[-1]) < _STANDING and abs(lag) < 10 * _STANDING:
-                path.end = End(CycleEnd.VERTICAL)
+def _may_have_doubled(track: Track[CycleProblem], seed: Sample) -> bool:
+    """Whether a cycle looks like a doubling of a track's that lies beyond the depth that is followed."""
+    if not any(point is not None and point.kind == Kind.PERIOD_DOUBLING for _, point in track.marks):
+        return False
+    for known in track.crossings(seed.z[-1], 1e-2):
+        doublings = (seed.z[-2] - known.z[-2]) / np.log(2)
+        is_multiple = doublings > 0.5 and abs(doublings - round(doublings)) < _DOUBLED
+        if (
+            is_multiple
+            and known.data.multipliers[0].real < -1
+            and seed.data.asymmetry < 0.3 * seed.data.orbit.amplitude
+        ):
+            return True
+    return False

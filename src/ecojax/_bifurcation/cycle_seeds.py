@@ -1,16 +1,18 @@
 """The first cycle of a branch: near an orbit, a Hopf point, a period doubling or an invasion."""
 
 from collections.abc import Iterable
+from functools import reduce
 
 import numpy as np
 
 from .._cycles.collocation import condense
 from .._cycles.guesses import from_hopf
 from .._cycles.lagged_floquet import mode_of
-from .._cycles.mesh import Orbit
+from .._cycles.mesh import Orbit, Pieces
 from .._cycles.nodes import System
 from .._models.family import Family
 from .._numerics.continuation import Sample, correct, is_inside
+from .._numerics.radau import NODES
 from .._steady.points import HopfPoint
 from .._structure.varied import Varied
 from .._support.arrays import Floats
@@ -32,7 +34,7 @@ def seed_near(
 ) -> Sample | None:
     """The cycle near a guess, on the plane across `direction`, or else at fixed q."""
     frame = frame_for(orbit)
-    z = np.append(orbit.u, [orbit.log_period, q]) * frame.factors
+    z = problem.unknowns(orbit, q, frame)
     normal = np.eye(1, len(z), len(z) - 1)[0]
     if direction is not None:
         normal = np.append(direction + 0 * orbit.u, [0, 0]) * frame.factors
@@ -53,13 +55,25 @@ def seed_at_hopf(varied: Varied, point: HopfPoint) -> Seed:
     return _first(problem, guesses, problem.axis.coordinate(float(point.value)), shape, _HOPF_REACH)
 
 
+def halved(orbit: Orbit, pieces: Pieces) -> Orbit:
+    """The mean of an orbit's two halves, as a guess for the cycle from which it has doubled."""
+    u = np.array(pieces.at(orbit.phases / 2) + pieces.at((orbit.phases + 1) / 2)) / 2
+    u[-1, -1] = orbit.u[-1, -1]
+    return Orbit(u, orbit.widths, orbit.log_period - np.log(2))
+
+
+def _in_turn(maps: Floats) -> np.ndarray:
+    """The map that applies some others, the first one first."""
+    return reduce(lambda total, own: own @ total, maps)
+
+
 def _flipping_mode(family: Family, system: System, orbit: Orbit) -> np.ndarray:
     """The perturbation at the nodes whose multiplier is -1."""
     n, linear = family.n, condense(family, system, orbit)
     if linear.coupling is not None:
         return mode_of(family, orbit, linear.coupling.inside, linear.coupling.lags, system.chart.present, -1.0)
     response = linear.response[:, :, :n]
-    values, vectors = np.linalg.eig(np.linalg.multi_dot([np.eye(n), *response[::-1, -n:]]))
+    values, vectors = np.linalg.eig(_in_turn(response[:, -n:]))
     mode, v = [], vectors[:, np.argmin(np.abs(values + 1))].real
     for block in response:
         mode.append((block @ v).reshape(-1, n))
@@ -73,6 +87,13 @@ def _invading_mode(family: Family, system: System, orbit: Orbit, new: np.ndarray
     if linear.coupling is not None:
         mode = np.abs(mode_of(family, orbit, linear.coupling.outside, linear.coupling.lags, new, 1.0))[:, :, new]
         return np.log(mode / mode.max() + np.finfo(float).eps)
+    if linear.invasions is not None and (maps := np.asarray(linear.invasions)[:, new][:, :, new]).any():
+        values, vectors = np.linalg.eig(_in_turn(maps))
+        ends = [np.abs(vectors[:, np.argmax(np.abs(values))])]
+        for own in maps:
+            ends.append(own @ ends[-1])
+        logs = np.log(np.abs(ends) / np.max(ends) + np.finfo(float).tiny)
+        return logs[:-1, None] + NODES[None, :, None] * np.diff(logs, axis=0)[:, None]
     across = np.nan_to_num(linear.across, posinf=0.0, neginf=0.0)
     values, vectors = np.linalg.eig(across[:, :, new][:, :, :, new])
     leading = np.argmax(values.real, axis=2)[:, :, None]
@@ -90,9 +111,7 @@ def seed_at_doubling(parent: CycleProblem, at: Sample) -> Seed:
     doubled = Orbit(np.tile(orbit.u, (2, 1, 1)), np.tile(orbit.widths, 2) / 2, orbit.log_period + np.log(2))
     shape /= doubled._replace(u=shape).amplitude
     guesses = (doubled._replace(u=doubled.u + size * shape) for size in _FROM_DOUBLING)
-    return _first(
-        CycleProblem(parent.varied, parent.chart, parent.depth + 1), guesses, at.z[-1], shape, _DOUBLING_REACH
-    )
+    return _first(CycleProblem(parent.varied, parent.chart), guesses, at.z[-1], shape, _DOUBLING_REACH)
 
 
 def seed_at_invasion(parent: CycleProblem, at: Sample, group: np.ndarray, scale: np.ndarray) -> Seed:

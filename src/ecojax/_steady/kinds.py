@@ -24,6 +24,8 @@ class Kind(enum.StrEnum):
     PERIOD_DOUBLING = "period_doubling"
     TORUS = "torus"
     HOMOCLINIC = "homoclinic"
+    HETEROCLINIC = "heteroclinic"
+    SADDLE_NODE_ON_CYCLE = "saddle_node_on_cycle"
 
     BAUTIN = "bautin"
     BOGDANOV_TAKENS = "bogdanov_takens"
@@ -33,6 +35,8 @@ class Kind(enum.StrEnum):
 
 
 OF_EQUILIBRIA = (Kind.HOPF, Kind.FOLD, Kind.BRANCH, Kind.BORDER)
+# The cycles that end in a loop through saddles.
+LOOPS = (Kind.HOMOCLINIC, Kind.HETEROCLINIC)
 
 
 class Escape(enum.Enum):

@@ -20,8 +20,8 @@ class Point(eqx.Module):
 
     Attributes:
         kind: "hopf", "fold", "branch" or "border" for an equilibrium; "cycle_fold", "cycle_branch", "period_doubling",
-            "torus" or "homoclinic" for a cycle; "bautin", "bogdanov_takens", "cusp", "zero_hopf" or "double_hopf" on a
-            curve.
+            "torus", "homoclinic", "heteroclinic" or "saddle_node_on_cycle" for a cycle; "bautin", "bogdanov_takens",
+            "cusp", "zero_hopf" or "double_hopf" on a curve.
         parameters: The parameters or initial values that were solved for. `parameter` is the first, and `value` its
             value.
         state: The equilibrium, or a state on the cycle.
@@ -82,7 +82,7 @@ class Point(eqx.Module):
             )
             return f"{names} can invade {side} {where}, and {dies} out {other} it, {residents}"
         return _ONE_PARAMETER[Kind(self.kind)].format(
-            where=where, side=side, who=in_words(self.present, self.model.states)
+            where=where, side=side, who=in_words(self.present, self.model.states), subject=self._subject
         )
 
     @property
@@ -117,13 +117,13 @@ class Point(eqx.Module):
 _ONE_PARAMETER = {
     Kind.FOLD: "two equilibria of {who} meet and vanish; they exist {side} {where}",
     Kind.BRANCH: "two branches of equilibria cross at {where}",
-    Kind.CYCLE_FOLD: "two cycles of {who} meet and vanish; they exist {side} {where}",
+    Kind.CYCLE_FOLD: "two {subject}s of {who} meet and vanish; they exist {side} {where}",
     Kind.CYCLE_BRANCH: "two branches of cycles cross at {where}",
-    Kind.PERIOD_DOUBLING: "the cycle of {who} doubles its period at {where}",
-    Kind.TORUS: "the cycle of {who} gains a second frequency at {where}",
-    Kind.HOMOCLINIC: (
-        "the cycle of {who} ends in a loop through one or more equilibria at {where}, with unbounded period"
-    ),
+    Kind.PERIOD_DOUBLING: "the {subject} of {who} doubles its period at {where}",
+    Kind.TORUS: "the {subject} of {who} gains a second frequency at {where}",
+    Kind.HOMOCLINIC: "the cycle of {who} ends in a homoclinic loop through one saddle at {where}",
+    Kind.HETEROCLINIC: "the cycle of {who} ends in a heteroclinic cycle through several saddles at {where}",
+    Kind.SADDLE_NODE_ON_CYCLE: "the cycle of {who} ends at {where}, where a saddle-node appears on it",
 }
 _TWO_PARAMETERS = {
     Kind.BAUTIN: "the Hopf point changes between supercritical and subcritical",
