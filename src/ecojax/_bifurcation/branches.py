@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._models.forcing import seasons_in_words
 from .._models.groups import in_words, pick
-from .._numerics.continuation import Sample
+from .._numerics.continuation import Sample, Stop
 from .._numerics.tracks import Track
 from .._steady.borders import BorderPoint
 from .._steady.branch_problem import VERTICAL
 from .._support.tables import show, table
 
-# A sample this close to an end of the range, in the parameter's coordinate, gets that end's exact value.
-_AT_THE_END = 1e-11
 _ROWS = ("values", "states", "stable")
 
 
@@ -59,6 +58,7 @@ class CycleBranch:
     Attributes:
         periods: The period of each cycle.
         minimum, maximum: The extrema, one row for each value.
+        seasons: With forcing, the periods of that in one period of the cycles. Otherwise None.
     """
 
     values: np.ndarray
@@ -69,6 +69,8 @@ class CycleBranch:
     present: tuple[str, ...]
     ends: tuple[str, str]
     names: tuple[str, ...]
+    seasons: int | None = None
+    _noun: str = "cycle"
 
     def _columns(self) -> dict[str, Any]:
         extrema = {
@@ -84,22 +86,41 @@ class CycleBranch:
 
 def summary(branch: Branch | CycleBranch) -> list[str]:
     """A branch in a few words."""
-    subject = "cycles" if isinstance(branch, CycleBranch) else "neutral equilibria" if branch.vertical else "equilibria"
+    subject = plural(branch._noun) if isinstance(branch, CycleBranch) else "neutral " * branch.vertical + "equilibria"
     ends = [f"at {show(v)}: {why}" for v, why in zip(branch.values[[0, -1]], branch.ends)]
     return [f"{subject} of {in_words(branch.present, branch.names)}", *ends]
+
+
+def plural(noun: str) -> str:
+    """Several equilibria, or several cycles."""
+    return "equilibria" if noun == "equilibrium" else f"{noun}s"
+
+
+def seasons_of(track: Track) -> int | None:
+    """The seasons in a period of a track's cycles, if they are forced."""
+    return round(np.exp(track.samples[0].z[-2])) if track.problem.is_forced else None
+
+
+def noun_of(track: Track) -> str:
+    """What the samples of a track of cycles are, as in "two-year cycle". Its largest decides."""
+    sample = max(track.samples, key=lambda own: np.max(own.data.high - own.data.low))
+    noun = track.problem.solved(sample).noun
+    if track.problem.moves_period and noun != "equilibrium":
+        return f"{seasons_in_words(round(np.exp(sample.z[-2])), np.nan)} cycle"
+    return noun
 
 
 def pieces(track: Track) -> list[tuple[list[Sample], np.ndarray, bool]]:
     """A track cut at its special points: the samples of each piece, their parameter values, and its stability."""
     samples, axis = track.samples, track.problem.axis
-    values = axis.value(np.array([s.z[-1] for s in samples]))
-    for end, q in ((axis.low, 0.0), (axis.high, axis.length)):
-        values[np.abs(values - end) < _AT_THE_END * axis.speed(q)] = end
+    values = axis.exact_value(np.array([s.z[-1] for s in samples]))
     cuts = {0, len(samples) - 1}
     for mark, point in track.marks:
         k = next(k for k, s in enumerate(samples) if s is mark or s.z is mark.z)
         cuts.add(k)
         values[k] = values[k] if point is None else float(point.value)
+    if track.paths[0].end.reason is Stop.CLOSED:
+        values[-1] = values[0]
     if track.origin is not None:
         values[0] = float(track.origin.value)
     found = []
@@ -184,11 +205,13 @@ def cycle_branch_of(track: Track) -> CycleBranch:
     low, high = (chart.state(family, np.array(rows)) for rows in zip(*((s.data.low, s.data.high) for s in samples)))
     return CycleBranch(
         values,
-        np.exp([s.z[-2] for s in samples]),
+        np.exp([s.data.orbit.log_period for s in samples]),
         low,
         high,
         stable,
         family.names(chart.present),
         track.ends,
         family.states,
+        seasons_of(track),
+        noun_of(track),
     )

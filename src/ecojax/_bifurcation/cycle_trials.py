@@ -1,25 +1,41 @@
 """Looking for stable cycles that no Hopf point leads to, by simulation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._cycles.guesses import from_trajectory
+from .._cycles.heteroclinic import DEEP, members_of_loops
 from .._cycles.orbit import Solved
+from .._cycles.seasons import Seasonal
 from .._cycles.settle import engine_for, observe, settle, unseeded
 from .._cycles.sighting import Outcome, Sighting
+from .._integration.coordinates import Start, leave
 from .._models.delays import is_delayed
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
-from .._steady.relax import Fate, onto_totals
+from .._steady.chart import chart_on
+from .._steady.relax import GONE, Fate, Run, onto_totals
 from .._steady.relax_delayed import with_full_stages
+from .._steady.search import Search
 from .._structure.varied import Varied
+from .seasonal import Seasons
 
-_MOST_TRIALS = 32
+# The trials of a model without forcing, and of one with it, whose subharmonics may have small basins.
+_MOST_TRIALS, _SEASONAL_TRIALS = 32, 256
+# Those start up to this far from an equilibrium of the average, in logarithms, and take up to this many steps.
+_SEASONAL_SPREADS, _SEASONAL_STEPS = (0.3, 0.6, 0.6, 1.0, 1.0, 1.5), 1500.0
 # The solver steps of a trial between special points, and of one in a hole; and their tolerance.
-_STEPS, _STEPS_IN_A_HOLE, _TOLERANCE = 5000.0, 40_000.0, 1e-7
+_STEPS, _LONG_STEPS, _TOLERANCE = 5000.0, 40_000.0, 1e-7
+# So many holes get a long trial, and so many trials run at once.
+_MOST_HOLES, _THREADS = 6, 2
+# A run keeps moving if it makes this many turns in its last window, and its logarithms span this much.
+_MANY_TURNS, _WIDE = 8, 0.1
 # A trial ends when the orbit returns this closely, and is used if it returns within the next.
 _CLOSE_ENOUGH, _USABLE = 1e-3, 1e-2
 # An orbit whose logarithms span less than this is an equilibrium.
@@ -32,22 +48,58 @@ _CLOSE, _FAR = 0.02, 1.5
 _RESEMBLANCE = 0.01
 
 
+Ground = Atlas | Seasons
+
+
 class Trial(NamedTuple):
     """A coordinate of the parameter, a state to simulate from, and the most steps."""
 
     q: float
     x: np.ndarray
     steps: float = _STEPS
+    is_in_hole: bool = False
+
+    @classmethod
+    def long(cls, q: float, x: np.ndarray) -> "Trial":
+        """One for a place where something is known to be missing."""
+        return cls(q, x, _LONG_STEPS)
 
 
 def prepare_trials(varied: Varied) -> None:
     """Begin to compile the simulations, so that the branches can be followed meanwhile."""
     family, theta = varied.family, varied.theta
     start = unseeded(family, np.ones(family.n))
+    start = start if varied.forcing is None else Seasonal.of(start, 1.0)
     observe.prepare(family, engine_for(family), varied.structure.laws, theta, start, _STEPS, _TOLERANCE)
 
 
-def trials_between_points(atlas: Atlas) -> list[Trial]:
+def first_trials(atlas: Ground, effort: int) -> list[Trial]:
+    """The trials that every diagram gets."""
+    return _seasonal_trials(atlas, effort) if isinstance(atlas, Seasons) else _trials_between_points(atlas, effort)
+
+
+def _seasonal_trials(atlas: Seasons, effort: int) -> list[Trial]:
+    """One trial on each face, and the others around the fullest equilibria of the average, all along the range."""
+    family, search, axis, random = atlas.family, atlas.search, atlas.axis, np.random.default_rng(0)
+    count = _SEASONAL_TRIALS * effort
+    places = random.permutation(axis.spread((np.arange(count) + 0.5) / count))
+    faces = sorted((face for face in search.faces.masks if face.any()), key=np.sum, reverse=True)[: count // 4]
+    start = search.scale if search.hint is None else np.where(search.hint != 0, search.hint, search.scale)
+    trials = [Trial(float(axis.spread(0.5)), start * face, _SEASONAL_STEPS) for face in faces]
+    for number, q in enumerate(places[len(trials) :]):
+        nearest = min((abs(own - q) for own, _ in atlas.averages), default=0.0)
+        nearby = [x for own, x in atlas.averages if abs(own - q) == nearest and x.any()] or [start]
+        fullest = [x for x in nearby if np.count_nonzero(x) == max(map(np.count_nonzero, nearby))]
+        x = fullest[random.integers(len(fullest))]
+        # An invader can persist on a large cycle where it cannot on the average.
+        x = np.where((x != 0) | family.signed, x, start * atlas.structure.interior)
+        change = _SEASONAL_SPREADS[number % len(_SEASONAL_SPREADS)] * random.uniform(-1, 1, family.n)
+        x = np.where(family.signed, x + 3 * change * search.scale, x * np.exp(change))
+        trials.append(Trial(float(q), x, _SEASONAL_STEPS))
+    return trials
+
+
+def _trials_between_points(atlas: Atlas, effort: int) -> list[Trial]:
     """Trials from the user's state, and from states near and far from equilibria.
 
     The values lie between the special points, so that no stretch is missed however short it is.
@@ -58,7 +110,7 @@ def trials_between_points(atlas: Atlas) -> list[Trial]:
         q
         for a, b in pairwise(edges)
         if b - a > _SHORTEST
-        for q in np.linspace(a, b, 2 * int(1 + (b - a) / _SPACING) + 1)[1::2]
+        for q in np.linspace(a, b, 2 * int(1 + effort * (b - a) / _SPACING) + 1)[1::2]
     ]
     trials = [
         Trial(q, search.scale * random.uniform(0.2, 1, family.n) if search.hint is None else search.hint)
@@ -78,36 +130,91 @@ def trials_between_points(atlas: Atlas) -> list[Trial]:
             change = spread * random.choice([-1, 1], family.n) * random.uniform(0.5, 1, family.n)
             if repels or spread == _FAR:
                 trials.append(Trial(q, np.where(family.signed, x + 0.3 * change * search.scale, x * np.exp(change))))
-    return trials[:_MOST_TRIALS]
+    return trials[: _MOST_TRIALS * effort]
 
 
-def trials_in_holes(atlas: Atlas, holes: Sequence[tuple[float, float]]) -> list[Trial]:
-    """A long trial in the middle of each range, unless a rough simulation there does not keep moving."""
-    middles = [float(np.mean(atlas.axis.coordinate(np.array(hole)))) for hole in holes]
+def trials_in_holes(atlas: Ground, holes: Sequence[tuple[float, float]]) -> Iterator[list[Trial]]:
+    """Rounds of trials in the middle of each range. The widest get a long one, if a simulation there keeps moving."""
+    ends = sorted((atlas.axis.coordinate(np.array(hole)) for hole in holes), key=np.ptp, reverse=True)
+    middles = [float(np.mean(own)) for own in ends]
+    yield [Trial(q, atlas.search.community() * atlas.structure.interior, _STEPS, True) for q in middles]
     for q in middles:
-        atlas.runs[q] = atlas.search.simulate(atlas.varied.theta_at(q))
+        if q not in atlas.runs:
+            # A rough simulation copes with stiffness, and can say what else happens.
+            atlas.runs[q] = atlas.search.simulate(atlas.varied.theta_at(q))
     moving = [q for q in middles if atlas.runs[q].fate is Fate.MOVES]
-    return [Trial(q, atlas.runs[q].seeds[-2], _STEPS_IN_A_HOLE) for q in moving]
+    yield [Trial.long(q, atlas.runs[q].seeds[-2]) for q in moving[:_MOST_HOLES]]
 
 
-def simulated_cycle(atlas: Atlas, trial: Trial, known: Sequence[Track]) -> Solved | None:
-    """A guess for the cycle that a trial reaches, unless it reaches none or a known one."""
+@contextmanager
+def simulations(atlas: Ground, trials: Sequence[Trial]) -> Iterator[list[Future[Sighting | None]]]:
+    """What each trial will show. Compiled code frees the interpreter, so they run while branches are followed."""
+    pool = ThreadPoolExecutor(_THREADS)
+    try:
+        yield [pool.submit(_simulated, atlas, trial) for trial in trials]
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def on_totals(search: Search, theta: np.ndarray, x: np.ndarray) -> np.ndarray | None:
+    """A state to simulate from that lies near x and has the conserved totals, if there is one."""
+    family = search.family
+    chart = chart_on(search.structure, np.asarray(family.face_of(x)), search.scale, search.reference)
+    return onto_totals(family, chart, theta, with_full_stages(family, theta, x))
+
+
+def _simulated(atlas: Ground, trial: Trial) -> Sighting | None:
+    family, theta = atlas.family, atlas.varied.theta_at(trial.q)
+    with np.errstate(all="ignore"):
+        if (x := on_totals(atlas.search, theta, trial.x)) is None:
+            return None
+        period = atlas.varied.period_at(theta) or None
+        return settle(family, atlas.search.laws, theta, x, trial.steps, _CLOSE_ENOUGH, _TOLERANCE, period=period)
+
+
+def guess_from(atlas: Ground, trial: Trial, seen: Sighting | None, known: Sequence[Track]) -> Solved | None:
+    """A guess for the cycle that a trial has reached, unless that is none or a known one. Irregular runs are noted."""
+    if seen is None:
+        return None
     family, search, theta = atlas.family, atlas.search, atlas.varied.theta_at(trial.q)
-    template = search.chart(theta, trial.x)._replace(region=None)
-    if (x := onto_totals(family, template, theta, with_full_stages(family, theta, trial.x))) is None:
-        return None
-    seen = settle(family, search.laws, theta, x, trial.steps, _CLOSE_ENOUGH, _TOLERANCE)
-    returns = seen.kind in (Outcome.CYCLE, Outcome.UNRESOLVED) and seen.gap < _USABLE
+    period, template = atlas.varied.period_at(theta), search.chart(theta, trial.x)._replace(region=None)
+    if _keeps_moving(seen) and not is_delayed(family):
+        x = np.asarray(leave(seen.start.y, seen.start.log))
+        atlas.runs.setdefault(trial.q, Run(Fate.MOVES, x, [x, x]))
+    elif trial.is_in_hole and not period and _approaches_loop(atlas, theta, seen):
+        atlas.runs[trial.q] = Run(Fate.LOOPS, trial.x, [])
     is_flat = (seen.high - seen.low).max() < _FLAT * seen.start.scale[~family.tallies].min()
-    if not returns or is_flat or any(_resembles(seen, trial.q, track) for track in known):
+    if seen.kind == Outcome.FAILED or not period and (is_flat or seen.kind == Outcome.EQUILIBRIUM):
         return None
-    system, orbit = from_trajectory(
-        family, theta, seen.start._replace(y=seen.origin), seen.persists, seen.period, template
-    )
+    if not seen.gap < _USABLE or any(_resembles(seen, trial.q, track) for track in known):
+        return None
+    start = seen.start.plain if period else seen.start._replace(y=seen.origin)
+    system, orbit = from_trajectory(family, theta, start, seen.persists, seen.period, template, period)
     chart = system.chart.on(atlas.structure, system.chart.present)
     u = np.where(family.signed, np.arcsinh(np.sinh(orbit.u) * chart.scale / search.scale), orbit.u)
-    chart = chart._replace(scale=search.scale, reference=search.reference)
+    chart = chart._replace(scale=search.scale, reference=search.reference, rate=template.rate if period else chart.rate)
     return Solved(system._replace(chart=chart), orbit._replace(u=u))
+
+
+def _keeps_moving(seen: Sighting) -> bool:
+    """Whether a run still swings widely and often, with nobody on the way out."""
+    swing = np.max((seen.high - seen.low) / seen.start.scale)
+    return bool(seen.kind == Outcome.UNRESOLVED and seen.turns >= _MANY_TURNS and _WIDE < swing < -GONE)
+
+
+def _approaches_loop(atlas: Ground, theta: np.ndarray, seen: Sighting) -> bool:
+    """Whether a run is on its way to a heteroclinic cycle."""
+    family, peaks = atlas.family, np.log(atlas.search.scale)
+    if is_delayed(family) or seen.kind != Outcome.UNRESOLVED or not (seen.start.log & (seen.low < peaks - DEEP)).any():
+        return False
+
+    def watch(rows: np.ndarray, starts: Start, steps: float) -> Sighting:
+        start = Start(*(part[0] for part in starts))
+        found = observe(family, engine_for(family), atlas.search.laws, theta, start, steps, _TOLERANCE)
+        return jax.tree.map(lambda part: np.asarray(part)[None], found)
+
+    starts = Start(*(np.asarray(part)[None] for part in seen.start))
+    return bool(members_of_loops(family, watch, theta[None], starts, peaks[None]).any())
 
 
 def _resembles(seen: Sighting, q: float, track: Track) -> bool:
@@ -116,10 +223,15 @@ def _resembles(seen: Sighting, q: float, track: Track) -> bool:
     if (chart.present != seen.persists).any():
         return False
     high = np.where(track.problem.family.signed, np.arcsinh(seen.high / chart.scale), seen.high * chart.present)
-    own = np.append(high, np.log(seen.period))
+    period, forcing = seen.period, track.problem.system(q).forcing
+    if forcing and round(float(period / forcing)) % (seasons := round(np.exp(track.samples[0].z[-2]))) == 0:
+        # A transient can make a run repeat better after several periods than after one.
+        period = seasons * forcing
+    own = np.append(high, np.log(period))
     for a, b in pairwise(track.samples):
-        ends = np.array([np.append(sample.data.high, sample.z[-2]) for sample in (a, b)])
-        is_between = (a.z[-1] - q) * (b.z[-1] - q) <= 0
-        if is_between and (np.abs(own - ends.mean(axis=0)) < np.ptp(ends, axis=0) / 2 + _RESEMBLANCE).all():
+        if (a.z[-1] - q) * (b.z[-1] - q) > 0:
+            continue
+        ends = np.array([np.append(sample.data.high, sample.data.orbit.log_period) for sample in (a, b)])
+        if (np.abs(own - ends.mean(axis=0)) < np.ptp(ends, axis=0) / 2 + _RESEMBLANCE).all():
             return True
     return False

@@ -1,5 +1,6 @@
 """The bifurcation diagram in one parameter."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,7 @@ from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
 from .._steady.kinds import Escape
 from .._steady.points import Point
-from .._structure.varied import for_search, require_effect
+from .._structure.varied import Varied, for_seasons, require_effect
 from .._support.errors import InputError, interval, whole_number
 from .._support.files import PathLike, write_json
 from .._support.progress import progress_bar
@@ -22,13 +23,15 @@ from .._support.tables import show, table
 from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary, through_switches
 from .cycle_atlas import CycleAtlas
 from .cycle_problem import CycleEnd
-from .cycle_trials import prepare_trials
+from .cycle_trials import Ground, Trial, prepare_trials
 from .intervals import Interval, collapse_notes, explained, stable_intervals
+from .seasonal import Seasons
 
 # A branch that ends for any other reason gets a note.
 _USUAL_ENDS = (
     Stop.EDGE,
     Stop.CLOSED,
+    Stop.JOINED,
     Escape.FACE,
     Escape.SWITCH,
     CycleEnd.AT_HOPF,
@@ -62,6 +65,8 @@ class Diagram:
     exhaustive: bool
     notes: tuple[str, ...]
     _cycles: list[Track] | None = field(default=None, compare=False)
+    _is_forced: bool = False
+    _scale: Any = field(default=None, compare=False)  # the typical size of each state
 
     def cycles_at(self, value: float) -> list[LimitCycle]:
         """Every cycle of the diagram at one value of the parameter, stable ones first."""
@@ -78,7 +83,7 @@ class Diagram:
             for sample in track.crossings(q, 1e-9):
                 near = problem.solved(sample)
                 theta = np.where(near.system.push != 0, value, near.system.theta)
-                solved, ok = polish(problem.family, near._replace(system=near.system._replace(theta=theta)))
+                solved, ok = polish(problem.family, near.with_numbers(theta, problem.varied.period_at(theta)))
                 found.append(describe(problem.family, solved if ok else near))
         return sorted(found, key=lambda cycle: (not cycle.stable, -len(cycle.present), cycle.period))
 
@@ -116,7 +121,7 @@ class Diagram:
             "points": [point._record() for point in self.points],
             "intervals": [stretch._asdict() for stretch in self.intervals],
             **{
-                name: [{k: v for k, v in vars(b).items() if k != "names"} for b in getattr(self, name)]
+                name: [{k: v for k, v in vars(b).items() if k not in ("names", "_noun")} for b in getattr(self, name)]
                 for name in ("branches", "cycle_branches")
             },
         }
@@ -143,11 +148,12 @@ class Diagram:
         return plot_diagram(self, ax, state, log, log_parameter, total)
 
     def __repr__(self) -> str:
-        head = (
-            f"Diagram in {self.parameter} from {self.range[0]:g} to {self.range[1]:g}: "
-            f"{len(self.branches)} branch{'es' * (len(self.branches) != 1)} of equilibria"
-        )
-        head += "" if self._cycles is None else f" and {len(self.cycle_branches)} of cycles"
+        head = f"Diagram in {self.parameter} from {self.range[0]:g} to {self.range[1]:g}: "
+        if self._is_forced:
+            head += f"{len(self.cycle_branches)} branch{'es' * (len(self.cycle_branches) != 1)} of periodic orbits"
+        else:
+            head += f"{len(self.branches)} branch{'es' * (len(self.branches) != 1)} of equilibria"
+            head += "" if self._cycles is None else f" and {len(self.cycle_branches)} of cycles"
         rows = [(k + 1, p.kind, show(p.value, 9), p.description) for k, p in enumerate(self.points)]
         points = table(("", "kind", self.parameter, "what happens"), rows) if rows else "There are no special points."
         stretches = table(("from", "to", "what is stable"), [(s.low, s.high, s.description) for s in self.intervals], 8)
@@ -170,6 +176,7 @@ def diagram(
     range: Any,
     *,
     cycles: bool = True,
+    forcing_period: float | str | None = None,
     start: Any = None,
     doublings: int = 2,
     effort: int = 1,
@@ -183,13 +190,14 @@ def diagram(
     [('branch', 0.167), ('hopf', 0.24385), ('branch', 1.11873)]
 
     Args:
-        model: A model that does not depend on time.
+        model: The model.
         parameter: The parameter to vary, or an initial value such as "N(0)" that sets a conserved total.
         range: Its lowest and highest value.
         cycles: Whether to follow cycles too.
+        forcing_period: As in `limit_cycle`. A forced model has only cycles, each of a whole number of seasons.
         start: A state to search from as well, at the model's own value of the parameter. It sets any conserved total.
         doublings: How many successive period doublings to follow. Points on the last branch are still found.
-        effort: A multiple of the usual number of searches for disconnected branches.
+        effort: A multiple of the usual number of searches and simulations for disconnected branches.
         progress: Whether to show progress. By default it shows on a terminal, after two seconds.
     """
     check_model(model)
@@ -197,21 +205,36 @@ def diagram(
     start = None if start is None else np.asarray(starting_state(model, start, "start"))
     if start is not None and find(parameter, initial_names(model.states)):
         model, start = model.replace(initial=start), None
-    varied = for_search(model, "diagram", {parameter: limits})
+    varied = for_seasons(model, "diagram", {parameter: limits}, forcing_period)
     require_effect(varied)
     effort = whole_number("effort", effort, 1, 100)
+    if varied.forcing is not None and not cycles:
+        raise InputError("A forced model has only cycles, so leave out cycles=False.")
+    with progress_bar(progress, "Following branches", unit="steps") as bar:
+        return diagram_of(varied, start, doublings if cycles else None, effort, bar.update)
+
+
+def diagram_of(
+    varied: Varied,
+    start: Any,
+    doublings: int | None,
+    effort: int,
+    tick: Callable[[], Any],
+    trials: Sequence[Trial] = (),
+) -> Diagram:
+    """The diagram in a checked name, with any further `trials`. With no `doublings` it has no cycles."""
+    model, (limits,), cycles = varied.model, varied.ranges, doublings is not None
     if cycles:
         prepare_trials(varied)
-    atlas = Atlas(varied, start, effort)
-    atlas.audit()
+    atlas: Ground = Atlas(varied, start, effort) if varied.forcing is None else Seasons(varied, start, effort)
+    if isinstance(atlas, Atlas):
+        atlas.audit()
     points: list[Point] = list(atlas.points)
     orbits: list[Track] = []
-    if cycles:
-        with progress_bar(progress, "Following cycles", unit="steps") as bar:
-            found = CycleAtlas(atlas, doublings, bar.update)
-            found.look_in(
-                [stretch[:2] for stretch in stable_intervals(atlas, found.followed) if not stretch.attractors]
-            )
+    if doublings is not None:
+        found = CycleAtlas(atlas, doublings, effort, tick)
+        found.take_up(trials)
+        found.look_in([stretch[:2] for stretch in stable_intervals(atlas, found.followed) if not stretch.attractors])
         orbits, points = found.followed, points + found.points
     tracks = [track for track in (*atlas.tracks, *atlas.vertical) if len(track.samples) > 1]
     branches, cycle_branches = tuple(map(branch_of, tracks)), tuple(map(cycle_branch_of, orbits))
@@ -228,6 +251,8 @@ def diagram(
         exhaustive=atlas.search.faces.exhaustive,
         notes=(*atlas.notes, *early, *collapse_notes(atlas)),
         _cycles=orbits if cycles else None,
+        _is_forced=varied.forcing is not None,
+        _scale=atlas.search.scale,
     )
 
 

@@ -9,16 +9,19 @@ import numpy as np
 
 from .._models.groups import in_words
 from .._numerics.tracks import Track
-from .._steady.atlas import Atlas
+from .._steady.branch_problem import SteadyProblem
 from .._steady.collapse import collapses
 from .._steady.kinds import Escape
 from .._steady.relax import Fate, Run
 from .._support.tables import show
-from .branches import pieces
+from .branches import noun_of, pieces, plural, seasons_of
+from .cycle_trials import Ground
 
 _NUMBERS = ("no", "one", "two", "three", "four", "five")
 # In the parameter's coordinate, a branch that ends this close to a point ends at it, and a cycle must span this much.
 _SAME_PLACE = 1e-6
+# A branch of cycles that turns back by less than this, with no point there, does so by the error of its mesh.
+_JITTER = 1e-4
 # An interval narrower than this share of its value is rounding error.
 _SLIVER = 1e-11
 # Where in a hole further simulations are run, as shares of its width, once one has come to rest.
@@ -27,6 +30,7 @@ _ACROSS_A_HOLE = (0.1, 0.5, 0.9)
 _PROBES = 41
 _FATES = {
     Fate.MOVES: "keeps moving",
+    Fate.LOOPS: "approaches a heteroclinic cycle",
     Fate.GROWS: "grows without bound",
     Fate.FAILS: "cannot be continued",
     Fate.COLLAPSES: "collapses",
@@ -55,10 +59,11 @@ class Interval(NamedTuple):
 class _Run(NamedTuple):
     low: float
     high: float
-    attractor: Attractor
+    attractor: Attractor  # with the whole noun, such as "two-year cycle"
+    seasons: int
 
 
-def stable_intervals(atlas: Atlas, orbits: Sequence[Track]) -> list[Interval]:
+def stable_intervals(atlas: Ground, orbits: Sequence[Track]) -> list[Interval]:
     """The range, cut where the stable equilibria and cycles change. A hole has no description yet."""
     axis = atlas.axis
     points = [point for track in (*atlas.tracks, *orbits) for _, point in track.marks if point is not None]
@@ -66,23 +71,28 @@ def stable_intervals(atlas: Atlas, orbits: Sequence[Track]) -> list[Interval]:
     runs = [run for track in atlas.tracks for run in _stable_runs(track, "equilibrium", marks)]
     for track in orbits:
         runs += [
-            r for r in _stable_runs(track, "cycle", marks) if np.ptp(axis.coordinate(np.array(r[:2]))) > _SAME_PLACE
+            r
+            for r in _stable_runs(track, noun_of(track), marks)
+            if np.ptp(axis.coordinate(np.array(r[:2]))) > _SAME_PLACE
         ]
     edges = sorted({axis.low, axis.high, *(min(max(v, axis.low), axis.high) for run in runs for v in run[:2])})
     found: list[Interval] = []
     for low, high in pairwise(edges):
+        there = [run for run in runs if run.low < (low + high) / 2 < run.high]
         attractors = tuple(
-            sorted((run.attractor for run in runs if run.low < (low + high) / 2 < run.high), reverse=True)
+            run.attractor for run in sorted(there, key=lambda run: (-run.seasons, run.attractor), reverse=True)
         )
-        if found and (found[-1].attractors == attractors or high - low < _SLIVER * abs(high)):
+        description = attractors_in_words(attractors, atlas.family.states)
+        if found and (found[-1].description == description or high - low < _SLIVER * abs(high)):
             found[-1] = found[-1]._replace(high=high)
         else:
-            found.append(Interval(low, high, attractors, _in_words(attractors, atlas.family.states)))
+            found.append(Interval(low, high, tuple((noun.split()[-1], who) for noun, who in attractors), description))
     return found
 
 
 def _stable_runs(track: Track, kind: str, marks: np.ndarray) -> Iterator[_Run]:
     axis, names = track.problem.axis, track.problem.family.names(track.problem.chart.present)
+    seasons = 0 if kind == "equilibrium" else seasons_of(track) or 0
     on_faces = [path.samples[-1] for path in track.paths if path.end.reason is Escape.FACE]
 
     def snapped(value: float) -> float:
@@ -96,25 +106,33 @@ def _stable_runs(track: Track, kind: str, marks: np.ndarray) -> Iterator[_Run]:
             # A population can fall out of the range of floats before its branch meets the face. From there on the
             # branch is that of the face, up to its next point.
             last = next((sample for sample in on_faces if sample is samples[end]), None)
-            if kind == "equilibrium" and last is not None and abs(last.tangent[-1]) > _SAME_PLACE:
+            if isinstance(track.problem, SteadyProblem) and last is not None and abs(last.tangent[-1]) > _SAME_PLACE:
                 ahead = marks[(marks - values[end]) * last.tangent[-1] >= 0]
                 values[end] = min(ahead, key=lambda mark: abs(mark - values[end]), default=values[end])  # noqa: B023
-        for run in _monotone(values):
-            yield _Run(snapped(run.min()), snapped(run.max()), (kind, names))
+        for run in _monotone(
+            values, 0.0 if isinstance(track.problem, SteadyProblem) else _JITTER * axis.speed(samples[0].z[-1])
+        ):
+            yield _Run(snapped(run.min()), snapped(run.max()), (kind, names), seasons)
 
 
-def _monotone(values: np.ndarray) -> list[np.ndarray]:
-    """A piece cut wherever it turns back, as the side branch of a pitchfork does."""
-    values = values[np.append(True, np.diff(values) != 0)]
-    turns = [0, *(np.flatnonzero(np.diff(np.sign(np.diff(values)))) + 1), len(values) - 1]
-    return [values[a : b + 1] for a, b in pairwise(turns)]
+def _monotone(values: np.ndarray, jitter: float) -> list[np.ndarray]:
+    """A piece cut wherever it turns back by more than some amount, as the side branch of a pitchfork does."""
+    turns, furthest, heading = [0], 0, 0.0
+    for k, value in enumerate(values):
+        step = value - values[furthest]
+        if heading * step > 0 or not heading and abs(step) > jitter:
+            furthest, heading = k, np.sign(step)
+        elif heading * step < -jitter:
+            turns.append(furthest)
+            furthest, heading = k, -heading
+    return [values[[a, b]] for a, b in pairwise([*turns, len(values) - 1])]
 
 
-def _in_words(attractors: tuple[Attractor, ...], states: tuple[str, ...]) -> str:
-    plural = {"equilibrium": "equilibria", "cycle": "cycles"}
+def attractors_in_words(attractors: tuple[Attractor, ...], states: tuple[str, ...]) -> str:
+    """What is stable, given the noun and the states of each attractor."""
     parts = []
     for (kind, present), count in Counter(attractors).items():
-        subject = f"the {kind}" if count == 1 else f"{count} {plural[kind]}"
+        subject = f"{_article(kind)} {kind}" if count == 1 else f"{count} {plural(kind)}"
         parts.append(f"{subject} of {in_words(present, states)}" if present else "extinction")
     if len(attractors) < 2:
         return "".join(parts)
@@ -122,16 +140,23 @@ def _in_words(attractors: tuple[Attractor, ...], states: tuple[str, ...]) -> str
     return f"{number} stable states coexist{' (bistable)' * (len(attractors) == 2)}: {'; '.join(parts)}"
 
 
-def explained(atlas: Atlas, hole: Interval, with_cycles: bool) -> Interval:
+def _article(noun: str) -> str:
+    if noun in ("equilibrium", "cycle"):
+        return "the"
+    return "an" if noun.startswith(("a", "e")) else "a"
+
+
+def explained(atlas: Ground, hole: Interval, with_cycles: bool) -> Interval:
     """A hole with what simulations do in it. If they all die out, extinction is its attractor."""
     axis = atlas.axis
     low, high = (float(axis.coordinate(value)) for value in hole[:2])
     runs = {q: run for q, run in atlas.runs.items() if low < q < high}
-    if not runs or any(run.fate is Fate.RESTS for run in runs.values()):
+    runs = runs or {(low + high) / 2: atlas.search.simulate(atlas.varied.theta_at((low + high) / 2))}
+    if any(run.fate is Fate.RESTS for run in runs.values()):
         places = [low + share * (high - low) for share in _ACROSS_A_HOLE]
         runs = {q: atlas.search.simulate(atlas.varied.theta_at(q)) for q in places}
     if all(run.fate is Fate.RESTS and not run.x.any() for run in runs.values()):
-        return hole._replace(attractors=(_EXTINCTION,), description=_in_words((_EXTINCTION,), ()))
+        return hole._replace(attractors=(_EXTINCTION,), description=attractors_in_words((_EXTINCTION,), ()))
     seen = {_fate_in_words(atlas, run): q for q, run in sorted(runs.items())}
     name = atlas.varied.names[0]
     told = "; ".join(f"a simulation at {name} = {show(axis.value(q), 3)} {fate}" for fate, q in seen.items())
@@ -141,7 +166,7 @@ def explained(atlas: Atlas, hole: Interval, with_cycles: bool) -> Interval:
     return hole._replace(description=f"a hole, where no {sought}: {told}")
 
 
-def collapse_notes(atlas: Atlas) -> list[str]:
+def collapse_notes(atlas: Ground) -> list[str]:
     """Where a branch that can be invaded attracts some starts all the same."""
     notes = []
     for track in atlas.tracks:
@@ -156,7 +181,7 @@ def collapse_notes(atlas: Atlas) -> list[str]:
         values = np.asarray(atlas.axis.value(zs[:, -1]))
         values = values[collapses(atlas.family, chart, atlas.varied.theta_with(values[:, None]), problem.state(zs))]
         if len(values):
-            subject = _in_words((("equilibrium", atlas.family.names(chart.present)),), atlas.family.states)
+            subject = attractors_in_words((("equilibrium", atlas.family.names(chart.present)),), atlas.family.states)
             notes.append(
                 f"From about {atlas.varied.names[0]} = {show(values.min(), 3)} to {show(values.max(), 3)}, {subject} "
                 "attracts some starts although it can be invaded: several rare populations decline together."
@@ -164,7 +189,7 @@ def collapse_notes(atlas: Atlas) -> list[str]:
     return notes
 
 
-def _fate_in_words(atlas: Atlas, run: Run) -> str:
+def _fate_in_words(atlas: Ground, run: Run) -> str:
     present = atlas.family.names(atlas.family.face_of(run.x))
     return _FATES.get(run.fate) or (
         f"comes to rest with {in_words(present, atlas.family.states)}" if present else "dies out"

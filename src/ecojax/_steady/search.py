@@ -126,11 +126,14 @@ class Search:
         seeds += [(root.case, root.x) for root in known]
         return self.roots(thetas, _HARDER * effort, seeds), runs
 
-    def simulate(self, theta: np.ndarray) -> Run:
-        """What becomes of a community in which every state is present."""
+    def community(self) -> np.ndarray:
+        """A state in which everybody is present."""
         x = self.scale * self._random.uniform(0.5, 1, self.family.n)
-        if self.hint is not None:
-            x = np.where(self.hint != 0, self.hint, 0.01 * x)
+        return x if self.hint is None else np.where(self.hint != 0, self.hint, 0.01 * x)
+
+    def simulate(self, theta: np.ndarray) -> Run:
+        """What becomes of a `community`."""
+        x = self.community()
         chart = self.chart(theta, x * self.structure.interior)._replace(region=None)
         run = relax(self.structure, chart, theta, x)
         if not is_delayed(self.family):
