@@ -12,12 +12,12 @@ from .._graph.germs import limit
 from .._graph.nodes import ZERO, Node, Op
 from .._graph.program import Program
 from .._graph.terms import TooManyTermsError, expanded, product
+from .._models import algebra
 from .._models.family import Family
 from .._models.graph import germs_on_face, values_on_face
 from .._numerics.linear import eigenpairs, inverse
 from .._numerics.newton import root
-from .._structure.varied import Varied
-from .._support.arrays import Flag, Floats, Matrix, State, Theta, Vector
+from .._support.arrays import Elementwise, Flag, Floats, Matrix, State, Theta, Vector
 from .._support.tracing import namespace
 from .chart import Chart
 
@@ -25,15 +25,15 @@ from .chart import Chart
 _INSTANT = 1e150
 
 
-def matrices_program(varied: Varied, order: tuple[int, ...], terms: Sequence[tuple[int, Node]]) -> Program:
+def matrices_program(family: Family, order: tuple[int, ...], terms: Sequence[tuple[int, Node]]) -> Program:
     """A program for the entries of F and then those of V. A term whose slope is negative counts in V."""
-    n, entries = varied.family.n, [(i, j) for i in order for j in order]
+    n, entries = family.n, [(i, j) for i in order for j in order]
     new, rest = dict.fromkeys(entries, ZERO), dict.fromkeys(entries, ZERO)
     for (row, _), own in zip(terms, calculus.slopes([term for _, term in terms], n)):
         for column in own.keys() & set(order):
             new[row, column] += nodes.extreme(Op.MAXIMUM, own[column], ZERO)
             rest[row, column] -= nodes.extreme(Op.MINIMUM, own[column], ZERO)
-    others = [_without(varied.structure.rates[row], [term for k, term in terms if k == row]) for row in order]
+    others = [_without(algebra.rates(family)[row], [term for k, term in terms if k == row]) for row in order]
     for row, own in zip(order, calculus.slopes(others, n)):
         for column in own.keys() & set(order):
             rest[row, column] -= own[column]
@@ -57,15 +57,18 @@ class Matrices(NamedTuple):
 
 
 def matrices_at(
-    family: Family, order: tuple[int, ...], program: Program, theta: Theta, chart: Chart, x: State
+    family: Family, order: tuple[int, ...], program: Program, theta: Theta, chart: Chart, x: State, t: Elementwise = 0.0
 ) -> Matrices:
-    """F and V at the disease-free state x, for the infected states in `order`."""
+    """F and V at the disease-free state x, for the infected states in `order`. NumPy takes batches."""
     if chart.singular:
-        germ = germs_on_face(family, program, theta, x, np.isin(np.arange(family.n), order).astype(float) * chart.scale)
+        germ = germs_on_face(
+            family, program, theta, x, np.isin(np.arange(family.n), order).astype(float) * chart.scale, t
+        )
         entries = limit(namespace(germ), germ)
     else:
-        entries = values_on_face(family, program, theta, x, singular=False)
-    return Matrices(*entries.reshape(2, len(order), len(order)))  # type: ignore[union-attr]
+        entries = values_on_face(family, program, theta, x, t, singular=False)
+    both = entries.reshape(*entries.shape[:-1], 2, len(order), len(order))
+    return Matrices(both[..., 0, :, :], both[..., 1, :, :])
 
 
 def spectral_radius(matrices: Matrices) -> tuple[Floats, Flag]:

@@ -1,7 +1,6 @@
 """The next-generation matrix and the basic reproduction number."""
 
 import enum
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -24,14 +23,15 @@ from .._models.groups import members_of, places_of, split_entry
 from .._models.names import resolve
 from .._structure.infections import new_infections as recognised
 from .._structure.laws import Laws
+from .._structure.seasonal_infections import seasonal_infections
 from .._structure.varied import Varied, vary
-from .._support.arrays import Count, Flag, Floats, Matrix, State, Theta
+from .._support.arrays import Count, Flag, Matrix, State, Theta
 from .._support.errors import InputError
 from .._support.tables import listing
 from .._support.tracing import concrete, is_traced, namespace, nan_unless, raise_on_failure
 from .chart import Chart, chart_at
 from .checks import confirms, examine, examine_many
-from .disease_free import ARBITRARY, NO_HOSTS, RUNNING_DOWN, disease_free, healthy_face
+from .disease_free import disease_free, healthy_face
 from .equilibrium import NO_EQUILIBRIUM, enter_face, settle_on
 from .generation_matrices import Matrices, matrices_at, matrices_program, spectral_radius
 from .generation_result import NextGeneration
@@ -49,7 +49,7 @@ class Status(enum.IntEnum):
     DISAGREES = 3
 
 
-_MESSAGES: dict[int, str] = {
+MESSAGES: dict[int, str] = {
     Status.NO_EQUILIBRIUM: NO_EQUILIBRIUM,
     Status.NO_DECAY: (
         "The infected states do not die out without the terms that were taken for new infections. "
@@ -88,47 +88,26 @@ def next_generation(
     varied = vary(model)
     family = varied.family
     require_autonomous(family, "R0")
-    order = _infected_states(varied, infected)
+    order = infected_states(varied, infected)
     sick = np.isin(np.arange(family.n), order)
     if state is not None and at is not None:
         raise InputError("Pass either state=, a guess for an equilibrium, or at=, a state that is taken as it is.")
     if concrete(varied.theta) is not None:
         healthy_face(varied.structure, sick)
-    terms = _terms(varied, sick, new_infections)
-    program = matrices_program(varied, order, terms)
+    terms = terms_for(varied, sick, new_infections)
+    program = matrices_program(family, order, terms)
     notes: list[str] = []
     if state is not None:
         _, guess, u, face_laws = enter_face(model, state, "R0")
-        _require_healthy(family, guess, sick, "state")
+        require_healthy(family, guess, sick, "state")
         found, status = _traced(family, order, program, varied.theta, guess, u, face_laws)
     elif at is not None:
         found, status = _as_it_is(varied, order, program, starting_state(model, at, "at"))
     else:
         (found, status), notes = _by_default(varied, order, terms, program)
-    raise_on_failure(found, status, _MESSAGES)
+    raise_on_failure(found, status, MESSAGES)
     notes += varied.structure.notes
     return replace(found, _terms=_in_words(varied, terms, found), notes=tuple(notes))
-
-
-def reproduction_number(
-    model: Model,
-    infected: str | Sequence[str] | None = None,
-    state: Any = None,
-    *,
-    new_infections: Mapping[str, str] | None = None,
-    at: Any = None,
-) -> Floats:
-    """R0, the spectral radius of the next-generation matrix F V⁻¹. The arguments are those of `next_generation`.
-
-    >>> import ecojax as ej
-    >>> print(f"{ej.reproduction_number(ej.models.SIR(beta=0.5, gamma=0.2, mu=0.05), 'I'):.4f}")
-    2.0000
-    """
-    found = next_generation(model, infected, state, new_infections=new_infections, at=at)
-    for note in found.notes:
-        if note in (ARBITRARY, NO_HOSTS, RUNNING_DOWN):
-            warnings.warn(note, stacklevel=2)
-    return found.R0
 
 
 def _by_default(
@@ -154,18 +133,20 @@ def _as_it_is(varied: Varied, order: tuple[int, ...], program: Program, x: State
     """The result at a state that need not be an equilibrium."""
     family, x = varied.family, x * varied.structure.interior.astype(float)
     chart = chart_at(varied.structure, x)
-    _require_healthy(family, chart, np.isin(np.arange(family.n), order), "at")
+    require_healthy(family, chart, np.isin(np.arange(family.n), order), "at")
     if is_traced((varied.theta, x)):
         return _traced_at(family, order, program, varied.theta, chart, x, True)
     return _plain(family, order, program, np.asarray(varied.theta), chart, np.asarray(x), True)
 
 
-def _require_healthy(family: Family, chart: Chart, sick: np.ndarray, argument: str) -> None:
+def require_healthy(family: Family, chart: Chart, sick: np.ndarray, argument: str) -> None:
+    """Refuse a face with infection, if it is known."""
     if (present := concrete(chart.present)) is not None and (present & sick).any():
         raise InputError(f"{argument} must be free of disease, but it has {family.in_words(present & sick)}.")
 
 
-def _infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tuple[int, ...]:
+def infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tuple[int, ...]:
+    """The places of the states that pass infection on."""
     family = varied.family
     names = infected_in(varied.model) if infected is None else [infected] if isinstance(infected, str) else infected
     order = tuple(map(family.states.index, members_of(names, family.states, family.numbers.arrays.indices)))
@@ -178,12 +159,12 @@ def _infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tu
     return kept
 
 
-def _terms(varied: Varied, sick: np.ndarray, given: Mapping[str, str] | None) -> list[tuple[int, Node]]:
+def terms_for(varied: Varied, sick: np.ndarray, given: Mapping[str, str] | None) -> list[tuple[int, Node]]:
     """The terms of new infections, each with its state."""
     family, model = varied.family, varied.model
     if given is None:
         try:
-            found = recognised(varied.structure, sick)
+            found = (recognised if varied.forcing is None else seasonal_infections)(varied.structure, sick)
         except TooManyTermsError:
             raise InputError("The rates have too many terms to tell apart. Name them with new_infections=.") from None
         if not found:
@@ -271,8 +252,15 @@ def _in_words(varied: Varied, terms: Sequence[tuple[int, Node]], found: NextGene
         invaders = np.isin(family.states, found.infected) * 1.0
         germ = germs_on_face(family, Program([term for _, term in terms]), theta, x, invaders)
         terms = [pair for pair, coefficient in zip(terms, np.asarray(germ.coefficient)) if coefficient > 0]
+    return terms_in_words(family, terms, found.infected)
+
+
+def terms_in_words(
+    family: Family, terms: Sequence[tuple[int, Node]], names: Sequence[str]
+) -> tuple[tuple[str, str], ...]:
+    """Each of some states that has any terms, with those as text."""
     texts = {
         name: " + ".join(as_text(term, family.states, family.parameter_names) for row, term in terms if row == index)
-        for name, index in zip(found.infected, map(family.states.index, found.infected))
+        for name, index in zip(names, map(family.states.index, names))
     }
     return tuple((name, text.replace("+ -", "- ")) for name, text in texts.items() if text)

@@ -22,10 +22,13 @@ def susceptibles(structure: Structure, infected: np.ndarray) -> np.ndarray:
     return structure.flows[:, infected].any(axis=1) & ~infected
 
 
-def new_infections(structure: Structure, infected: np.ndarray) -> list[tuple[int, Node]]:
-    """The terms that are new infections wherever they are positive, each with the state that it adds to."""
+def new_infections(structure: Structure, infected: np.ndarray, rates: Sequence[Node] = ()) -> list[tuple[int, Node]]:
+    """The terms that are new infections wherever they are positive, each with the state that it adds to.
+
+    Other `rates` can stand in for the structure's.
+    """
     sick = bits(infected)
-    rows = [expanded(rate, partial(_sums_to_open, sick)) for rate in structure.rates]
+    rows = [expanded(rate, partial(_sums_to_open, sick)) for rate in rates or structure.rates]
     terms = [signed for signed in with_signs(rows, structure.domain) if signed.term.states & sick]
     reading = _Reading(terms, sick, bits(susceptibles(structure, infected)))
     # A term that is negative now is kept if its sign rests on parameters, which may be traced.
