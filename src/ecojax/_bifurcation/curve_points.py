@@ -1,9 +1,11 @@
 """The points of codimension two on a curve."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .._models.family import value_of
 from .._numerics.continuation import Path, Sample, Stop
 from .._numerics.events import Event
 from .._numerics.tracks import Track, events_of
@@ -50,25 +52,27 @@ def points_on(track: Track[CurveProblem]) -> tuple[tuple[Point, ...], tuple[str,
         sample, kind, setting, invaders = candidate
         guess = first_guess(setting, sample.z[: varied.family.n] * setting.chart.present)
         point, status = solve_point(varied, kind, setting, guess, invaders)
-        values, near = _values(point), setting.theta[setting.places]
+        values, near = values_of(point, varied.names), setting.theta[setting.places]
         if int(status) or not (np.abs(values - near) < _STRAYED * setting.units).all():
             # l1 passes through infinity where another eigenvalue is zero.
             if kind is not Kind.BAUTIN and not any(candidate is end for end in ends):
                 where = named(varied.names, near)
                 notes.append(f"The curve is degenerate near {where}, in a way that could not be classified.")
         elif not any(
-            p.kind == kind and (np.abs(values - _values(p)) < _SAME_POINT * setting.units).all() for _, p in found
+            p.kind == kind and (np.abs(values - values_of(p, varied.names)) < _SAME_POINT * setting.units).all()
+            for _, p in found
         ):
             found.append((sample, point))
     order = {id(sample): k for k, sample in enumerate(track.samples)}
     return tuple(point for _, point in sorted(found, key=lambda pair: order[id(pair[0])])), tuple(notes)
 
 
-def _values(point: Point) -> np.ndarray:
-    return np.array([float(value) for value in point.values.values()])
+def values_of(point: Point, names: Sequence[str]) -> np.ndarray:
+    """Some of the numbers of the model at a point."""
+    return np.array([float(value_of(point.model, name)) for name in names])
 
 
-def _double_zero_block(chart: Chart, stability: Stability) -> Block:
+def double_zero_block(chart: Chart, stability: Stability) -> Block:
     """The block for a Jordan pair at zero."""
     if stability.system is not None:
         block = critical_block(chart, stability, 1j * _FLAT_ELLIPSE * float(stability.modes.sizes[-1]))
@@ -110,7 +114,7 @@ def _classify(problem: CurveProblem, event: Event) -> Candidate | None:
     elif problem.invades:
         return None
     else:
-        kind, both = Kind.BOGDANOV_TAKENS, [_double_zero_block(chart, stability)]
+        kind, both = Kind.BOGDANOV_TAKENS, [double_zero_block(chart, stability)]
     return Candidate(sample, kind, setting._replace(chart=chart, blocks=tuple(both)), invaders)
 
 

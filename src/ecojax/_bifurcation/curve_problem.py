@@ -11,13 +11,19 @@ import numpy as np
 from .._compilation.kernels import run_kernel
 from .._models.family import Family
 from .._models.regions import has_regions, region_at, room, switch_in_words
-from .._numerics.continuation import End, Problem, Sample
+from .._numerics.continuation import End, Problem, Sample, correct
 from .._steady.branch_problem import LEAST_RATE, Stability, critical_block, stability_at
+from .._steady.chart import Chart
 from .._steady.field import linearise
 from .._steady.kinds import Escape, escape
+from .._steady.points import Point
 from .._steady.systems import Block, Setting, System, degeneracy, real_block, residual
+from .._structure.totals import Reference
 from .._structure.varied import Varied
 from .._support.arrays import Floats, Matrix, Vector
+from .._support.errors import InputError, NumericalError
+from .._support.tables import listing
+from .._support.tracing import on_host
 
 # The parameters stand still if they have less than this share of the tangent.
 _STILL = 1e-7
@@ -161,3 +167,36 @@ class CurveProblem(Problem):
         if is_still or np.abs(last.z[:n]).max() > _FURTHEST:
             return escape(self.family, last.tangent[:n] / np.abs(last.tangent[:n]).max())
         return None
+
+
+def widened(varied: Varied, chart: Chart, theta: np.ndarray) -> Chart:
+    """A point's chart with both names free, provided that they keep the structure that it rests on."""
+    structure, family = varied.structure, varied.family
+    if (
+        structure.laws.number != chart.laws.number
+        or (structure.closure(np.asarray(chart.present)) != chart.present).any()
+    ):
+        raise InputError(
+            f"The point rests on a conserved sum, or on an absent state, that does not last while "
+            f"{listing(varied.names)} vary. Start from a point where the model has its general structure."
+        )
+    if max(varied.places) >= family.first_initial:
+        weights, own = structure.laws.weights(theta), Reference.initial(family)
+        if not np.allclose(weights @ chart.reference.state(theta), weights @ own.state(theta), atol=0):
+            raise InputError("The point's totals are not those of its model's initial state, so that cannot be varied.")
+        chart = chart._replace(reference=own)
+    return chart._replace(laws=structure.laws)
+
+
+def seed_of(point: Point, varied: Varied, system: System) -> tuple[CurveProblem, Sample]:
+    """The problem of a system with the first block of a point, and its sample there."""
+    (setting, own), n = on_host(point._anchor), varied.family.n
+    chart, block = widened(varied, setting.chart, np.asarray(varied.theta)), setting.blocks[0]
+    problem = CurveProblem(varied, system, setting._replace(places=np.array(varied.places), chart=chart))
+    qs = [axis.coordinate(float(varied.theta[place])) for axis, place in zip(varied.axes, varied.places)]
+    z = np.concatenate([own[:n], qs, own[n + len(setting.places) :][: len(block.guess)]])
+    normal = np.linalg.svd(problem.equations(z, block)[1])[2][-1]
+    seed = correct(problem, z, block, normal * np.sign(normal[n + 1] or normal[n]))
+    if seed is None:
+        raise NumericalError(f"The point does not lie on a regular curve in {listing(varied.names)}.")
+    return problem, seed

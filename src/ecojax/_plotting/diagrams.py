@@ -6,25 +6,28 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from .._bifurcation.curve_result import kind_in_words
 from .._models.groups import blocks_of, grouped, in_words, places_of, title_of
 from .style import colour, label_points, legend_beside, panels, plain, returned, runs
 
 # The lines of the members of a group are this share as thick.
 _THIN = 0.4
-_WORDS = {
-    "hopf": "Hopf",
-    "bautin": "Bautin",
-    "bogdanov_takens": "Bogdanov–Takens",
-    "zero_hopf": "zero-Hopf",
-    "double_hopf": "double Hopf",
-    "period_doubling": "doubling",
+# The line of each kind of curve. A subcritical Hopf curve is dashed, and any other kind dotted.
+_LINES = {
+    "hopf": "-",
+    "fold": "-.",
+    "cycle_fold": (0, (6, 1.5, 1, 1.5, 1, 1.5)),
+    "period_doubling": (0, (9, 2)),
+    "torus": (0, (2, 2)),
+    "homoclinic": (0, (9, 1.5, 3, 1.5)),
+    "heteroclinic": (0, (9, 1.5, 3, 1.5, 3, 1.5)),
 }
 
 
 def _word(point: Any) -> str:
     if point.invaders and len(point.parameters) == 1:
         return f"{in_words(point.invaders, point.model.states)} invades"
-    return _WORDS.get(point.kind, point.kind.replace("_", " "))
+    return "doubling" if point.kind == "period_doubling" else kind_in_words(point.kind)
 
 
 def _panels_of(states: tuple[str, ...], state: str | None, most: int, total: bool) -> dict[str, np.ndarray]:
@@ -108,8 +111,8 @@ def plot_diagram(diagram: Any, ax: Any, state: str | None, log: bool, log_parame
     return returned(axes)
 
 
-def draw_curve(curve: Any, ax: Any, across: str, up: str, tint: str) -> list[Any]:
-    """A curve and its points. Returns the legend's entries."""
+def draw_line(curve: Any, ax: Any, across: str, up: str, tint: str, width: float = 1.6) -> list[Any]:
+    """A curve without its points. Returns the legend's entries."""
     kinds = np.ones(len(curve[across]), bool) if curve.supercritical is None else curve.supercritical
     handles = {}
     for part, solid in runs(kinds):
@@ -118,14 +121,20 @@ def draw_curve(curve: Any, ax: Any, across: str, up: str, tint: str) -> list[Any
             curve[across][part],
             curve[up][part],
             color=tint,
-            lw=1.6,
-            ls={"hopf": "-" if solid else "--", "fold": "-."}.get(curve.kind, ":"),
+            lw=width,
+            ls=_LINES.get(curve.kind, ":") if solid else "--",
             label=plain(label),
         )
+    return list(handles.values())
+
+
+def draw_curve(curve: Any, ax: Any, across: str, up: str, tint: str) -> list[Any]:
+    """The same with its points."""
+    handles = draw_line(curve, ax, across, up, tint)
     label_points(
         ax, [(float(p.values[across]), float(p.values[up])) for p in curve.points], [_word(p) for p in curve.points]
     )
-    return list(handles.values())
+    return handles
 
 
 def plot_curve(curve: Any, ax: Any) -> Any:
