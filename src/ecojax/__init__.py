@@ -19,7 +19,8 @@ if _typing.TYPE_CHECKING:
     from ._batch.regimes import regimes
     from ._batch.sweep import sweep
     from ._bifurcation.branches import Branch, CycleBranch
-    from ._bifurcation.curve import Curve, curve
+    from ._bifurcation.curve import curve
+    from ._bifurcation.curve_result import Curve
     from ._bifurcation.diagram import Diagram, diagram
     from ._bifurcation.intervals import Interval
     from ._bifurcation.refine import refine
@@ -29,6 +30,7 @@ if _typing.TYPE_CHECKING:
     from ._cycles.orbit import LimitCycle
     from ._cycles.poincare import Return, Section, poincare, return_map
     from ._cycles.points import CyclePoint
+    from ._cycles.reproduction import reproduction_number
     from ._data.data import Data
     from ._data.reader import read_data
     from ._inference.fit import compare, fit
@@ -46,6 +48,8 @@ if _typing.TYPE_CHECKING:
     from ._models.files import load_model
     from ._papers.report import Claim, Report, reproduce
     from ._plotting.public import phase_portrait, plot_map
+    from ._portrait.portrait import portrait
+    from ._portrait.result import Check, Portrait, Region
     from ._sensitivity.claims import Verdict, check_claim
     from ._sensitivity.indices import Indices
     from ._sensitivity.local import Sensitivity, sensitivity
@@ -57,7 +61,7 @@ if _typing.TYPE_CHECKING:
     from ._steady.generation_result import NextGeneration
     from ._steady.hopf import hopf
     from ._steady.points import HopfPoint, Point
-    from ._steady.reproduction import next_generation, reproduction_number
+    from ._steady.reproduction import next_generation
     from ._steady.results import Equilibria, Equilibrium
     from ._support.errors import FitWarning, IdentifiabilityWarning, InputError, NumericalError
 else:
@@ -70,7 +74,8 @@ else:
             "_batch.regimes": "regimes",
             "_batch.sweep": "sweep",
             "_bifurcation.branches": "Branch CycleBranch",
-            "_bifurcation.curve": "Curve curve",
+            "_bifurcation.curve": "curve",
+            "_bifurcation.curve_result": "Curve",
             "_bifurcation.diagram": "Diagram diagram",
             "_bifurcation.intervals": "Interval",
             "_bifurcation.refine": "refine",
@@ -80,6 +85,7 @@ else:
             "_cycles.orbit": "LimitCycle",
             "_cycles.poincare": "Return Section poincare return_map",
             "_cycles.points": "CyclePoint",
+            "_cycles.reproduction": "reproduction_number",
             "_data.data": "Data",
             "_data.reader": "read_data",
             "_inference.fit": "compare fit",
@@ -97,6 +103,8 @@ else:
             "_models.files": "load_model",
             "_papers.report": "Claim Report reproduce",
             "_plotting.public": "phase_portrait plot_map",
+            "_portrait.portrait": "portrait",
+            "_portrait.result": "Check Portrait Region",
             "_sensitivity.claims": "Verdict check_claim",
             "_sensitivity.indices": "Indices",
             "_sensitivity.local": "Sensitivity sensitivity",
@@ -108,7 +116,7 @@ else:
             "_steady.generation_result": "NextGeneration",
             "_steady.hopf": "hopf",
             "_steady.points": "HopfPoint Point",
-            "_steady.reproduction": "next_generation reproduction_number",
+            "_steady.reproduction": "next_generation",
             "_steady.results": "Equilibria Equilibrium",
             "_support.errors": "FitWarning IdentifiabilityWarning InputError NumericalError",
         },
@@ -124,6 +132,7 @@ __all__ = [
     "reproduction_number", "next_generation", "NextGeneration", "fluctuations", "Fluctuations",
     "limit_cycle", "poincare", "return_map", "lyapunov", "LimitCycle", "Section", "Return", "Spectrum",
     "diagram", "curve", "refine", "Diagram", "Branch", "CycleBranch", "Interval", "CyclePoint", "Curve",
+    "portrait", "Portrait", "Region", "Check",
     "sweep", "regimes", "basins", "orbit_diagram", "OrbitDiagram",
     "read_data", "datasets", "Data",
     "fit", "compare", "load_fit", "posterior", "tipping_point", "Fit", "Profiles", "Estimate", "TippingPoint",

@@ -1,0 +1,66 @@
+"""Portraits in two parameters."""
+
+import textwrap
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, hsv_to_rgb, to_rgb
+from matplotlib.patches import Patch
+
+from .._bifurcation.curve_result import kind_in_words
+from .._portrait.plane import CELLS
+from .diagrams import draw_line
+from .style import PALETTE, label_points, legend_beside, panels, plain
+
+# By default an axis is logarithmic if its range spans more than this factor.
+_WIDE = 20.0
+# A region has this share of its colour and the rest white. A hole is grey.
+_STRENGTH, _GREY = 0.45, (0.88, 0.88, 0.88)
+_COLOURS = [tint for tint in PALETTE if len(set(to_rgb(tint))) > 1]
+_INKS = ("#00306B", "#8B2500", "#00502F", "#6A1B6A", "#444444")
+# The characters in a line of the legend, the most regions in it, and the inches for each of its lines.
+_LINE_WIDTH, _MOST_LISTED, _LINE_HEIGHT = 48, 14, 0.19
+
+
+def _tint(number: int) -> Any:
+    """The palette's colours, and then hues that are a golden angle apart."""
+    full = to_rgb(_COLOURS[number]) if number < len(_COLOURS) else hsv_to_rgb((number * 0.618 % 1, 0.9, 0.6))
+    return tuple(_STRENGTH * np.array(full) + 1 - _STRENGTH)
+
+
+def plot_portrait(portrait: Any, ax: Any, log: bool | None) -> Any:
+    """See `Portrait.plot`."""
+    regions, (across, up) = portrait.regions, portrait.ranges
+    labels = [textwrap.fill(plain(region.description), _LINE_WIDTH) for region in regions[:_MOST_LISTED]]
+    lines = sum(label.count("\n") + 1.4 for label in labels) + len({curve.label for curve in portrait.curves}) + 3
+    (ax,) = panels(ax, width=10.5, height=max(5.5, _LINE_HEIGHT * lines))
+    tints = [_tint(k) if region.attractors else _GREY for k, region in enumerate(regions)]
+    edges = [axis.value(axis.spread(np.arange(CELLS + 1) / CELLS)) for axis in portrait._axes]
+    ax.pcolormesh(
+        *edges, portrait._cells.T, cmap=ListedColormap(tints), vmin=-0.5, vmax=len(tints) - 0.5, rasterized=True
+    )
+    for (low, high), scale, limit in zip(
+        portrait.ranges.values(), (ax.set_xscale, ax.set_yscale), (ax.set_xlim, ax.set_ylim)
+    ):
+        scale("log" if low > 0 and (high > _WIDE * low if log is None else log) else "linear")
+        limit(low, high)
+    ax.set(xlabel=plain(across), ylabel=plain(up))
+
+    handles: list[Any] = [Patch(color=tint, label=label) for tint, label in zip(tints, labels)]
+    if len(regions) > _MOST_LISTED:
+        handles.append(Patch(color="none", label=f"and {len(regions) - _MOST_LISTED} smaller regions"))
+    # All invasions are dotted, so their colours tell them apart.
+    invasions = dict.fromkeys(curve.label for curve in portrait.curves if curve.invaders)
+    inks = dict(zip(invasions, cycle(_INKS)))
+    drawn = [
+        line for own in portrait.curves for line in draw_line(own, ax, across, up, inks.get(own.label, "black"), 1.3)
+    ]
+    handles += {line.get_label(): line for line in drawn}.values()
+    if wrong := [list(check.values.values()) for check in portrait.disagreements]:
+        style = {"color": "#B00020", "markersize": 8, "markeredgewidth": 2, "label": "a simulation disagrees"}
+        handles += ax.plot(*np.transpose(wrong), "x", **style)
+    places = [(float(point.values[across]), float(point.values[up])) for point in portrait.points]
+    label_points(ax, places, [kind_in_words(point.kind) for point in portrait.points])
+    legend_beside(ax, handles)
+    return ax
