@@ -42,6 +42,12 @@ def test_demo(run, tmp_path):
         ("equilibria naji-mustafa --set lam=0.1 --json a.json", "7.69231"),
         ("hopf NajiMustafa lam --near 0.3 --set K=1000", "0.25539841"),
         ("diagram NajiMustafa lam=0.005:1.5 --no-cycles --plot a.png", "1.11873247"),
+        pytest.param(
+            "curve NajiMustafa lam=0.1:1 K=200:500 --kind cycle_fold --json a.json", "0.424559", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "portrait RosenzweigMacArthur K=0.1:10 d=0.05:0.3 --plot a.png", "0 disagree", marks=pytest.mark.slow
+        ),
         pytest.param("curve NajiMustafa lam=0.1:1 K=50:2000 --csv a.csv", "69.4419", marks=pytest.mark.slow),
         ("cycle NajiMustafa --set lam=0.5 --x0 10,10,10 --json a.json", "98.28956"),
         (

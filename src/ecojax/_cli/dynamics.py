@@ -1,4 +1,4 @@
-"""The commands about one model's dynamics: simulate, equilibria, fluctuations, r0, hopf, diagram, curve and cycle."""
+"""The commands about one model's dynamics, from a simulation to a portrait in two parameters."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from .._support.progress import waiting
 from .options import (
     MOST_VALUES,
     add_drive,
+    add_forcing,
     add_noise,
     command,
     deliver,
@@ -27,6 +28,17 @@ from .options import (
 )
 
 _STATE = "as 1,2,3 or S=1,I=2"
+_CURVES = (
+    "hopf",
+    "fold",
+    "branch",
+    "cycle_fold",
+    "period_doubling",
+    "torus",
+    "cycle_branch",
+    "homoclinic",
+    "heteroclinic",
+)
 
 
 def add_commands(commands: Any) -> None:
@@ -55,6 +67,8 @@ def add_commands(commands: Any) -> None:
     several(sub, "--infected", "STATES", "the same as a flag, as E,I")
     sub.add_argument("--state", metavar="STATE", help=f"a guess for the disease-free equilibrium, {_STATE}")
     several(sub, "--new-infections", "STATE=EXPRESSION", "the rate of new infections into a state")
+    add_drive(sub)
+    add_forcing(sub)
 
     sub = command(commands, "hopf", hopf, "json")
     sub.add_argument("parameter", metavar="PARAMETER")
@@ -63,6 +77,8 @@ def add_commands(commands: Any) -> None:
 
     sub = command(commands, "diagram", diagram, "plot", "json", "csv")
     sub.add_argument("range", metavar="NAME=LOW:HIGH")
+    add_drive(sub)
+    add_forcing(sub)
     sub.add_argument("--no-cycles", action="store_true", help="follow equilibria only")
     sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
     sub.add_argument("--doublings", type=int, default=2, metavar="N", help="the period doublings to follow (2)")
@@ -73,8 +89,18 @@ def add_commands(commands: Any) -> None:
 
     sub = command(commands, "curve", curve, "plot", "json", "csv")
     sub.add_argument("ranges", nargs=2, metavar="NAME=LOW:HIGH", help="the point is sought in the first parameter")
-    sub.add_argument("--kind", default="hopf", choices=("hopf", "fold", "branch"), help="the kind of point (hopf)")
+    add_drive(sub)
+    add_forcing(sub)
+    sub.add_argument("--kind", default="hopf", choices=_CURVES, help="the kind of point (hopf)")
     sub.add_argument("--near", type=float, metavar="VALUE", help="take the point nearest to this value")
+
+    sub = command(commands, "portrait", portrait, "plot", "json", "csv")
+    sub.add_argument("ranges", nargs=2, metavar="NAME=LOW:HIGH")
+    add_drive(sub)
+    add_forcing(sub)
+    sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
+    sub.add_argument("--doublings", type=int, default=1, metavar="N", help="the period doublings to follow (1)")
+    sub.add_argument("--effort", type=int, default=1, metavar="N", help="a multiple of the diagrams and checks (1)")
 
     sub = command(commands, "cycle", cycle, "plot", "json", "csv")
     add_drive(sub)
@@ -83,7 +109,7 @@ def add_commands(commands: Any) -> None:
         "--from-hopf", metavar="PARAMETER", help="follow the cycle from the nearest Hopf point in this parameter"
     )
     sub.add_argument("--period", type=float, metavar="T", help="a guess for the period, if x0 lies near the orbit")
-    sub.add_argument("--forcing-period", type=float, metavar="T", help="the period of a model's seasonal forcing")
+    add_forcing(sub)
     sub.add_argument("--log", action="store_true", help="plot on a logarithmic axis")
 
 
@@ -118,10 +144,14 @@ def equilibria(options: argparse.Namespace) -> None:
 
 
 def r0(options: argparse.Namespace) -> None:
-    """Give the basic reproduction number, with F, V and the terms taken for new infections."""
+    """Give the basic reproduction number, with the terms taken for new infections."""
+    from .._cycles.reproduction import any_number
+
     model, infected = load(options), split([*options.states, *options.infected])
-    given = pairs(options.new_infections) or None
-    deliver(ej.next_generation(model, infected or None, state(options.state, model), new_infections=given), options)
+    given, guess = pairs(options.new_infections) or None, state(options.state, model)
+    with waiting("Finding R0"):
+        found = any_number(model, infected or None, guess, given, None, options.forcing_period)
+    deliver(found, options)
 
 
 def hopf(options: argparse.Namespace) -> None:
@@ -145,6 +175,7 @@ def diagram(options: argparse.Namespace) -> None:
         name,
         limits,
         cycles=not options.no_cycles,
+        forcing_period=options.forcing_period,
         start=state(options.start, model),
         doublings=options.doublings,
     )
@@ -157,12 +188,16 @@ def diagram(options: argparse.Namespace) -> None:
     )
 
 
-def nearest_point(model: ej.Model, name: str, limits: tuple[float, float], kind: str, near: float | None) -> ej.Point:
+def nearest_point(
+    model: ej.Model, name: str, limits: tuple[float, float], kind: str, near: float | None, forcing_period: Any = None
+) -> ej.Point:
     """The point of a kind in a range that is nearest to a value, by default the model's."""
     from .._models.family import value_of
     from .._steady.kinds import OF_EQUILIBRIA
 
-    found = ej.diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA)
+    if forcing_period is not None and kind in OF_EQUILIBRIA:
+        raise ej.InputError(f"A forced model has no {kind} points. Choose a kind of point on a cycle with --kind.")
+    found = ej.diagram(model, name, limits, cycles=kind not in OF_EQUILIBRIA, forcing_period=forcing_period)
     points = [p for p in found.points if p.kind == kind]
     if not points:
         raise ej.NumericalError(f"There is no {kind} point for {name} between {limits[0]:g} and {limits[1]:g}.")
@@ -170,13 +205,21 @@ def nearest_point(model: ej.Model, name: str, limits: tuple[float, float], kind:
 
 
 def curve(options: argparse.Namespace) -> None:
-    """Follow a Hopf, fold or invasion point in two parameters."""
+    """Follow a special point of an equilibrium or a cycle in two parameters."""
     from .._models.family import split as split_model
 
     model, ranges = load(options), _ranges(options.ranges)
     for name in ranges:
         split_model(model)[0].locate(name)
-    deliver(ej.curve(nearest_point(model, *next(iter(ranges.items())), options.kind, options.near), ranges), options)
+    point = nearest_point(model, *next(iter(ranges.items())), options.kind, options.near, options.forcing_period)
+    deliver(ej.curve(point, ranges), options)
+
+
+def portrait(options: argparse.Namespace) -> None:
+    """Find all curves in two parameters, and what is stable between them."""
+    model = load(options)
+    settings = {name: getattr(options, name) for name in ("forcing_period", "doublings", "effort")}
+    deliver(ej.portrait(model, _ranges(options.ranges), start=state(options.start, model), **settings), options)
 
 
 def cycle(options: argparse.Namespace) -> None:

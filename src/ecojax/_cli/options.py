@@ -47,6 +47,13 @@ def add_drive(sub: Any, source: str = "FILE[:COLUMN]") -> None:
     )
 
 
+def add_forcing(sub: Any) -> None:
+    """Add the flag for the period of a forcing."""
+    sub.add_argument(
+        "--forcing-period", type=number_or_text, metavar="T", help="the period of the seasons: a number or a formula"
+    )
+
+
 def several(sub: Any, flag: str, metavar: str, help: str) -> None:
     """Add a flag that can be repeated."""
     sub.add_argument(flag, action="append", default=[], metavar=metavar, help=help)

@@ -18,6 +18,7 @@ from .._support.tables import named, table
 from .dynamics import nearest_point
 from .options import (
     add_drive,
+    add_forcing,
     add_noise,
     command,
     deliver,
@@ -42,6 +43,7 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--x0", metavar="STATE", help="the initial state, as 1,2,3 or S=1,I=2")
     sub.add_argument("--until", type=float, metavar="T", help="give the state at this time, and not the long run")
     add_drive(sub)
+    add_forcing(sub)
     add_noise(sub)
     sub.add_argument("--replicates", type=int, metavar="N", help="the noisy runs at each point, with --until")
     sub.add_argument("--threshold", type=float, metavar="DENSITY", help="report quasi-extinction below this")
@@ -115,15 +117,11 @@ def _final_states(model: ej.Model, grid: dict[str, Any], options: argparse.Names
 
 
 def _long_run(model: ej.Model, grid: dict[str, Any], options: argparse.Namespace, settings: dict[str, Any]) -> Any:
-    from .._batch.regimes import describe_regime
+    from .._batch.regimes import describe_regimes
 
-    if model._driven is not None:
-        raise ej.InputError(
-            "A model with inputs or events has no map of regimes. Pass --until for its state at a time."
-        )
     if _is_noisy(options):
         raise ej.InputError("A map of regimes has no noise. Pass --until for noisy states at a time.")
-    settings = {**settings, "threshold": options.threshold}
+    settings = {**settings, "threshold": options.threshold, "forcing_period": options.forcing_period}
     if all(name.removesuffix("(0)") in model.states for name in grid):
         found = ej.basins(model, grid, x0=state(options.x0, model), **settings)
         rows = [
@@ -132,9 +130,8 @@ def _long_run(model: ej.Model, grid: dict[str, Any], options: argparse.Namespace
         ]
     else:
         found = ej.regimes(model, state(options.x0, model), grid, **settings)
-        kinds, alive = found["kind"].values.ravel(), found["persists"].values.reshape(-1, len(model.states))
-        counts = Counter(describe_regime(kind, found["state"].values, row) for kind, row in zip(kinds, alive))
-        rows = [(label, count / len(kinds)) for label, count in counts.most_common()]
+        counts = Counter(describe_regimes(found).ravel())
+        rows = [(label, count / counts.total()) for label, count in counts.most_common()]
     if options.threshold:
         rows.append(("with some species below the threshold", float(found["quasi_extinct"].any("state").mean())))
     print(
