@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
+from scipy.special import i0e
 from support import close, cycling
 
 import ecojax as ej
@@ -60,6 +61,20 @@ def test_the_hosts_follow_their_own_orbit():
 
     close(jax.value_and_grad(number)(0.8), [2.4, 0.5], 1e-9)
     close(jax.vmap(lambda a: number(a, state=[1, 0]))(np.array([0, 0.4])), [2, 2.2], 1e-9)
+
+
+@slow
+def test_a_brief_season_is_resolved_or_refused():
+    # The mean of exp(k (cos t - 1)) is the scaled Bessel function i0e(k).
+    model = ej.from_equations(SIR, {"mu": 1, "g": 1, "k": 1}, definitions={"b": "100*exp(k*(cos(t) - 1))"})
+
+    def number(k, **options):
+        return ej.reproduction_number(model.replace(k=k), "I", forcing_period=2 * np.pi, **options)
+
+    close([number(3000), number(3000, at=[1, 0])], 100 * i0e(3000), 1e-7)
+    batch = jax.vmap(lambda k: number(k, state=[1, 0]))(np.array([3.0, 3000.0]))
+    close(batch[0], 100 * i0e(3), 1e-9)
+    assert np.isnan(batch[1])
 
 
 @slow

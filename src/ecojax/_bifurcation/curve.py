@@ -19,10 +19,11 @@ from .._support.errors import InputError, NumericalError, interval
 from .._support.progress import progress_bar
 from .._support.tables import listing
 from .._support.tracing import is_single
+from .births import BORN_AT
 from .curve_points import points_on
 from .curve_problem import CurveProblem, seed_of
 from .curve_result import Curve, cut_short
-from .cycle_curves import BORN_AT, curve_born_at, curve_of_cycle_point
+from .cycle_curves import curve_born_at, curve_of_cycle_point
 
 # Samples beyond a Bogdanov–Takens point, where omega² is below this share of its scale, are neutral saddles.
 _PAST_THE_END = -1e-6

@@ -25,6 +25,7 @@ from .._support.tables import listing, show
 from .cycle_events import MOVING, Doubt, Finding, classify, probe_swings, stretch_before
 from .cycle_loops import Loop, loop_ahead
 from .cycle_problem import CycleEnd, CycleProblem
+from .cycle_register import ARRIVED, SAME_END, Register
 from .cycle_seeds import halved, seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_near
 from .cycle_trials import Ground, Trial, first_trials, guess_from, simulations, trials_in_holes
 from .seasonal import Seasons
@@ -32,21 +33,14 @@ from .seasonal import Seasons
 _MOST_BRANCHES = 40
 # After each of this many steps a new branch is compared with the known ones.
 _BETWEEN_COMPARISONS = 6
-# Two points are one if their periods agree to the first share and their peaks to the second.
-_SAME_PERIOD, _SIMILAR_PEAKS = 1e-4, 1e-2
-# In the parameter's coordinate two points are one at the first distance, and two loops or ends at the second.
-_SAME_POINT, _SAME_LOOP = 1e-7, 1e-4
-# A branch has reached a known point within this distance in that coordinate and in the logarithm of the period.
-# Within the second, no unknown point can be nearer.
-_ARRIVED, _BESIDE = 0.02, 1e-4
+# A halved cycle this close to a known doubling has reached that, and no other that is still unknown.
+_BESIDE = 1e-4
 # A cycle attracts if its multipliers are this far inside the circle.
 _ATTRACTING = 1e-7
 # The parameter's share of the tangent: ending on a face, and fixed to rounding error.
 _ENDING, _VERTICAL_FAMILY = 1e-5, 1e-12
 # Its coordinate stands if it has moved by less than this in so many steps.
 _STANDING, _LATELY = 3e-8, 20
-# A cycle may have doubled from a known one if the ratio of their periods is a power of 2, to this much in its exponent.
-_DOUBLED = 0.1
 # Each doubling narrows a window by Feigenbaum's ratio. One is followed if it has this share of the range, or that
 # share divided by the ratio for each doubling that was asked for.
 _FEIGENBAUM, _VISIBLE = 4.669, 0.03
@@ -56,26 +50,14 @@ def _where(point: Point) -> str:
     return f"{point.parameter} = {show(point.value)}"
 
 
-def _shrinks_through(track: Track, seed: Sample) -> bool:
-    """Whether a cycle lies between the last sample of a track and the point to which that shrinks."""
-    ends = [path.samples[-1] for path in track.paths if path.end.reason is CycleEnd.AT_SWITCH]
-    return any(
-        seed.data.orbit.amplitude < end.data.orbit.amplitude and np.abs(seed.data.high - end.data.high).max() < _ARRIVED
-        for end in ends
-    )
-
-
 class CycleAtlas:
     """The branches of cycles and their special points."""
 
     def __init__(self, atlas: Ground, doublings: int, effort: int, tick: Callable[[], Any]) -> None:
         self.atlas, self.varied, self.family = atlas, atlas.varied, atlas.family
         self.doublings, self.tick, (self.name,) = doublings, tick, atlas.varied.names
-        self.tracks: list[Track[CycleProblem]] = []
-        self.points: list[CyclePoint] = []
+        self.known = Register()
         self._folds = [point for point in atlas.points if point.kind == Kind.FOLD]
-        self._reached: list[Point] = []
-        self._parents: dict[CycleProblem, CycleProblem] = {}
         self._pending: deque[Callable[[], Any]] = deque()
         self._pending += [partial(self._from_hopf, p) for p in atlas.points if isinstance(p, HopfPoint)]
         if isinstance(atlas, Seasons):
@@ -85,7 +67,7 @@ class CycleAtlas:
     @property
     def followed(self) -> list[Track]:
         """The tracks that have more than their seed."""
-        return [track for track in self.tracks if len(track.samples) > 1]
+        return [track for track in self.known.tracks if len(track.samples) > 1]
 
     def look_in(self, holes: Sequence[tuple[float, float]]) -> None:
         """Simulate for longer in some ranges of the parameter."""
@@ -97,28 +79,18 @@ class CycleAtlas:
         with simulations(self.atlas, trials) as sightings, np.errstate(all="ignore"):
             waiting = deque(partial(self._from_trial, *pair) for pair in zip(trials, sightings))
             while self._pending or waiting:
-                if len(self.tracks) >= _MOST_BRANCHES:
+                if len(self.known.tracks) >= _MOST_BRANCHES:
                     return self.atlas.note(f"The diagram stops at {_MOST_BRANCHES} branches of cycles.")
                 (self._pending or waiting).popleft()()
 
     def _from_trial(self, trial: Trial, sighting: Future[Sighting | None]) -> None:
-        guess = guess_from(self.atlas, trial, sighting.result(), self.tracks)
+        guess = guess_from(self.atlas, trial, sighting.result(), self.known.tracks)
         self.tick()
         if guess is not None:
             self._from_orbit(guess, trial.q, stable_only=True)
 
-    def _claims(self, point: Point) -> bool:
-        """Whether a point is still without its branch. From now on it has one."""
-        is_new = not any(point is other for other in self._reached)
-        self._reached.append(point)
-        return is_new
-
-    def _depth(self, problem: CycleProblem) -> int:
-        """How many times the cycles of a branch have doubled."""
-        return 1 + self._depth(self._parents[problem]) if problem in self._parents else 0
-
     def _from_hopf(self, point: HopfPoint) -> None:
-        if not self._claims(point):
+        if not self.known.claims(point):
             return
         problem, seed = seed_at_hopf(self.varied, point)
         if seed is None or (not point.direction and abs(seed.tangent[-1]) < _VERTICAL_FAMILY):
@@ -129,9 +101,9 @@ class CycleAtlas:
 
     def _from_doubling(self, track: Track[CycleProblem], event: Event, point: CyclePoint) -> None:
         parent, at = track.problem, event.sample
-        if not self._claims(point):
+        if not self.known.claims(point):
             return
-        if self._depth(parent) >= self.doublings:
+        if self.known.depth(parent) >= self.doublings:
             times = 2**self.doublings
             return self.atlas.note(
                 f"Doubled cycles are followed to {times} times the period. Raise doublings for more."
@@ -143,11 +115,11 @@ class CycleAtlas:
         problem, seed = seed_at_doubling(parent, at)
         if seed is None:
             return self.atlas.note(f"The doubled cycle could not be started at {_where(point)}.")
-        self._parents[problem] = parent
+        self.known.parents[problem] = parent
         self._add(problem, [trace(problem, seed, self._watch)], point)
 
     def _from_invasion(self, parent: CycleProblem, at: Sample, group: np.ndarray, point: CyclePoint) -> None:
-        if not self._claims(point):
+        if not self.known.claims(point):
             return
         problem, seed = seed_at_invasion(parent, at, group, self.atlas.search.scale)
         if seed is None:
@@ -165,25 +137,16 @@ class CycleAtlas:
             return None
         if (seed := problem.resolved(seed)) is None:
             return None
-        if known := self._holder(problem, seed):
+        if known := self.known.holder(problem, seed):
             return known
-        if stable_only and any(
-            _shrinks_through(track, seed) or _may_have_doubled(track, seed) for track in self._on_face(problem)
-        ):
+        if stable_only and self.known.lies_beyond(problem, seed):
             return None
         return self._add(problem, both_ways(problem, seed, self._watch))
-
-    def _on_face(self, problem: CycleProblem) -> list[Track[CycleProblem]]:
-        return [track for track in self.tracks if (track.problem.chart.present == problem.chart.present).all()]
-
-    def _holder(self, problem: CycleProblem, sample: Sample) -> Track | None:
-        """The known track on which a sample lies."""
-        return next((track for track in self._on_face(problem) if track.meeting(sample.data.signature)), None)
 
     def _watch(self, path: Path) -> End | None:
         self.tick()
         problem: Any = path.problem
-        if len(path.samples) % _BETWEEN_COMPARISONS == 0 and self._holder(problem, path.samples[-1]):
+        if len(path.samples) % _BETWEEN_COMPARISONS == 0 and self.known.holder(problem, path.samples[-1]):
             return End(Stop.JOINED)
         return End(CycleEnd.AT_LOOP) if loop_ahead(problem, path.samples, self._folds) else None
 
@@ -191,10 +154,10 @@ class CycleAtlas:
         if not follows_the_rates(self.family, problem.solved(problem.sharpened(paths[0].samples[0]))):
             who = self.family.in_words(problem.chart.present)
             return self.atlas.note(f"A branch of cycles of {who} is left out: the model's own rates disagree with it.")
-        if not all(self._keeps_to_itself(problem, path) for path in paths):
+        if not all(self.known.keeps_to_itself(problem, path) for path in paths):
             return None
         track = Track(problem, paths, origin=origin)
-        self.tracks.append(track)
+        self.known.tracks.append(track)
         for path in paths:
             probe_swings(path)
         for event in events_of(paths, 1e-8):
@@ -203,37 +166,16 @@ class CycleAtlas:
             self._conclude(track, path)
         return track
 
-    def _keeps_to_itself(self, problem: CycleProblem, path: Path) -> bool:
-        """Cut a path where it runs onto the end of a known track. Returns False if it has been on that all along."""
-        if (known := self._holder(problem, path.samples[-1])) is None or len(path.samples) < 2:
-            return True
-        meetings = [path.meeting(end.data.signature) for end in (known.samples[0], known.samples[-1])]
-        first = min(filter(None, meetings), key=lambda sample: sample.s, default=None)
-        if first is None or known.meeting(path.samples[1].data.signature):
-            return False
-        path.cut_after(first)
-        path.end = End(Stop.JOINED)
-        return True
-
     def _point(self, problem: CycleProblem, at: Sample, finding: Finding, loop: Loop | None = None) -> CyclePoint:
         """The point at a sample, or at the loop ahead of it. It is listed unless it is known."""
         theta = self.varied.theta_at(at.z[-1] if loop is None else loop.q)
         invaders = () if finding.group is None else self.family.names(finding.group)
-        new = point_on(
-            self.varied, problem.solved(problem.sharpened(at)), finding.kind, invaders, finding.direction, theta
-        )
+        solved = problem.solved(problem.sharpened(at))
+        new = point_on(self.varied, solved, finding.kind, invaders, finding.direction, theta)
         if loop is not None:
             model = new.model if loop.fold is None else loop.fold.model
             new = replace(new, model=model, _fold=loop.fold, _lags=bool(loop.q != at.z[-1]))
-        reach = (_SAME_POINT if loop is None else _SAME_LOOP) * problem.axis.speed(at.z[-1])
-        for known in self.points:
-            same_kind = (known.kind, known.invaders, known.present) == (new.kind, invaders, new.present)
-            same_period = loop is not None or np.abs(known.period / new.period - 1) < _SAME_PERIOD
-            same_peaks = np.allclose(known.cycle.maximum, new.cycle.maximum, rtol=_SIMILAR_PEAKS, atol=0)
-            if same_kind and same_period and same_peaks and np.abs(known.value - new.value) < reach:
-                return known
-        self.points.append(new)
-        return new
+        return self.known.listed(new, problem.axis.speed(at.z[-1]))
 
     def _record(self, track: Track[CycleProblem], event: Event) -> None:
         problem, at, finding = track.problem, event.sample, classify(track, event)
@@ -258,7 +200,7 @@ class CycleAtlas:
         fading = problem.fading(last)
         if reason is CycleEnd.AT_HOPF:
             hopf_points = [point for point in self.atlas.points if isinstance(point, HopfPoint)]
-            if not self._arrive(track, last, hopf_points) and (border := self._border_ahead(problem, path)):
+            if not self.known.arrives(track, last, hopf_points) and (border := self._border_ahead(problem, path)):
                 path.end = End(CycleEnd.AT_SWITCH)
                 track.marks.append((last, border))
         elif reason is CycleEnd.HALVED:
@@ -273,46 +215,23 @@ class CycleAtlas:
             elif len(path.samples) > _LATELY and np.ptp([s.z[-1] for s in path.samples[-_LATELY:]]) < _STANDING:
                 path.end = End(CycleEnd.VERTICAL)
 
-    def _arrive(
-        self, track: Track[CycleProblem], last: Sample, points: Sequence[Any], laps: int = 1, reach: float = _ARRIVED
-    ) -> bool:
-        """Join the end of a track to the nearest of some points, if that is close. Returns whether it is."""
-        present, log_period = self.family.names(track.problem.chart.present), last.data.orbit.log_period
-        points = [point for point in points if point.present == present]
-        distances = [
-            abs(self.atlas.axis.coordinate(float(p.value)) - last.z[-1]) + abs(np.log(laps * p.period) - log_period)
-            for p in points
-        ]
-        if min(distances, default=1) >= reach:
-            return False
-        self._reached.append(points[int(np.argmin(distances))])
-        track.marks.append((last, self._reached[-1]))
-        return True
-
     def _at_half(self, track: Track[CycleProblem], last: Sample) -> None:
         """Find the branch from which a track has doubled, and the point on it."""
         system, orbit = track.problem.solved(last)
-        if any(self._joins_double(track, last, known, _BESIDE) for known in self._on_face(track.problem)):
+        if any(self.known.has_doubled_from(track, last, known, _BESIDE) for known in self.known.on_face(track.problem)):
             return
         if parent := self._from_orbit(Solved(system, halved(orbit, last.data.pieces)), last.z[-1]):
-            self._joins_double(track, last, parent, _ARRIVED)
-
-    def _joins_double(self, track: Track, last: Sample, parent: Track, reach: float) -> bool:
-        """Whether a track ends at a period doubling of another, which then becomes its parent."""
-        doublings = [point for _, point in parent.marks if point and point.kind == Kind.PERIOD_DOUBLING]
-        if has_arrived := self._arrive(track, last, doublings, 2, reach):
-            self._parents[track.problem] = parent.problem
-        return has_arrived
+            self.known.has_doubled_from(track, last, parent, ARRIVED)
 
     def _at_face(self, track: Track[CycleProblem], last: Sample, fading: np.ndarray) -> None:
         """Find the branch on the face that a track runs into, and the threshold on it."""
         system, orbit = track.problem.solved(last)
         chart = system.chart.on(self.varied.structure, system.chart.present & ~fading)
-        if rest := self._from_orbit(
-            Solved(system._replace(chart=chart), orbit._replace(u=orbit.u * ~fading)), last.z[-1]
-        ):
-            thresholds = [(at, point) for at, point in rest.marks if point and point.invaders]
-            self._reached += [point for at, point in thresholds if np.abs(at.z[-2:] - last.z[-2:]).max() < _SAME_LOOP]
+        guess = Solved(system._replace(chart=chart), orbit._replace(u=orbit.u * ~fading))
+        if rest := self._from_orbit(guess, last.z[-1]):
+            for at, point in rest.marks:
+                if point is not None and point.invaders and np.abs(at.z[-2:] - last.z[-2:]).max() < SAME_END:
+                    self.known.claims(point)
 
     def _border_ahead(self, problem: CycleProblem, path: Path) -> Point | None:
         """The point on a switch to which a small cycle shrinks. There its size is linear in the parameter."""
@@ -321,20 +240,4 @@ class CycleAtlas:
         present = self.family.names(problem.chart.present)
         points = [p for p in self.atlas.points if isinstance(p, BorderPoint) and p.present == present]
         misses = [abs(problem.axis.coordinate(float(p.value)) - q1 - remaining) for p in points]
-        return points[np.argmin(misses)] if points and min(misses) < abs(remaining) / 2 + _SAME_LOOP else None
-
-
-def _may_have_doubled(track: Track[CycleProblem], seed: Sample) -> bool:
-    """Whether a cycle looks like a doubling of a track's that lies beyond the depth that is followed."""
-    if not any(point is not None and point.kind == Kind.PERIOD_DOUBLING for _, point in track.marks):
-        return False
-    for known in track.crossings(seed.z[-1], 1e-2):
-        doublings = (seed.z[-2] - known.z[-2]) / np.log(2)
-        is_multiple = doublings > 0.5 and abs(doublings - round(doublings)) < _DOUBLED
-        if (
-            is_multiple
-            and known.data.multipliers[0].real < -1
-            and seed.data.asymmetry < 0.3 * seed.data.orbit.amplitude
-        ):
-            return True
-    return False
+        return points[np.argmin(misses)] if points and min(misses) < abs(remaining) / 2 + SAME_END else None

@@ -235,7 +235,7 @@ def diagram_of(
         found = CycleAtlas(atlas, doublings, effort, tick)
         found.take_up(trials)
         found.look_in([stretch[:2] for stretch in stable_intervals(atlas, found.followed) if not stretch.attractors])
-        orbits, points = found.followed, points + found.points
+        orbits, points = found.followed, points + found.known.points
     tracks = [track for track in (*atlas.tracks, *atlas.vertical) if len(track.samples) > 1]
     branches, cycle_branches = tuple(map(branch_of, tracks)), tuple(map(cycle_branch_of, orbits))
     early = [note for pair in zip([*tracks, *orbits], [*branches, *cycle_branches]) for note in _early_ends(*pair)]

@@ -10,6 +10,7 @@ import numpy as np
 from .._graph.program import Program
 from .._models.family import Family
 from .._models.forcing import event_periods, event_starts
+from .._models.hybrid import is_hybrid
 from .._models.switching import switching_of
 from .._numerics.newton import differentiable
 from .._numerics.radau import NODES
@@ -19,7 +20,7 @@ from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State
 from .._support.tracing import namespace, while_loop, without_derivative
 from .collocation import condense, pieces_of
 from .floquet import growth_over, invasion
-from .mesh import Orbit, Pieces
+from .mesh import Orbit, Pieces, shares_needed
 from .orbit import Solved
 
 # The logarithm of R0 is sought within this, by halving the range so many times and then by a straight line.
@@ -30,6 +31,8 @@ _EARLY = 1e-10
 _SAME_TIME = 1e-10
 # The growth over a period must be that of the model's own Jacobian to this, and to this share of itself.
 _AGREEMENT = 1e-5
+# The highest terms on a mesh are at most this share. The error is far less.
+_ROUGHEST = 1e-4
 
 
 class Generations(NamedTuple):
@@ -43,6 +46,7 @@ class Generations(NamedTuple):
     rest: Floats
     jumps: Floats
     growth: Scalar
+    is_resolved: Flag
 
     def excess(self, log_number: Scalar) -> Scalar:
         """The logarithm of the growth in a period, with the new infections divided by a number."""
@@ -66,8 +70,8 @@ class Generations(NamedTuple):
             root = differentiable(lambda z, own: own.excess(z[0])[None], root[None], self)[0]
         # If the lower end has never moved, infections die out however small the divisor is.
         number = xp.where(xp.isnan(values[0]), 0.0, xp.exp(root))
-        failures = [~(values[1] <= 0), ~fixed._agrees()]
-        return number, xp.select(failures, [Status.NO_DECAY, Status.DISAGREES], Status.OK)
+        failures = [~self.is_resolved, ~(values[1] <= 0), ~fixed._agrees()]
+        return number, xp.select(failures, [Status.UNRESOLVED, Status.NO_DECAY, Status.DISAGREES], Status.OK)
 
     def _agrees(self) -> Flag:
         xp, own = namespace(self), self.excess(0.0)
@@ -93,8 +97,19 @@ def generations_along(
         growth = invasion(family, *fixed, condense(family, *fixed))[0][np.array(order)].max() * without_derivative(
             period
         )
+    is_resolved = _is_resolved(family, *without_derivative((along, new, rest)))
     ends = xs.reshape(along.u.shape)[:, -1]
-    return Generations(along, new, rest, _jumps(family, order, solved, pieces, ends), growth)
+    return Generations(along, new, rest, _jumps(family, order, solved, pieces, ends), growth, is_resolved)
+
+
+def _is_resolved(family: Family, orbit: Orbit, new: Floats, rest: Floats) -> Flag:
+    """Whether a mesh suits F, V and the orbit. With switches or events, `growth` is by a solver that adapts."""
+    xp = namespace(orbit, new, rest)
+    if is_hybrid(family):
+        return xp.ones((), bool)
+    both = xp.concatenate([new, rest], axis=2).reshape(*new.shape[:2], -1)
+    scaled = both / (xp.abs(both).max(axis=(0, 1), keepdims=True) + np.finfo(float).tiny)
+    return ~(shares_needed(xp.concatenate([scaled, orbit.u], axis=2), _ROUGHEST).max() > 1)
 
 
 def _jumps(family: Family, order: tuple[int, ...], solved: Solved, pieces: Pieces, xs: Matrix) -> Floats:

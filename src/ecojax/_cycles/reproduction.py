@@ -20,6 +20,7 @@ from .._models import algebra
 from .._models.base import Model, check_model, starting_state
 from .._models.family import Family
 from .._models.forcing import Forcing, forcing_for, repeats
+from .._models.hybrid import is_hybrid
 from .._steady.chart import Chart, chart_at
 from .._steady.disease_free import ARBITRARY, NO_HOSTS, RUNNING_DOWN, disease_free, healthy_face
 from .._steady.generation_matrices import matrices_program
@@ -45,6 +46,7 @@ from .follow import polish
 from .generations import Generations, generations_along
 from .guesses import INTERVALS, at_rest, from_trajectory
 from .limit_cycle import with_derivatives
+from .mesh import remeshed
 from .orbit import LimitCycle, Solved, describe
 from .settle import settle
 from .sighting import Outcome
@@ -52,9 +54,13 @@ from .sighting import Outcome
 _MESSAGES = {
     **MESSAGES,
     Status.NO_EQUILIBRIUM: "Newton's method found no disease-free orbit near this state. Pass another as state=.",
+    Status.UNRESOLVED: "The seasons change too sharply for R0's mesh. Pass the orbit from ej.limit_cycle as state=.",
 }
 # The steps for which a disease-free population is simulated, if no stable orbit lies near its average.
-_STEPS = 100_000.0
+# It starts this factor away from that.
+_STEPS, _ASIDE = 100_000.0, 1.01
+# A plain call of a population that is held at one state has this many intervals.
+_FINE_MESH = 512
 
 
 class SeasonalNumber(NamedTuple):
@@ -127,13 +133,10 @@ def _seasonal_number(
     notes: list[str] = []
     if at is not None:
         guess, is_orbit = _constant(varied, starting_state(model, at, "at")), False
+    elif isinstance(state, LimitCycle):
+        guess, is_orbit = on_host(state._solved), True
     elif state is not None:
-        guess = (
-            on_host(state._solved)
-            if isinstance(state, LimitCycle)
-            else _constant(varied, starting_state(model, state, "state"))
-        )
-        is_orbit = True
+        guess, is_orbit = _constant(varied, starting_state(model, state, "state")), True
     else:
         guess, is_orbit, notes = _by_default(varied, order, terms, program)
     require_healthy(family, guess.system.chart, sick, "state" if at is None else "at")
@@ -142,9 +145,8 @@ def _seasonal_number(
     else:
         number, status = _plain(varied, order, program, is_orbit, guess)
     raise_on_failure(number, status, _MESSAGES)
-    return SeasonalNumber(
-        number, dict(terms_in_words(family, terms, family.names(sick))), notes + varied.structure.notes
-    )
+    texts = dict(terms_in_words(family, terms, family.names(sick)))
+    return SeasonalNumber(number, texts, notes + varied.structure.notes)
 
 
 def _constant(varied: Varied, x: State, chart: Chart | None = None) -> Solved:
@@ -175,12 +177,10 @@ def _by_default(
     if chart is None:
         return _constant(varied, x), False, notes
     known = jax.tree.map(concrete, chart)
-    solved = _stable_orbit(plain, _constant(plain, np.asarray(x), known), ~sick)
-    return (
-        solved._replace(system=solved.system._replace(chart=solved.system.chart._replace(reference=chart.reference))),
-        True,
-        notes,
-    )
+    system, orbit = _stable_orbit(plain, _constant(plain, np.asarray(x), known), ~sick)
+    # The totals may be being differentiated.
+    system = system._replace(chart=system.chart._replace(reference=chart.reference))
+    return Solved(system, orbit), True, notes
 
 
 def _stable_orbit(varied: Varied, guess: Solved, healthy: np.ndarray) -> Solved:
@@ -192,7 +192,7 @@ def _stable_orbit(varied: Varied, guess: Solved, healthy: np.ndarray) -> Solved:
             return solved
         face = healthy_face(varied.structure, ~healthy)
         x = np.where(chart.present, chart.state(family, guess.orbit.u[-1, -1]), chart.scale * face)
-        seen = settle(family, chart.laws, theta, x * 1.01, _STEPS, period=period)
+        seen = settle(family, chart.laws, theta, x * _ASIDE, _STEPS, period=period)
         if seen.kind in (Outcome.EQUILIBRIUM, Outcome.CYCLE) and not chart.laws.number:
             template = chart.on(varied.structure, np.asarray(seen.persists))
             solved, ok = polish(
@@ -214,6 +214,8 @@ def _plain(
     with np.errstate(all="ignore"):
         if is_orbit:
             solved, ok = polish(family, solved)
+        elif not is_hybrid(family):
+            solved = solved._replace(orbit=remeshed(solved.orbit, _FINE_MESH, solved.orbit.widths))
         if not ok:
             return None, Status.NO_EQUILIBRIUM
         number, status = generations_along(family, order, program, solved, is_orbit).number()
@@ -233,7 +235,7 @@ def _traced(
     solved, ok = guess.with_numbers(theta, forcing.period(family, theta)), True
     fixed = jax.lax.stop_gradient(solved)
     if is_orbit:
-        orbit, ok = converge(family, *fixed)
+        orbit, ok = converge(family, *fixed, adaptations=0)
         solved = with_derivatives(family, solved.system, orbit, True)
     found: Generations = generations_along(family, order, program, solved, is_orbit)
     number, status = found.number()

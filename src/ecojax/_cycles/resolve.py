@@ -1,5 +1,6 @@
 """Solving again for a special point of a cycle in another model, under any transformation."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from .._steady.chart import Chart
 from .._steady.kinds import LOOPS, Kind
 from .._steady.solve import carried_over, resolve_point
 from .._support.arrays import Flag, Floats, Scalar, Theta, Vector
-from .._support.tracing import is_traced, namespace, nan_unless
+from .._support.tracing import choose, is_traced, namespace, nan_unless
 from . import floquet, lagged_floquet
 from .checks import follows_the_rates
 from .collocation import as_orbit, as_vector, condense, phase_row, residual, solve
@@ -59,11 +60,9 @@ def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Fl
     known: Solved = point._anchor
     varied, theta = carried_over(point, model, known.system.theta)
     family, (place,) = varied.family, varied.places
-    if not is_traced(known) and not _keeps_its_mesh(family, point._forcing):
-        count = -(-int(_SPARE * shares_needed(known.orbit.u).sum()) // _MESH_STEP) * _MESH_STEP
-        known = known._replace(
-            orbit=remeshed(known.orbit, max(count, -(-len(known.orbit.u) // _MESH_STEP) * _MESH_STEP))
-        )
+    if not is_traced(known) and not _keeps_its_mesh(family, point._forcing, known.orbit):
+        wanted = max(_SPARE * shares_needed(known.orbit.u).sum(), len(known.orbit.u))
+        known = known._replace(orbit=remeshed(known.orbit, math.ceil(wanted / _MESH_STEP) * _MESH_STEP))
     invader = family.states.index(point.invaders[0]) if point.invaders else None
     is_slow = point.kind in LOOPS and point._lags
     theta, cycle = _solve(_Definition(family, Kind(point.kind), invader, place, point._forcing, is_slow), theta, known)
@@ -79,9 +78,9 @@ def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Fl
     return replace(found, model=varied.model_at(theta), ok=ok, _fold=fold), ~ok
 
 
-def _keeps_its_mesh(family: Family, forcing: Forcing | None) -> bool:
-    """Whether the orbit may jump, so that it cannot be interpolated."""
-    return forcing is not None and is_hybrid(family)
+def _keeps_its_mesh(family: Family, forcing: Forcing | None, orbit: Orbit) -> Flag:
+    """Whether a forced orbit may jump, or is constant, so that its own shape cannot guide a new mesh."""
+    return (forcing is not None) & (is_hybrid(family) | (orbit.amplitude < _LEAST_AMPLITUDE))
 
 
 class _Arguments(NamedTuple):
@@ -164,7 +163,7 @@ def _carried(own: _Definition, theta: Theta, known: Solved, level: Scalar) -> tu
 
     def attempt(last: _Step, done: Scalar, s: Scalar) -> tuple[_Step, Flag]:
         (system, old), heading = last.solved, as_orbit(last.speed, last.solved.orbit.widths)
-        orbit = old if _keeps_its_mesh(own.family, own.forcing) else remeshed(old)
+        orbit = choose(_keeps_its_mesh(own.family, own.forcing, old), old, remeshed(old))
         speed = jnp.append(interpolate(heading.u, old.widths, orbit.phases), last.speed[-2:])
         numbers = jnp.where(is_free, system.theta, between(known.system.theta, theta, s))
         args = _Arguments(own.moved(Solved(system, orbit), numbers), level)

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap, hsv_to_rgb, to_rgb
 from matplotlib.patches import Patch
 
 from .._bifurcation.curve_result import kind_in_words
-from .._portrait.plane import CELLS
+from .._portrait.plane import edges
 from .diagrams import draw_line
 from .style import PALETTE, label_points, legend_beside, panels, plain
 
@@ -36,9 +36,13 @@ def plot_portrait(portrait: Any, ax: Any, log: bool | None) -> Any:
     lines = sum(label.count("\n") + 1.4 for label in labels) + len({curve.label for curve in portrait.curves}) + 3
     (ax,) = panels(ax, width=10.5, height=max(5.5, _LINE_HEIGHT * lines))
     tints = [_tint(k) if region.attractors else _GREY for k, region in enumerate(regions)]
-    edges = [axis.value(axis.spread(np.arange(CELLS + 1) / CELLS)) for axis in portrait._axes]
     ax.pcolormesh(
-        *edges, portrait._cells.T, cmap=ListedColormap(tints), vmin=-0.5, vmax=len(tints) - 0.5, rasterized=True
+        *map(edges, portrait._axes),
+        portrait._cells.T,
+        cmap=ListedColormap(tints),
+        vmin=-0.5,
+        vmax=len(tints) - 0.5,
+        rasterized=True,
     )
     for (low, high), scale, limit in zip(
         portrait.ranges.values(), (ax.set_xscale, ax.set_yscale), (ax.set_xlim, ax.set_ylim)

@@ -31,7 +31,7 @@ class Run(NamedTuple):
 
     def agrees_with(self, answer: Answer) -> bool | None:
         """Whether it found what is listed, or in a hole something that never is. None if it is unresolved."""
-        if self.kind == KINDS[Outcome.UNRESOLVED]:
+        if not self.is_resolved:
             return None
         if not self.is_regular:
             return not answer.attractors
@@ -40,6 +40,11 @@ class Run(NamedTuple):
         return (self.kind, self.present) in answer.attractors and (
             self.kind == "equilibrium" or noun in answer.description
         )
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether it found anything."""
+        return self.kind != KINDS[Outcome.UNRESOLVED]
 
     @property
     def is_regular(self) -> bool:

@@ -34,6 +34,11 @@ def centres(axis: Axis) -> np.ndarray:
     return np.asarray(axis.spread((np.arange(CELLS) + 0.5) / CELLS))
 
 
+def edges(axis: Axis) -> np.ndarray:
+    """The values between the cells."""
+    return np.asarray(axis.value(axis.spread(np.arange(CELLS + 1) / CELLS)))
+
+
 def cell_of(axis: Axis, values: np.ndarray) -> np.ndarray:
     """The cell that holds each of some values."""
     return np.clip((axis.share(values) * CELLS).astype(int), 0, CELLS - 1)
@@ -78,15 +83,27 @@ class Plane:
             # Beside a curve a cell may lie on either side, so those count only where there are no others.
             crossings = [codes[(inside & (self.depths > 1))[index]] for index, codes in rows]
             crossings = crossings if any(map(len, crossings)) else [codes[inside[index]] for index, codes in rows]
-            roomiest = np.unravel_index(np.argmax(room * inside), room.shape)
+            roomiest = _best(room * inside)
             if (code := self._agreed([own for own in crossings if len(own)])) is not None:
                 self.codes[inside] = code
             elif any(map(len, crossings)):
                 self.codes[inside] = _nearest(np.where(inside, seen, UNKNOWN))[inside]
-                self.disputed += [tuple(map(int, roomiest))] * bool(room[roomiest] >= _SHALLOW)
+                self.disputed += [roomiest] * bool(room[roomiest] >= _SHALLOW)
             elif room[roomiest] >= _SHALLOW:
-                self.blank.append(tuple(map(int, roomiest)))
+                self.blank.append(roomiest)
         self.codes = _nearest(self.codes)
+
+    def area(self, code: int) -> float:
+        """The share of the plane that has an answer, on linear scales."""
+        shares = [np.diff(edges(axis)) / (axis.high - axis.low) for axis in self._axes]
+        return float(shares[0] @ (self.codes == code) @ shares[1])
+
+    def deepest(self, code: int) -> tuple[int, ...]:
+        """The cell with an answer that is furthest from any other answer. It lies on no curve if that can be helped."""
+        from scipy import ndimage
+
+        depths = ndimage.distance_transform_edt(np.pad(self.codes == code, 1))[1:-1, 1:-1]
+        return _best(np.where(self.depths > 0, depths, np.sign(depths) / 2))
 
     def _walls(self, survey: Survey) -> np.ndarray:
         walls = np.zeros((CELLS, CELLS), bool)
@@ -130,6 +147,10 @@ class Plane:
 def _lacks_only_cycles(some: tuple[Attractor, ...], whole: tuple[Attractor, ...]) -> bool:
     missing = Counter(whole) - Counter(some)
     return Counter(some) < Counter(whole) and all(kind == "cycle" for kind, _ in missing)
+
+
+def _best(scores: np.ndarray) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(np.argmax(scores), scores.shape)))
 
 
 def _nearest(codes: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The portrait in one call."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -22,6 +23,9 @@ _FIRST_LINE, _LAST_LINE = 0.0137, 0.9791
 # The most further diagrams: through patches that have none, through disputed ones, and through failed checks.
 _FOR_BLANKS, _FOR_DISPUTES, _FOR_CHECKS = 14, 3, 3
 _HOLE = "a hole, where no stable equilibrium or cycle was found"
+_BLANK = "No diagram crosses the patch around {}, which has its neighbour's colour. Raise effort."
+_DISPUTED = "A curve is missing around {}, so the border there is only a guess."
+_MOST_PLACES = 3  # in each of those notes
 
 
 def portrait(
@@ -75,11 +79,15 @@ def _coordinates(survey: Survey, cell: tuple[int, ...]) -> np.ndarray:
 def _filled(survey: Survey, effort: int) -> Plane:
     """The plane after further diagrams, wherever a patch has none or its diagrams disagree."""
     plane, blanks, disputes = Plane(survey), _FOR_BLANKS * effort, _FOR_DISPUTES * effort
-    while cells := (plane.blank if blanks else []) or (plane.disputed if disputes else []):
-        blanks, disputes = (blanks - 1, disputes) if cells is plane.blank else (blanks, disputes - 1)
-        survey.add_line(len(survey.lines) % 2, _coordinates(survey, cells[0]))
+    while True:
+        if plane.blank and blanks:
+            cell, blanks = plane.blank[0], blanks - 1
+        elif plane.disputed and disputes:
+            cell, disputes = plane.disputed[0], disputes - 1
+        else:
+            return plane
+        survey.add_line(len(survey.lines) % 2, _coordinates(survey, cell))
         plane = Plane(survey)
-    return plane
 
 
 def _corrected(survey: Survey, plane: Plane, runs: list[Run], effort: int) -> Plane:
@@ -92,54 +100,59 @@ def _corrected(survey: Survey, plane: Plane, runs: list[Run], effort: int) -> Pl
     return _filled(survey, effort) if plane.blank and left < _FOR_CHECKS * effort else plane
 
 
-def _collect(survey: Survey, search: Search, plane: Plane, runs: list[Run]) -> Portrait:
-    from scipy import ndimage
+def _values_at(survey: Survey, qs: np.ndarray) -> dict[str, float]:
+    return {name: float(axis.value(q)) for name, axis, q in zip(survey.varied.names, survey.varied.axes, qs)}
 
+
+def _region(survey: Survey, plane: Plane, runs: list[Run], code: int) -> Region:
+    inside, (attractors, description) = plane.codes == code, plane.answers[code]
+    if not attractors:
+        seen = Counter(run.words for run in runs if inside[run.cell] and run.is_resolved and not run.is_regular)
+        description = _HOLE + "".join(f"; simulations find: {words}" for words, _ in seen.most_common(1))
+    values = _values_at(survey, _coordinates(survey, plane.deepest(code)))
+    return Region(attractors, description, values, plane.area(code))
+
+
+def _notes(survey: Survey, search: Search, plane: Plane) -> list[str]:
     varied = survey.varied
+    general = search.notes(np.asarray(varied.theta))
+    # Of the diagrams' remarks that differ only in their numbers, the first stands for all.
+    remarks: dict[str, str] = {}
+    for line in survey.lines:
+        other = 1 - line.along
+        where = named([varied.names[other]], [varied.axes[other].value(line.at)], 3)
+        for note in line.diagram.notes:
+            remarks.setdefault(_without_numbers(note), f"In the diagram at {where}: {note}")
+    notes = [*general, *(note for key, note in remarks.items() if key not in map(_without_numbers, general))]
+    for text, cells in ((_BLANK, plane.blank), (_DISPUTED, plane.disputed)):
+        places = [_values_at(survey, _coordinates(survey, cell)) for cell in cells[:_MOST_PLACES]]
+        notes += [text.format(named(place, place.values(), 3)) for place in places]
+    return notes + survey.notes
 
-    def values_at(qs: np.ndarray) -> dict[str, float]:
-        return {name: float(axis.value(q)) for name, axis, q in zip(varied.names, varied.axes, qs)}
 
-    widths = [np.diff(axis.value(axis.spread(np.arange(CELLS + 1) / CELLS))) for axis in varied.axes]
-    areas = np.outer(*(own / own.sum() for own in widths))
-    regions, codes = {}, np.unique(plane.codes)
-    for code in codes:
-        inside, (attractors, description) = plane.codes == code, plane.answers[code]
-        depths = ndimage.distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1]
-        cell = np.unravel_index(
-            np.argmax(depths * (plane.depths > 0)) if (depths * plane.depths).any() else np.argmax(depths), depths.shape
-        )
-        if not attractors:
-            seen = Counter(
-                run.words for run in runs if inside[run.cell] and not run.is_regular and run.kind != "unresolved"
-            )
-            description = _HOLE + "".join(f"; simulations find: {words}" for words, _ in seen.most_common(1))
-        place = values_at(_coordinates(survey, tuple(map(int, cell))))
-        regions[code] = Region(attractors, description, place, float(areas[inside].sum()))
-    order = sorted(codes, key=lambda code: -regions[code].share)
+def _without_numbers(note: str) -> str:
+    """A remark up to its first number."""
+    return re.split(r"(?<!\w)-?\d", note)[0]
+
+
+def _collect(survey: Survey, search: Search, plane: Plane, runs: list[Run]) -> Portrait:
+    regions = {code: _region(survey, plane, runs, code) for code in np.unique(plane.codes)}
+    order = sorted(regions, key=lambda code: -regions[code].share)
     numbers = np.zeros(len(plane.answers), np.int16)
     numbers[order] = range(len(order))
 
-    checks = [
-        Check(values_at(run.qs), run.x, run.words, regions[code].description, run.agrees_with(plane.answers[code]))
-        for run, code in ((run, plane.codes[run.cell]) for run in runs)
-    ]
-    gaps = {
-        "No diagram crosses the patch around {}, which has its neighbour's colour. Raise effort.": plane.blank,
-        "A curve is missing around {}, so the border there is only a guess.": plane.disputed,
-    }
-    notes = [*search.notes(np.asarray(varied.theta)), *survey.notes]
-    for text, cells in gaps.items():
-        notes += [
-            text.format(named(varied.names, values_at(_coordinates(survey, cell)).values(), 3)) for cell in cells[:3]
-        ]
+    def check(run: Run) -> Check:
+        code = plane.codes[run.cell]
+        agrees = run.agrees_with(plane.answers[code])
+        return Check(_values_at(survey, run.qs), run.x, run.words, regions[code].description, agrees)
+
     return Portrait(
-        model=varied.model,
-        ranges=dict(zip(varied.names, varied.ranges)),
+        model=survey.varied.model,
+        ranges=dict(zip(survey.varied.names, survey.varied.ranges)),
         curves=tuple(survey.curves),
         points=tuple(survey.points),
         regions=tuple(regions[code] for code in order),
-        checks=tuple(checks),
-        notes=tuple(notes),
+        checks=tuple(map(check, runs)),
+        notes=tuple(_notes(survey, search, plane)),
         _cells=numbers[plane.codes],
     )

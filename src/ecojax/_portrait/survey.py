@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bifurcation.births import BORN_AT
 from .._bifurcation.curve import curve_through
 from .._bifurcation.curve_points import values_of
 from .._bifurcation.curve_result import Curve, kind_in_words
-from .._bifurcation.cycle_curves import BORN_AT
 from .._bifurcation.cycle_trials import Trial
 from .._bifurcation.diagram import Diagram, diagram_of
 from .._cycles.points import CyclePoint

@@ -47,6 +47,7 @@ class Status(enum.IntEnum):
     NO_EQUILIBRIUM = 1
     NO_DECAY = 2
     DISAGREES = 3
+    UNRESOLVED = 4
 
 
 MESSAGES: dict[int, str] = {
