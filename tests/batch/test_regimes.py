@@ -96,3 +96,10 @@ def test_may_and_leonards_loop_attracts_once_a_plus_b_is_above_two():
     assert found["kind"].values.tolist() == ["equilibrium"] + ["heteroclinic"] * 4
     assert (found["persists"] == [[True, True, True, False]]).all() and not found["minimum"][1:].any()
     close(found["maximum"][1:, :3], 1, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_run_that_flies_off_after_one_turn_is_no_cycle():
+    # There is no equilibrium, so a cycle in the plane would have nothing to go round.
+    model = ej.from_equations({"x": "y", "y": "b - 0.3277*x + x^2 - x*y"}, {"b": 0.5286}, positive=False)
+    assert ej.regimes(model, [-1, 0.5], {"b": [0.5286]}, max_steps=3000)["kind"] == "unresolved"

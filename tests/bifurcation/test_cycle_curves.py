@@ -110,3 +110,12 @@ def test_folds_of_cycles_with_a_delay():
     curve = ej.curve(only(ej.diagram(model, "a", (-0.5, 0.1)).points, "cycle_fold"), {"a": (-0.5, 0), "b": (0.9, 1.1)})
     close(curve["a"], -(curve["b"] ** 2) / 4, 1e-7)
     assert sorted(curve["b"][[0, -1]]) == [0.9, 1.1] and np.ptp(curve["period"]) < 1e-7
+
+
+def test_a_loop_with_a_conserved_total_and_a_weakly_attracting_saddle():
+    # The value is by shooting with SciPy.
+    equations = {"S": "w*R - b*S*I^2", "I": "b*S*I^2 - I", "R": "I - w*R"}
+    model = ej.from_equations(equations, {"b": 1e-4, "w": 0.2}, initial=[900, 100, 0])
+    point = only(ej.diagram(model, "b", (1e-5, 2e-4)).points, "homoclinic")
+    curve = ej.curve(point, {"b": (1e-5, 2e-4), "w": (0.1, 0.25)})
+    close(curve["b"][at_edge(curve, "w", 0.1)], 1.176962e-4, 1e-6)

@@ -94,3 +94,40 @@ def test_a_saddle_node_on_a_cycle():
     close(found.cycles_at(1.001)[0].period, 2 * np.pi / np.sqrt(1.001**2 - 1), 1e-8)
     with pytest.raises(ej.InputError, match="curve of folds"):
         ej.curve(found.points[1], {"w": (0.5, 2), "c": (0.5, 2)})
+
+
+def test_a_loop_is_heteroclinic_although_one_saddle_is_approached_late():
+    # Hilker's model. The value is by shooting from the saddle (1, 0) with SciPy.
+    equations = {"P": "0.2*(1 - P)*(P - 0.1)*P - 0.1*I", "I": "((s - 1)*P - s*I - 0.37)*I"}
+    close(
+        only(ej.diagram(ej.from_equations(equations, {"s": 3}), "s", (4, 4.5)).points, "heteroclinic").value,
+        4.1571084,
+        3e-7,
+    )
+
+
+def test_the_cycle_to_which_an_invasion_leads_is_found():
+    # Zhu, Campbell and Wolkowicz's model. No Hopf point leads to it, and its period is by SciPy.
+    equations = {"x": "x*(1 - x/4) - y*x/(x^2 - x + 1)", "y": "y*(x/(x^2 - x + 1) - d)"}
+    found = ej.diagram(ej.from_equations(equations, {"d": 0.5}), "d", (0.1, 1.1))
+    stable, unstable = found.cycles_at(0.2)
+    assert stable.stable and not unstable.stable and only(found.points, "homoclinic")
+    close(stable.period, 55.29, 1e-3)
+
+
+def test_the_folds_of_a_canard_are_listed():
+    # FitzHugh and Nagumo's model, which is symmetric about I = 0.875. The fold is by bisection on SciPy's runs.
+    model = ej.from_equations({"v": "v - v^3/3 - w + I", "w": "0.08*(v + 0.7 - 0.8*w)"}, {"I": 0}, positive=False)
+    folds = [point for point in ej.diagram(model, "I", (0, 2)).points if point.kind == "cycle_fold"]
+    close([point.value for point in folds], [0.324179, 1.75 - 0.324179], 3e-6)
+    assert [point.direction for point in folds] == [1, -1]
+
+
+def test_a_pitchfork_of_cycles_is_not_stepped_through():
+    # Lorenz's symmetric cycle gives way to a mirror pair below r = 313 (Sparrow).
+    equations = {"x": "10*(y - x)", "y": "r*x - y - x*z", "z": "x*y - 8/3*z"}
+    found = ej.diagram(ej.from_equations(equations, {"r": 350}, positive=False), "r", (300, 330), start=[1, 1, 300])
+    close(only(found.points, "cycle_branch").value, 313, 1e-3)
+    assert [len(interval.attractors) for interval in found.intervals] == [2, 1]
+    first, second, _ = found.cycles_at(305)
+    close(first.maximum[0], -second.minimum[0], 1e-7)

@@ -126,3 +126,27 @@ def test_pulses_whose_period_is_the_parameter():
     long_run = ej.regimes(model, [0.5], {"T": [0.7, 2]})
     assert long_run["kind"].values.tolist() == ["equilibrium", "cycle"] and not long_run["persists"][0]
     close([long_run["minimum"][1], long_run["maximum"][1]], [[after], [after / 0.4]], 1e-6)
+
+
+@slow
+def test_states_that_are_zero_on_average():
+    model = ej.from_equations({"x": "v", "v": "g*cos(1.2*t) - 0.3*v - x"}, {"g": 0.2}, positive=False)
+    found = ej.diagram(model, "g", (0, 0.5), forcing_period=2 * np.pi / 1.2)
+    (cycle,) = found.cycles_at(0.2)
+    close(cycle.maximum[0], 0.2 / np.hypot(1 - 1.2**2, 0.3 * 1.2), 1e-7)
+    assert len(found.intervals) == 1 and not found.notes
+
+
+@slow
+def test_the_branch_that_breaks_a_symmetry_is_followed():
+    # Two equal towns. The states are by shooting with SciPy, and the mirror images count too.
+    equations = {}
+    for own, other in ("12", "21"):
+        infection = f"477*(1 + e*cos(2*pi*t))*S{own}*(0.998*I{own} + 0.002*I{other})"
+        equations |= {f"S{own}": f"0.02*(1 - S{own}) - {infection}", f"I{own}": f"{infection} - 28.02*I{own}"}
+    found = ej.diagram(ej.from_equations(equations, {"e": 0.1}), "e", (0, 0.1), forcing_period=1)
+    starts = np.array(
+        [cycle.ys[np.argmin(np.abs(cycle.ts - t)), ::2] for cycle in found.cycles_at(0.09) for t in (0, 1)]
+    )
+    for known in ([0.05988, 0.06315], [0.06315, 0.05988]):
+        assert np.abs(starts - known).max(axis=1).min() < 2e-4

@@ -62,6 +62,13 @@ def test_commands(run, tmp_path, line, text):
     assert all((tmp_path / word).stat().st_size for word in line.split() if word.startswith("a."))
 
 
+def test_the_periodic_r0_prints_only_the_gains(run, tmp_path):
+    equations = 'S = "1 - S - b*(1 + cos(t)/2)*S*I"\nI = "b*(1 + cos(t)/2)*S*I - (g + 1)*I"'
+    (tmp_path / "m.toml").write_text(f"[equations]\n{equations}\n[parameters]\nb = 6\ng = 1\n")
+    out = run("r0 m.toml I --forcing-period 2*pi --json r.json")
+    assert "R0 = 3 " in out and "g" not in json.loads((tmp_path / "r.json").read_text())["terms"]["I"]
+
+
 def test_fit_writes_what_loads_again(run, tmp_path):
     ej.datasets.lynx_hare().to_dataframe().to_csv("pelts.csv", index=False, sep=";", decimal=",")
     assert "21 rows" in run("data pelts.csv")

@@ -28,7 +28,7 @@ _DISTANCES, _MOST_STEPS = (0.1, 0.02, 0.3, 0.003), 90
 # Beside a Bautin point the fold has at most this amplitude.
 _SMALL_FOLD = 1.5
 # A curve of small cycles ends this close to its point, in the coordinates.
-_BESIDE = 0.1
+_BESIDE = 0.6
 
 
 def distance(varied: Varied, first: np.ndarray, second: np.ndarray) -> float:

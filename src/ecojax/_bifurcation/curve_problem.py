@@ -15,7 +15,7 @@ from .._numerics.continuation import End, Problem, Sample, correct
 from .._steady.branch_problem import LEAST_RATE, Stability, critical_block, stability_at
 from .._steady.chart import Chart
 from .._steady.field import linearise
-from .._steady.kinds import Escape, escape
+from .._steady.kinds import Escape, Kind, escape
 from .._steady.points import Point
 from .._steady.systems import Block, Setting, System, degeneracy, real_block, residual
 from .._structure.totals import Reference
@@ -33,6 +33,8 @@ _FURTHEST = 65.0
 _APART = 1e-8
 
 
+# Near a double zero, omega² is measured in this share of the block's squared speed.
+_UNIT_OF_KAPPA = 0.05
 # A curve that ends within this share of a switch's terms has reached it.
 _AT_A_BORDER = 1e-6
 
@@ -115,7 +117,7 @@ class CurveProblem(Problem):
             if len(block.guess) != len(old.guess):
                 return sample
             # Near a double zero, kappa must be able to pass through zero in a few steps.
-            size = max(block.size, 0.05 * block.speed**2 * (abs(sample.tangent[n : n + 2]).max() > 1e-2))
+            size = max(block.size, _UNIT_OF_KAPPA * block.speed**2 * (abs(sample.tangent[n : n + 2]).max() > 1e-2))
             block = block._replace(
                 guess=np.append(block.guess[:-1], block.size / size),
                 size=np.asarray(size),
@@ -195,6 +197,9 @@ def seed_of(point: Point, varied: Varied, system: System) -> tuple[CurveProblem,
     problem = CurveProblem(varied, system, setting._replace(places=np.array(varied.places), chart=chart))
     qs = [axis.coordinate(float(varied.theta[place])) for axis, place in zip(varied.axes, varied.places)]
     z = np.concatenate([own[:n], qs, own[n + len(setting.places) :][: len(block.guess)]])
+    if point.kind == Kind.BOGDANOV_TAKENS:
+        # omega² is zero here, and its unit may have shrunk with it on the way.
+        block, z[-1] = block._replace(size=np.asarray(_UNIT_OF_KAPPA * block.speed**2)), 0.0
     normal = np.linalg.svd(problem.equations(z, block)[1])[2][-1]
     seed = correct(problem, z, block, normal * np.sign(normal[n + 1] or normal[n]))
     if seed is None:

@@ -144,4 +144,4 @@ class Curve:
             (p.kind, *(p.values[name] for name in self.values), p.description.partition(" at ")[0]) for p in self.points
         ]
         points = table(("kind", *self.values, "what happens"), rows, 9) if rows else "It has no special points."
-        return "\n".join([f"Curve of {self.label} points in {listing(self.values)}", points, *ends, *self.notes])
+        return "\n".join([f"Curve in {listing(self.values)}: {self.label}", points, *ends, *self.notes])

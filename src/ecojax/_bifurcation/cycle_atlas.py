@@ -22,12 +22,12 @@ from .._steady.borders import BorderPoint
 from .._steady.kinds import Escape, Kind
 from .._steady.points import HopfPoint, Point
 from .._support.tables import listing, show
-from .cycle_events import MOVING, Doubt, Finding, classify, probe_swings, stretch_before
+from .cycle_events import Doubt, Finding, classify, probe_swings, stretch_before
 from .cycle_loops import Loop, loop_ahead
 from .cycle_problem import CycleEnd, CycleProblem
 from .cycle_register import ARRIVED, SAME_END, Register
-from .cycle_seeds import halved, seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_near
-from .cycle_trials import Ground, Trial, first_trials, guess_from, simulations, trials_in_holes
+from .cycle_seeds import halved, seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_near, seeds_at_crossing
+from .cycle_trials import Ground, Trial, first_trials, guess_from, simulations, trials_beside, trials_in_holes
 from .seasonal import Seasons
 
 _MOST_BRANCHES = 40
@@ -63,6 +63,7 @@ class CycleAtlas:
         if isinstance(atlas, Seasons):
             self._pending += [partial(self._from_orbit, guess, q) for guess, q in atlas.guesses()]
         self.take_up(first_trials(atlas, effort))
+        self.take_up(trials_beside(self.known.tracks))
 
     @property
     def followed(self) -> list[Track]:
@@ -118,6 +119,15 @@ class CycleAtlas:
         self.known.parents[problem] = parent
         self._add(problem, [trace(problem, seed, self._watch)], point)
 
+    def _from_crossing(self, parent: CycleProblem, event: Event, point: CyclePoint) -> None:
+        if not self.known.claims(point):
+            return
+        for problem, seed in seeds_at_crossing(parent, event):
+            if seed is None:
+                self.atlas.note(f"The branch of cycles that crosses at {_where(point)} could not be started.")
+            elif not self.known.holder(problem, seed):
+                self._add(problem, [trace(problem, seed, self._watch)], point)
+
     def _from_invasion(self, parent: CycleProblem, at: Sample, group: np.ndarray, point: CyclePoint) -> None:
         if not self.known.claims(point):
             return
@@ -155,6 +165,9 @@ class CycleAtlas:
             who = self.family.in_words(problem.chart.present)
             return self.atlas.note(f"A branch of cycles of {who} is left out: the model's own rates disagree with it.")
         if not all(self.known.keeps_to_itself(problem, path) for path in paths):
+            if origin is None and not self.known.holder(problem, seed := paths[0].samples[0]):
+                where = f"{self.name} = {show(problem.axis.value(seed.z[-1]))}"
+                self.atlas.note(f"The cycle at {where} is left out: its branch could not be told from another.")
             return None
         track = Track(problem, paths, origin=origin)
         self.known.tracks.append(track)
@@ -168,7 +181,7 @@ class CycleAtlas:
 
     def _point(self, problem: CycleProblem, at: Sample, finding: Finding, loop: Loop | None = None) -> CyclePoint:
         """The point at a sample, or at the loop ahead of it. It is listed unless it is known."""
-        theta = self.varied.theta_at(at.z[-1] if loop is None else loop.q)
+        theta = self.varied.theta_at(at.z[-1] if finding.q is None else finding.q)
         invaders = () if finding.group is None else self.family.names(finding.group)
         solved = problem.solved(problem.sharpened(at))
         new = point_on(self.varied, solved, finding.kind, invaders, finding.direction, theta)
@@ -182,9 +195,8 @@ class CycleAtlas:
         if finding is Doubt.NOISE:
             return
         if isinstance(finding, Doubt):
-            if abs(at.tangent[-1]) > MOVING:
-                where = f"{self.name} = {show(problem.axis.value(at.z[-1]))}"
-                self.atlas.note(f"A cycle changes stability near {where}, too sharply to say how.")
+            where = f"{self.name} = {show(problem.axis.value(at.z[-1]))}"
+            self.atlas.note(f"A cycle changes stability near {where}, too sharply to say how.")
             return track.marks.append((at, None))
         point = self._point(problem, at, finding)
         if not any(point is other for _, other in track.marks):
@@ -193,6 +205,8 @@ class CycleAtlas:
             self._pending.append(partial(self._from_invasion, problem, at, finding.group, point))
         elif finding.kind is Kind.PERIOD_DOUBLING:
             self._pending.append(partial(self._from_doubling, track, event, point))
+        elif finding.kind is Kind.CYCLE_BRANCH:
+            self._pending.append(partial(self._from_crossing, problem, event, point))
 
     def _conclude(self, track: Track[CycleProblem], path: Path) -> None:
         """Say where a path ends, and keep what it reached from being followed again."""
@@ -211,7 +225,7 @@ class CycleAtlas:
         elif reason not in (Stop.EDGE, Stop.CLOSED, Stop.JOINED):
             if loop := loop_ahead(problem, path.samples, self._folds, is_over=True):
                 path.end = End(CycleEnd.AT_LOOP, (loop.kind.value,))
-                track.marks.append((last, self._point(problem, last, Finding(loop.kind), loop)))
+                track.marks.append((last, self._point(problem, last, Finding(loop.kind, q=loop.q), loop)))
             elif len(path.samples) > _LATELY and np.ptp([s.z[-1] for s in path.samples[-_LATELY:]]) < _STANDING:
                 path.end = End(CycleEnd.VERTICAL)
 

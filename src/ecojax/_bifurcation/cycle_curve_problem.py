@@ -21,13 +21,15 @@ from .._steady.chart import Chart
 from .._steady.kinds import LOOPS, Escape, Kind
 from .._structure.varied import Varied
 from .._support.arrays import Complexes
-from .cycle_loops import saddles_on
+from .cycle_loops import has_saddle, saddles_on
 from .cycle_problem import PROBE, CycleProblem, Frame, Measured, carried, frame_for
 
 # The curve ends where its cycles have this amplitude, or their halves differ this much. Its test fades with that.
 _SMALL = 0.015
 # The parameters stand still if they have less than this share of the tangent.
 _STILL = 1e-6
+# One step moves a coordinate by at most this, and is at most this share of what a branch of cycles would take.
+_PARAMETER_STEP, _CAUTION = 0.12, 0.7
 # The other parameter takes over once the curve moves this many times as fast in the present one.
 _STEEPER = 2.0
 # The lag of a loop, as in `cycle_loops`: what is aimed for, and the most that is accepted.
@@ -36,13 +38,15 @@ _SMALL_LAG, _LARGEST_LAG = 1e-7, 1e-5
 _FOR_LOOPS = 1.5
 # A longer period is tried by the first factor, up to so many times. It is kept if the lag falls by the last.
 _LENGTHENING, _MOST_LENGTHENINGS, _GAIN = 1.25, 4, 1.7
+# A shorter one is tried each time that the coordinates have moved this far.
+_BETWEEN_SHORTENINGS = 0.3
 
 
 class CycleCurveEnd(enum.Enum):
     """The reasons why a curve of cycle points ends, besides those of any curve and of any branch of cycles."""
 
     RESONANCE = "reached a strong resonance, where the two multipliers meet on the real axis"
-    NO_SADDLE = "lost its saddle, as where that meets a fold"
+    NO_SADDLE = "lost its saddle, as where that meets another equilibrium"
     AT_POINT = "reached a {} point"
 
 
@@ -53,6 +57,7 @@ class Tilt(NamedTuple):
         across: The parameter in which the cycles are solved. It is the one that crosses the curve more steeply.
         branch: The direction in z of the branch in that parameter.
         level: For a loop, the `sharpness` that is held. `floor` is the lag that a longer period did not lower.
+        tried: The coordinates at which a shorter period was last tried.
     """
 
     frame: Frame
@@ -60,6 +65,7 @@ class Tilt(NamedTuple):
     branch: np.ndarray
     level: float = 0.0
     floor: float = 0.0
+    tried: Any = np.inf
 
 
 class OnCurve(NamedTuple):
@@ -170,7 +176,10 @@ class CycleCurveProblem(Problem):
     def rebase(self, sample: Sample[OnCurve]) -> Sample:
         old: Tilt = sample.frame
         across, line, own, floor = old.across, self.line(sample.z, old.across), self.on_line(sample), old.floor
+        tried = old.tried
         if self.is_loop and not self.is_slow:
+            if abs(sample.z[-2:] - tried).max() > _BETWEEN_SHORTENINGS:
+                own, tried = _shortened(line, own), sample.z[-2:]
             own, floor = _lengthened(line, own, floor)
         own = line.moved(own, _FOR_LOOPS) if self.is_loop else line.rebase(own)
         z, branch = _widened(own.z, across, sample.z[-1 - across]), _widened(own.tangent, across, 0.0)
@@ -179,16 +188,15 @@ class CycleCurveProblem(Problem):
         )
         if abs(tangent[across - 2]) > _STEEPER * abs(tangent[-1 - across]):
             branch, across = tangent * branch[across - 2] - branch * tangent[across - 2], 1 - across
-        tilt = self._tilt(z, own.frame, across, branch, floor)
+        tilt = self._tilt(z, own.frame, across, branch, floor)._replace(tried=tried)
         if self.is_loop:
             # The level is new, and so is the way in which the period changes along the curve.
             tangent = self.newton(z, tilt, tangent)[1]
         return replace(sample, z=z, tangent=tangent / np.linalg.norm(tangent), frame=tilt)
 
     def longest_step(self, sample: Sample[OnCurve]) -> float:
-        cycle = sample.data.cycle
-        size = np.inf if self.lines[0].is_forced else 0.5 * float(cycle.orbit.amplitude)
-        return min(0.12 / max(np.abs(sample.tangent[-2:]).max(), 1e-9), 0.6, size, 0.35 * float(cycle.asymmetry))
+        safe = self.lines[0].safe_step(sample.data.cycle, sample.tangent[:-3])
+        return min(_PARAMETER_STEP / max(np.abs(sample.tangent[-2:]).max(), 1e-9), _CAUTION * safe)
 
     def rejects(self, origin: Sample[OnCurve], sample: Sample[OnCurve]) -> bool:
         if np.linalg.norm(sample.z - origin.z) < 0.02:
@@ -215,7 +223,7 @@ class CycleCurveProblem(Problem):
         if self.is_loop:
             is_lost = not self.is_slow and np.abs(self.lag(last)).max() > _LARGEST_LAG
             # Beyond a fold of its saddle a long cycle goes on along the curve of those folds.
-            is_lost |= not len(saddles_on(self.line(last.z, last.frame.across), self.on_line(last)))
+            is_lost |= not has_saddle(self.line(last.z, last.frame.across), self.on_line(last))
             return End(CycleCurveEnd.NO_SADDLE) if is_lost else None
         if self.kind is Kind.TORUS and not critical_pair(cycles[-1].multipliers)[0].imag:
             return End(CycleCurveEnd.RESONANCE)
@@ -232,21 +240,37 @@ def _widened(z: np.ndarray, across: int, other: float) -> np.ndarray:
     return np.append(z[:-1], [other, z[-1]] if across else [z[-1], other])
 
 
+def _lag(sample: Sample[Measured]) -> float:
+    return abs(sample.tangent[-1] / sample.tangent[-2])
+
+
+def _stretched(line: CycleProblem, sample: Sample[Measured], way: int) -> Sample[Measured]:
+    """The cycle of a branch whose period is longer, or with a `way` of -1 shorter, by about `_LENGTHENING`."""
+
+    def is_far_enough(path: Path) -> End | None:
+        return End(Stop.EDGE) if abs(path.samples[-1].z[-2] - sample.z[-2]) > np.log(_LENGTHENING) else None
+
+    start = replace(sample, tangent=way * sample.tangent * np.sign(sample.tangent[-2]), s=0.0, bend=None)
+    return trace(line, start, is_far_enough).samples[-1]
+
+
 def _lengthened(line: CycleProblem, sample: Sample[Measured], floor: float) -> tuple[Sample[Measured], float]:
     """A cycle that is long enough to stand for its loop, and the lag below which length no longer helps."""
-
-    def lag(own: Sample) -> float:
-        return abs(own.tangent[-1] / own.tangent[-2])
-
-    def is_long_enough(path: Path) -> End | None:
-        return End(Stop.EDGE) if path.samples[-1].z[-2] - path.samples[0].z[-2] > np.log(_LENGTHENING) else None
-
     for _ in range(_MOST_LENGTHENINGS):
-        if lag(sample) < max(_SMALL_LAG, floor):
+        if _lag(sample) < max(_SMALL_LAG, floor):
             break
-        start = replace(sample, tangent=sample.tangent * np.sign(sample.tangent[-2]), s=0.0, bend=None)
-        longer = trace(line, start, is_long_enough).samples[-1]
-        if not lag(longer) * _GAIN < lag(sample) or abs(longer.z[-1] - sample.z[-1]) < _SMALL_LAG / 10:
-            return sample, _GAIN * lag(sample)
+        longer = _stretched(line, sample, 1)
+        if not _lag(longer) * _GAIN < _lag(sample) or abs(longer.z[-1] - sample.z[-1]) < _SMALL_LAG / 10:
+            return sample, _GAIN * _lag(sample)
         sample = longer
     return sample, floor
+
+
+def _shortened(line: CycleProblem, sample: Sample[Measured]) -> Sample[Measured]:
+    """A cycle that is no longer than it need be, since the steps along the curve shrink with its length."""
+    for _ in range(_MOST_LENGTHENINGS):
+        shorter = _stretched(line, sample, -1)
+        if abs(shorter.z[-1] - sample.z[-1]) > _SMALL_LAG or not len(saddles_on(line, shorter)):
+            break
+        sample = shorter
+    return sample

@@ -18,7 +18,7 @@ from .._support.tracing import on_host
 from .births import BORN_AT, birth_of, cycles_beside, distance
 from .curve_points import values_of
 from .curve_problem import widened
-from .curve_result import POINT_WORDS, Curve, cut_short
+from .curve_result import POINT_WORDS, Curve, cut_short, kind_in_words
 from .cycle_curve_problem import CycleCurveEnd, CycleCurveProblem, critical_pair
 from .cycle_problem import CycleEnd
 
@@ -56,7 +56,7 @@ def curve_born_at(point: Point, varied: Varied, watcher: Watcher) -> Curve:
         if any(distance(varied, values_of(own, varied.names), place) < _SAME_POINT for own in found.points):
             return found
     raise NumericalError(
-        f"No curve of {kind.value} points could be started at this {POINT_WORDS[point.kind]} point. It may leave the "
+        f"No curve of {kind_in_words(kind)} points could be started at this {POINT_WORDS[point.kind]} point. It may leave the "
         "ranges at once, or the point may be degenerate."
     )
 

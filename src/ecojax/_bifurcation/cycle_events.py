@@ -18,6 +18,10 @@ from .cycle_problem import CycleProblem, Measured
 _LOCATED = 1e-4
 # The parameter's share of the tangent: moving, and able to turn.
 MOVING, _TURNING = 1e-4, 1e-8
+# The parameter's coordinate has moved beyond doubt after this distance.
+_MOVED = 1e-6
+# Two branches are apart where a margin is this large. Their crossing is corrected by at most the next.
+_APART, _CORRECTION = 5e-4, 1e-3
 # A margin has its sign beyond doubt above this size, if it is also this many times the trivial multiplier's error.
 _CLEAR, _ABOVE_ERROR = 1e-2, 10.0
 # A smaller one must keep its value to this share on a mesh that is this many times as fine.
@@ -36,11 +40,12 @@ class Doubt(enum.Enum):
 
 
 class Finding(NamedTuple):
-    """A kind of point, its `direction` as in a `Point`, and the group that invades."""
+    """A kind of point, its `direction` as a `Point`'s, the group that invades, and its coordinate if not the sample's."""
 
     kind: Kind
     direction: float = 0.0
     group: np.ndarray | None = None
+    q: float | None = None
 
 
 def probe_swings(path: Path) -> None:
@@ -71,6 +76,8 @@ def classify(track: Track[CycleProblem], event: Event) -> Finding | Doubt:
     if is_inner and turns and any(sample.is_corner for sample in (before, at, after)):
         # A multiplier jumps across 1 where the cycle grazes a switch.
         return fold
+    if is_inner and (side := _side_of_canard(track, event)):
+        return Finding(Kind.CYCLE_FOLD, side)
     if not (abs(at.margins[index]) < _LOCATED and at.data.error < TRUSTED_ERROR):
         return Doubt.UNCLEAR
     if not is_inner:
@@ -82,7 +89,33 @@ def classify(track: Track[CycleProblem], event: Event) -> Finding | Doubt:
         return Finding(Kind.TORUS if multipliers[index].imag else Kind.PERIOD_DOUBLING)
     if max(abs(before.tangent[-1]), abs(after.tangent[-1])) <= (_TURNING if turns else MOVING):
         return Doubt.UNCLEAR
-    return fold if turns else Finding(Kind.CYCLE_BRANCH)
+    return fold if turns else Finding(Kind.CYCLE_BRANCH, q=_place_of_crossing(track, event))
+
+
+def _place_of_crossing(track: Track[CycleProblem], event: Event) -> float:
+    """The coordinate of a crossing, interpolated from some way off. Close by, the mesh's error joins the two branches."""
+    q, index = float(event.sample.z[-1]), event.index
+    clear = [s for side in _sides(track, event) for s in [own for own in side if abs(own.margins[index]) > _APART][:2]]
+    margins = np.array([sample.margins[index] for sample in clear])
+    if len(np.unique(margins)) < 4:
+        return q
+    found = float(np.polynomial.Polynomial.fit(margins, [sample.z[-1] for sample in clear], 3)(0.0))
+    return found if abs(found - q) < _CORRECTION else q
+
+
+def _side_of_canard(track: Track[CycleProblem], event: Event) -> float:
+    """The side on which the cycles of a fold exist, if the parameter stands still there. Otherwise 0.
+
+    The tangent's turn is then lost in rounding error, but a cycle in a plane can change its stability in no other way.
+    """
+    bracket, q = (event.before, event.sample, event.after), event.sample.z[-1]
+    is_planar = track.problem.dimension == 1 and event.sample.data.log_product is not None
+    if not is_planar or max(abs(sample.tangent[-1]) for sample in bracket) > MOVING:
+        return 0.0
+    sides = [
+        next((np.sign(s.z[-1] - q) for s in side if abs(s.z[-1] - q) > _MOVED), 0.0) for side in _sides(track, event)
+    ]
+    return float(sides[0]) if sides[0] == sides[1] else 0.0
 
 
 def stretch_before(track: Track[CycleProblem], event: Event) -> float:

@@ -11,6 +11,7 @@ from .._models import algebra
 from .._models.delays import delays_of
 from .._models.graph import values_on_face
 from .._numerics.continuation import Sample
+from .._numerics.newton import Stopping, iterate
 from .._steady.kinds import Kind
 from .._steady.points import Point
 from .._support.arrays import State
@@ -29,7 +30,11 @@ _SETTLED = 3e-7
 _PREDICTION = 0.3
 # A saddle is part of the loop if it takes this share of the time by which the period has grown since it was shorter
 # by the next factor.
-_LINGERS, _EARLIER = 0.01, 1.4
+_LINGERS, _EARLIER = 0.002, 1.4
+# An eigenvalue below this share of the largest is the zero of a conserved sum.
+_ZERO = 1e-9
+# A saddle that attracts weakly may be this share of the swing away from a cycle that stands for its loop.
+_IN_SIGHT, _NEWTON_STEPS = 0.3, 12
 _TIMES = (np.arange(4000) + 0.5) / 4000
 
 
@@ -58,6 +63,8 @@ def loop_ahead(
             return Loop(Kind.SADDLE_NODE_ON_CYCLE, end, fold)
     earlier = next((s for s in samples[::-1] if s.z[-2] < last.z[-2] - np.log(_EARLIER)), None)
     has_arrived = earlier is not None and abs(earlier.z[-1] - q) < _SETTLED and abs(lag) < _SMALL_LAG
+    # The parameter can settle long before the cycle reaches a saddle that attracts weakly and repels strongly.
+    has_arrived &= earlier is not None and _has_its_shape(problem, earlier.data, last.data)
     is_slow = has_grown and earlier is not None and _falls_slowly(earlier, last)
     # A rate that goes to zero at the end of the range lengthens the period too.
     is_inside = min(q + lag, problem.axis.length - q - lag) > _PREDICTION * abs(lag)
@@ -72,6 +79,12 @@ def loop_ahead(
     if earlier is not None and is_slow and not has_arrived:
         q += _remaining(earlier, last)
     return Loop(Kind.HOMOCLINIC if len(saddles) == 1 else Kind.HETEROCLINIC, q)
+
+
+def _has_its_shape(problem: CycleProblem, before: Measured, last: Measured) -> bool:
+    """Whether the extrema of the densities have stopped changing."""
+    old, new = (problem.chart.state(problem.family, np.stack([own.low, own.high])) for own in (before, last))
+    return bool(np.abs((new - old) / _swing(problem, last)).max() < _AT_REST)
 
 
 def _remaining(before: Sample, last: Sample) -> float:
@@ -100,6 +113,27 @@ def _time_near(problem: CycleProblem, sample: Sample[Measured], x: State, measur
     return float(np.mean(np.abs((xs - np.asarray(x)) / _swing(problem, measure.data)).max(axis=1) < _NEAR))
 
 
+def has_saddle(problem: CycleProblem, at: Sample[Measured]) -> bool:
+    """Whether a cycle touches a saddle, or Newton's method finds an equilibrium near its slowest point."""
+    if len(saddles_on(problem, at)):
+        return True
+    family, inside, (system, orbit) = problem.family, problem.chart.present, problem.solved(at)
+    linear, swing = algebra.with_slopes(family, algebra.rates), _swing(problem, at.data)
+    xs = problem.chart.state(family, starts(orbit.u))
+    rates = linear.apart(values_on_face(family, linear.program, system.theta, xs))[0]
+    slowest = np.asarray(xs[np.argmin(np.abs(rates / swing).max(axis=1))])
+
+    def step(x: np.ndarray) -> tuple[np.ndarray, float]:
+        own, slopes = linear.apart(values_on_face(family, linear.program, system.theta, x))
+        matrix = slopes[inside][:, inside] * swing[inside] / swing[inside, None]
+        change, moved = np.linalg.lstsq(matrix, (own / swing)[inside], rcond=_ZERO)[0], x.copy()
+        moved[inside] -= change * swing[inside]
+        return moved, float(np.abs(change).max())
+
+    found, converged = iterate(step, slowest, Stopping(_NEWTON_STEPS))
+    return bool(converged and np.abs((found - slowest) / swing).max() < _IN_SIGHT)
+
+
 def saddles_on(problem: CycleProblem, at: Sample[Measured]) -> np.ndarray:
     """The saddles that a cycle all but touches, one in each row."""
     family, inside, (system, orbit) = problem.family, problem.chart.present, problem.solved(at)
@@ -117,7 +151,8 @@ def saddles_on(problem: CycleProblem, at: Sample[Measured]) -> np.ndarray:
         if any(np.abs((xs[k] - x) / swing).max() < _NEAR for x in found):
             continue
         matrix, right = slopes[k] * swing[inside] / swing[inside, None], (rates[k] / swing)[inside]
-        step, growth = np.linalg.lstsq(matrix, right, rcond=None)[0], np.linalg.eigvals(matrix).real
+        step, growth = np.linalg.lstsq(matrix, right, rcond=_ZERO)[0], np.linalg.eigvals(matrix).real
+        growth = np.where(np.abs(growth) > _ZERO * np.abs(growth).max(), growth, 0.0)
         if np.abs(step).max() < _AT_REST and (delays is not None or growth.min() < 0 < growth.max()):
             found.append(np.array(xs[k]))
             found[-1][inside] -= step * swing[inside]

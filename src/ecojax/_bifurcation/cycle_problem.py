@@ -38,6 +38,11 @@ STILL, _FROZEN = 1e-8, 1e-11
 _PERIOD_GROWTH, _HIGHEST, _UNTRUSTED = 1e7, 60.0, 1e-3
 # The step of a difference quotient that only steers Newton's method, and so changes no result.
 PROBE = 1e-6
+# A step above this length may raise the trivial multiplier's error to the next, or by the last factor.
+_SHORT_STEP, _FINE_ERROR, _WORSENING = 0.02, 1e-6, 5.0
+# Steps shrink to this length where a multiplier that is within the next of 1 seems to turn back from it.
+_AT_A_FORK, _NEAR_ONE = 3e-3, 0.3
+_LONGEST_STEP = 0.6
 # By how much z may jump when the time of a pulse passes a node.
 _AT_A_PULSE = 0.3
 
@@ -243,12 +248,24 @@ class CycleProblem(Problem):
         return found
 
     def longest_step(self, sample: Sample[Measured]) -> float:
-        # Short steps near a small cycle keep the branch from jumping through the point where it began.
-        size = np.inf if self.is_forced else 0.7 * float(sample.data.orbit.amplitude)
-        return min(0.3 / max(abs(sample.tangent[-1]), 1e-9), 0.6, size, 0.35 * float(sample.data.asymmetry))
+        return min(0.3 / max(abs(sample.tangent[-1]), 1e-9), self.safe_step(sample.data, sample.tangent[:-2]))
+
+    def safe_step(self, cycle: Measured, heading: np.ndarray) -> float:
+        """The longest step that cannot jump through a Hopf point or a doubling, given the tangent's part in u."""
+        room = min(np.inf if self.is_forced else 0.7 * float(cycle.orbit.amplitude), 0.35 * float(cycle.asymmetry))
+        return min(_LONGEST_STEP, room / max(float(np.linalg.norm(heading)), 1e-9))
 
     def rejects(self, origin: Sample[Measured], sample: Sample[Measured]) -> bool:
-        return bool(sample.data.error > max(1e-6, 5 * origin.data.error) and np.linalg.norm(sample.z - origin.z) > 0.02)
+        length = np.linalg.norm(sample.z - origin.z)
+        if length > _SHORT_STEP and sample.data.error > max(_FINE_ERROR, _WORSENING * origin.data.error):
+            return True
+        if origin.trend is None or length < _AT_A_FORK:
+            return False
+        # A multiplier that was heading for 1 and has not passed it may now be that of the branch that crosses there.
+        multipliers = origin.data.multipliers
+        before, after, trend = (own[: len(multipliers)] for own in (origin.margins, sample.margins, origin.trend))
+        is_near = (multipliers.imag == 0) & (np.abs(multipliers - 1) < _NEAR_ONE) & (np.abs(before) > _FINE_ERROR)
+        return bool((is_near & (before * (before + length * trend) < 0) & (before * after > 0)).any())
 
     def signature(self, sample: Sample[Measured]) -> np.ndarray:
         """It does not depend on the phase."""

@@ -5,18 +5,20 @@ from functools import reduce
 
 import numpy as np
 
-from .._cycles.collocation import condense
+from .._cycles.collocation import as_orbit, condense
+from .._cycles.floquet import monodromy
 from .._cycles.guesses import from_hopf
 from .._cycles.lagged_floquet import mode_of
 from .._cycles.mesh import Orbit, Pieces
 from .._cycles.nodes import System
 from .._models.family import Family
 from .._numerics.continuation import Sample, correct, is_inside
+from .._numerics.events import Event
 from .._numerics.radau import NODES
 from .._steady.points import HopfPoint
 from .._structure.varied import Varied
 from .._support.arrays import Floats
-from .cycle_problem import CycleProblem, frame_for
+from .cycle_problem import CycleProblem, carried, frame_for
 
 # The amplitudes that are tried in turn from a Hopf point and from a doubling, and the shares of invaders.
 _FROM_HOPF, _FROM_DOUBLING, _INVADERS = (5e-3, 3e-4, 1e-5), (3e-3, 3e-4), (1e-4, 1e-7, 1e-10)
@@ -67,15 +69,19 @@ def _in_turn(maps: Floats) -> np.ndarray:
     return reduce(lambda total, own: own @ total, maps)
 
 
-def _flipping_mode(family: Family, system: System, orbit: Orbit) -> np.ndarray:
-    """The perturbation at the nodes whose multiplier is -1."""
+def _mode(family: Family, system: System, orbit: Orbit, multiplier: float) -> np.ndarray:
+    """The perturbation at the nodes that has a real multiplier, other than a shift in time."""
     n, linear = family.n, condense(family, system, orbit)
     if linear.coupling is not None:
-        return mode_of(family, orbit, linear.coupling.inside, linear.coupling.lags, system.chart.present, -1.0)
-    response = linear.response[:, :, :n]
-    values, vectors = np.linalg.eig(_in_turn(response[:, -n:]))
-    mode, v = [], vectors[:, np.argmin(np.abs(values + 1))].real
-    for block in response:
+        return mode_of(family, orbit, linear.coupling.inside, linear.coupling.lags, system.chart.present, multiplier)
+    values, vectors = np.linalg.eig(monodromy(family, system, orbit, linear).matrix)
+    v, flow = vectors[:, np.argmin(np.abs(values - multiplier))].real, linear.rates[-1, -1]
+    if multiplier != 1 and not system.forcing:
+        # The map has left out the part along the flow, which is what makes the mode close.
+        whole = _in_turn(linear.response[:, -n:, :n])
+        v = v + flow * (flow @ (whole @ v - multiplier * v)) / (flow @ flow) / (multiplier - 1)
+    mode = []
+    for block in linear.response[:, :, :n]:
         mode.append((block @ v).reshape(-1, n))
         v = mode[-1][-1]
     return np.array(mode)
@@ -106,12 +112,29 @@ def _invading_mode(family: Family, system: System, orbit: Orbit, new: np.ndarray
 def seed_at_doubling(parent: CycleProblem, at: Sample) -> Seed:
     """A cycle of twice the period, whose halves differ along the mode with the multiplier -1."""
     system, orbit = parent.solved(at)
-    mode = _flipping_mode(parent.family, system, orbit)
+    mode = _mode(parent.family, system, orbit, -1.0)
     shape = np.concatenate([mode, -mode])
     doubled = Orbit(np.tile(orbit.u, (2, 1, 1)), np.tile(orbit.widths, 2) / 2, orbit.log_period + np.log(2))
     shape /= doubled._replace(u=shape).amplitude
     guesses = (doubled._replace(u=doubled.u + size * shape) for size in _FROM_DOUBLING)
     return _first(CycleProblem(parent.varied, parent.chart), guesses, at.z[-1], shape, _DOUBLING_REACH)
+
+
+def seeds_at_crossing(parent: CycleProblem, event: Event) -> list[Seed]:
+    """A cycle on each side of a crossing inside a face, along the mode with the multiplier 1."""
+    at, before = event.sample, event.before
+    system, orbit = parent.solved(at)
+    # At the crossing itself the tangent is any mixture of the two branches'.
+    tangent = carried(before.tangent, before.frame, at.frame)
+    mode, along = _mode(parent.family, system, orbit, 1.0), as_orbit(tangent / at.frame.factors, orbit.widths).u
+    # Across the known branch, so that the corrector does not fall back onto that.
+    mode = mode - along * orbit.mean(mode * along).sum() / (orbit.mean(along**2).sum() + _LEAST_SHARE)
+    mode /= np.sqrt(orbit.mean(mode**2).sum())
+    seeds = []
+    for shape in (mode, -mode):
+        guesses = [orbit._replace(u=orbit.u + size * shape) for size in _FROM_DOUBLING]
+        seeds.append(_first(CycleProblem(parent.varied, parent.chart), guesses, at.z[-1], shape, _DOUBLING_REACH))
+    return seeds
 
 
 def seed_at_invasion(parent: CycleProblem, at: Sample, group: np.ndarray, scale: np.ndarray) -> Seed:

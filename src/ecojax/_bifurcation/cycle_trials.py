@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import chain, pairwise, zip_longest
 from typing import NamedTuple
 
 import jax
@@ -27,7 +27,7 @@ from .._structure.varied import Varied
 from .seasonal import Seasons
 
 # The trials of a model without forcing, and of one with it, whose subharmonics may have small basins.
-_MOST_TRIALS, _SEASONAL_TRIALS = 32, 256
+_MOST_TRIALS, _SEASONAL_TRIALS = 64, 256
 # Those start up to this far from an equilibrium of the average, in logarithms, and take up to this many steps.
 _SEASONAL_SPREADS, _SEASONAL_STEPS = (0.3, 0.6, 0.6, 1.0, 1.0, 1.5), 1500.0
 # The solver steps of a trial between special points, and of one in a hole; and their tolerance.
@@ -44,6 +44,8 @@ _FLAT = 1e-3
 _SHORTEST, _SPACING = 1e-4, 2.5
 # Trials start this far from an equilibrium, in logarithms: close to one that repels, and far from any.
 _CLOSE, _FAR = 0.02, 1.5
+# A signed state moves by this share of its scale for each e-fold, and an invader arrives at the next.
+_SIGNED_SHARE, _RARE = 0.3, 1e-3
 # A simulated cycle is a known one if its logarithms lie this close to the range of one step of that branch.
 _RESEMBLANCE = 0.01
 
@@ -94,7 +96,7 @@ def _seasonal_trials(atlas: Seasons, effort: int) -> list[Trial]:
         # An invader can persist on a large cycle where it cannot on the average.
         x = np.where((x != 0) | family.signed, x, start * atlas.structure.interior)
         change = _SEASONAL_SPREADS[number % len(_SEASONAL_SPREADS)] * random.uniform(-1, 1, family.n)
-        x = np.where(family.signed, x + 3 * change * search.scale, x * np.exp(change))
+        x = _displaced(search, x, np.where(family.signed, change / _SIGNED_SHARE, change))
         trials.append(Trial(float(q), x, _SEASONAL_STEPS))
     return trials
 
@@ -116,21 +118,58 @@ def _trials_between_points(atlas: Atlas, effort: int) -> list[Trial]:
         Trial(q, search.scale * random.uniform(0.2, 1, family.n) if search.hint is None else search.hint)
         for q in places
     ]
-    equilibria = [
-        (q, track.problem.state(a.z + (b.z - a.z) * (q - a.z[-1]) / (b.z[-1] - a.z[-1])), a.margins[0] > 0)
-        for track in atlas.tracks
-        if track.problem.chart.present.sum() - search.laws.number > (not is_delayed(family))
-        for a, b in pairwise(track.samples)
-        for q in places
-        if (a.z[-1] - q) * (b.z[-1] - q) < 0
-    ]
-    order = sorted(random.permutation(len(equilibria)), key=lambda k: -np.count_nonzero(equilibria[k][1]))
-    for spread in (_CLOSE, _FAR):
-        for q, x, repels in (equilibria[k] for k in order):
-            change = spread * random.choice([-1, 1], family.n) * random.uniform(0.5, 1, family.n)
-            if repels or spread == _FAR:
-                trials.append(Trial(q, np.where(family.signed, x + 0.3 * change * search.scale, x * np.exp(change))))
+    rests = [rest for track in atlas.tracks for rest in _rests_on(track, places)]
+    rests = sorted((rests[k] for k in random.permutation(len(rests))), key=lambda rest: -np.count_nonzero(rest.x))
+    # What leaves an equilibrium ends on an attractor, often on one whose basin is otherwise hard to hit.
+    arrivals = _RARE * search.scale * atlas.structure.interior
+    invasions = [Trial(q, np.where(family.face_of(x), x, arrivals)) for q, x, _, is_invaded in rests if is_invaded]
+    close, far = [], []
+    for q, x, repels, _ in rests:
+        if family.face_of(x).sum() - search.laws.number > (not is_delayed(family)):
+            change = random.choice([-1, 1], family.n) * random.uniform(0.5, 1, family.n)
+            close += [Trial(q, _displaced(search, x, side * _CLOSE * change)) for side in (1, -1) if repels]
+            far += [Trial(q, _displaced(search, x, side * _FAR * change)) for side in (1, -1)]
+    trials += filter(None, chain.from_iterable(zip_longest(close, invasions, far)))
     return trials[: _MOST_TRIALS * effort]
+
+
+class _Rest(NamedTuple):
+    """An equilibrium at a coordinate, whether it is unstable inside its face, and whether it can be invaded."""
+
+    q: float
+    x: np.ndarray
+    repels: bool
+    is_invaded: bool
+
+
+def _rests_on(track: Track, places: Sequence[float]) -> Iterator[_Rest]:
+    for a, b in pairwise(track.samples):
+        for q in places:
+            if (a.z[-1] - q) * (b.z[-1] - q) < 0:
+                x = track.problem.state(a.z + (b.z - a.z) * (q - a.z[-1]) / (b.z[-1] - a.z[-1]))
+                inner, outer = np.split(a.margins, [len(a.data.modes.values)])
+                yield _Rest(q, x, bool((inner > 0).any()), bool((outer > 0).any() and x.any()))
+
+
+def _displaced(search: Search, x: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """A state with its logarithms changed, and its signed states by a share of their scale."""
+    return np.where(search.family.signed, x + _SIGNED_SHARE * change * search.scale, x * np.exp(change))
+
+
+def trials_beside(tracks: Sequence[Track]) -> list[Trial]:
+    """Trials on both sides of a cycle that repels in a plane, where it parts two basins."""
+    trials = []
+    for track in tracks:
+        problem = track.problem
+        repelling = [s for s in track.samples if problem.dimension == 1 and s.margins[0] > 0]
+        for sample in repelling[len(repelling) // 4 :: len(repelling) // 2 + 1]:
+            orbit = sample.data.orbit
+            centre, start = orbit.mean(orbit.u), orbit.u[-1, -1]
+            for factor in (1 - _CLOSE, 1 + _CLOSE):
+                trials.append(
+                    Trial(sample.z[-1], problem.chart.state(problem.family, centre + factor * (start - centre)))
+                )
+    return trials
 
 
 def trials_in_holes(atlas: Ground, holes: Sequence[tuple[float, float]]) -> Iterator[list[Trial]]:

@@ -93,11 +93,14 @@ def stable_intervals(atlas: Ground, orbits: Sequence[Track]) -> list[Interval]:
 def _stable_runs(track: Track, kind: str, marks: np.ndarray) -> Iterator[_Run]:
     axis, names = track.problem.axis, track.problem.family.names(track.problem.chart.present)
     seasons = 0 if kind == "equilibrium" else seasons_of(track) or 0
+    jitter = 0.0 if isinstance(track.problem, SteadyProblem) else _JITTER
     on_faces = [path.samples[-1] for path in track.paths if path.end.reason is Escape.FACE]
 
     def snapped(value: float) -> float:
         nearest = marks[np.argmin(np.abs(marks - value))]
-        return float(nearest if abs(axis.coordinate(nearest) - axis.coordinate(value)) < _SAME_PLACE else value)
+        return float(
+            nearest if abs(axis.coordinate(nearest) - axis.coordinate(value)) < max(_SAME_PLACE, jitter) else value
+        )
 
     for samples, values, stable in pieces(track):
         if not stable:
@@ -109,9 +112,7 @@ def _stable_runs(track: Track, kind: str, marks: np.ndarray) -> Iterator[_Run]:
             if isinstance(track.problem, SteadyProblem) and last is not None and abs(last.tangent[-1]) > _SAME_PLACE:
                 ahead = marks[(marks - values[end]) * last.tangent[-1] >= 0]
                 values[end] = min(ahead, key=lambda mark: abs(mark - values[end]), default=values[end])  # noqa: B023
-        for run in _monotone(
-            values, 0.0 if isinstance(track.problem, SteadyProblem) else _JITTER * axis.speed(samples[0].z[-1])
-        ):
+        for run in _monotone(values, jitter * axis.speed(samples[0].z[-1])):
             yield _Run(snapped(run.min()), snapped(run.max()), (kind, names), seasons)
 
 

@@ -10,6 +10,8 @@ from .._cycles.orbit import Solved
 from .._cycles.settle import settle
 from .._cycles.sighting import Outcome
 from .._integration.coordinates import leave
+from .._models import algebra
+from .._models.graph import values_on_face
 from .._models.regions import Region
 from .._numerics.tracks import Track
 from .._steady.chart import Chart, chart_on
@@ -17,7 +19,7 @@ from .._steady.points import Point
 from .._steady.relax import Fate, Run, onto_totals
 from .._steady.search import Search
 from .._steady.sift import Root
-from .._structure.average import averaged
+from .._structure.average import PHASES, averaged
 from .._structure.varied import Varied, require_totals
 
 # The intervals of a first mesh.
@@ -35,8 +37,27 @@ class SeasonalSearch(Search):
         search = Search(averaged(self.varied), self.hint)
         search.reference = self.reference
         found = search.roots(thetas, effort)
+        if ((driven := self._driven_sizes(thetas, search.scale)) > search.scale).any():
+            # A state that is zero on average has no size there but rounding error.
+            search.scale = np.maximum(driven, search.scale)
+            found = search.roots(thetas, effort)
         self.scale = search.scale
         return found
+
+    def _driven_sizes(self, thetas: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """How far the seasons move each signed state, directly or through the others. It is 0 for a population."""
+        family, periods = self.family, self.varied.period_at(thetas) + np.zeros(len(thetas))
+        if not family.has_signed:
+            return np.zeros(family.n)
+        linear, ts = algebra.with_slopes(family, algebra.rates), periods[:, None] * PHASES[None]
+        x = np.where(family.signed, 0.0, scale)
+        rates, slopes = linear.apart(np.nan_to_num(values_on_face(family, linear.program, thetas[:, None], x, ts)))
+        couplings = np.abs(slopes).max(axis=1)
+        speeds = np.hypot(2 * np.pi / periods[:, None], np.einsum("kii->ki", couplings))
+        sizes = family.signed * np.ptp(rates, axis=1) / 2 / speeds
+        for _ in range(family.n):
+            sizes = np.where(sizes > 0, sizes, family.signed * np.einsum("kij,kj->ki", couplings, sizes) / speeds)
+        return np.asarray(sizes.max(axis=0))
 
     def chart(self, theta: np.ndarray, x: np.ndarray, region: Region | None = None) -> Chart:
         face = self.structure.closure(np.asarray(self.family.face_of(x)))

@@ -28,6 +28,7 @@ from .._steady.generation_result import NextGeneration
 from .._steady.reproduction import (
     MESSAGES,
     Status,
+    gains,
     infected_states,
     next_generation,
     require_healthy,
@@ -40,7 +41,7 @@ from .._support.arrays import Count, Floats, Scalar, State, Theta
 from .._support.errors import InputError, NumericalError
 from .._support.files import PathLike, write_json
 from .._support.tables import show, table
-from .._support.tracing import concrete, is_traced, nan_unless, on_host, raise_on_failure
+from .._support.tracing import concrete, is_traced, nan_unless, on_host, raise_on_failure, without_derivative
 from .collocation import converge
 from .follow import polish
 from .generations import Generations, generations_along
@@ -54,6 +55,8 @@ from .sighting import Outcome
 _MESSAGES = {
     **MESSAGES,
     Status.NO_EQUILIBRIUM: "Newton's method found no disease-free orbit near this state. Pass another as state=.",
+    Status.NO_DECAY: MESSAGES[Status.NO_DECAY]
+    + " Births that come as events cannot be named, and count against decay.",
     Status.UNRESOLVED: "The seasons change too sharply for R0's mesh. Pass the orbit from ej.limit_cycle as state=.",
 }
 # The steps for which a disease-free population is simulated, if no stable orbit lies near its average.
@@ -145,7 +148,11 @@ def _seasonal_number(
     else:
         number, status = _plain(varied, order, program, is_orbit, guess)
     raise_on_failure(number, status, _MESSAGES)
-    texts = dict(terms_in_words(family, terms, family.names(sick)))
+    (system, orbit), names = without_derivative(guess), family.names(sick)
+    if not is_traced(system, orbit):
+        x, ts = system.chart.state(family, orbit.u[-1, -1]), np.exp(orbit.log_period) * orbit.phases.ravel()
+        terms = list(gains(varied, terms, names, x, ts))
+    texts = dict(terms_in_words(family, terms, names))
     return SeasonalNumber(number, texts, notes + varied.structure.notes)
 
 

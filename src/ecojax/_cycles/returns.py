@@ -61,4 +61,7 @@ def judge_returns(
     dies = log & (drift < 0) & ~steady & (gaps[best] * spread * ts[best] < _CLEAR_DECLINE * drift**2)
     # The rates also repeat if it is rare only in that phase, so its peaks must fall too.
     dies &= (high[1] - high[0] < 0.5 * drift) & (ts[best] < _LONGEST_PERIOD * duration)
-    return (gaps[best] < _CLOSED) & jnp.all(steady | dies), ~dies, period, gaps[best]
+    # A run that flies off makes the range of its rates so large that any early return seems to close.
+    keeps_returning = (jnp.asarray(count, float) + 2) * ts[best] > duration
+    closes_up = (gaps[best] < _CLOSED) & jnp.all(steady | dies) & (keeps_returning | is_backward)
+    return closes_up, ~dies, period, gaps[best]

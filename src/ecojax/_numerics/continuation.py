@@ -57,7 +57,8 @@ class End(NamedTuple):
 class Sample(Generic[Data]):
     """A point of the curve. `frame` is whatever gives z its meaning, such as a mesh; `data` is the problem's own.
 
-    It `is_corner` if the tangent jumps just before it. `bend` is the tangent's rate of change on the way there.
+    It `is_corner` if the tangent jumps just before it. `bend` and `trend` are the rates at which the tangent and the
+    margins have changed on the way there.
     """
 
     z: np.ndarray
@@ -68,6 +69,7 @@ class Sample(Generic[Data]):
     s: float = 0.0
     is_corner: bool = False
     bend: np.ndarray | None = None
+    trend: np.ndarray | None = None
 
 
 class Problem:
@@ -245,6 +247,7 @@ def trace(problem: Problem, start: Sample, watcher: Watcher = lambda path: None)
         sample.s = origin.s + float((sample.z - origin.z) @ origin.tangent)
         if problem.extrapolates and not sample.is_corner:
             sample.bend = (sample.tangent - origin.tangent) / (sample.s - origin.s)
+            sample.trend = (sample.margins - origin.margins) / (sample.s - origin.s)
         path.origins.append(origin)
         path.samples.append(sample)
         if end := End(Stop.EDGE) if at_edge else _early_end(path) or watcher(path):

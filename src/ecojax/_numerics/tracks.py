@@ -63,7 +63,7 @@ def both_ways(problem: Problem, seed: Sample, watcher: Watcher = lambda path: No
 
 
 def _reversed(sample: Sample) -> Sample:
-    return replace(sample, tangent=-sample.tangent, s=0.0)
+    return replace(sample, tangent=-sample.tangent, s=0.0, trend=None)
 
 
 def events_of(paths: Sequence[Path], tolerance: float = 1e-7) -> list[Event]:

@@ -64,7 +64,7 @@ class Plane:
     def __init__(self, survey: Survey) -> None:
         from scipy import ndimage
 
-        self._axes = survey.varied.axes
+        self._axes, self._is_forced = survey.varied.axes, survey.varied.forcing is not None
         self.answers: list[Answer] = []
         walls = self._walls(survey)
         patches, count = ndimage.label(~walls)
@@ -132,7 +132,7 @@ class Plane:
     def _agreed(self, crossings: list[np.ndarray]) -> int | None:
         """The answer of a patch, given the codes along each line through it, unless they contradict each other.
 
-        A diagram can miss a cycle that only simulation finds, so an answer that includes all the others counts.
+        With forcing a diagram can miss a subharmonic, so there an answer that includes all the others counts.
         """
         counts = [np.bincount(codes) for codes in crossings]
         if not counts or any((own >= _CONTRADICTION).sum() > 1 for own in counts):
@@ -141,7 +141,8 @@ class Plane:
         fullest = max(codes, key=lambda code: len(self.answers[code].attractors))
         whole = self.answers[fullest].attractors
         others = [self.answers[code].attractors for code in codes - {fullest}]
-        return fullest if all(_lacks_only_cycles(own, whole) for own in others) else None
+        is_chain = self._is_forced and all(_lacks_only_cycles(own, whole) for own in others)
+        return fullest if is_chain or not others else None
 
 
 def _lacks_only_cycles(some: tuple[Attractor, ...], whole: tuple[Attractor, ...]) -> bool:

@@ -62,6 +62,7 @@ def portrait(
         for share in np.linspace(_FIRST_LINE, _LAST_LINE, 2 * effort + 1):
             for along in (0, 1):
                 survey.add_line(along, _coordinates(survey, (int(share * CELLS),) * 2))
+        survey.complete_lines()
         plane = _filled(survey, effort)
 
         bar.set_description("Checking by simulation")
@@ -127,7 +128,8 @@ def _notes(survey: Survey, search: Search, plane: Plane) -> list[str]:
     for text, cells in ((_BLANK, plane.blank), (_DISPUTED, plane.disputed)):
         places = [_values_at(survey, _coordinates(survey, cell)) for cell in cells[:_MOST_PLACES]]
         notes += [text.format(named(place, place.values(), 3)) for place in places]
-    return notes + survey.notes
+    of_curves = [note for curve in survey.curves for note in (*curve.notes, *curve._early_ends)]
+    return list(dict.fromkeys([*notes, *survey.notes, *of_curves]))
 
 
 def _without_numbers(note: str) -> str:

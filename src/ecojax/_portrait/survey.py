@@ -1,6 +1,6 @@
 """Finding the curves of a portrait: from diagrams along lines, and from the points where curves meet."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,8 +23,12 @@ from .._support.tables import named
 _MOST_CURVES = 150
 # In the coordinates a point lies on a curve within this distance, if the logarithms of their periods agree to the next.
 _ON_A_CURVE, _SAME_PERIOD = 0.01, 0.15
+# Two curves are compared at these shares of their rows.
+_COMPARED = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 # Two points of codimension two are one within this distance.
 _SAME_POINT = 1e-5
+# A line is simulated at these distances from a curve of cycles, in its coordinate.
+_BESIDE = np.array([-0.03, 0.03])
 # A Hopf curve passes through each of these.
 _ON_HOPF_CURVES = (Kind.BOGDANOV_TAKENS, Kind.ZERO_HOPF)
 
@@ -35,6 +39,17 @@ class Line(NamedTuple):
     along: int
     at: float
     diagram: Diagram
+
+
+class _Crossing(NamedTuple):
+    """The coordinate along a line at which a curve crosses it, and a state on the cycle there."""
+
+    q: float
+    x: np.ndarray
+
+
+def _subject(curve: Curve) -> tuple[Any, ...]:
+    return curve.kind, curve.invaders, curve.present
 
 
 class Survey:
@@ -64,6 +79,8 @@ class Survey:
         """Make a diagram through some coordinates, with a simulation from x there, and follow its new curves."""
         varied = self.varied.along(along, self.varied.theta_at(*qs))
         trials = [] if x is None else [Trial.long(float(qs[along]), x)]
+        for crossing in self._crossings(along, float(qs[1 - along])):
+            trials += [Trial.long(q, crossing.x) for q in np.clip(crossing.q + _BESIDE, 0, varied.axes[0].length)]
         found = diagram_of(varied, self._start, self._doublings, self._effort, self._tick, trials)
         self.lines.append(Line(along, float(qs[1 - along]), found))
         for point in sorted(found.points, key=lambda own: isinstance(own, CyclePoint)):
@@ -71,11 +88,29 @@ class Survey:
             if point.kind != Kind.SADDLE_NODE_ON_CYCLE:
                 self._follow(point, Kind(point.kind))
 
+    def complete_lines(self) -> None:
+        """Make those diagrams again that have missed a curve of cycles, now with simulations from that."""
+        for line in [own for own in self.lines if self._has_missed(own)]:
+            self.lines = [own for own in self.lines if own is not line]
+            self.add_line(line.along, np.full(2, line.at))
+
+    def _has_missed(self, line: Line) -> bool:
+        places = np.array([self.place(p)[line.along] for p in line.diagram.points if isinstance(p, CyclePoint)])
+        return any(not (np.abs(places - own.q) < _BESIDE[1]).any() for own in self._crossings(line.along, line.at))
+
+    def _crossings(self, along: int, at: float) -> Iterator[_Crossing]:
+        """Where the curves of cycle points cross a line."""
+        for curve in self.curves:
+            qs, others = self.trail(curve).T[[along, 1 - along]]
+            for k in np.flatnonzero(np.diff(others > at)) if curve.periods is not None else ():
+                share = (at - others[k]) / (others[k + 1] - others[k])
+                yield _Crossing(float(qs[k] + share * (qs[k + 1] - qs[k])), curve.states[k + round(share)])
+
     def _follow(self, point: Point, kind: Kind) -> None:
         """Add the curve of a kind through a point, unless it is known, and the curves from the points on that."""
         invaders = point.invaders if len(point.parameters) == 1 else ()
         period = float(point.period) if isinstance(point, CyclePoint) else np.inf
-        if self._is_known(kind, invaders, point.present, self.place(point), period):
+        if self._holds(self.curves, (kind, invaders, point.present), self.place(point), period):
             return
         if len(self.curves) >= _MOST_CURVES:
             return self.note(f"The portrait stops at {_MOST_CURVES} curves.")
@@ -87,13 +122,9 @@ class Survey:
                 where = named(varied.names, values_of(point, varied.names))
                 self.note(f"A curve of {kind_in_words(kind)} points is missing, as at {where}. {error}")
             return
-        middle = len(curve.states) // 2
-        period = np.inf if curve.periods is None else curve.periods[middle]
-        if not middle or self._is_known(kind, invaders, curve.present, self.trail(curve)[middle], period):
+        if len(curve.states) < 2 or self._covers(self.curves, curve):
             return
-        self.curves.append(curve)
-        for note in (*curve.notes, *curve._early_ends):
-            self.note(note)
+        self.curves = [*(own for own in self.curves if not self._covers([curve], own)), curve]
         for own in curve.points:
             self._branch_out(own)
 
@@ -111,12 +142,15 @@ class Survey:
         """The coordinates along a curve."""
         return self.coordinates([curve.values[name] for name in self.varied.names])
 
-    def _is_known(
-        self, kind: Kind, invaders: tuple[str, ...], present: tuple[str, ...], place: np.ndarray, period: float
-    ) -> bool:
-        for curve in self.curves:
-            if (curve.kind, curve.invaders, curve.present) != (kind, invaders, present):
-                continue
+    def _covers(self, curves: Sequence[Curve], other: Curve) -> bool:
+        """Whether some curves run along all of another."""
+        trail, rows = self.trail(other), (_COMPARED * (len(other.states) - 1)).round().astype(int)
+        periods = np.full(len(trail), np.inf) if other.periods is None else other.periods
+        return all(self._holds(curves, _subject(other), trail[row], periods[row]) for row in rows)
+
+    def _holds(self, curves: Sequence[Curve], subject: tuple[Any, ...], place: np.ndarray, period: float) -> bool:
+        """Whether one of some curves with a `_subject` passes through a place."""
+        for curve in (own for own in curves if _subject(own) == subject):
             trail = self.trail(curve)
             chords = np.diff(trail, axis=0)
             along = np.clip(((place - trail[:-1]) * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)

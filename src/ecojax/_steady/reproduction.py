@@ -247,13 +247,20 @@ def _traced_at(
 
 
 def _in_words(varied: Varied, terms: Sequence[tuple[int, Node]], found: NextGeneration) -> tuple[tuple[str, str], ...]:
-    """The terms for each state as text. Where the numbers are known, those that are losses there are left out."""
-    family, theta, x = varied.family, concrete(varied.theta), concrete(found.state)
-    if theta is not None and x is not None and terms:
-        invaders = np.isin(family.states, found.infected) * 1.0
-        germ = germs_on_face(family, Program([term for _, term in terms]), theta, x, invaders)
-        terms = [pair for pair, coefficient in zip(terms, np.asarray(germ.coefficient)) if coefficient > 0]
-    return terms_in_words(family, terms, found.infected)
+    return terms_in_words(varied.family, gains(varied, terms, found.infected, found.state), found.infected)
+
+
+def gains(
+    varied: Varied, terms: Sequence[tuple[int, Node]], infected: Sequence[str], state: State, ts: Any = 0.0
+) -> Sequence[tuple[int, Node]]:
+    """Where the numbers are known, the terms without those that are losses at a state at all of some times."""
+    family, theta, x = varied.family, concrete(varied.theta), concrete(state)
+    if theta is None or x is None or not terms:
+        return terms
+    invaders = np.isin(family.states, infected) * 1.0
+    germ = germs_on_face(family, Program([term for _, term in terms]), theta, x, invaders, ts)
+    is_gain = (np.reshape(germ.coefficient, (-1, len(terms))) > 0).any(axis=0)
+    return [pair for pair, kept in zip(terms, np.asarray(is_gain)) if kept]
 
 
 def terms_in_words(

@@ -15,7 +15,7 @@ from .structure import structure_of
 from .varied import Varied
 
 # The times over which the rates are averaged, as shares of a season.
-_PHASES = (np.arange(12) + 0.37) / 12
+PHASES = (np.arange(12) + 0.37) / 12
 
 
 def averaged(varied: Varied) -> Varied:
@@ -30,7 +30,7 @@ def _average_of(family: Family, forcing: Forcing) -> Family:
     def rates(model: Model, _: Scalar, x: State) -> Floats:
         theta = jnp.append(family.pack(family.leaves_of(model)), jnp.zeros(family.n))
         period, driven = forcing.period(family, theta), model._driven
-        mean: Any = jax.vmap(lambda phase: family.rates(theta, x, period * phase))(_PHASES).mean(axis=0)
+        mean: Any = jax.vmap(lambda phase: family.rates(theta, x, period * phase))(PHASES).mean(axis=0)
         for number, own in enumerate(event_periods(family, theta)):
             mean += (driven._after_event(number, own, x) - x) / own
         return mean
