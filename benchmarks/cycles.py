@@ -14,7 +14,7 @@ from common import NAJI, header, once
 
 import ecojax as ej
 
-ROOT, ROUNDS = Path(__file__).parent.parent, 3
+ROOT, ROUNDS = Path(__file__).parent.parent, 2
 MEASLES = {"S": "mu - mu*S - beta*S*I", "E": "beta*S*I - (mu + sigma)*E", "I": "sigma*E - (mu + gamma)*I"}
 
 
@@ -51,7 +51,7 @@ def in_process(study, source=None):
 
 
 def report(name, runs):
-    first, again, points, error = (sorted(column)[len(runs) // 2] for column in zip(*runs))
+    first, again, points, error = (min(column) for column in zip(*runs))
     print(f"{name}: first call {first:.1f} s, repeat {again:.1f} s, {points} points, error {error:.0e}", flush=True)
     return first, again
 

@@ -151,9 +151,12 @@ def test_wrong_inputs_and_events(options, message):
 
 
 def test_verbs_that_cannot_handle_events_say_so():
-    for verb in (ej.equilibria, lambda m: ej.diagram(m, "r", (1, 2)), lambda m: ej.regimes(m, [1], {"r": [1]})):
-        with pytest.raises(ej.InputError, match="inputs or events"):
-            verb(PULSED)
+    with pytest.raises(ej.InputError, match="inputs or events"):
+        ej.equilibria(PULSED)
+    once = ej.from_equations({"N": "r*N"}, {"r": 1}, events=[{"at": 3, "set": {"N": "N/2"}}])
+    for verb in (lambda m: ej.diagram(m, "r", (1, 2)), lambda m: ej.regimes(m, [1], {"r": [1]})):
+        with pytest.raises(ej.InputError, match="Only periodic events"):
+            verb(once)
 
     class Outer(ej.Model):
         states = ("N",)

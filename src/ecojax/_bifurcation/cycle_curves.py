@@ -56,8 +56,8 @@ def curve_born_at(point: Point, varied: Varied, watcher: Watcher) -> Curve:
         if any(distance(varied, values_of(own, varied.names), place) < _SAME_POINT for own in found.points):
             return found
     raise NumericalError(
-        f"No curve of {kind_in_words(kind)} points could be started at this {POINT_WORDS[point.kind]} point. It may leave the "
-        "ranges at once, or the point may be degenerate."
+        f"No curve of {kind_in_words(kind)} points could be started at this {POINT_WORDS[point.kind]} point. "
+        "It may leave the ranges at once, or the point may be degenerate."
     )
 
 

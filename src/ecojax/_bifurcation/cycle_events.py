@@ -40,7 +40,7 @@ class Doubt(enum.Enum):
 
 
 class Finding(NamedTuple):
-    """A kind of point, its `direction` as a `Point`'s, the group that invades, and its coordinate if not the sample's."""
+    """A kind of point, its `direction`, the group that invades, and its coordinate if that is not the sample's."""
 
     kind: Kind
     direction: float = 0.0
@@ -93,7 +93,7 @@ def classify(track: Track[CycleProblem], event: Event) -> Finding | Doubt:
 
 
 def _place_of_crossing(track: Track[CycleProblem], event: Event) -> float:
-    """The coordinate of a crossing, interpolated from some way off. Close by, the mesh's error joins the two branches."""
+    """The coordinate of a crossing, interpolated from some way off. Close by, the mesh's error joins the branches."""
     q, index = float(event.sample.z[-1]), event.index
     clear = [s for side in _sides(track, event) for s in [own for own in side if abs(own.margins[index]) > _APART][:2]]
     margins = np.array([sample.margins[index] for sample in clear])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._cycles.guesses import from_trajectory
+from .._cycles.guesses import from_trajectory, prepare_guess
 from .._cycles.heteroclinic import DEEP, members_of_loops
 from .._cycles.orbit import Solved
 from .._cycles.seasons import Seasonal
@@ -17,6 +17,7 @@ from .._cycles.settle import engine_for, observe, settle, unseeded
 from .._cycles.sighting import Outcome, Sighting
 from .._integration.coordinates import Start, leave
 from .._models.delays import is_delayed
+from .._models.family import Family
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
 from .._steady.chart import chart_on
@@ -208,7 +209,23 @@ def _simulated(atlas: Ground, trial: Trial) -> Sighting | None:
         if (x := on_totals(atlas.search, theta, trial.x)) is None:
             return None
         period = atlas.varied.period_at(theta) or None
-        return settle(family, atlas.search.laws, theta, x, trial.steps, _CLOSE_ENOUGH, _TOLERANCE, period=period)
+        seen = settle(family, atlas.search.laws, theta, x, trial.steps, _CLOSE_ENOUGH, _TOLERANCE, period=period)
+    if seen.kind != Outcome.EQUILIBRIUM and seen.gap < _USABLE and not _is_full(family, seen):
+        # A cycle on a face is seldom known from a Hopf point, so its guess can compile meanwhile.
+        prepare_guess(family, theta, seen.start.plain if period else seen.start)
+    return seen
+
+
+def _is_full(family: Family, seen: Sighting) -> bool:
+    return bool((seen.persists | family.tallies).all())
+
+
+def probe(atlas: Ground, holes: Sequence[tuple[float, float]]) -> None:
+    """Note a quick simulation in each range that has none, if it keeps moving. That spares a slower one."""
+    for low, high in (atlas.axis.coordinate(np.array(hole)) for hole in holes):
+        if not any(low < q < high for q in atlas.runs):
+            trial = Trial(float(low + high) / 2, atlas.search.community() * atlas.structure.interior)
+            _has_noted_motion(atlas, trial, _simulated(atlas, trial))
 
 
 def guess_from(atlas: Ground, trial: Trial, seen: Sighting | None, known: Sequence[Track]) -> Solved | None:
@@ -217,10 +234,8 @@ def guess_from(atlas: Ground, trial: Trial, seen: Sighting | None, known: Sequen
         return None
     family, search, theta = atlas.family, atlas.search, atlas.varied.theta_at(trial.q)
     period, template = atlas.varied.period_at(theta), search.chart(theta, trial.x)._replace(region=None)
-    if _keeps_moving(seen) and not is_delayed(family):
-        x = np.asarray(leave(seen.start.y, seen.start.log))
-        atlas.runs.setdefault(trial.q, Run(Fate.MOVES, x, [x, x]))
-    elif trial.is_in_hole and not period and _approaches_loop(atlas, theta, seen):
+    is_moving = _has_noted_motion(atlas, trial, seen)
+    if trial.is_in_hole and not is_moving and not period and _approaches_loop(atlas, theta, seen):
         atlas.runs[trial.q] = Run(Fate.LOOPS, trial.x, [])
     is_flat = (seen.high - seen.low).max() < _FLAT * seen.start.scale[~family.tallies].min()
     if seen.kind == Outcome.FAILED or not period and (is_flat or seen.kind == Outcome.EQUILIBRIUM):
@@ -235,10 +250,15 @@ def guess_from(atlas: Ground, trial: Trial, seen: Sighting | None, known: Sequen
     return Solved(system._replace(chart=chart), orbit._replace(u=u))
 
 
-def _keeps_moving(seen: Sighting) -> bool:
-    """Whether a run still swings widely and often, with nobody on the way out."""
-    swing = np.max((seen.high - seen.low) / seen.start.scale)
-    return bool(seen.kind == Outcome.UNRESOLVED and seen.turns >= _MANY_TURNS and _WIDE < swing < -GONE)
+def _has_noted_motion(atlas: Ground, trial: Trial, seen: Sighting | None) -> bool:
+    """Keep a run among the atlas's if it still swings widely and often, with nobody on the way out."""
+    if seen is None or is_delayed(atlas.family) or seen.kind != Outcome.UNRESOLVED or seen.turns < _MANY_TURNS:
+        return False
+    if not _WIDE < np.max((seen.high - seen.low) / seen.start.scale) < -GONE:
+        return False
+    x = np.asarray(leave(seen.start.y, seen.start.log))
+    atlas.runs.setdefault(trial.q, Run(Fate.MOVES, x, [x, x]))
+    return True
 
 
 def _approaches_loop(atlas: Ground, theta: np.ndarray, seen: Sighting) -> bool:

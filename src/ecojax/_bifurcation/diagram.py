@@ -23,7 +23,7 @@ from .._support.tables import show, table
 from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary, through_switches
 from .cycle_atlas import CycleAtlas
 from .cycle_problem import CycleEnd
-from .cycle_trials import Ground, Trial, prepare_trials
+from .cycle_trials import Ground, Trial, prepare_trials, probe
 from .intervals import Interval, collapse_notes, explained, stable_intervals
 from .seasonal import Seasons
 
@@ -234,7 +234,8 @@ def diagram_of(
     if doublings is not None:
         found = CycleAtlas(atlas, doublings, effort, tick)
         found.take_up(trials)
-        found.look_in([stretch[:2] for stretch in stable_intervals(atlas, found.followed) if not stretch.attractors])
+        found.look_in(_holes(atlas, found.followed))
+        probe(atlas, _holes(atlas, found.followed))
         orbits, points = found.followed, points + found.known.points
     tracks = [track for track in (*atlas.tracks, *atlas.vertical) if len(track.samples) > 1]
     branches, cycle_branches = tuple(map(branch_of, tracks)), tuple(map(cycle_branch_of, orbits))
@@ -254,6 +255,10 @@ def diagram_of(
         _is_forced=varied.forcing is not None,
         _scale=atlas.search.scale,
     )
+
+
+def _holes(atlas: Ground, orbits: Sequence[Track]) -> list[tuple[float, float]]:
+    return [stretch[:2] for stretch in stable_intervals(atlas, orbits) if not stretch.attractors]
 
 
 def _early_ends(track: Track, branch: Any) -> list[str]:

@@ -78,6 +78,12 @@ def from_trajectory(
     )
 
 
+def prepare_guess(family: Family, theta: Theta, start: Start) -> None:
+    """Begin to compile `from_trajectory`."""
+    engine = engine_for(family)
+    turn_sampler(engine).prepare(family, engine, theta, start, np.zeros(INTERVALS * DEGREE))
+
+
 def at_rest(family: Family, chart: Chart, theta: Theta, period: Scalar, x: State, count: int) -> Solved:
     """A state of a forced model as an orbit of one season."""
     xp = namespace(chart, period, x)
