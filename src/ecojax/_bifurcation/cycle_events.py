@@ -17,7 +17,7 @@ from .cycle_problem import CycleProblem, Measured
 # An event is located if its margin is this small.
 _LOCATED = 1e-4
 # The parameter's share of the tangent: moving, and able to turn.
-MOVING, _TURNING = 1e-4, 1e-8
+_MOVING, _TURNING = 1e-4, 1e-8
 # The parameter's coordinate has moved beyond doubt after this distance.
 _MOVED = 1e-6
 # Two branches are apart where a margin is this large. Their crossing is corrected by at most the next.
@@ -87,7 +87,7 @@ def classify(track: Track[CycleProblem], event: Event) -> Finding | Doubt:
         return Doubt.UNCLEAR
     if multipliers[index].imag or multipliers[index].real < 0:
         return Finding(Kind.TORUS if multipliers[index].imag else Kind.PERIOD_DOUBLING)
-    if max(abs(before.tangent[-1]), abs(after.tangent[-1])) <= (_TURNING if turns else MOVING):
+    if max(abs(before.tangent[-1]), abs(after.tangent[-1])) <= (_TURNING if turns else _MOVING):
         return Doubt.UNCLEAR
     return fold if turns else Finding(Kind.CYCLE_BRANCH, q=_place_of_crossing(track, event))
 
@@ -110,7 +110,7 @@ def _side_of_canard(track: Track[CycleProblem], event: Event) -> float:
     """
     bracket, q = (event.before, event.sample, event.after), event.sample.z[-1]
     is_planar = track.problem.dimension == 1 and event.sample.data.log_product is not None
-    if not is_planar or max(abs(sample.tangent[-1]) for sample in bracket) > MOVING:
+    if not is_planar or max(abs(sample.tangent[-1]) for sample in bracket) > _MOVING:
         return 0.0
     sides = [
         next((np.sign(s.z[-1] - q) for s in side if abs(s.z[-1] - q) > _MOVED), 0.0) for side in _sides(track, event)

@@ -14,7 +14,7 @@ from .._numerics.continuation import Sample
 from .._numerics.newton import Stopping, iterate
 from .._steady.kinds import Kind
 from .._steady.points import Point
-from .._support.arrays import State
+from .._support.arrays import Mask, Matrix, State
 from .cycle_problem import CycleProblem, Measured
 
 # As shares of its swing: a cycle is at an equilibrium within the first, and near one within the second.
@@ -113,6 +113,14 @@ def _time_near(problem: CycleProblem, sample: Sample[Measured], x: State, measur
     return float(np.mean(np.abs((xs - np.asarray(x)) / _swing(problem, measure.data)).max(axis=1) < _NEAR))
 
 
+def _towards_rest(x: State, rates: State, slopes: Matrix, inside: Mask, swing: np.ndarray) -> tuple[np.ndarray, float]:
+    """x after a Newton step with the slopes inside its face, and the step's size as a share of the swing."""
+    matrix, moved = slopes * swing[inside] / swing[inside, None], np.array(x)
+    change = np.linalg.lstsq(matrix, (rates / swing)[inside], rcond=_ZERO)[0]
+    moved[inside] -= change * swing[inside]
+    return moved, float(np.abs(change).max())
+
+
 def has_saddle(problem: CycleProblem, at: Sample[Measured]) -> bool:
     """Whether a cycle touches a saddle, or Newton's method finds an equilibrium near its slowest point."""
     if len(saddles_on(problem, at)):
@@ -125,10 +133,7 @@ def has_saddle(problem: CycleProblem, at: Sample[Measured]) -> bool:
 
     def step(x: np.ndarray) -> tuple[np.ndarray, float]:
         own, slopes = linear.apart(values_on_face(family, linear.program, system.theta, x))
-        matrix = slopes[inside][:, inside] * swing[inside] / swing[inside, None]
-        change, moved = np.linalg.lstsq(matrix, (own / swing)[inside], rcond=_ZERO)[0], x.copy()
-        moved[inside] -= change * swing[inside]
-        return moved, float(np.abs(change).max())
+        return _towards_rest(x, own, slopes[inside][:, inside], inside, swing)
 
     found, converged = iterate(step, slowest, Stopping(_NEWTON_STEPS))
     return bool(converged and np.abs((found - slowest) / swing).max() < _IN_SIGHT)
@@ -150,10 +155,9 @@ def saddles_on(problem: CycleProblem, at: Sample[Measured]) -> np.ndarray:
     for k in sorted(np.flatnonzero(usable), key=lambda k: speeds[k]):
         if any(np.abs((xs[k] - x) / swing).max() < _NEAR for x in found):
             continue
-        matrix, right = slopes[k] * swing[inside] / swing[inside, None], (rates[k] / swing)[inside]
-        step, growth = np.linalg.lstsq(matrix, right, rcond=_ZERO)[0], np.linalg.eigvals(matrix).real
+        rest, distance = _towards_rest(xs[k], rates[k], slopes[k], inside, swing)
+        growth = np.linalg.eigvals(slopes[k]).real
         growth = np.where(np.abs(growth) > _ZERO * np.abs(growth).max(), growth, 0.0)
-        if np.abs(step).max() < _AT_REST and (delays is not None or growth.min() < 0 < growth.max()):
-            found.append(np.array(xs[k]))
-            found[-1][inside] -= step * swing[inside]
+        if distance < _AT_REST and (delays is not None or growth.min() < 0 < growth.max()):
+            found.append(rest)
     return np.reshape(found, (-1, family.n))

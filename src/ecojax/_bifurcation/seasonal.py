@@ -90,8 +90,7 @@ class Seasons:
         self.points: list[Point] = []
         self.runs: dict[float, Run] = {}
         self.notes = self.search.notes(np.asarray(varied.theta))
-        last = len(_SEARCHED) - 1
-        places = self.axis.length * np.interp(np.linspace(0, last, last * effort + 1), range(last + 1), _SEARCHED)
+        places = self.axis.subdivided(_SEARCHED, effort)
         roots = self.search.roots(varied.theta_with(self.axis.value(places)[:, None]), effort)
         roots = sorted(roots, key=lambda root: (np.count_nonzero(root.x), root.case))
         self.averages = [(float(places[root.case]), root.x) for root in roots if root.isolated]

@@ -11,6 +11,7 @@ _KNEE_FROM_ZERO, _KNEE_AROUND_ZERO = 1e-3, 0.1
 _SHORTEST, _PER_E_FOLD = 6.0, 1.2
 # A coordinate this close to an end lies on it.
 _AT_THE_END = 1e-11
+# The rows of the table from which `spread` interpolates.
 _TABULATED = 4001
 
 
@@ -52,6 +53,11 @@ class Axis(NamedTuple):
         """The coordinates at some such places. Even shares serve both a linear and a logarithmic view."""
         qs = np.linspace(0, self.length, _TABULATED)
         return np.interp(shares, self.share(self.value(qs)), qs)
+
+    def subdivided(self, shares: np.ndarray, parts: int) -> np.ndarray:
+        """The coordinates at some shares of the length, with each gap between them cut into equal parts."""
+        gaps = len(shares) - 1
+        return self.length * np.interp(np.linspace(0, gaps, gaps * parts + 1), range(gaps + 1), shares)
 
     def exact_value(self, qs: np.ndarray) -> np.ndarray:
         """As `value`, with exactly the ends of the range at the ends of the coordinate."""

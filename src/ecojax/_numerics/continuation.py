@@ -188,8 +188,8 @@ class Path:
                 break
             # The secant through the last two samples tells how far the zero still is.
             fall = abs(fn(best)) - abs(fn(new))
-            done = fall >= 0 and abs(s - best.s) * min(abs(fn(new)), fall) <= tolerance * width * fall and fall > 0
-            done |= fall == 0 and abs(s - best.s) < tolerance * width
+            left = abs(s - best.s) * (min(abs(fn(new)) / fall, 1.0) if fall > 0 else 1.0)
+            done = fall >= 0 and left < tolerance * width
             best = new
             if done or fn(new) == 0 or abs(b.s - a.s) < tolerance * width:
                 break
@@ -205,11 +205,8 @@ class Path:
         gaps = np.abs(known - signature).max(axis=1)
         if gaps.min() < _SAME_SIGNATURE:
             return samples[int(np.argmin(gaps))]
-        chords, offsets = np.diff(known, axis=0), signature - known[:-1]
-        squares = (chords**2).sum(axis=1) + np.finfo(float).tiny
-        along = (offsets * chords).sum(axis=1) / squares
-        aside = np.linalg.norm(offsets - along[:, None] * chords, axis=1)
-        for k in np.flatnonzero((along >= 0) & (along <= 1) & (aside < _BULGE * np.sqrt(squares))):
+        chords, (along, aside) = np.diff(known, axis=0), projected(signature, known)
+        for k in np.flatnonzero((along >= 0) & (along <= 1) & (aside < _BULGE * np.linalg.norm(chords, axis=1))):
             found = self.solve(lambda x, k=k: (sign(x) - signature) @ chords[k], samples[k], samples[k + 1], 1e-5)  # type: ignore[misc]
             if np.abs(sign(found) - signature).max() < _SAME_SIGNATURE:
                 return found
@@ -324,6 +321,13 @@ def _advance(problem: Problem, origin: Sample, step: float) -> tuple[Sample | No
 def is_inside(problem: Problem, sample: Sample, slack: float = LIMIT_SLACK) -> bool:
     """Whether a sample lies within the problem's limits."""
     return all(low - slack <= sample.z[k] <= high + slack for k, (low, high) in problem.limits.items())
+
+
+def projected(point: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each side of a polygon: where along it a point lies, from 0 to 1 if beside it, and how far it is from it."""
+    chords, offsets = np.diff(corners, axis=0), point - corners[:-1]
+    along = (offsets * chords).sum(axis=1) / ((chords**2).sum(axis=1) + np.finfo(float).tiny)
+    return along, np.linalg.norm(offsets - np.clip(along, 0, 1)[:, None] * chords, axis=1)
 
 
 def passes(point: np.ndarray, a: np.ndarray, b: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ from .._bifurcation.cycle_trials import Trial
 from .._bifurcation.diagram import Diagram, diagram_of
 from .._cycles.points import CyclePoint
 from .._models.family import flatten
+from .._numerics.continuation import projected
 from .._steady.kinds import Kind
 from .._steady.points import Point
 from .._structure.varied import Varied
@@ -151,10 +152,8 @@ class Survey:
     def _holds(self, curves: Sequence[Curve], subject: tuple[Any, ...], place: np.ndarray, period: float) -> bool:
         """Whether one of some curves with a `_subject` passes through a place."""
         for curve in (own for own in curves if _subject(own) == subject):
-            trail = self.trail(curve)
-            chords = np.diff(trail, axis=0)
-            along = np.clip(((place - trail[:-1]) * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
-            is_near = np.linalg.norm(trail[:-1] + along[:, None] * chords - place, axis=1) < _ON_A_CURVE
+            along, distances = projected(place, self.trail(curve))
+            along, is_near = np.clip(along, 0, 1), distances < _ON_A_CURVE
             if curve.periods is not None and np.isfinite([period, *curve.periods]).all():
                 logs = np.log(curve.periods)
                 is_near &= np.abs(logs[:-1] + along * np.diff(logs) - np.log(period)) < _SAME_PERIOD

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._models.delays import is_delayed
 from .._models.regions import Region, region_at
-from .._numerics.continuation import Path, Sample, Stop, correct, is_inside, passes
+from .._numerics.continuation import Path, Sample, Stop, correct, is_inside, passes, projected
 from .._numerics.tracks import Track, both_ways, events_of
 from .._structure.varied import Varied, require_totals
 from .._support.tables import show
@@ -70,8 +70,7 @@ class Atlas:
         self._seeds: deque[tuple[SteadyProblem, Sample]] = deque()
         self._rejected: list[Track[SteadyProblem]] = []
 
-        last = len(_SEARCHED) - 1
-        places = self.axis.length * np.interp(np.linspace(0, last, last * effort + 1), range(last + 1), _SEARCHED)
+        places = self.axis.subdivided(_SEARCHED, effort)
         own = float(varied.theta[varied.places[0]])
         if start is not None and self.axis.low <= own <= self.axis.high:
             places = np.append(places, self.axis.coordinate(own))
@@ -263,10 +262,7 @@ class Atlas:
 
 def _lies_on(track: Track[SteadyProblem], z: np.ndarray) -> bool:
     points = np.array([sample.z for sample in track.samples])
-    chords = np.diff(points, axis=0)
-    lengths = (chords**2).sum(axis=1) + np.finfo(float).tiny
-    along = np.clip(((z - points[:-1]) * chords).sum(axis=1) / lengths, 0, 1)
-    distance = np.linalg.norm(points[:-1] + along[:, None] * chords - z, axis=1)
+    chords, distance = np.diff(points, axis=0), projected(z, points)[1]
     if distance.min(initial=1) < _ON_TRACK / 10 or np.abs(points - z).max(axis=1).min() < _ON_TRACK:
         return True
     for k in np.argsort(distance)[:3]:
