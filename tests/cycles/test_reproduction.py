@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from scipy.special import i0e
+from scipy.special import i0, i0e
 from support import close, cycling
 
 import ecojax as ej
@@ -61,6 +61,17 @@ def test_the_hosts_follow_their_own_orbit():
 
     close(jax.value_and_grad(number)(0.8), [2.4, 0.5], 1e-9)
     close(jax.vmap(lambda a: number(a, state=[1, 0]))(np.array([0, 0.4])), [2, 2.2], 1e-9)
+
+
+@slow
+def test_hosts_of_neutral_size_follow_the_orbit_of_the_initial_population():
+    # N = 1000 exp(a mu sin(2 pi t) / 2 pi), whose mean is 1000 times the Bessel function I0(a mu / 2 pi).
+    births = "mu*(1 + a*cos(2*pi*t))*(S + I + R)"
+    equations = {"S": f"{births} - mu*S - b*S*I", "I": "b*S*I - (g + mu)*I", "R": "g*I - mu*R"}
+    model = ej.from_equations(equations, {"mu": 2, "a": 0.9, "b": 0.03, "g": 10}, initial=[900, 10, 90])
+    close(ej.reproduction_number(model, "I", forcing_period=1), 2.5 * i0(0.9 / np.pi), 1e-7)
+    with pytest.raises(ej.InputError, match="no derivative"):
+        jax.grad(lambda b: ej.reproduction_number(model.replace(b=b), "I", forcing_period=1))(0.03)
 
 
 @slow

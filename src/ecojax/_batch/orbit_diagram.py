@@ -18,7 +18,7 @@ from .._models.family import flatten
 from .._models.forcing import Forcing
 from .._models.names import resolve
 from .._models.switching import all_changes
-from .._structure.varied import for_seasons, vary
+from .._structure.varied import for_seasons
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.errors import whole_number
 from .._support.tables import ends, table
@@ -97,7 +97,8 @@ def orbit_diagram(
     known = floats("values", values)
     known = known[np.isfinite(known)]
     ranges = {parameter: (float(known.min()), float(known.max()))} if known.size else {}
-    forcing, family = for_seasons(model, "orbit_diagram", ranges, forcing_period).forcing, vary(model).family
+    varied = for_seasons(model, "orbit_diagram", ranges, forcing_period)
+    forcing, family = varied.forcing, varied.family
     refuse_delays(family, "orbit_diagram")
     name, state = (
         family.locate(parameter)[0],

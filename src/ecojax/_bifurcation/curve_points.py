@@ -96,6 +96,9 @@ def _classify(problem: CurveProblem, event: Event) -> Candidate | None:
     is_conjugate = 0 <= index < len(others) and others[index].imag < -_NO_FREQUENCY * chart.rate
     if problem.system is System.CROSS or kappa < -_NO_FREQUENCY * sample.frame.size or is_conjugate:
         return None
+    if event.index == 0 and problem.is_hopf and kappa < (_NO_FREQUENCY * sample.frame.speed) ** 2:
+        # At a Bogdanov-Takens point l1 is rounding error divided by a frequency of zero.
+        return None
     if event.index == 0:
         kind, both = Kind.BAUTIN if problem.is_hopf else Kind.CUSP, [own]
     elif event.index == 1:

@@ -27,7 +27,8 @@ from .cycle_loops import Loop, loop_ahead
 from .cycle_problem import CycleEnd, CycleProblem
 from .cycle_register import ARRIVED, SAME_END, Register
 from .cycle_seeds import halved, seed_at_doubling, seed_at_hopf, seed_at_invasion, seed_near, seeds_at_crossing
-from .cycle_trials import Ground, Trial, first_trials, guess_from, simulations, trials_beside, trials_in_holes
+from .cycle_sightings import guess_from, simulations
+from .cycle_trials import Ground, Trial, first_trials, trials_beside, trials_in_holes
 from .seasonal import Seasons
 
 _MOST_BRANCHES = 40
@@ -81,7 +82,7 @@ class CycleAtlas:
             waiting = deque(partial(self._from_trial, *pair) for pair in zip(trials, sightings))
             while self._pending or waiting:
                 if len(self.known.tracks) >= _MOST_BRANCHES:
-                    return self.atlas.note(f"The diagram stops at {_MOST_BRANCHES} branches of cycles.")
+                    return self.atlas.notes.add(f"The diagram stops at {_MOST_BRANCHES} branches of cycles.")
                 (self._pending or waiting).popleft()()
 
     def _from_trial(self, trial: Trial, sighting: Future[Sighting | None]) -> None:
@@ -95,7 +96,7 @@ class CycleAtlas:
             return
         problem, seed = seed_at_hopf(self.varied, point)
         if seed is None or (not point.direction and abs(seed.tangent[-1]) < _VERTICAL_FAMILY):
-            return self.atlas.note(
+            return self.atlas.notes.add(
                 f"No branch of isolated cycles could be started at the Hopf point at {_where(point)}."
             )
         self._add(problem, [trace(problem, seed, self._watch)], point)
@@ -106,16 +107,16 @@ class CycleAtlas:
             return
         if self.known.depth(parent) >= self.doublings:
             times = 2**self.doublings
-            return self.atlas.note(
+            return self.atlas.notes.add(
                 f"Doubled cycles are followed to {times} times the period. Raise doublings for more."
             )
         if stretch_before(track, event) < _VISIBLE * parent.axis.length / _FEIGENBAUM**self.doublings:
-            return self.atlas.note(
+            return self.atlas.notes.add(
                 "Some doublings in very narrow windows are not followed. Narrow the range for those."
             )
         problem, seed = seed_at_doubling(parent, at)
         if seed is None:
-            return self.atlas.note(f"The doubled cycle could not be started at {_where(point)}.")
+            return self.atlas.notes.add(f"The doubled cycle could not be started at {_where(point)}.")
         self.known.parents[problem] = parent
         self._add(problem, [trace(problem, seed, self._watch)], point)
 
@@ -124,7 +125,7 @@ class CycleAtlas:
             return
         for problem, seed in seeds_at_crossing(parent, event):
             if seed is None:
-                self.atlas.note(f"The branch of cycles that crosses at {_where(point)} could not be started.")
+                self.atlas.notes.add(f"The branch of cycles that crosses at {_where(point)} could not be started.")
             elif not self.known.holder(problem, seed):
                 self._add(problem, [trace(problem, seed, self._watch)], point)
 
@@ -133,7 +134,9 @@ class CycleAtlas:
             return
         problem, seed = seed_at_invasion(parent, at, group, self.atlas.search.scale)
         if seed is None:
-            return self.atlas.note(f"The cycle with {listing(point.invaders)} could not be started at {_where(point)}.")
+            return self.atlas.notes.add(
+                f"The cycle with {listing(point.invaders)} could not be started at {_where(point)}."
+            )
         self._add(problem, both_ways(problem, seed, self._watch))
 
     def _from_orbit(self, guess: Solved, q: float, stable_only: bool = False) -> Track | None:
@@ -163,11 +166,13 @@ class CycleAtlas:
     def _add(self, problem: CycleProblem, paths: list[Path], origin: Any = None) -> Any:
         if not follows_the_rates(self.family, problem.solved(problem.sharpened(paths[0].samples[0]))):
             who = self.family.in_words(problem.chart.present)
-            return self.atlas.note(f"A branch of cycles of {who} is left out: the model's own rates disagree with it.")
+            return self.atlas.notes.add(
+                f"A branch of cycles of {who} is left out: the model's own rates disagree with it."
+            )
         if not all(self.known.keeps_to_itself(problem, path) for path in paths):
             if origin is None and not self.known.holder(problem, seed := paths[0].samples[0]):
                 where = f"{self.name} = {show(problem.axis.value(seed.z[-1]))}"
-                self.atlas.note(f"The cycle at {where} is left out: its branch could not be told from another.")
+                self.atlas.notes.add(f"The cycle at {where} is left out: its branch could not be told from another.")
             return None
         track = Track(problem, paths, origin=origin)
         self.known.tracks.append(track)
@@ -196,7 +201,7 @@ class CycleAtlas:
             return
         if isinstance(finding, Doubt):
             where = f"{self.name} = {show(problem.axis.value(at.z[-1]))}"
-            self.atlas.note(f"A cycle changes stability near {where}, too sharply to say how.")
+            self.atlas.notes.add(f"A cycle changes stability near {where}, too sharply to say how.")
             return track.marks.append((at, None))
         point = self._point(problem, at, finding)
         if not any(point is other for _, other in track.marks):

@@ -43,6 +43,8 @@ _SHORT_STEP, _FINE_ERROR, _WORSENING = 0.02, 1e-6, 5.0
 # Steps shrink to this length where a multiplier that is within the next of 1 seems to turn back from it.
 _AT_A_FORK, _NEAR_ONE = 3e-3, 0.3
 _LONGEST_STEP = 0.6
+# The margin of a multiplier of about 40.
+_MODERATE = 2.0
 # By how much z may jump when the time of a pulse passes a node.
 _AT_A_PULSE = 0.3
 
@@ -201,6 +203,11 @@ class CycleProblem(Problem):
         sample.data = Measured(
             orbit, pieces, multipliers, log_product, rates, error, low, high, asymmetry, shares, signature
         )
+
+    def straightened(self, sample: Sample[Measured], index: int) -> float:
+        """A moderate multiplier is nearly linear along a branch, and its logarithm is not."""
+        margin = float(sample.margins[index])
+        return float(np.expm1(np.sinh(min(margin, _MODERATE)))) if index < len(sample.data.multipliers) else margin
 
     def _asymmetry(self, sample: Sample, orbit: Orbit, pieces: Pieces) -> float:
         if self.is_forced and round(np.exp(sample.z[-2])) % 2:

@@ -30,6 +30,7 @@ class Register:
         self.tracks: list[Track[CycleProblem]] = []
         self.points: list[CyclePoint] = []
         self.parents: dict[CycleProblem, CycleProblem] = {}  # the branch from which each has doubled
+        self._values: list[float] = []  # of the points, which are slow to give theirs
         self._reached: list[Point] = []
 
     def claims(self, point: Point) -> bool:
@@ -68,15 +69,12 @@ class Register:
 
     def listed(self, new: CyclePoint, unit: float) -> CyclePoint:
         """A point as it is listed, from now on if it was not. `unit` is the parameter's rate in its coordinate."""
-        is_long = new.kind in (*LOOPS, Kind.SADDLE_NODE_ON_CYCLE)
-        for known in self.points:
-            same_kind = (known.kind, known.invaders, known.present) == (new.kind, new.invaders, new.present)
-            same_value = np.abs(known.value - new.value) < (SAME_END if is_long else _SAME_POINT) * unit
-            same_period = is_long or np.abs(known.period / new.period - 1) < _SAME_PERIOD
-            same_peaks = np.allclose(known.cycle.maximum, new.cycle.maximum, rtol=_SIMILAR_PEAKS, atol=0)
-            if same_kind and same_value and same_period and same_peaks:
+        value = float(new.value)
+        for known, own in zip(self.points, self._values):
+            if _is_same(known, new, abs(own - value) / unit):
                 return known
         self.points.append(new)
+        self._values.append(value)
         return new
 
     def arrives(self, track: Track, last: Sample, points: Sequence[Any], laps: int = 1, reach: float = ARRIVED) -> bool:
@@ -98,6 +96,17 @@ class Register:
         if has_arrived := self.arrives(track, last, _doublings(parent), 2, reach):
             self.parents[track.problem] = parent.problem
         return has_arrived
+
+
+def _is_same(known: CyclePoint, new: CyclePoint, distance: float) -> bool:
+    """Whether two points are one, given their distance in the parameter's coordinate."""
+    is_long = new.kind in (*LOOPS, Kind.SADDLE_NODE_ON_CYCLE)
+    if not distance < (SAME_END if is_long else _SAME_POINT):
+        return False
+    same_kind = (known.kind, known.invaders, known.present) == (new.kind, new.invaders, new.present)
+    same_period = is_long or np.abs(known.period / new.period - 1) < _SAME_PERIOD
+    same_peaks = np.allclose(known.cycle.maximum, new.cycle.maximum, rtol=_SIMILAR_PEAKS, atol=0)
+    return bool(same_kind and same_period and same_peaks)
 
 
 def _doublings(track: Track) -> list[CyclePoint]:

@@ -23,7 +23,8 @@ from .._support.tables import show, table
 from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary, through_switches
 from .cycle_atlas import CycleAtlas
 from .cycle_problem import CycleEnd
-from .cycle_trials import Ground, Trial, prepare_trials, probe
+from .cycle_sightings import prepare_trials, probe
+from .cycle_trials import Ground, Trial
 from .intervals import Interval, collapse_notes, explained, stable_intervals
 from .seasonal import Seasons
 

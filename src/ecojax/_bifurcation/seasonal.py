@@ -21,6 +21,7 @@ from .._steady.search import Search
 from .._steady.sift import Root
 from .._structure.average import PHASES, averaged
 from .._structure.varied import Varied, require_totals
+from .._support.notes import Notes
 
 # The intervals of a first mesh.
 _INTERVALS = 16
@@ -89,18 +90,13 @@ class Seasons:
         self.vertical: list[Track] = []
         self.points: list[Point] = []
         self.runs: dict[float, Run] = {}
-        self.notes = self.search.notes(np.asarray(varied.theta))
+        self.notes = Notes(self.search.notes(np.asarray(varied.theta)))
         places = self.axis.subdivided(_SEARCHED, effort)
         roots = self.search.roots(varied.theta_with(self.axis.value(places)[:, None]), effort)
         roots = sorted(roots, key=lambda root: (np.count_nonzero(root.x), root.case))
         self.averages = [(float(places[root.case]), root.x) for root in roots if root.isolated]
         for face in {self.family.in_words(root.chart.present) for root in roots if not root.isolated}:
-            self.note(f"The orbits of {face} may form a continuum, which is not followed.")
-
-    def note(self, text: str) -> None:
-        """Add a remark for the user, once."""
-        if text not in self.notes:
-            self.notes.append(text)
+            self.notes.add(f"The orbits of {face} may form a continuum, which is not followed.")
 
     def guesses(self) -> Iterator[tuple[Solved, float]]:
         """Each equilibrium of the average as an orbit of one season, and its coordinate."""

@@ -75,8 +75,11 @@ class Pieces(NamedTuple):
         """In NumPy, the values at some places in [0, 1]."""
         k = np.maximum(np.searchsorted(self.starts, where) - 1, 0)
         s = np.clip(2 * (where - self.starts[k]) / (self.widths[k] + np.finfo(float).tiny) - 1, -1, 1)
-        powers = np.vander(s.ravel(), DEGREE + 1, increasing=True).reshape(*s.shape, -1)
-        return np.einsum("...p,...pn->...n", powers, (FIT @ self.u)[k])
+        # With the places last, each step of Horner's rule is one long loop.
+        *lower, values = (FIT @ self.u).transpose(1, 2, 0).take(k, axis=2)
+        for coefficient in lower[::-1]:
+            values = values * s + coefficient
+        return np.moveaxis(values, 0, -1)
 
     def shares_needed(self, widths: Vector, target: float) -> np.ndarray:
         """In NumPy, `shares_needed` for each interval of the mesh from which the pieces were cut."""

@@ -4,6 +4,7 @@ With forcing it is that of Bacaër and of Wang and Zhao: the number by which the
 that z' = (F(t) / R0 - V(t)) z neither grows nor shrinks over a period of the disease-free orbit.
 """
 
+import enum
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.kernels import compiled
-from .._graph.nodes import Node
 from .._graph.program import Program
 from .._models import algebra
 from .._models.base import Model, check_model, starting_state
@@ -22,19 +22,10 @@ from .._models.family import Family
 from .._models.forcing import Forcing, forcing_for, repeats
 from .._models.hybrid import is_hybrid
 from .._steady.chart import Chart, chart_at
-from .._steady.disease_free import ARBITRARY, NO_HOSTS, RUNNING_DOWN, disease_free, healthy_face
-from .._steady.generation_matrices import matrices_program
+from .._steady.disease_free import ARBITRARY, NO_HOSTS, RUNNING_DOWN, before_infection, disease_free, healthy_face
 from .._steady.generation_result import NextGeneration
-from .._steady.reproduction import (
-    MESSAGES,
-    Status,
-    gains,
-    infected_states,
-    next_generation,
-    require_healthy,
-    terms_for,
-    terms_in_words,
-)
+from .._steady.infection import Infection, gains, infection_of, terms_in_words
+from .._steady.reproduction import MESSAGES, Status, next_generation, require_healthy, require_one_state
 from .._structure.average import averaged
 from .._structure.varied import Varied, vary
 from .._support.arrays import Count, Floats, Scalar, State, Theta
@@ -64,6 +55,17 @@ _MESSAGES = {
 _STEPS, _ASIDE = 100_000.0, 1.01
 # A plain call of a population that is held at one state has this many intervals.
 _FINE_MESH = 512
+# A neutral population returns to within this in its logarithms, and has a multiplier that is within the next of 1.
+_RETURNS, _NEUTRAL = 1e-7, 1e-5
+_OWN_SIZE = "Births and deaths balance over a season at any size, so this is the orbit of the initial population."
+
+
+class _Hosts(enum.Enum):
+    """What the population without infection does."""
+
+    HELD = enum.auto()  # it is held at one state
+    ATTRACTED = enum.auto()  # it follows an isolated orbit
+    NEUTRAL = enum.auto()  # it follows one orbit of a continuum, which Newton's method cannot solve for
 
 
 class SeasonalNumber(NamedTuple):
@@ -123,30 +125,23 @@ def _seasonal_number(
     varied = vary(model)
     family, theta = varied.family, varied.theta
     varied = replace(varied, forcing=forcing_for(family, theta[None], forcing_period, "reproduction_number"))
-    order = infected_states(varied, infected)
-    sick = np.isin(np.arange(family.n), order)
-    if state is not None and at is not None:
-        raise InputError(
-            "Pass either state=, a guess for the disease-free orbit, or at=, a state that is taken as it is."
-        )
-    if concrete(theta) is not None:
-        healthy_face(varied.structure, sick)
-    terms = terms_for(varied, sick, new_infections)
-    program = matrices_program(family, order, terms)
+    require_one_state(state, at)
+    infection = infection_of(varied, infected, new_infections)
+    order, sick, terms, program = infection
     notes: list[str] = []
     if at is not None:
-        guess, is_orbit = _constant(varied, starting_state(model, at, "at")), False
+        guess, hosts = _constant(varied, starting_state(model, at, "at")), _Hosts.HELD
     elif isinstance(state, LimitCycle):
-        guess, is_orbit = on_host(state._solved), True
+        guess, hosts = on_host(state._solved), _Hosts.ATTRACTED
     elif state is not None:
-        guess, is_orbit = _constant(varied, starting_state(model, state, "state")), True
+        guess, hosts = _constant(varied, starting_state(model, state, "state")), _Hosts.ATTRACTED
     else:
-        guess, is_orbit, notes = _by_default(varied, order, terms, program)
+        guess, hosts, notes = _by_default(varied, infection)
     require_healthy(family, guess.system.chart, sick, "state" if at is None else "at")
     if is_traced(theta, guess):
-        number, status = _traced(family, order, program, varied.forcing, is_orbit, theta, guess)
+        number, status = _traced(family, order, program, varied.forcing, hosts is _Hosts.ATTRACTED, theta, guess)
     else:
-        number, status = _plain(varied, order, program, is_orbit, guess)
+        number, status = _plain(varied, order, program, hosts, guess)
     raise_on_failure(number, status, _MESSAGES)
     (system, orbit), names = without_derivative(guess), family.names(sick)
     if not is_traced(system, orbit):
@@ -167,27 +162,52 @@ def _constant(varied: Varied, x: State, chart: Chart | None = None) -> Solved:
     return at_rest(varied.family, chart, varied.theta, period, x, INTERVALS)
 
 
-def _by_default(
-    varied: Varied, order: tuple[int, ...], terms: Sequence[tuple[int, Node]], program: Program
-) -> tuple[Solved, bool, list[str]]:
-    """The disease-free orbit that the model itself singles out, whether it is one, and notes."""
-    family, sick = varied.family, np.isin(np.arange(varied.family.n), order)
+def _by_default(varied: Varied, infection: Infection) -> tuple[Solved, _Hosts, list[str]]:
+    """The disease-free population that the model itself singles out, what it does, and notes."""
     if (theta := concrete(varied.theta)) is None:
         raise InputError("Under jit, vmap or sweep, R0 needs state=, a guess for the disease-free orbit.")
     plain = replace(varied, theta=theta)
 
     def number_at(x: np.ndarray) -> float:
-        return float(_plain(plain, order, program, False, _constant(plain, x))[0])
+        return float(_plain(plain, infection.order, infection.program, _Hosts.HELD, _constant(plain, x))[0])
 
-    involved = np.array([any(term.states >> k & 1 for _, term in terms) for k in range(family.n)])
-    chart, x, notes = disease_free(averaged(varied), sick, involved, number_at)
-    if chart is None:
-        return _constant(varied, x), False, notes
-    known = jax.tree.map(concrete, chart)
-    system, orbit = _stable_orbit(plain, _constant(plain, np.asarray(x), known), ~sick)
+    try:
+        chart, x, notes = disease_free(averaged(varied), infection.sick, infection.involved, number_at)
+        if chart is None:
+            return _constant(varied, x), _Hosts.HELD, notes
+        guess = _constant(plain, np.asarray(x), jax.tree.map(concrete, chart))
+        system, orbit = _stable_orbit(plain, guess, ~infection.sick)
+    except (InputError, NumericalError):
+        if (neutral := _neutral_orbit(varied, infection.sick)) is None:
+            raise
+        return neutral, _Hosts.NEUTRAL, [_OWN_SIZE]
+    if NO_HOSTS in notes and (neutral := _neutral_orbit(varied, infection.sick)) is not None:
+        return neutral, _Hosts.NEUTRAL, [_OWN_SIZE]
     # The totals may be being differentiated.
     system = system._replace(chart=system.chart._replace(reference=chart.reference))
-    return Solved(system, orbit), True, notes
+    return Solved(system, orbit), _Hosts.ATTRACTED, notes
+
+
+def _neutral_orbit(varied: Varied, sick: np.ndarray) -> Solved | None:
+    """The orbit of the initial population with nobody infected, if that is one of a continuum."""
+    if varied.model.initial is None:
+        return None
+    family, structure, theta = varied.family, varied.structure, np.asarray(concrete(varied.theta))
+    x, period = np.asarray(before_infection(structure, sick, theta[family.first_initial :])), varied.period_at(theta)
+    with np.errstate(all="ignore"):
+        seen = settle(family, structure.laws, theta, x, _STEPS, period=period)
+        if seen.kind not in (Outcome.EQUILIBRIUM, Outcome.CYCLE) or not seen.gap < _RETURNS or not seen.persists.any():
+            return None
+        template, start = chart_at(structure, x).on(structure, np.asarray(seen.persists)), seen.start.plain
+        solved = from_trajectory(family, theta, start, seen.persists, seen.period, template, period, _FINE_MESH)
+        if not (np.abs(describe(family, solved).multipliers - 1) < _NEUTRAL).any():
+            return None
+    if is_traced(varied.theta):
+        raise InputError(
+            "Births and deaths balance over a season at any size, so R0 has no derivative: the least change in either "
+            "makes the population grow or die out. Write the model in fractions, or give it a carrying capacity."
+        )
+    return solved
 
 
 def _stable_orbit(varied: Varied, guess: Solved, healthy: np.ndarray) -> Solved:
@@ -213,19 +233,17 @@ def _stable_orbit(varied: Varied, guess: Solved, healthy: np.ndarray) -> Solved:
     )
 
 
-def _plain(
-    varied: Varied, order: tuple[int, ...], program: Program, is_orbit: bool, guess: Solved
-) -> tuple[Any, Count]:
+def _plain(varied: Varied, order: tuple[int, ...], program: Program, hosts: _Hosts, guess: Solved) -> tuple[Any, Count]:
     family = varied.family
     solved, ok = guess.with_numbers(varied.theta, varied.period_at(varied.theta)), True
     with np.errstate(all="ignore"):
-        if is_orbit:
+        if hosts is _Hosts.ATTRACTED:
             solved, ok = polish(family, solved)
-        elif not is_hybrid(family):
+        elif hosts is _Hosts.HELD and not is_hybrid(family):
             solved = solved._replace(orbit=remeshed(solved.orbit, _FINE_MESH, solved.orbit.widths))
         if not ok:
             return None, Status.NO_EQUILIBRIUM
-        number, status = generations_along(family, order, program, solved, is_orbit).number()
+        number, status = generations_along(family, order, program, solved, hosts is not _Hosts.HELD).number()
     return jax.device_put(number), status
 
 

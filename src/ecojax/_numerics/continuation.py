@@ -101,6 +101,10 @@ class Problem:
     def measure(self, sample: Sample) -> None:
         """Fill in the margins and data of a converged sample."""
 
+    def straightened(self, sample: Sample, index: int) -> float:
+        """A number with the sign of one margin that changes more evenly along the curve, for locating its zero."""
+        return float(sample.margins[index])
+
     def rebase(self, sample: Sample) -> Sample:
         """The same point in the frame that suits the next step."""
         return sample

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def find_events(path: Path, tolerance: float = 1e-7) -> list[Event]:
                     for e in events
                 ):
                     continue
-                sample = path.solve(lambda x, k=index: x.margins[k], a, b, tolerance)  # type: ignore[misc]
+                sample = path.solve(partial(path.problem.straightened, index=index), a, b, tolerance)
                 events.append(Event(index, sample, a, b))
         if len(events) == count:
             break

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._batch.regimes import KINDS, describe_regimes, regimes
-from .._bifurcation.cycle_trials import on_totals
+from .._bifurcation.cycle_sightings import on_totals
 from .._cycles.sighting import Outcome
 from .._models.names import initial_names
 from .._steady.search import Search

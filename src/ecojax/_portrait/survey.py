@@ -19,6 +19,7 @@ from .._steady.kinds import Kind
 from .._steady.points import Point
 from .._structure.varied import Varied
 from .._support.errors import InputError, NumericalError
+from .._support.notes import Notes
 from .._support.tables import named
 
 _MOST_CURVES = 150
@@ -61,12 +62,7 @@ class Survey:
         self.lines: list[Line] = []
         self.curves: list[Curve] = []
         self.points: list[Point] = []
-        self.notes: list[str] = []
-
-    def note(self, text: str) -> None:
-        """Add a remark for the user, once."""
-        if text not in self.notes:
-            self.notes.append(text)
+        self.notes = Notes()
 
     def coordinates(self, values: Sequence[Any]) -> np.ndarray:
         """The coordinates of a pair of values, or a row for each entry of two arrays."""
@@ -114,14 +110,14 @@ class Survey:
         if self._holds(self.curves, (kind, invaders, point.present), self.place(point), period):
             return
         if len(self.curves) >= _MOST_CURVES:
-            return self.note(f"The portrait stops at {_MOST_CURVES} curves.")
+            return self.notes.add(f"The portrait stops at {_MOST_CURVES} curves.")
         varied = replace(self.varied, model=point.model, theta=flatten(point.model)[1])
         try:
             curve = curve_through(point, varied, self._tick, kind)
         except (InputError, NumericalError) as error:
             if not any(note.endswith(str(error)) for note in self.notes):
                 where = named(varied.names, values_of(point, varied.names))
-                self.note(f"A curve of {kind_in_words(kind)} points is missing, as at {where}. {error}")
+                self.notes.add(f"A curve of {kind_in_words(kind)} points is missing, as at {where}. {error}")
             return
         if len(curve.states) < 2 or self._covers(self.curves, curve):
             return

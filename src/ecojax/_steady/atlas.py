@@ -12,6 +12,7 @@ from .._models.regions import Region, region_at
 from .._numerics.continuation import Path, Sample, Stop, correct, is_inside, passes, projected
 from .._numerics.tracks import Track, both_ways, events_of
 from .._structure.varied import Varied, require_totals
+from .._support.notes import Notes
 from .._support.tables import show
 from .borders import BorderPoint, cut_at_border, entrances, mark_borders
 from .branch_problem import VERTICAL, SteadyProblem
@@ -63,8 +64,8 @@ class Atlas:
         self.tracks: list[Track[SteadyProblem]] = []
         self.vertical: list[Track[SteadyProblem]] = []
         self.runs: dict[float, Run] = {}
-        self.notes = self.search.notes(np.asarray(varied.theta))
-        self._thresholds = Thresholds(varied, kinds, self.note)
+        self.notes = Notes(self.search.notes(np.asarray(varied.theta)))
+        self._thresholds = Thresholds(varied, kinds, self.notes.add)
         self._kinds, self._borders = kinds, list[BorderPoint]()
         self._problems: dict[tuple[bytes, Any], SteadyProblem] = {}
         self._seeds: deque[tuple[SteadyProblem, Sample]] = deque()
@@ -80,11 +81,6 @@ class Atlas:
     def points(self) -> list[Point]:
         """The special points of the kinds that are wanted."""
         return [*self._thresholds.points, *(p for p in self._borders if p.is_listed and p.kind in self._kinds)]
-
-    def note(self, text: str) -> None:
-        """Add a remark for the user, once."""
-        if text not in self.notes:
-            self.notes.append(text)
 
     def audit(self) -> None:
         """Search harder, and simulate, wherever nothing stable is known or the indices do not add up."""
@@ -128,7 +124,9 @@ class Atlas:
             if root.isolated:
                 self._queue(root.x, places[root.case], root.chart.region)
             elif sum(not r.isolated and (r.chart.present == face).all() for r in roots) > 1:
-                self.note(f"The equilibria of {self.family.in_words(face)} form a continuum, which is not followed.")
+                self.notes.add(
+                    f"The equilibria of {self.family.in_words(face)} form a continuum, which is not followed."
+                )
             while self._seeds:
                 self._grow(*self._seeds.popleft())
         self._borders = mark_borders(self.tracks)
@@ -167,7 +165,7 @@ class Atlas:
         if self._is_known(problem, seed.z):
             return
         if len(self.tracks) >= _MOST_BRANCHES:
-            return self.note(f"The diagram stops at {_MOST_BRANCHES} branches.")
+            return self.notes.add(f"The diagram stops at {_MOST_BRANCHES} branches.")
         track = Track(problem, both_ways(problem, seed))
         if problem.chart.region is not None and not self._keep_to_region(track):
             return
@@ -175,13 +173,17 @@ class Atlas:
         where = f"{self.varied.names[0]} = {show(self.axis.value(seed.z[-1]))}"
         if not all_rest(self.family, problem.chart, self._thetas(zs[:, -1]), problem.state(zs)):
             self._rejected.append(track)
-            return self.note(f"A branch of {who} through {where} is left out: the model's own rates disagree with it.")
+            return self.notes.add(
+                f"A branch of {who} through {where} is left out: the model's own rates disagree with it."
+            )
         for path in track.paths:
             self._conclude(problem, path)
         moves = (np.ptp(problem.state(zs), axis=0) > _VISIBLE * problem.chart.scale).any()
         if moves and np.ptp(zs[:, -1]) < VERTICAL:
             self.vertical.append(track)
-            return self.note(f"At {where} there is a vertical branch: a whole line of neutral equilibria of {who}.")
+            return self.notes.add(
+                f"At {where} there is a vertical branch: a whole line of neutral equilibria of {who}."
+            )
         self.tracks.append(track)
         for event in events_of(track.paths):
             if (candidate := classify(problem, event)) is not None:
@@ -202,7 +204,7 @@ class Atlas:
                 at_rest = [leading(own.data.blocks[k])[0] > 0 for own in (a, b)]
                 if at_rest[0] != at_rest[1] and min(a.data.rates[k], b.data.rates[k]) > 0:
                     low, high = (show(self.axis.value(q)) for q in sorted((a.z[-1], b.z[-1])))
-                    self.note(
+                    self.notes.add(
                         f"A branch with {self.family.in_words(group)} arrives between {self.varied.names[0]} = {low} "
                         f"and {high}. No point is listed: a delayed loss makes its absence unstable on both sides."
                     )
@@ -216,7 +218,7 @@ class Atlas:
             return False
         if max(problem.room(sample.z).min() for sample in track.samples) < _ON_A_KINK:
             who = self.family.in_words(problem.chart.present)
-            self.note(f"A branch of {who} lies on a kink throughout. Its stability is that of one side alone.")
+            self.notes.add(f"A branch of {who} lies on a kink throughout. Its stability is that of one side alone.")
         for path in track.paths:
             for region, z, inward in entrances(problem, path.samples[-1].z) if path.end.reason is Escape.SWITCH else ():
                 self._queue(problem.state(z), z[-1], region, inward, _AT_A_BORDER)

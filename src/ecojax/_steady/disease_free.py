@@ -134,17 +134,17 @@ def _start(varied: Varied, reference: Reference, origin: Origin, infected: np.nd
     structure, family = varied.structure, varied.family
     start = reference.state(varied.theta)
     if origin is Origin.INITIAL:
-        return _before_infection(structure, infected, start), False
+        return before_infection(structure, infected, start), False
     size = varied.model.parameters.get("N", np.ones(()))
     takers = susceptibles(structure, infected)
     empty = [group for group in linked(structure.flows, structure.interior) if not (concrete(start) * group).any()]
     shares = sum(((group & takers) / max((group & takers).sum(), 1) for group in empty), np.zeros(family.n))
     from_parameter = "N" in varied.model.parameters and not np.ndim(size) and np.count_nonzero(shares) == 1
     start = start + shares * (size if from_parameter else 1.0)
-    return _before_infection(structure, infected, start), origin is Origin.ARBITRARY and not from_parameter
+    return before_infection(structure, infected, start), origin is Origin.ARBITRARY and not from_parameter
 
 
-def _before_infection(structure: Structure, infected: np.ndarray, start: State) -> State:
+def before_infection(structure: Structure, infected: np.ndarray, start: State) -> State:
     """A state with everyone who is or has been infected given back to the susceptibles of the same population."""
     xp = namespace(start)
     takers = susceptibles(structure, infected)

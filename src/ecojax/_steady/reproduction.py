@@ -12,29 +12,21 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._graph.nodes import Node
 from .._graph.program import Program
-from .._graph.terms import TooManyTermsError, as_text
 from .._models.algebra import require_autonomous
 from .._models.base import Model, check_model, starting_state
-from .._models.equations import infected_in, parse_for, scope_of
-from .._models.expression import evaluate
 from .._models.family import Family
-from .._models.graph import germs_on_face
-from .._models.groups import members_of, places_of, split_entry
-from .._models.names import resolve
-from .._structure.infections import new_infections as recognised
 from .._structure.laws import Laws
-from .._structure.seasonal_infections import seasonal_infections
 from .._structure.varied import Varied, vary
 from .._support.arrays import Count, Flag, Matrix, State, Theta
 from .._support.errors import InputError
-from .._support.tables import listing
 from .._support.tracing import concrete, is_traced, namespace, nan_unless, raise_on_failure
 from .chart import Chart, chart_at
 from .checks import confirms, examine, examine_many
-from .disease_free import disease_free, healthy_face
+from .disease_free import disease_free
 from .equilibrium import NO_EQUILIBRIUM, enter_face, settle_on
-from .generation_matrices import Matrices, matrices_at, matrices_program, spectral_radius
+from .generation_matrices import Matrices, matrices_at, spectral_radius
 from .generation_result import NextGeneration
+from .infection import Infection, gains, infection_of, terms_in_words
 
 # F - V must be the model's own Jacobian to this share of their entries.
 _AGREEMENT = 1e-7
@@ -89,14 +81,9 @@ def next_generation(
     varied = vary(model)
     family = varied.family
     require_autonomous(family, "R0")
-    order = infected_states(varied, infected)
-    sick = np.isin(np.arange(family.n), order)
-    if state is not None and at is not None:
-        raise InputError("Pass either state=, a guess for an equilibrium, or at=, a state that is taken as it is.")
-    if concrete(varied.theta) is not None:
-        healthy_face(varied.structure, sick)
-    terms = terms_for(varied, sick, new_infections)
-    program = matrices_program(family, order, terms)
+    require_one_state(state, at)
+    infection = infection_of(varied, infected, new_infections)
+    order, sick, terms, program = infection
     notes: list[str] = []
     if state is not None:
         _, guess, u, face_laws = enter_face(model, state, "R0")
@@ -105,23 +92,20 @@ def next_generation(
     elif at is not None:
         found, status = _as_it_is(varied, order, program, starting_state(model, at, "at"))
     else:
-        (found, status), notes = _by_default(varied, order, terms, program)
+        (found, status), notes = _by_default(varied, infection)
     raise_on_failure(found, status, MESSAGES)
     notes += varied.structure.notes
     return replace(found, _terms=_in_words(varied, terms, found), notes=tuple(notes))
 
 
-def _by_default(
-    varied: Varied, order: tuple[int, ...], terms: Sequence[tuple[int, Node]], program: Program
-) -> tuple[tuple[NextGeneration, Count], list[str]]:
+def _by_default(varied: Varied, infection: Infection) -> tuple[tuple[NextGeneration, Count], list[str]]:
     """The result and status at the disease-free state that the model itself singles out, and notes."""
-    family = varied.family
+    family, (order, sick, _, program) = varied.family, infection
 
     def number_at(x: np.ndarray) -> float:
         return float(_as_it_is(replace(varied, theta=np.asarray(concrete(varied.theta))), order, program, x)[0].R0)
 
-    involved = np.array([any(term.states >> k & 1 for _, term in terms) for k in range(family.n)])
-    chart, x, notes = disease_free(varied, np.isin(np.arange(family.n), order), involved, number_at)
+    chart, x, notes = disease_free(varied, sick, infection.involved, number_at)
     if chart is None:
         return _as_it_is(varied, order, program, x), notes
     if is_traced(varied.theta):
@@ -140,54 +124,16 @@ def _as_it_is(varied: Varied, order: tuple[int, ...], program: Program, x: State
     return _plain(family, order, program, np.asarray(varied.theta), chart, np.asarray(x), True)
 
 
+def require_one_state(state: Any, at: Any) -> None:
+    """Refuse two answers to where R0 is wanted."""
+    if state is not None and at is not None:
+        raise InputError("Pass either state=, a guess for the disease-free state, or at=, one that is taken as it is.")
+
+
 def require_healthy(family: Family, chart: Chart, sick: np.ndarray, argument: str) -> None:
     """Refuse a face with infection, if it is known."""
     if (present := concrete(chart.present)) is not None and (present & sick).any():
         raise InputError(f"{argument} must be free of disease, but it has {family.in_words(present & sick)}.")
-
-
-def infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tuple[int, ...]:
-    """The places of the states that pass infection on."""
-    family = varied.family
-    names = infected_in(varied.model) if infected is None else [infected] if isinstance(infected, str) else infected
-    order = tuple(map(family.states.index, members_of(names, family.states, family.numbers.arrays.indices)))
-    if not order or family.signed[list(order)].any():
-        raise InputError('infected must name at least one state, and only populations, as in ["E", "I"].')
-    # Nothing depends on a tally, so it changes no generation. Nor does a latent period that everybody survives.
-    ignored = family.tallies | varied.structure.idle_stages
-    if not (kept := tuple(k for k in order if not ignored[k])):
-        raise InputError(f"No rate depends on {listing(names)}. Name the states that pass infection on.")
-    return kept
-
-
-def terms_for(varied: Varied, sick: np.ndarray, given: Mapping[str, str] | None) -> list[tuple[int, Node]]:
-    """The terms of new infections, each with its state."""
-    family, model = varied.family, varied.model
-    if given is None:
-        try:
-            found = (recognised if varied.forcing is None else seasonal_infections)(varied.structure, sick)
-        except TooManyTermsError:
-            raise InputError("The rates have too many terms to tell apart. Name them with new_infections=.") from None
-        if not found:
-            raise InputError("No term was recognised as a new infection. Name them with new_infections=.")
-        return found
-    if not isinstance(given, Mapping) or not given:
-        raise InputError('new_infections must give a rate for some infected states, as in {"E": "beta*S*I/N"}.')
-    return [term for name, text in given.items() for term in _written_terms(family, model, sick, name, text)]
-
-
-def _written_terms(family: Family, model: Model, sick: np.ndarray, name: str, text: str) -> list[tuple[int, Node]]:
-    """The new infections of one state, or of each member of a group."""
-    indices = model._arrays.indices
-    rows = places_of(name, family.states, indices)
-    for row in np.ravel(rows):
-        resolve("infected state", family.states[row], family.names(sick))
-    bound = tuple(label for label in split_entry(name)[1] if label in indices)
-    if tuple(indices[label].size for label in bound) != np.shape(rows):
-        raise InputError(f'In new_infections: write {name} with its own indices, as in {{"E[i]": "lam[i]*S[i]"}}.')
-    tree = parse_for(model, text, f"the new infections of {name}", bound=bound, has_past=True)
-    traced = family.trace(lambda m, t, x: jnp.broadcast_to(evaluate(tree, scope_of(m, t, x), m.states), np.shape(rows)))
-    return list(zip(np.ravel(rows).tolist(), family.read(traced).outputs))
 
 
 def _judged(
@@ -248,27 +194,3 @@ def _traced_at(
 
 def _in_words(varied: Varied, terms: Sequence[tuple[int, Node]], found: NextGeneration) -> tuple[tuple[str, str], ...]:
     return terms_in_words(varied.family, gains(varied, terms, found.infected, found.state), found.infected)
-
-
-def gains(
-    varied: Varied, terms: Sequence[tuple[int, Node]], infected: Sequence[str], state: State, ts: Any = 0.0
-) -> Sequence[tuple[int, Node]]:
-    """Where the numbers are known, the terms without those that are losses at a state at all of some times."""
-    family, theta, x = varied.family, concrete(varied.theta), concrete(state)
-    if theta is None or x is None or not terms:
-        return terms
-    invaders = np.isin(family.states, infected) * 1.0
-    germ = germs_on_face(family, Program([term for _, term in terms]), theta, x, invaders, ts)
-    is_gain = (np.reshape(germ.coefficient, (-1, len(terms))) > 0).any(axis=0)
-    return [pair for pair, kept in zip(terms, np.asarray(is_gain)) if kept]
-
-
-def terms_in_words(
-    family: Family, terms: Sequence[tuple[int, Node]], names: Sequence[str]
-) -> tuple[tuple[str, str], ...]:
-    """Each of some states that has any terms, with those as text."""
-    texts = {
-        name: " + ".join(as_text(term, family.states, family.parameter_names) for row, term in terms if row == index)
-        for name, index in zip(names, map(family.states.index, names))
-    }
-    return tuple((name, text.replace("+ -", "- ")) for name, text in texts.items() if text)
