@@ -5,6 +5,8 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, fsolve
 from support import CYCLES, close, cycling, only
 
 import ecojax as ej
@@ -126,6 +128,34 @@ def test_pulses_whose_period_is_the_parameter():
     long_run = ej.regimes(model, [0.5], {"T": [0.7, 2]})
     assert long_run["kind"].values.tolist() == ["equilibrium", "cycle"] and not long_run["persists"][0]
     close([long_run["minimum"][1], long_run["maximum"][1]], [[after], [after / 0.4]], 1e-6)
+
+
+def term_time_multiplier(a):
+    """The lowest multiplier of the annual orbit, by shooting with SciPy through the term and the holidays."""
+
+    def rates(t, z, beta):
+        S, I = np.exp(z[:2])
+        slopes = np.array([[-0.02 / S, -beta * I], [beta * S, 0]])
+        return [0.02 / S - 0.02 - beta * I, beta * S - 28, *(slopes @ z[2:].reshape(2, 2)).ravel()]
+
+    def year(u):
+        z = np.append(u, np.eye(2))
+        for length, beta in ((0.75, 476 * (1 + a)), (0.25, 476 * (1 - a))):
+            z = solve_ivp(rates, (0, length), z, "DOP853", args=(beta,), rtol=1e-12, atol=1e-12).y[:, -1]
+        return z
+
+    start = fsolve(lambda u: year(u)[:2] - u, np.log([28 / 476, 6e-4]), xtol=1e-11)
+    return np.linalg.eigvals(year(start)[2:].reshape(2, 2)).real.min()
+
+
+@slow
+def test_term_times_double_the_annual_cycle():
+    equations = {"S": "0.02*(1 - S) - beta*S*I", "I": "beta*S*I - 28*I"}
+    model = ej.from_equations(equations, {"a": 0.1}, definitions={"beta": "476*(1 + a*sign(0.75 - mod(t, 1)))"})
+    found = ej.diagram(model, "a", (0.01, 0.12), forcing_period=1)
+    expected = brentq(lambda a: term_time_multiplier(a) + 1, 0.01, 0.12, xtol=1e-11)
+    close(only(found.points, "period_doubling").value, expected, 1e-7)
+    assert "two-year cycle" in found.intervals[-1].description
 
 
 @slow

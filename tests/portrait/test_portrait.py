@@ -60,6 +60,15 @@ def test_the_areas_of_two_competitors():
 
 
 @slow
+def test_a_delay_gives_a_cycle_beyond_a_hyperbola():
+    model = ej.from_equations({"N": "r*N*(1 - N(t - tau))"}, {"r": 1, "tau": 1})
+    found = ej.portrait(model, {"r": (0.5, 1.5), "tau": (0.5, 1.5)})
+    hopf = only(found.curves, "hopf")
+    close(hopf["r"] * hopf["tau"], np.pi / 2, 1e-8)
+    assert found.at(r=1.4, tau=1.4).attractors == (("cycle", ("N",)),) and not found.disagreements
+
+
+@slow
 def test_missing_curves_are_noticed(monkeypatch):
     def fails(*_):
         raise ej.NumericalError("It is made to fail.")

@@ -36,6 +36,10 @@ _MOST_BRANCHES = 40
 _BETWEEN_COMPARISONS = 6
 # A halved cycle this close to a known doubling has reached that, and no other that is still unknown.
 _BESIDE = 1e-4
+# A point this close to a value of zero, in the parameter's coordinate, lies at it.
+_ZERO = 1e-11
+# A simulated cycle has nearly closed, so Newton's method nears it within this many steps. Chaos also nearly closes.
+_PATIENCE = 10
 # A cycle attracts if its multipliers are this far inside the circle.
 _ATTRACTING = 1e-7
 # The parameter's share of the tangent: ending on a face, and fixed to rounding error.
@@ -143,7 +147,8 @@ class CycleAtlas:
         """The track through the cycle near a guess, whatever its phase and number of laps. A new one is followed."""
         if not np.isfinite(guess.orbit.u).all():
             return None
-        system, (orbit, ok) = guess.system, converge(self.family, *guess, adaptations=1)
+        limits = {"patience": _PATIENCE} if stable_only else {}
+        system, (orbit, ok) = guess.system, converge(self.family, *guess, adaptations=1, **limits)
         problem = CycleProblem(self.varied, system.chart)
         seed = seed_near(problem, shortest(self.family, system, orbit), q) if ok else None
         if seed is None or stable_only and not (np.abs(seed.data.multipliers) < 1 - _ATTRACTING).all():
@@ -187,6 +192,8 @@ class CycleAtlas:
     def _point(self, problem: CycleProblem, at: Sample, finding: Finding, loop: Loop | None = None) -> CyclePoint:
         """The point at a sample, or at the loop ahead of it. It is listed unless it is known."""
         theta = self.varied.theta_at(at.z[-1] if finding.q is None else finding.q)
+        if abs(theta[place := self.varied.places[0]]) < _ZERO * problem.axis.speed(at.z[-1]):
+            theta[place] = 0.0
         invaders = () if finding.group is None else self.family.names(finding.group)
         solved = problem.solved(problem.sharpened(at))
         new = point_on(self.varied, solved, finding.kind, invaders, finding.direction, theta)

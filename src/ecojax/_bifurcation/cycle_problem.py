@@ -43,6 +43,8 @@ _SHORT_STEP, _FINE_ERROR, _WORSENING = 0.02, 1e-6, 5.0
 # Steps shrink to this length where a multiplier that is within the next of 1 seems to turn back from it.
 _AT_A_FORK, _NEAR_ONE = 3e-3, 0.3
 _LONGEST_STEP = 0.6
+# Multipliers may come from this far before a sample, if their moduli are the next distance from 1.
+_LAST_STEP, _CLEAR_OF_ONE = 1e-7, 0.01
 # The margin of a multiplier of about 40.
 _MODERATE = 2.0
 # By how much z may jump when the time of a pulse passes a node.
@@ -118,6 +120,7 @@ class CycleProblem(Problem):
         self.chart = chart.on(varied.structure, chart.present)
         self.groups = varied.structure.groups(np.asarray(chart.present))
         self.has_corners, self.is_forced = is_hybrid(self.family), varied.forcing is not None
+        self._latest: tuple[np.ndarray, Frame, Condensed] | None = None
         self.limits = {-1: (0.0, self.axis.length)}
         self.leeway = _AT_A_PULSE * self.family.is_driven
         self.moves_period = varied.forcing is not None and varied.forcing.depends_on(self.family, varied.places[0])
@@ -131,7 +134,7 @@ class CycleProblem(Problem):
     def with_numbers(self, theta: np.ndarray) -> "CycleProblem":
         """The same problem with other values of the parameters that are not its own."""
         other = copy.copy(self)
-        other.varied = self.varied.with_numbers(theta)
+        other.varied, other._latest = self.varied.with_numbers(theta), None
         return other
 
     def system(self, q: float) -> System:
@@ -159,6 +162,7 @@ class CycleProblem(Problem):
     def newton(self, z: np.ndarray, frame: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         system, orbit = self.solved_at(z, frame)
         linear = condense(self.family, system, orbit, with_across=False)
+        self._latest = z, frame, linear
         if self.moves_period:
             linear = self._with_stretching(linear, z, frame)
         rows = np.stack([phase_row(system, orbit), normal * frame.factors])
@@ -182,10 +186,20 @@ class CycleProblem(Problem):
                 multipliers = np.exp([min(log_product, 300.0)]) + 0j
         return multipliers, log_product, np.array([rates[group].max() for group in self.groups]), np.abs(trivial - 1)
 
+    def _linearised(self, sample: Sample, solved: Solved) -> tuple[Condensed, Any]:
+        """The equations at a sample, and their `spectrum`. Those of Newton's last step will do, far from any point."""
+        if self._latest is not None and not self.groups and not self.has_corners:
+            z, frame, linear = self._latest
+            if frame is sample.frame and np.abs(z - sample.z).max() < _LAST_STEP:
+                multipliers, _, _, error = found = self.spectrum(solved, linear)
+                if error < _FINE_ERROR and (np.abs(np.abs(multipliers) - 1) > _CLEAR_OF_ONE).all():
+                    return linear, found
+        linear = condense(self.family, *solved)
+        return linear, self.spectrum(solved, linear)
+
     def measure(self, sample: Sample[Measured]) -> None:
         system, orbit = solved = self.solved(sample)
-        linear = condense(self.family, system, orbit)
-        multipliers, log_product, rates, error = self.spectrum(solved, linear)
+        linear, (multipliers, log_product, rates, error) = self._linearised(sample, solved)
         with np.errstate(all="ignore"):
             # Below 1e-13 of the largest multiplier, the others are rounding error.
             logs = np.log(np.abs(multipliers) * (np.abs(multipliers) > 1e-13 * np.abs(multipliers).max(initial=0)))

@@ -101,11 +101,6 @@ def guess_from(atlas: Ground, trial: Trial, seen: Sighting | None, known: Sequen
         return None
     if not seen.gap < _USABLE or any(_resembles(seen, trial.q, track) for track in known):
         return None
-    if not period and not is_delayed(family) and (seen.start.log & ~seen.persists & (trial.x != 0)).any():
-        # Those on their way out may still shape the orbit, so the guess comes from a run without them.
-        without = Trial(trial.q, np.asarray(leave(seen.start.y, seen.start.log)) * seen.persists)
-        if (without.x != 0).sum() < (trial.x != 0).sum():
-            return guess_from(atlas, without, _simulated(atlas, without), known)
     start = seen.start.plain if period else seen.start._replace(y=seen.origin)
     system, orbit = from_trajectory(family, theta, start, seen.persists, seen.period, template, period)
     chart = system.chart.on(atlas.structure, system.chart.present)

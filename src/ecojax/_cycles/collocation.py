@@ -29,6 +29,7 @@ from .cyclic import solve_cyclic
 from .mesh import Orbit, Pieces, remeshed, shares_needed, starts, with_starts
 from .nodes import Condensed, System, at_nodes, lifted, spans_of
 
+_MOST_STEPS = 30
 # The mesh is adapted once Newton's steps are this small.
 _NEAR = 1e-2
 # One step changes the logarithm of the period by at most this.
@@ -214,12 +215,17 @@ def fixed_parameter(orbit: Orbit) -> np.ndarray:
     return np.eye(1, orbit.u.size + 2, orbit.u.size + 1)[0]
 
 
-def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2) -> tuple[Orbit, Flag]:
-    """Damped Newton iteration at fixed parameters, which adapts the mesh on the way."""
+def converge(
+    family: Family, system: System, guess: Orbit, adaptations: int = 2, patience: int = _MOST_STEPS
+) -> tuple[Orbit, Flag]:
+    """Damped Newton iteration at fixed parameters, which adapts the mesh on the way.
+
+    It is given up if its steps have not become small within `patience` of them.
+    """
     xp = namespace(system, guess)
 
-    def step(state: tuple[Orbit, Any, Any]) -> tuple[tuple[Orbit, Any, Any], Scalar]:
-        orbit, last, near = state
+    def step(state: tuple[Orbit, Any, Any, Any]) -> tuple[tuple[Orbit, Any, Any, Any], Scalar]:
+        orbit, last, near, count = state
         adapt = (last < _NEAR) & (near < adaptations)
         orbit = choose(adapt, remeshed(orbit), orbit) if is_traced(adapt) or adapt else orbit
         linear = condense(family, system, orbit, with_across=False)
@@ -229,8 +235,11 @@ def converge(family: Family, system: System, guess: Orbit, adaptations: int = 2)
         damping = xp.minimum(1.0, xp.minimum((1 + 0.5 * orbit.amplitude) / size, _PERIOD_STEP / xp.abs(change[-2])))
         moved = as_orbit(as_vector(orbit) + damping * change, orbit.widths)
         is_lost = (size > _SINGULAR) | (system.forcing == 0) & (moved.amplitude < _HOPELESS * guess.amplitude)
+        is_lost |= (count >= patience) & (near == 0)
         # A small step does not end the iteration before the mesh is final.
-        return (moved, size, near), xp.select([is_lost, near > adaptations], [np.nan, size], xp.maximum(size, 1.0))
+        progress = xp.select([is_lost, near > adaptations], [np.nan, size], xp.maximum(size, 1.0))
+        return (moved, size, near, count + 1), progress
 
-    (orbit, *_), converged = iterate(step, (guess, xp.ones(()), xp.zeros((), int)), Stopping(30), xp)
+    none = xp.zeros((), int)
+    (orbit, *_), converged = iterate(step, (guess, xp.ones(()), none, none), Stopping(_MOST_STEPS), xp)
     return orbit, converged & ((system.forcing > 0) | (orbit.amplitude > _COLLAPSED * guess.amplitude + 1e-7))

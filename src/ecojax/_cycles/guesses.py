@@ -23,6 +23,8 @@ from .settle import Engine, engine_for, recast, sample_path, turn_sampler
 INTERVALS = 64
 # A chart pulls the totals back by this many e-folds in a period.
 PULL = 5.0
+# A trajectory is sampled up to this often, until no interval needs the next multiple of the mean number of parts.
+_ROUNDS, _EVEN = 4, 1.7
 
 
 def from_trajectory(
@@ -52,12 +54,10 @@ def from_trajectory(
         u = xp.where(family.signed[None, None], xp.arcsinh(ys / scale[None, None]), xp.where(logs[None, None], ys, 0.0))
         is_filled = (~start.log & ~family.signed & ~family.tallies)[None, None] & (ys > 0)
         u = xp.where(is_filled, EMPTIED, u)
-        return (
-            choose(rounds < 3, even_mesh(shares_needed(u, closed=False), widths, count), widths),
-            u,
-            scale,
-            rounds + 1,
-        )
+        shares = shares_needed(u, closed=False)
+        is_final = (rounds == _ROUNDS - 1) | (shares.max() < _EVEN * shares.mean())
+        widths = choose(is_final, widths, even_mesh(shares, widths, count))
+        return widths, u, scale, xp.where(is_final, _ROUNDS, rounds + 1)
 
     first = (
         xp.full(count, 1 / count, dtype=float),
@@ -66,7 +66,7 @@ def from_trajectory(
         xp.zeros((), int),
     )
     with np.errstate(all="ignore"):
-        widths, u, scale, _ = while_loop(lambda state: state[3] < 4, resample, first, xp)
+        widths, u, scale, _ = while_loop(lambda state: state[3] < _ROUNDS, resample, first, xp)
     chart = template._replace(
         present=logs | family.signed,
         scale=xp.where(family.signed, scale, 1.0),
