@@ -33,6 +33,7 @@ if _typing.TYPE_CHECKING:
     from ._cycles.reproduction import reproduction_number
     from ._data.data import Data
     from ._data.reader import read_data
+    from ._formats.loading import load_model
     from ._inference.fit import compare, fit
     from ._inference.posterior import posterior
     from ._inference.profile import Profiles
@@ -45,7 +46,6 @@ if _typing.TYPE_CHECKING:
     from ._integration.trajectory import Trajectory
     from ._models.base import Model
     from ._models.building import from_equations
-    from ._models.files import load_model
     from ._papers.report import Claim, Report, reproduce
     from ._plotting.public import phase_portrait, plot_map
     from ._portrait.portrait import portrait
@@ -100,7 +100,7 @@ else:
             "_integration.taylor_solver": "Taylor",
             "_models.base": "Model",
             "_models.building": "from_equations",
-            "_models.files": "load_model",
+            "_formats.loading": "load_model",
             "_papers.report": "Claim Report reproduce",
             "_plotting.public": "phase_portrait plot_map",
             "_portrait.portrait": "portrait",

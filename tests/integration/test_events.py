@@ -137,7 +137,7 @@ def test_a_model_file_has_inputs_and_events(tmp_path):
         ({"events": [{"at": [np.nan], "set": {"N": "1"}}]}, "finite"),
         ({"events": [{"at": 1, "set": {"r": "1"}}]}, "r is not a state"),
         ({"events": [{"when": "N == 3", "set": {"N": "1"}}]}, "comparisons"),
-        ({"events": [{"when": "1 < N < 3", "set": {"N": "1"}}]}, "not one comparison"),
+        ({"events": [{"when": "1 < N < 3", "set": {"N": "1"}}]}, "join several with 'and'"),
         ({"inputs": {"u": ([0, 1], [1])}}, "one value for each time"),
         ({"inputs": {"u": ([0, 0], [1, 2])}}, "must increase"),
         ({"inputs": {"u": ([0, 1], [1, np.nan])}}, "row 2"),

@@ -42,7 +42,6 @@ def questions_for(options: argparse.Namespace, model: ej.Model, data: ej.Data) -
     """The checked questions."""
     from .._inference.tipping import check_tipping
     from .._models.algebra import require_autonomous
-    from .._models.equations import infected_in
     from .._models.family import split as family_of
     from .._models.groups import members_of
 
@@ -54,7 +53,7 @@ def questions_for(options: argparse.Namespace, model: ej.Model, data: ej.Data) -
         raise ej.InputError("--kind is the kind of a tipping point, so it needs --tipping.")
     if options.r0 is not None:
         require_autonomous(family_of(model)[0], "--r0")
-        infected = members_of(split([options.r0]), model.states) or list(infected_in(model))
+        infected = members_of(split([options.r0]), model.states) or list(model._infected)
         if not infected:
             raise ej.InputError("Name the infected states, as in --r0 E,I.")
     if options.forecast is not None and (until := data.time_of(options.forecast)) <= data.times.max():

@@ -92,7 +92,8 @@ def load_fit(path: PathLike, model: Model | None = None) -> Fit:
 def _rebuilt(saved: dict[str, Any], given: Model | None) -> Model:
     if given is None and "equations" in saved:
         options = {name: saved[name] for name in ("definitions", "memory", "positive", "states")}
-        options |= {name: saved[name] for name in ("inputs", "events", "indices", "noise", "history") if name in saved}
+        optional = ("inputs", "events", "indices", "noise", "history", "outputs")
+        options |= {name: saved[name] for name in optional if name in saved}
         given = from_equations(saved["equations"], saved["parameters"], **options)
     elif given is None:
         functions = {k: v for k, v in saved["options"].items() if isinstance(v, str)}

@@ -253,8 +253,9 @@ class _Walker:
         )
         brownian = Brownian(zero, jnp.zeros(family.n), jnp.zeros(family.n))
         stride, never = Stride(_FIRST * self.horizon, self.accuracy.max_steps, zero), jnp.full(family.n, jnp.inf, float)
+        met = timetable.already_met(self.equations.densities(y, mode), mode.ticks)
         return self.settled(
-            _Walk(zero, y, mode, no, _first_probe(family.n), jnp.zeros(family.n), brownian, stride, status, never)
+            _Walk(zero, y, mode, met, _first_probe(family.n), jnp.zeros(family.n), brownian, stride, status, never)
         )
 
 

@@ -7,9 +7,14 @@ import jax
 import numpy as np
 
 from .._models.groups import columns_of, grouped, pick, total_of
+from .._models.names import find
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import ends, show, table
 from .._support.tracing import is_single
+
+# A table that is printed leaves out the outputs if there are more.
+_MOST_SHOWN = 6
 
 
 class Trajectory(eqx.Module):
@@ -21,6 +26,7 @@ class Trajectory(eqx.Module):
         log_ys: Their natural logarithms, which stay accurate where a population underflows below 1e-308.
         ok: Whether the solve succeeded. If not, the states are NaN.
         emptied: For each population, the last time at which it reached zero, or NaN if it never did.
+        outputs: The model's outputs over time, by name. `run[name]` gives those too.
     """
 
     ts: jax.Array
@@ -29,12 +35,20 @@ class Trajectory(eqx.Module):
     ok: jax.Array
     states: tuple[str, ...] = eqx.field(static=True)
     _emptied: Any = None
+    _outputs: Any = None
+    _output_names: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def emptied(self) -> Any:
         return np.full(self.ys[..., 0, :].shape, np.nan) if self._emptied is None else self._emptied
 
+    @property
+    def outputs(self) -> dict[str, jax.Array]:
+        return dict(zip(self._output_names, self._outputs or ()))
+
     def __getitem__(self, state: str) -> jax.Array:
+        if (output := find(state, self._output_names)) is not None and state not in self.states:
+            return self.outputs[output]
         return cast(jax.Array, pick(self.ys, self.states, state))
 
     def total(self, *states: str) -> Any:
@@ -42,14 +56,17 @@ class Trajectory(eqx.Module):
         return total_of(self.ys, self.states, states)
 
     def to_dataframe(self) -> Any:
-        """A pandas table with the time and one column for each state."""
+        """A pandas table with the time and one column for each state and output."""
         import pandas as pd
 
-        return pd.DataFrame(np.column_stack([self.ts, self.ys]), columns=["t", *self.states])
+        return pd.DataFrame(
+            np.column_stack([self.ts, self.ys, *self.outputs.values()]), columns=["t", *self.states, *self.outputs]
+        )
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        return write_json("trajectory", 1, {"states": self.states, "ts": self.ts, "ys": self.ys}, path)
+        outputs = {"outputs": self.outputs} if self.outputs else {}
+        return write_json("trajectory", 1, {"states": self.states, "ts": self.ts, "ys": self.ys, **outputs}, path)
 
     def plot(self, ax: Any = None, *, log: bool = False, total: bool = False) -> Any:
         """Draw each state against time, or with `total` the sum of each group, and return the axes."""
@@ -57,10 +74,14 @@ class Trajectory(eqx.Module):
 
         return plot_series(self.ts, self.ys, self.states, ax, log, total)
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Trajectory of {', '.join(grouped(self.states, self.states))}, shape {self.ys.shape}"
-        columns = columns_of(np.asarray(self.ys), self.states)
+        shown = self.outputs if len(self.outputs) <= _MOST_SHOWN else {}
+        columns = {**columns_of(np.asarray(self.ys), self.states), **shown}
         rows = table(("t", *columns), ends(np.column_stack([self.ts, *columns.values()]).tolist()))
         times = zip(self.states, np.asarray(self.emptied))
         return "\n".join([rows, *(f"{name} reached zero at t = {show(t)}." for name, t in times if np.isfinite(t))])

@@ -13,8 +13,10 @@ import numpy as np
 
 from .._support.arrays import Floats, Scalar, State
 from .._support.errors import InputError
+from .._support.files import PathLike
 from .._support.tables import show, table
 from .._support.tracing import floats, is_traced, namespace
+from .cast import Cast
 from .groups import blocks_of, by_block, grouped, groups_of, members_of, places_of, state_in_words
 from .indices import Arrays, Index, axes_of
 from .names import find, resolve
@@ -48,7 +50,8 @@ class Model(eqx.Module):
 
     Every float in the model's pytree is a parameter, so a new value never recompiles. A field annotated `int`, `bool`
     or `str`, or declared with `eqx.field(static=True)`, is part of the model's structure instead. `initial` is
-    optional. States are populations unless `positive` is False, or lists only those that are.
+    optional. States are populations unless `positive` is False, or lists only those that are. An optional
+    `infected = ("E", "I")` is as in `from_equations`.
 
     For fixed delays define `rates(self, t, x, past)`, in which `past(self.tau)` is the state at the time t - tau.
     """
@@ -155,6 +158,15 @@ class Model(eqx.Module):
             start = _state_from(copy, starts, "The initial state", self.initial if start is None else start)
         return copy if start is None else copy._with_fields({"_initial": jax.device_put(start)})
 
+    def to_toml(self, path: PathLike | None = None) -> str:
+        """The text of a model file with the present values, which is also written to `path` if that is given."""
+        raise InputError(f"{type(self).__name__} is a class, whose code no file can hold. Use ej.from_equations.")
+
+    @property
+    def _outputs(self) -> tuple[str, ...]:
+        """The names that a run reports beside the states."""
+        return ()
+
     @property
     def _arrays(self) -> Arrays:
         groups = {name: tuple(Index(len(own), own) for own in g.labels) for name, g in groups_of(self.states).items()}
@@ -217,6 +229,21 @@ class Model(eqx.Module):
     @property
     def _title(self) -> str:
         return type(self).__name__
+
+    @property
+    def _infected(self) -> tuple[str, ...]:
+        """The states that are declared to carry infection."""
+        declared = getattr(type(self), "infected", ())
+        return tuple(members_of(declared, self.states)) if isinstance(declared, list | tuple) else ()
+
+    @property
+    def _cast(self) -> Cast:
+        return Cast.of(self.states, self._infected, np.array(self.states)[signed_states(self)].tolist())
+
+    def _repr_latex_(self) -> str | None:
+        from .typesetting import as_latex
+
+        return as_latex(self)
 
     def __repr__(self) -> str:
         head = f"{self._title} with states {', '.join(grouped(self.states, self.states))}"

@@ -12,14 +12,14 @@ from .base import Model, as_parameter
 from .blocks import Texts, axes_from, by_name, parse_block
 from .delay_text import check_delays
 from .delays import NOT_HYBRID, require_delays
-from .equations import EquationModel, Parsed, infected_in, source_of
+from .equations import EquationModel, Parsed, source_of
 from .events import Names, parse_assignments, parse_event, plain_events
 from .expression import PAST, Form, Syntax, is_non_negative, names_in
 from .family import flatten
 from .groups import entry_name, members_of, split_entry
 from .indices import MAX_INDICES, Arrays, Index, is_name, read_index
 from .inputs import common_origin, read_input
-from .names import resolve, state_of_equation
+from .names import find, resolve, state_of_equation
 from .parameter_tables import MAX_ENTRIES, read_value
 from .process_noise import declared_noise
 
@@ -43,6 +43,7 @@ def from_equations(
     indices: Mapping[str, Any] | None = None,
     noise: Mapping[str, float | str] | None = None,
     history: Mapping[str, float | str] | None = None,
+    outputs: Sequence[str] | None = None,
 ) -> Model:
     """Build a model from the right-hand side of each state. The text is parsed, never executed.
 
@@ -72,6 +73,7 @@ def from_equations(
             given a random key.
         history: With delays, the past of some states before a run, each a number or an expression such as
             "N*exp(r*(t - 1990))". A state's name stands for its initial value, at which the others have always been.
+        outputs: The definitions or parameters that `simulate` reports beside the states.
     """
     equations = _table("equations", equations, has_brackets=True, keys_are_states=True)
     definitions = _table("definitions", definitions, has_brackets=True)
@@ -137,6 +139,8 @@ def from_equations(
     if past and (not has_delays or any(PAST in names_in(tree) for _, tree in past)):
         raise InputError("A history is for a model with delays, and cannot itself hold one.")
     source |= {"history": history} if history else {}
+    reported = _outputs(outputs, [name for name in (*defined, *parameters, *inputs) if name not in arrays.axes])
+    source |= {"outputs": list(reported)} if reported else {}
     chosen = tuple(state for state in all_states if state in populations)
     program = Parsed(
         states=all_states,
@@ -155,6 +159,7 @@ def from_equations(
         events=changes,
         indices=tuple(own_indices.items()),
         axes=tuple(arrays.axes.items()),
+        outputs=reported,
         source=source,
     )
     numbers = tuple(as_parameter(name, value.array) for name, value in values.items())
@@ -181,7 +186,7 @@ def with_inputs(
     source["inputs"] = {**source.get("inputs", {}), **inputs}
     source["events"] = [*source.get("events", ()), *events]
     source["history"] = {**source.get("history", {}), **(history or {})}
-    return from_equations(**source, parameters=parameters, initial=model.initial, infected=infected_in(model))
+    return from_equations(**source, parameters=parameters, initial=model.initial, infected=model._infected)
 
 
 def _table(
@@ -286,6 +291,13 @@ def _populations(positive: Any, states: tuple[str, ...], indices: Collection[str
     if not isinstance(positive, bool | list | tuple):
         raise InputError(f"positive must be true, false or a list of states, not {positive!r}.")
     return set(states if positive is True else members_of(positive or (), states, indices))
+
+
+def _outputs(given: Any, known: Sequence[str]) -> tuple[str, ...]:
+    if not (given is None or isinstance(given, list | tuple)):
+        raise InputError(f'outputs must be a list of names, as in ["prevalence"], not {repr(given)[:80]}.')
+    names = dict.fromkeys(known)
+    return tuple(dict.fromkeys(find(own, names) or resolve("output", own, names) for own in given or ()))
 
 
 def _infected(given: Sequence[str] | None, states: tuple[str, ...], indices: Collection[str]) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Models written as equation text."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,7 +11,9 @@ import numpy as np
 
 from .._support.arrays import Elementwise, Floats, Scalar, State
 from .._support.errors import InputError
+from .._support.files import PathLike
 from .._support.tables import ends as ends_of
+from .._support.tables import listing
 from .._support.tracing import namespace
 from .base import Model, Past, as_parameter, constant_past
 from .events import Assignments, Event, event_in_words
@@ -46,7 +48,9 @@ class Parsed:
     events: tuple[Event, ...]
     indices: tuple[tuple[str, Index], ...]
     axes: tuple[tuple[str, tuple[Index, ...]], ...]
+    outputs: tuple[str, ...]
     source: dict[str, Any] = field(compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
 
 class EquationModel(Model):
@@ -68,6 +72,24 @@ class EquationModel(Model):
     @property
     def parameters(self) -> dict[str, Any]:
         return dict(zip(self._program.parameters, map(as_floats, self._values)))
+
+    @property
+    def notes(self) -> Any:
+        """See `notes_of`. A parameter of this name goes first."""
+        return self.parameters.get("notes", notes_of(self))
+
+    def to_toml(self, path: PathLike | None = None) -> str:
+        from .files import write_toml
+
+        return write_toml(self, path)
+
+    @property
+    def _infected(self) -> tuple[str, ...]:
+        return self._program.infected
+
+    @property
+    def _outputs(self) -> tuple[str, ...]:
+        return self._program.outputs
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self._program.parameters:
@@ -207,7 +229,8 @@ class EquationModel(Model):
         lines += [f"{name} was {text} before the start" for name, text in source.get("history", {}).items()]
         lines += map(event_in_words, source.get("events", ()))
         head, _, rest = super().__repr__().partition("\n")
-        return "\n".join([head, *lines, rest])
+        lines += [f"A run also gives {listing(self._outputs)}"] if self._outputs else []
+        return "\n".join([head, *lines, rest, *self._program.notes])
 
 
 def _index_in_words(name: str, index: Index) -> str:
@@ -226,9 +249,15 @@ def source_of(model: Model) -> dict[str, Any] | None:
     return {**model._program.source, **({"inputs": inputs} if inputs else {})}
 
 
-def infected_in(model: Model) -> tuple[str, ...]:
-    """The states that a model's text declares as infected."""
-    return model._program.infected if isinstance(model, EquationModel) else ()
+def notes_of(model: Model) -> tuple[str, ...]:
+    """What was decided when a model was read from another tool's file."""
+    return model._program.notes if isinstance(model, EquationModel) else ()
+
+
+def with_notes(model: Model, notes: Collection[str]) -> Model:
+    """A model of equations with some `notes`."""
+    assert isinstance(model, EquationModel)
+    return model._with_fields({"_program": replace(model._program, notes=tuple(notes))})
 
 
 def recipe(model: Model) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import enum
 import math
-import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,6 @@ from .names import find, resolve
 from .parser import parse
 
 MAX_EVENTS, MAX_TIMES, MAX_COMPARISONS = 100, 100_000, 10
-_COMPARISON = re.compile(r"(<=|>=|≤|≥|<|>)")
 _EXAMPLE = '{"every": 1, "set": {"N": "N/2"}}'
 
 # Some states or groups, each with an expression for its value.
@@ -37,14 +35,16 @@ class Event(NamedTuple):
 
     Attributes:
         terms: For AT, the times that are expressions, beside the plain `dates`. For EVERY, the period, the first time
-            and the latest. For WHEN, one expression that is positive where the condition holds.
+            and the latest. For WHEN, an expression that is positive where the condition holds, and the condition.
         assignments: Each state or group that changes, and its new value in terms of those before.
+        at_start: For WHEN, whether it happens at the start of a run if its condition holds there.
     """
 
     timing: Timing
     terms: tuple[Syntax, ...]
     dates: tuple[float, ...]
     assignments: Assignments
+    at_start: bool = True
 
 
 class Names(NamedTuple):
@@ -80,6 +80,7 @@ def parse_event(event: Mapping[str, Any], number: int, names: Names) -> Event:
     """One of `plain_events`, which are numbered from 1 in messages."""
     where, timings = f"event {number}", [timing for timing in Timing if timing in event]
     allowed = [*Timing, "set", *(("from", "until") if Timing.EVERY in timings else ())]
+    allowed += ["at_start"] * (Timing.WHEN in timings)
     for key in event.keys() - set(allowed):
         raise unknown(f"entry of {where}:", key, map(str, allowed))
     if len(timings) != 1 or not isinstance(event.get("set"), Mapping) or not event["set"]:
@@ -92,8 +93,10 @@ def parse_event(event: Mapping[str, Any], number: int, names: Names) -> Event:
     elif timing is Timing.EVERY:
         terms = _series(event, where, names)  # type: ignore[assignment]
     else:
-        terms = (_condition(event["when"], f"the condition of {where}", names),)  # type: ignore[assignment]
-    return Event(timing, terms, dates, parse_assignments(event["set"], where, names))
+        terms = _condition(event["when"], f"the condition of {where}", names)  # type: ignore[assignment]
+    if not isinstance(at_start := event.get("at_start", True), bool):
+        raise InputError(f'In {where}: "at_start" must be true or false, not {repr(at_start)[:80]}.')
+    return Event(timing, terms, dates, parse_assignments(event["set"], where, names), at_start)
 
 
 def parse_assignments(changes: Mapping[str, Any], where: str, names: Names, part: str = "the new {}") -> Assignments:
@@ -141,25 +144,27 @@ def _series(event: Mapping[str, Any], where: str, names: Names) -> tuple[Syntax,
     return period, first, last
 
 
-def _condition(text: Any, where: str, names: Names) -> Syntax:
-    """Comparisons joined by "and" and "or", as one expression."""
-    if not isinstance(text, str) or not 0 < len(_COMPARISON.findall(text)) <= MAX_COMPARISONS:
-        raise InputError(f'In {where}: expected from 1 to {MAX_COMPARISONS} comparisons such as "N > 40".')
+def _condition(text: Any, where: str, names: Names) -> tuple[Syntax, Syntax]:
+    """An expression that is positive where a condition holds, and the condition itself."""
+    if not isinstance(text, str):
+        raise InputError(f'In {where}: expected a comparison such as "N > 40".')
+    test, comparisons = parse(text, names.known, where, names.varying, names.arrays, is_test=True), list[Syntax]()
 
-    def joined(function: str, parts: list[Syntax]) -> Syntax:
-        return Syntax(Form.CALL, tuple(parts), function) if len(parts) > 1 else parts[0]
+    def margin(node: Syntax) -> Syntax:
+        if node.kind is Form.NOT:
+            return Syntax(Form.NEGATE, (margin(node.children[0]),))
+        if node.kind in (Form.BOTH, Form.EITHER):
+            return Syntax(Form.CALL, tuple(map(margin, node.children)), "min" if node.kind is Form.BOTH else "max")
+        comparisons.append(node)
+        if node.kind is not Form.COMPARE or node.value in ("==", "!=") or len(comparisons) > MAX_COMPARISONS:
+            raise InputError(
+                f'In {where}: expected from 1 to {MAX_COMPARISONS} comparisons with < or >, such as "N > 40", '
+                'joined by "and" or "or".'
+            )
+        larger, smaller = node.children if node.value in (">", ">=") else node.children[::-1]
+        return Syntax(Form.SUM, (larger, Syntax(Form.NEGATE, (smaller,))))
 
-    alternatives = [re.split(r"\band\b", alternative) for alternative in re.split(r"\bor\b", text)]
-    return joined("max", [joined("min", [_comparison(part, where, names) for part in own]) for own in alternatives])
-
-
-def _comparison(text: str, where: str, names: Names) -> Syntax:
-    parts = _COMPARISON.split(text)
-    if len(parts) != 3:
-        raise InputError(f'In {where}: {text.strip()[:80]!r} is not one comparison. Join several with "and" or "or".')
-    left, right = (parse(side, names.known, where, names.varying, names.arrays) for side in parts[::2])
-    larger, smaller = (left, right) if parts[1] in (">", ">=", "≥") else (right, left)
-    return Syntax(Form.SUM, (larger, Syntax(Form.NEGATE, (smaller,))))
+    return margin(test), test
 
 
 def event_in_words(event: Mapping[str, Any]) -> str:
@@ -168,5 +173,6 @@ def event_in_words(event: Mapping[str, Any]) -> str:
     def shown(value: Any) -> str:
         return ", ".join(str(row[0]) for row in ends([[v] for v in value])) if isinstance(value, list) else str(value)
 
-    timing = " ".join(f"{key} {shown(value)}" for key, value in event.items() if key != "set")
+    timing = " ".join(f"{key} {shown(value)}" for key, value in event.items() if key not in ("set", "at_start"))
+    timing += "" if event.get("at_start", True) else " turns true"
     return f"{timing}: {', '.join(f'{state} becomes {text}' for state, text in event['set'].items())}"

@@ -12,13 +12,14 @@ import numpy as np
 from .. import terms
 from .._graph.nodes import LARGEST_WHOLE_POWER
 from .._numerics.elementary import first_maximum, first_minimum, guarded_power, guarded_ratio
-from .._support.arrays import Elementwise, Floats
+from .._support.arrays import Elementwise, Flags, Floats
 from .._support.errors import InputError
 from .entries import along_last, summed
 
 # What delayed values need among the names: a function of a delay and some names, which gives their values then.
 PAST = "the past"
 MAX_DELAYS = 100
+_LARGEST_FACTORIAL, _MOST_CASES = 12, 200
 
 
 class Form(enum.Enum):
@@ -43,6 +44,11 @@ class Form(enum.Enum):
     FOLD = enum.auto()
     # A name or an entry some time ago. The second child is the delay.
     DELAYED = enum.auto()
+    # Tests, which as numbers are 1 or 0. The value of a comparison is its sign.
+    COMPARE = enum.auto()
+    BOTH = enum.auto()
+    EITHER = enum.auto()
+    NOT = enum.auto()
 
 
 class Syntax(NamedTuple):
@@ -61,8 +67,25 @@ def _step(x: Floats) -> Floats:
     return jnp.where(x >= 0, 1.0, 0.0)
 
 
+def _factorial(x: Floats) -> Floats:
+    """A product of switches, so that a solver sees each jump. It is NaN unless x is a whole number in range."""
+    factors = [jnp.where(x >= k - 0.5, float(k), 1.0) for k in range(2, _LARGEST_FACTORIAL + 1)]
+    is_defined = (x == jnp.floor(x)) & (x > -0.5) & (x < _LARGEST_FACTORIAL + 0.5)
+    return jnp.where(is_defined, reduce(operator.mul, factors), jnp.nan)
+
+
+def _chosen(*parts: Floats) -> Floats:
+    """The value after the first condition that holds, or else the last."""
+    found = parts[-1]
+    for condition, value in reversed([*zip(parts[::2], parts[1::2])]):
+        found = jnp.where(condition, value, found)
+    return found
+
+
 _UNARY = {
     **{name: getattr(jnp, name) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "abs", "sign", "floor")},
+    "ceil": jnp.ceil,
+    "factorial": _factorial,
     **{name: getattr(jnp, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")},
     **{name: getattr(jnp, name) for name in ("arcsin", "arccos", "arctan")},
     "ln": jnp.log,
@@ -88,7 +111,17 @@ FUNCTIONS: dict[str, tuple[Callable[..., Elementwise], range]] = {
     "min": (_folded(first_minimum), range(2, 21)),
     "mod": (jnp.mod, range(2, 3)),
     "pow": (guarded_power, range(2, 3)),
+    "if": (_chosen, range(3, 2 * _MOST_CASES + 2, 2)),
 }
+COMPARISONS: dict[str, Callable[..., Flags]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+TESTS = (Form.COMPARE, Form.BOTH, Form.EITHER, Form.NOT)
 FOLDS: dict[str, Callable[..., Floats]] = {"min": first_minimum, "max": first_maximum, "prod": operator.mul}
 
 
@@ -130,6 +163,11 @@ def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] =
         return _delayed(children[0], evaluate(children[1], values, varying), values, varying)
     if kind is Form.PRODUCT:
         return _product(children, values, varying)
+    if kind in TESTS:
+        return jnp.where(holds(node, values, varying), 1.0, 0.0)
+    if kind is Form.CALL and node.value == "if":
+        is_condition = [k % 2 == 0 and k + 1 < len(children) for k in range(len(children))]
+        return _chosen(*((holds if own else evaluate)(c, values, varying) for c, own in zip(children, is_condition)))
     if kind is Form.CALL and node.value in ("max", "min"):
         children = tuple(sorted(children, key=lambda c: not _varies(c, varying)))
     parts = [evaluate(child, values, varying) for child in children]
@@ -145,6 +183,18 @@ def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] =
         whole = _small_integer(children[1])
         return guarded_power(*parts) if whole is None else parts[0] ** whole
     return jnp.asarray(FUNCTIONS[node.value][0](*parts))
+
+
+def holds(node: Syntax, values: Mapping[str, Any], varying: Collection[str] = ()) -> Flags:
+    """Whether a test is met, or a number is other than zero."""
+    if node.kind is Form.COMPARE:
+        return COMPARISONS[node.value](*(jnp.asarray(evaluate(side, values, varying)) for side in node.children))
+    if node.kind not in TESTS:
+        return jnp.asarray(evaluate(node, values, varying)) != 0
+    parts = [holds(child, values, varying) for child in node.children]
+    return (
+        ~parts[0] if node.kind is Form.NOT else reduce(operator.and_ if node.kind is Form.BOTH else operator.or_, parts)
+    )
 
 
 def _delayed(node: Syntax, delays: Floats, values: Mapping[str, Any], varying: Collection[str]) -> Floats:
@@ -204,7 +254,11 @@ def is_non_negative(node: Syntax, signed: Collection[str]) -> bool:
     """Whether the form of an expression keeps it non-negative, given that only the `signed` names can be negative."""
     if node.kind in (Form.NAME, Form.ENTRY, Form.WHOLE):
         return names_in(node).isdisjoint(signed)
-    if node.kind is Form.CALL and node.value in ("exp", "abs", "sqrt", "cosh", "step", "heaviside"):
+    if (
+        node.kind in TESTS
+        or node.kind is Form.CALL
+        and node.value in ("exp", "abs", "sqrt", "cosh", "step", "heaviside")
+    ):
         return True
     if node.kind is Form.NEGATE or (node.kind is Form.CALL and node.value in _UNARY):
         return False

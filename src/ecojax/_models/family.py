@@ -20,6 +20,7 @@ from .._support.arrays import Floats, Leaves, Mask, Scalar, State, Theta
 from .._support.errors import InputError
 from .._support.tracing import is_traced, namespace
 from .base import Model, check_model, signed_states, vector_field
+from .cast import Cast
 from .equations import EquationModel
 from .groups import in_words
 from .names import initial_names
@@ -200,6 +201,11 @@ class Family:
     def names(self, mask: Mask) -> tuple[str, ...]:
         """The states that a boolean mask selects."""
         return tuple(s for s, chosen in zip(self.states, mask) if chosen)
+
+    @property
+    def cast(self) -> Cast:
+        """What chooses the words for a face."""
+        return self.derived("cast", lambda: self.build(range(len(self.shapes)))._cast)  # type: ignore[arg-type]
 
     def in_words(self, mask: Mask) -> str:
         """Those states as in a sentence."""

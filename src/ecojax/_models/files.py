@@ -1,14 +1,20 @@
-"""Model files."""
+"""Our own model files, in TOML."""
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._support.errors import InputError, unknown
-from .._support.files import PathLike, decode, read_bytes
-from .base import Model, starting_state
+from .._support.files import PathLike, atomic
+from .._support.tracing import is_traced
+from .base import Model
 from .building import from_equations
+from .equations import EquationModel, source_of
+from .groups import by_block
 from .inputs import with_folder
 from .parameter_tables import names_a_file
 
@@ -18,7 +24,8 @@ _TABLES = (
     *("equations", "parameters", "initial", "definitions", "memory"),
     *("inputs", "events", "indices", "noise", "history"),
 )
-_SETTINGS = ("version", "positive", "states", "infected", "name", "description")
+_OPTIONS = ("positive", "states", "infected", "outputs")
+_SETTINGS = ("version", "name", "description", *_OPTIONS)
 # What word processors put in place of the plain characters that TOML needs.
 _PLAIN = str.maketrans(
     {"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "−": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""}
@@ -26,21 +33,39 @@ _PLAIN = str.maketrans(
 _BARE_KEY = re.compile(r"^([ \t]*)([^\s=#\"'\[.][^\s=#\".]*)([ \t]*=)", re.MULTILINE)
 
 
-def load_model(path: PathLike) -> Model:
-    """Read a model from a TOML file.
+def read_toml(text: str, folder: Path, positive: Any = None) -> Model:
+    """The model of a file's text, perhaps with other populations. The tables that it names are in a folder."""
+    return _build(_read(text), folder, {} if positive is None else {"positive": positive})
 
-    The tables are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally `[initial]`,
-    `[definitions]`, `[indices]`, `[memory]`, `[inputs]`, `[noise]`, `[history]` and `[[events]]`. Above them can stand
-    `positive`, `states`, `infected`, `name`, `description` and `version = 1`. Other files are looked for beside the
-    model file.
-    """
-    content = read_bytes(path, MAX_BYTES)
-    guessed = False
-    try:
-        text, guessed = decode(content)
-        return _build(_read(text), Path(path).expanduser().parent)
-    except InputError as error:
-        raise InputError(f"{path}{' (which is not UTF-8: save it as that)' * guessed}: {error}") from None
+
+def write_toml(model: EquationModel, path: PathLike | None) -> str:
+    """See `Model.to_toml`."""
+    import tomli_w
+
+    if is_traced(model):
+        raise InputError("A model cannot be written inside jit, vmap or grad, where its values are not known.")
+    parts = {**(source_of(model) or {}), "parameters": model.parameters, "infected": model._infected}
+    parts |= {"version": VERSION, "description": "\n".join(model._program.notes), "positive": model.positive}
+    if model.initial is not None:
+        parts["initial"] = by_block(model.states, np.asarray(model.initial))
+    parts = _plain(parts)
+    content = {key: parts[key] for key in (*_SETTINGS, *_TABLES) if parts.get(key) or parts.get(key) is False}
+    text = tomli_w.dumps(content, multiline_strings=True)
+    if len(text.encode()) > MAX_BYTES:
+        raise InputError(f"The file would be larger than the limit of {MAX_BYTES / 1e6:g} MB, and could not be read.")
+    if path is not None:
+        with atomic(path) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+    return text
+
+
+def _plain(value: Any) -> Any:
+    """TOML has no None, and no arrays but lists."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(own) for key, own in value.items() if own is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(own) for own in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
 def _read(text: str) -> dict[str, Any]:
@@ -59,7 +84,7 @@ def _read(text: str) -> dict[str, Any]:
     )
 
 
-def _build(raw: dict[str, Any], folder: Path) -> Model:
+def _build(raw: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Model:
     content = {key.strip().lower(): value for key, value in raw.items()}
     if len(content) < len(raw):
         raise InputError("A table appears twice, in different letter case.")
@@ -71,12 +96,9 @@ def _build(raw: dict[str, Any], folder: Path) -> Model:
         raise unknown("table or setting", key, (*_TABLES, *_SETTINGS))
     if "equations" not in content:
         raise InputError("The table [equations] is missing.")
-    options = {key: content[key] for key in (*_TABLES, "positive", "states", "infected") if key in content}
+    options = {key: content[key] for key in (*_TABLES, *_OPTIONS) if key in content} | dict(changes)
     if isinstance(options.get("inputs"), dict):
         options["inputs"] = {name: with_folder(given, folder) for name, given in options["inputs"].items()}
     if isinstance(values := options.get("parameters"), dict):
         options["parameters"] = {k: with_folder(v, folder) if names_a_file(v) else v for k, v in values.items()}
-    model = from_equations(**{key: value for key, value in options.items() if value != {} or key == "equations"})
-    if model.initial is not None:
-        starting_state(model, None, "[initial]")
-    return model
+    return from_equations(**{key: value for key, value in options.items() if value != {} or key == "equations"})

@@ -9,6 +9,7 @@ import numpy as np
 from .._support.errors import InputError, unknown, whole_number
 from .names import NAME, find
 
+MAX_NAME_LENGTH = 100
 MAX_SIZE, MAX_INDICES = 2000, 100
 
 
@@ -97,4 +98,4 @@ def _level(index: str, level: Any) -> str:
 
 def is_name(text: str) -> bool:
     """Whether some text can name a state, a parameter or an index."""
-    return len(text) <= 100 and bool(NAME.fullmatch(text))
+    return len(text) <= MAX_NAME_LENGTH and bool(NAME.fullmatch(text))

@@ -14,11 +14,19 @@ _LETTERS = (
 )
 _GREEK = {0x3B1 + i: name for i, name in enumerate(_LETTERS.split())}
 _GREEK |= {code - 0x20: name.title() for code, name in _GREEK.items()}
+# Of the two small sigmas the later, which is the usual one, holds.
+_BY_WORD = {word: chr(code) for code, word in _GREEK.items()}
+_SHORT = {"lam": "lambda", "lambda_": "lambda", "lamda": "lambda", "Lam": "Lambda", "eps": "epsilon"}
 
 
 def spelled(name: str) -> str:
     """The plain spelling of a name: "μ₁" is "mu1"."""
     return unicodedata.normalize("NFKC", name).translate(_GREEK)
+
+
+def greek_letter(word: str) -> str | None:
+    """The letter that a word spells or is commonly short for."""
+    return _BY_WORD.get(_SHORT.get(word, word))
 
 
 def find(name: object, known: Iterable[str]) -> str | None:

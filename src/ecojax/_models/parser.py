@@ -1,9 +1,12 @@
 """Equation text to a syntax tree. The text is only ever matched against this grammar, never executed.
 
+test    = both {"or" both}
+both    = claim {"and" claim}
+claim   = "not" claim | sum [("<" | "<=" | ">" | ">=" | "==" | "!=") sum]
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-" | "√") signed | atom ["^" signed]
-atom    = number | value ["(" "t" {("+" | "-") product} ")"] | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | value ["(" "t" {("+" | "-") product} ")"] | function "(" test {"," test} ")" | "(" test ")"
         | "sum" "(" {index ","} sum ")" | ("min" | "max" | "prod") "(" index "," sum ")"
 value   = name | name "[" place {"," place} "]"
 place   = index [("+" | "-") whole number] | whole number | level
@@ -12,13 +15,13 @@ place   = index [("+" | "-") whole number] | whole number | level
 import enum
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import dropwhile, islice
 from typing import NamedTuple, NoReturn
 
 from .._support.errors import InputError, suggestion
 from .entries import Count, Entry, Place
-from .expression import FOLDS, FUNCTIONS, Form, Syntax
+from .expression import COMPARISONS, FOLDS, FUNCTIONS, Form, Syntax
 from .groups import place_on
 from .indices import Arrays, Index
 from .names import NAME, SUPERSCRIPTS, find, spelled
@@ -33,7 +36,7 @@ _PLACE = re.compile(r"(.+?)(?:\s*([-+])\s*([0-9]{1,9}))?")
 
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})"
-    rf"|(?P<power>⁻?[{SUPERSCRIPTS}]+)|(?P<symbol>\*\*|\S)"
+    rf"|(?P<power>⁻?[{SUPERSCRIPTS}]+)|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
 # One character for one, so that positions in messages stay right.
 _PLAIN = str.maketrans(
@@ -50,6 +53,8 @@ _PLAIN = str.maketrans(
 )
 _EXPONENT = str.maketrans(SUPERSCRIPTS + "⁻", "0123456789-")
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
+KEYWORDS = ("and", "or", "not", "sum", "prod")
+_ONE_SIGN = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
 _PRIMES = ("'", "′", "’")
 _NEUTRAL = "a delayed derivative, as in a neutral equation, is not supported."
 
@@ -77,10 +82,12 @@ def parse(
     timed: Collection[str] = (),
     arrays: Arrays | None = None,
     bound: tuple[str, ...] = (),
+    is_test: bool = False,
 ) -> Syntax:
     """The tree of an expression in the `known` names, where the `bound` indices are in scope.
 
-    The names in `timed` change along a trajectory, and may also be written as S(t) or S(t - tau).
+    The names in `timed` change along a trajectory, and may also be written as S(t) or S(t - tau). A comparison
+    needs brackets around it, unless the whole text `is_test`.
     """
     if isinstance(text, int | float) and not isinstance(text, bool):
         text = repr(text)
@@ -89,7 +96,7 @@ def parse(
     if len(text) > MAX_LENGTH:
         raise InputError(f"In {where}: the text is longer than the limit of {MAX_LENGTH} characters.")
     parser = _Parser(text, known, timed, where, arrays or Arrays(), bound)
-    tree = parser.sum()
+    tree = parser.test() if is_test else parser.sum()
     parser.expect("")
     return tree
 
@@ -107,7 +114,7 @@ class _Parser:
         self.text, self.known, self.timed, self.where = text, known, timed, where
         self.arrays, self.bound = arrays, list(bound)
         found = _TOKEN.finditer(text.translate(_PLAIN))
-        self.tokens = [_Token(_Lexeme(str(m.lastgroup)), m[0].replace("**", "^"), m.start()) for m in found]
+        self.tokens = [_Token(_Lexeme(str(m.lastgroup)), _ONE_SIGN.get(m[0], m[0]), m.start()) for m in found]
         self.tokens.append(_Token(_Lexeme.END, "", len(text)))
         self.position = self.depth = 0
 
@@ -136,8 +143,32 @@ class _Parser:
         elif token.kind is _Lexeme.END:
             self.fail(token, f"a {closing!r} is missing.")
         else:
-            hints = {",": " Decimals take a point.", "=": " Give the right-hand side alone."}
+            hints = {",": " Decimals take a point.", "=": " Give the right-hand side alone, or compare with '=='."}
+            hints |= dict.fromkeys(COMPARISONS, " Put each comparison in brackets, or join several with 'and'.")
             self.fail(token, f"unexpected {token.text!r}.{hints.get(token.text, '')}")
+
+    def test(self) -> Syntax:
+        return self.joined("or", Form.EITHER, lambda: self.joined("and", Form.BOTH, self.claim))
+
+    def joined(self, word: str, form: Form, part: Callable[[], Syntax]) -> Syntax:
+        parts = [part()]
+        while self.next.text == word:
+            self.take()
+            parts.append(part())
+        return Syntax(form, tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def claim(self) -> Syntax:
+        denials = 0
+        while self.next.text == "not" and "not" not in self.known:
+            denials += bool(self.take())
+        node = self.sum()
+        if self.next.text in COMPARISONS:
+            sign = self.take().text
+            node = Syntax(Form.COMPARE, (node, self.sum()), sign)
+        # A double denial still turns a number into 0 or 1.
+        for _ in range(min(denials, 2 - denials % 2)):
+            node = Syntax(Form.NOT, (node,))
+        return node
 
     def sum(self) -> Syntax:
         terms = [self.product()]
@@ -179,7 +210,7 @@ class _Parser:
         if token.kind is _Lexeme.NUMBER:
             return self.number(token)
         if token.text in _BRACKETS:
-            inner = self.sum()
+            inner = self.test()
             self.expect(_BRACKETS[token.text])
             return inner
         if token.kind is not _Lexeme.NAME:
@@ -354,14 +385,17 @@ class _Parser:
         if self.next.text not in _BRACKETS:
             self.fail(function, f"{name} is a function: write {name}(...).")
         closing = _BRACKETS[self.take().text]
-        arguments = [self.sum()]
+        arguments = [self.test()]
         while self.next.text == ",":
             self.take()
-            arguments.append(self.sum())
+            arguments.append(self.test())
         self.expect(closing)
         counts = FUNCTIONS[name][1]
         if len(arguments) not in counts:
             wanted = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
+            wanted = (
+                "a value after each condition and one for all else, so an odd number of" if name == "if" else wanted
+            )
             self.fail(function, f"{name} takes {wanted} argument(s), not {len(arguments)}.")
         return Syntax(Form.CALL, tuple(arguments), name)
 

@@ -261,6 +261,12 @@ class Switching:
         return np.array([bool(surface.states) for surface in self.surfaces], bool)
 
     @cached_property
+    def is_steady(self) -> np.ndarray:
+        """The switches whose surface only events move."""
+        drifting = bits(rate is not ZERO for rate in self.rates)
+        return self.on_states & np.array([not (g.timed or g.states & drifting) for g in self.surfaces], bool)
+
+    @cached_property
     def can_slide(self) -> np.ndarray:
         """The switches at which both sides can push towards the surface."""
         return self.on_states & np.isin(self.shapes, (Shape.JUMP, Shape.STAIRS))

@@ -10,7 +10,7 @@ from .._graph.nodes import Node
 from .._graph.program import Program
 from .._graph.terms import TooManyTermsError, as_text
 from .._models.base import Model
-from .._models.equations import infected_in, parse_for, scope_of
+from .._models.equations import parse_for, scope_of
 from .._models.expression import evaluate
 from .._models.family import Family
 from .._models.graph import germs_on_face
@@ -55,7 +55,7 @@ def infection_of(varied: Varied, infected: Any, new_infections: Mapping[str, str
 def _infected_states(varied: Varied, infected: str | Sequence[str] | None) -> tuple[int, ...]:
     """The places of the states that pass infection on."""
     family = varied.family
-    names = infected_in(varied.model) if infected is None else [infected] if isinstance(infected, str) else infected
+    names = varied.model._infected if infected is None else [infected] if isinstance(infected, str) else infected
     order = tuple(map(family.states.index, members_of(names, family.states, family.numbers.arrays.indices)))
     if not order or family.signed[list(order)].any():
         raise InputError('infected must name at least one state, and only populations, as in ["E", "I"].')

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._integration.delayed_runs import delayed_run
 from .._integration.saving import Status
-from .._integration.simulate import delayed_run
 from .._integration.solve import Plan, Route
 from .._models.family import Family
 from .._models.outflows import delayed_outflows

@@ -153,7 +153,9 @@ def _reviewed(solver: Solver, progress: Progress, last: Count) -> tuple[Progress
     levels = jnp.where(mode.sliding & ~is_off, jnp.where(down, mode.levels, above), levels)
     # The last change may have made a surface zero throughout, as in step(max(0, x)).
     moved = jnp.any(jnp.stack(_chosen(solver, last)[:2]), axis=0)
-    is_tied = jnp.any(switching.needs & moved[None], axis=1) & (heights == 0) & (levels != mode.levels) & ~mode.sliding
+    # So may an event, by giving a flag the very value with which it is compared.
+    may_tie = jnp.any(switching.needs & moved[None], axis=1) | switching.is_steady
+    is_tied = may_tie & (heights == 0) & (levels != mode.levels) & ~mode.sliding
     # An event that puts the state back on its own threshold can happen again.
     is_rearmed = moved & switching.rearms & (mode.levels > 0) & (heights <= clear * sizes)
     levels = jnp.where(is_trigger, jnp.where(up, 1.0, -1.0), levels)

@@ -68,8 +68,9 @@ def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool 
         args.numbers[-1] + (0.0 if past is None else past),
         base.densities(y0, mode),
     )
-    # A condition that holds at the start sets its event off then.
-    mode = mode._replace(levels=jnp.where(switching.shapes == Shape.TRIGGER, -1.0, levels))
+    # A condition that holds at the start sets its event off then, unless the event says otherwise.
+    of_triggers = jnp.where(timetable.already_met(base.densities(y0, mode), ticks), 1.0, -1.0)
+    mode = mode._replace(levels=jnp.where(switching.shapes == Shape.TRIGGER, of_triggers, levels))
     speeds = jnp.abs(base.rates(zero, y0[: n + 1], mode, args)[:n]) / jnp.where(log, 1.0, solver.accuracy.scale)
     fastest = jnp.max(jnp.where(jnp.isfinite(speeds), speeds, 0.0))
     longest = jnp.where(jnp.isfinite(horizon) & (horizon > 0), _FIRST_SHARE * horizon, 1.0)

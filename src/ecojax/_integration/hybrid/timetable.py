@@ -10,8 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..._models.equations import scope_of
 from ..._models.events import Event, Timing
 from ..._models.expression import evaluate
+from ..._models.expression import holds as is_true
 from ..._models.inputs import Segment
 from ..._models.switching import Switching
 from ..._support.arrays import Count, Flag, Flags, Floats, Integers, Mask, Scalar, State, Vector
@@ -89,12 +91,25 @@ class Timetable:
         """Whether every period is positive."""
         return jnp.array([self._terms(e)[0] > 0 for e in self._timed if e.timing is Timing.EVERY], bool).all()
 
+    def already_met(self, x: State, ticks: Integers) -> Flags:
+        """For each switch, whether it is a condition that holds at the origin without setting its event off."""
+        switching, found = self._switching, jnp.zeros(self._switching.count, bool)
+        for k, switch in switching.triggers.items():
+            if not switching.events[k].at_start:
+                model = self._with_inputs(self.origin, ticks)
+                scope = scope_of(model, self.origin, x[: len(model.states)])
+                found = found.at[switch].set(is_true(switching.events[k].terms[1], scope, model.states))
+        return found
+
+    def _with_inputs(self, time: Scalar, ticks: Integers) -> Any:
+        segments = zip(self._switching.inputs, self._segments(ticks))
+        return self._model._with_inputs({name: segment.at(time) for (name, _), segment in segments})
+
     def pulse(self, event: Count, t: Scalar, x: State, ticks: Integers) -> tuple[State, Mask]:
         """The state after an event, and which of its entries that sets. A negative number sets none."""
         time, after, is_set = self.origin + t, x, np.zeros(len(x), bool)
-        values = {name: segment.at(time) for (name, _), segment in zip(self._switching.inputs, self._segments(ticks))}
         for k in range(len(self._switching.events)):
             chosen = (event == k) & self._switching.set_by(k)
-            after = jnp.where(chosen, self._model._with_inputs(values)._after_event(k, time, x), after)
+            after = jnp.where(chosen, self._with_inputs(time, ticks)._after_event(k, time, x), after)
             is_set = is_set | chosen
         return jnp.asarray(after), is_set

@@ -1,0 +1,56 @@
+"""Reading a model file of any format."""
+
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from .._models.base import Model, starting_state
+from .._models.files import MAX_BYTES, read_toml
+from .._support.errors import InputError
+from .._support.files import PathLike, decode, read_bytes
+
+
+def load_model(
+    path: PathLike, *, parameters: Mapping[str, Any] | None = None, positive: bool | Sequence[str] | None = None
+) -> Model:
+    """Read a model from a file: SBML, XPPAUT's `.ode`, or else our TOML.
+
+    The tables of a TOML file are the arguments of `from_equations`: `[equations]`, `[parameters]`, and optionally
+    `[initial]`, `[definitions]`, `[indices]`, `[memory]`, `[inputs]`, `[noise]`, `[history]` and `[[events]]`. Above
+    them can stand `positive`, `states`, `infected`, `outputs`, `name`, `description` and `version = 1`. Other files
+    are looked for beside the model file.
+
+    The other formats become the same kind of model. Its `notes` say what was decided on the way.
+
+    Args:
+        path: The file.
+        parameters: Other values, as in `Model.replace`. An SBML file's initial assignments are computed from them.
+        positive: As in `from_equations`. For SBML and XPPAUT the default is worked out from the equations.
+    """
+    if not (parameters is None or isinstance(parameters, Mapping)):
+        raise InputError(f"parameters must be a mapping by name, not a {type(parameters).__name__}.")
+    content, guessed = read_bytes(path, MAX_BYTES), False
+    try:
+        text, guessed = decode(content)
+        model, rest = _read(text, Path(path).expanduser(), parameters or {}, positive)
+        if model.initial is not None:
+            starting_state(model, None, "[initial]")
+    except InputError as error:
+        raise InputError(f"{path}{' (which is not UTF-8: save it as that)' * guessed}: {error}") from None
+    return model.replace(rest) if rest else model
+
+
+def _read(text: str, path: Path, values: Mapping[str, Any], positive: Any) -> tuple[Model, Mapping[str, Any]]:
+    """The model, and the values that are still to be put in it. Windows may have added .txt to the file's name."""
+    suffix = Path(path.name.lower().removesuffix(".txt")).suffix
+    if suffix in (".xml", ".sbml") or text.lstrip().startswith("<"):
+        if find_spec("libsbml") is None:
+            raise InputError('Reading SBML needs python-libsbml. In the checkout: pip install ".[sbml]"')
+        from .sbml import read_sbml as read
+    elif suffix in (".ode", ".xpp"):
+        from .xpp import read_xpp as read
+    else:
+        return read_toml(text, path.parent, positive), values
+    draft, rest = read(text, values)
+    return draft.model(positive), rest
