@@ -1,0 +1,44 @@
+"""When an event of another tool happens, in the keys of our own."""
+
+from typing import Any
+
+from .._support.errors import InputError
+from .draft import Draft
+from .formulas import ONE, TIME, ZERO, Formula, call, joined, negative, opposite
+
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
+
+
+def timing_of(draft: Draft, condition: Formula, at_start: bool) -> dict[str, Any]:
+    """For an event that happens when a condition turns true, and perhaps if that holds `at_start`."""
+    if (time := _time_of(draft, condition)) is not None:
+        return {"at": time}
+    return {"when": _with_margins(draft, condition), **({} if at_start else {"at_start": False})}
+
+
+def _time_of(draft: Draft, condition: Formula) -> Formula | None:
+    """The time after the start that a condition waits for, if it waits for nothing else."""
+    if condition.operator not in _MIRRORED:
+        return None
+    operator, (left, right) = condition.operator, condition.operands
+    if right == TIME:
+        operator, left, right = _MIRRORED[operator], right, left
+    is_awaited = left == TIME and operator in (">", ">=", "==") and not draft.moving(right)
+    return right if is_awaited and draft.value_of(right) > 0 else None
+
+
+def _with_margins(draft: Draft, condition: Formula) -> Formula:
+    """The same condition as comparisons, each of which holds by a margin that a solver can watch.
+
+    A test of values that do not drift, such as flag >= 1, can hold with none, so it is given one.
+    """
+    operator, operands = condition.operator, condition.operands
+    if draft.moving(condition) <= draft.steady or operator not in ("and", "or", "not", *_MIRRORED, "!="):
+        return joined(">", call("if", condition, ONE, negative(ONE)), ZERO)
+    if operator in ("==", "!="):
+        raise InputError(f"an event that waits for {condition.text[:80]} is not supported. Compare with < or >.")
+    if operator == "not":
+        return opposite(_with_margins(draft, operands[0]))
+    return (
+        joined(operator, *(_with_margins(draft, own) for own in operands)) if operator in ("and", "or") else condition
+    )
