@@ -1,0 +1,113 @@
+"""The events of an SBML model."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import Any, NamedTuple
+
+from .._support.errors import InputError
+from .draft import Draft, at_line
+from .formulas import Formula
+from .mathml import Translator
+from .triggers import timing_of
+
+# The state that changes when an id is given a value, and its new value.
+Assigner = Callable[[str, Formula], tuple[str, Formula]]
+
+
+class _Event(NamedTuple):
+    """libsbml's element, the keys of our event that say when it happens, and the new value of each state."""
+
+    element: Any
+    timing: dict[str, Any]
+    changes: dict[str, Formula]
+    reads: set[str]
+
+    @property
+    def label(self) -> str:
+        return self.element.getId() or f"the event in line {self.element.getLine()}"
+
+
+def add_events(draft: Draft, model: Any, translate: Translator, assign: Assigner) -> None:
+    """Add them to a draft. Those with one trigger become one, since SBML finds all their values before it sets any."""
+    together: dict[str, list[_Event]] = defaultdict(list)
+    for element in model.getListOfEvents():
+        with at_line(element.getLine()):
+            if (event := _read(draft, element, translate, assign)) is not None:
+                together[repr({key: str(own) for key, own in event.timing.items()})].append(event)
+    merged = []
+    for events in together.values():
+        with at_line(events[0].element.getLine()):
+            merged.append(_merged(draft, events, translate) if len(events) > 1 else events[0])
+        draft.add_event(events[0].element.getLine(), merged[-1].timing, merged[-1].changes)
+    for first, second in combinations(merged, 2):
+        if _may_coincide(draft, first, second):
+            return draft.notes.add(
+                f"If events with different triggers, such as {first.label} and {second.label}, happen at one instant, "
+                "each sees what those before it have set, whatever their priorities."
+            )
+
+
+def _read(draft: Draft, element: Any, translate: Translator, assign: Assigner) -> _Event | None:
+    """None for an event that does nothing."""
+    trigger, delay = element.getTrigger(), element.getDelay()
+    if delay is not None and delay.isSetMath() and translate(delay).text != "0":
+        with at_line(delay.getLine()):
+            raise InputError(f"the event {element.getId()} has a delay, which is not supported.")
+    assignments = [own for own in element.getListOfEventAssignments() if own.isSetMath()]
+    if trigger is None or not trigger.isSetMath() or not assignments:
+        return None
+    changes = dict(assign(own.getVariable(), translate(own)) for own in assignments)
+    if len(changes) < len(assignments):
+        raise InputError(f"the event {element.getId()} sets one quantity twice.")
+    timing = timing_of(draft, translate(trigger), at_start=not trigger.getInitialValue())
+    return _Event(element, timing, changes, set().union(*map(draft.moving, changes.values())))
+
+
+def _merged(draft: Draft, events: list[_Event], translate: Translator) -> _Event:
+    """Events with one trigger as one. Where two set one state, that of the lower priority comes later and holds."""
+
+    def priority(event: _Event) -> float:
+        own = event.element.getPriority()
+        if own is None or not own.isSetMath():
+            return 0.0
+        if draft.moving(formula := translate(own)):
+            raise InputError(f"the priority of {event.label} changes during a run, which is not supported.")
+        return draft.value_of(formula)
+
+    changes: dict[str, Formula] = {}
+    setters: dict[str, _Event] = {}
+    for event in sorted(events, key=priority, reverse=True):
+        _require_independent(draft, event, changes)
+        for state, value in event.changes.items():
+            if state in setters and changes[state] != value and priority(setters[state]) == priority(event):
+                raise InputError(
+                    f"{setters[state].label} and {event.label} set {state} at one instant, and SBML leaves their "
+                    "order to chance. Give them priorities."
+                )
+            changes[state], setters[state] = value, event
+    return events[0]._replace(changes=changes, reads=set().union(*(event.reads for event in events)))
+
+
+def _require_independent(draft: Draft, event: _Event, earlier: Mapping[str, Formula]) -> None:
+    """Refuse an event that would notice what others have set at its own instant."""
+    condition = event.timing.get("when")
+    if not event.element.getUseValuesFromTriggerTime() and event.reads & earlier.keys():
+        raise InputError(
+            f'{event.label} has useValuesFromTriggerTime="false", and uses what another event sets at the same '
+            "instant. That is not supported."
+        )
+    if not event.element.getTrigger().getPersistent() and condition and draft.moving(condition) & earlier.keys():
+        raise InputError(
+            f"{event.label} is not persistent, and another event changes its trigger at the same instant. "
+            "That is not supported."
+        )
+
+
+def _may_coincide(draft: Draft, first: _Event, second: _Event) -> bool:
+    """Whether two events could happen at once, with a result that depends on their order."""
+    times = [draft.value_of(own.timing["at"]) for own in (first, second) if "at" in own.timing]
+    if len(set(times)) > 1:
+        return False
+    one, other = first.changes.keys(), second.changes.keys()
+    return bool(one & other or one & second.reads or other & first.reads)

@@ -1,0 +1,158 @@
+"""SBML files, each with a closed form."""
+
+import libsbml
+import numpy as np
+import pytest
+from support import close
+
+import ecojax as ej
+from ecojax._cli.main import main
+
+
+def math(formula):
+    return " ".join(libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2].split())
+
+
+def species(name, amount, only="false", boundary="false"):
+    flags = f'hasOnlySubstanceUnits="{only}" boundaryCondition="{boundary}" constant="false"'
+    return f'<species id="{name}" compartment="V" initialAmount="{amount}" {flags}/>'
+
+
+def parameter(name, value, constant="true"):
+    return f'<parameter id="{name}" value="{value}" constant="{constant}"/>'
+
+
+def reaction(name, source, target, law, count=1, local=""):
+    reference = '<speciesReference species="{}" stoichiometry="{}" constant="true"/>'.format
+    sides = f"<listOfReactants>{reference(source, 1)}</listOfReactants>"
+    sides += f"<listOfProducts>{reference(target, count)}</listOfProducts>"
+    return f'<reaction id="{name}" reversible="false">{sides}<kineticLaw>{math(law)}{local}</kineticLaw></reaction>'
+
+
+def rule(kind, name, formula):
+    return f'<{kind} {"symbol" if kind == "initialAssignment" else "variable"}="{name}">{math(formula)}</{kind}>'
+
+
+def event(trigger, changes, initial="true", extra=""):
+    each = "".join(rule("eventAssignment", *pair) for pair in changes.items())
+    head = f'<trigger initialValue="{initial}" persistent="true">{math(trigger)}</trigger>{extra}'
+    return (
+        f'<event useValuesFromTriggerTime="true">{head}<listOfEventAssignments>{each}</listOfEventAssignments></event>'
+    )
+
+
+def document(**lists):
+    """Each list is a line, after the second."""
+    lists = {"Compartments": '<compartment id="V" size="2" constant="false"/>', **lists}
+    body = "\n".join(f"<listOf{name}>{''.join(own)}</listOf{name}>" for name, own in lists.items())
+    head = '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"><model>'
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{head}\n{body}\n</model></sbml>\n'
+
+
+LOCAL = '<listOfLocalParameters><localParameter id="k" value="0.5"/></listOfLocalParameters>'
+DECAY = {
+    "Species": [species("A", 6), species("B", 0, only="true"), species("C", 8, boundary="true")],
+    "Parameters": [parameter("k", 99), parameter("start", 1.5)],
+    "Reactions": [reaction("J", "A", "B", "V * first_order(k, A)", 3, LOCAL)],
+    "FunctionDefinitions": f'<functionDefinition id="first_order">{math("lambda(A, k, A * k)")}</functionDefinition>',
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **options):
+        (tmp_path / "model.xml").write_bytes(text.encode(encoding))
+        return ej.load_model(tmp_path / "model.xml", **options)
+
+    return read
+
+
+def test_species_are_concentrations_unless_they_have_only_substance_units(read):
+    model = read(document(**DECAY))
+    assert model.states == ("A", "B") and model.positive is True and model.parameters["J_k"] == 0.5
+    run = ej.simulate(model, None, [0, 2])
+    close([run[name][-1] for name in "ABC"], [3 / np.e, 18 * (1 - 1 / np.e), 4], 1e-9)
+    windows = document(**DECAY).replace("\n", "\r\n").replace("UTF-8", "UTF-16")
+    assert repr(read(windows, "utf-16")) == repr(model)
+
+
+def test_initial_assignments_follow_values_that_are_given_at_once(read, tmp_path, capsys):
+    assignments = [rule("initialAssignment", "A", "2 * k"), rule("initialAssignment", "k", "start + 1")]
+    text = document(**DECAY, InitialAssignments=assignments)
+    assert read(text).initial[0] == 5 and read(text, parameters={"start": 2}).initial[0] == 6
+    # A change that would have no effect is refused.
+    with pytest.raises(ej.InputError, match="start"):
+        read(text).replace(start=2)
+    assert main(["convert", str(tmp_path / "model.xml"), str(tmp_path / "own.toml"), "--set", "start=4"]) == 0
+    assert ej.load_model(tmp_path / "own.toml").initial[0] == 10 and "computed once" in capsys.readouterr().out
+
+
+def test_a_growing_compartment_dilutes(read):
+    run = ej.simulate(read(document(**DECAY, Rules=[rule("assignmentRule", "V", "2 + time")])), None, [0, 2])
+    close([run[name][-1] for name in "ACV"], [1.5 / np.e, 2, 4], 1e-9)
+
+
+VALUES = {
+    "piecewise(1, time > 0, 2, time >= 0, 3)": 2, "root(3, 8)": 2, "log(2, 8) + log10(10) + ln(1)": 4,
+    "quotient(-7, 2)": -3, "rem(-7, 2)": -1, "xor(true, true, 1 < 2)": 1, "1 < 2 < 2": 0, "factorial(ceil(3.2))": 24,
+    "arcsinh(sinh(1)) + arccoth(coth(2)) + arcsec(sec(1))": 4, "-2^2 + 2^3^2": 508, "12 / (2 * 3) / (4 / 2)": 1,
+    "implies(false, false) + max(1, 5, 2)": 6, "exp + t + pi": 5 + np.pi, "1 - (2 - 3)": 2, "rateOf(x0)": 2,
+    "piecewise(7, 1 < INF, NaN)": 7,
+}  # fmt: skip
+
+
+def test_mathml(read):
+    names = [parameter("exp", 2), parameter("t", 3), *(parameter(f"x{k}", 0, "false") for k in range(len(VALUES)))]
+    model = read(document(Parameters=names, Rules=[rule("rateRule", f"x{k}", own) for k, own in enumerate(VALUES)]))
+    close(model(0.0, model.initial), list(VALUES.values()), 1e-14)
+    assert "t is called t_ here." in model.notes
+
+
+@pytest.mark.slow
+def test_events(read):
+    events = [
+        event("time >= 1", {"a": "b", "flag": "1"}),
+        event("time >= 1", {"b": "a"}),
+        event("x < 5", {"n": "n + 100"}),
+        event("x < 6", {"n": "n + 1"}, initial="false"),
+        event("flag >= 1 && x > 0", {"n": "n + 10"}),
+    ]
+    values = {"x": 0, "y": 0, "a": 1, "b": 2, "flag": 0, "n": 0}
+    rules = [rule("rateRule", "x", "1"), rule("rateRule", "y", "piecewise(3, flag >= 1, 0)")]
+    text = document(Parameters=[parameter(*pair, "false") for pair in values.items()], Rules=rules, Events=events)
+    close(ej.simulate(read(text), None, [0, 2]).ys[-1], [2, 3, 2, 1, 1, 11], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("lists", "cause"),
+    [
+        ({"Rules": f"<algebraicRule>{math('k - A')}</algebraicRule>"}, "algebraic rule"),
+        ({"Events": event("time > 1", {"A": "0"}, extra=f"<delay>{math('1')}</delay>")}, "has a delay"),
+        ({"Events": event("A == 1", {"A": "0"})}, "waits for A == 1"),
+        ({"Events": [event("A < 1", {"B": own}) for own in "01"]}, "order to chance"),
+        ({"Rules": rule("rateRule", "k", "nobody")}, "nobody is not defined"),
+        ({"Rules": rule("rateRule", "A", "1")}, "reactions change A"),
+        ({"Rules": rule("rateRule", "k", "delay(A, B)")}, "delay of A depends on B"),
+        ({"Rules": rule("rateRule", "k", "-" * 200 + "sin(" * 200 + "A" + ")" * 200)}, "nesting"),
+        ({"InitialAssignments": rule("initialAssignment", "k", "k")}, "circular"),
+        ({"Rules": "<rateRule variable='k'>"}, "not valid XML"),
+        ({"Rules": "<wonder/>"}, "not valid SBML"),
+    ],
+    ids=lambda own: own if isinstance(own, str) else "",
+)
+def test_the_rest_is_refused_by_name_and_line(read, lists, cause):
+    with pytest.raises(ej.InputError, match=f"line 8: .*{cause}"):
+        read(document(**DECAY, **lists))
+
+
+def test_no_entity_is_loaded(read, tmp_path):
+    (tmp_path / "other.txt").write_text("7")
+    declaration = f'<!DOCTYPE sbml [<!ENTITY other SYSTEM "{(tmp_path / "other.txt").as_uri()}">]>'
+    with pytest.raises(ej.InputError, match="line 2: a DOCTYPE"):
+        read(document(**DECAY).replace("<sbml", f"{declaration}<sbml").replace("<ci> V </ci>", "<cn>&other;</cn>"))
+
+
+def test_a_package_that_changes_the_mathematics_is_refused(read):
+    package = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" level='
+    with pytest.raises(ej.InputError, match="line 2: the SBML package comp"):
+        read(document(**DECAY).replace("level=", package))
