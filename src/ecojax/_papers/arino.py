@@ -8,7 +8,7 @@ import numpy as np
 
 import ecojax as ej
 
-from .report import Claim, at, criticality, formula, found, holds, outcome, stated
+from .report import Claim, criticality, formula, found, holds, one, outcome, stated
 
 RATES = (100.0, 300.0, 1000.0, 3000.0)
 
@@ -34,9 +34,9 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
         both.polynomial,
     )
     diagram = ej.diagram(model, "k", (0.2, 16))
-    (hopf,) = at(diagram.points, "hopf")
-    yield formula("infection persists above k = c/b", c / b, at(diagram.points, "branch", "i")[0].value)
-    yield formula("the predator persists above k = c/b + i*", c / b + i, at(diagram.points, "branch", "y")[0].value)
+    hopf = one(diagram.points, "hopf", "iy")
+    yield formula("infection persists above k = c/b", c / b, one(diagram.points, "branch", "", "i").value)
+    yield formula("the predator persists above k = c/b + i*", c / b + i, one(diagram.points, "branch", "i", "y").value)
     yield formula("Hopf point k0, (15)", a + c / b + 2 * i, hopf.value)
     yield formula("frequency sqrt(a b d)", np.sqrt(a * b * d), hopf.omega)
     yield stated("Theorem 14: orbits around an unstable E* tend to", "cycle of i, y", outcome(model, [3, 10]))

@@ -8,7 +8,7 @@ import numpy as np
 
 import ecojax as ej
 
-from .report import Claim, at, criticality, formula, found, holds, outcome, printed, stated
+from .report import Claim, at, criticality, formula, found, holds, one, outcome, printed, stated
 from .views import series
 
 START = [0.3, 0.3, 1.0]
@@ -31,8 +31,9 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     )
 
     diagram = ej.diagram(model, "q", (0.05, 0.25))
-    (first, second), (third,) = at(diagram.points, "branch", "Y"), at(diagram.points, "branch", "I")
-    extra, interior, boundary = at(diagram.points, "hopf")
+    first, second = one(diagram.points, "branch", "SI", "Y"), one(diagram.points, "branch", "S", "Y")
+    third = one(diagram.points, "branch", "SY", "I")
+    (extra, interior), boundary = at(diagram.points, "hopf", "SIY"), one(diagram.points, "hopf", "SY")
     root = np.roots([p2 * r, m * b * p1 - p2 * r + p2 * r * m, -m * (p1 * d1 + p2 * r)]).real.max()
     for name, text, closed, point in (
         ("q1", "0.1102", d2 / (p1 * d1 / (m * b + d1) + p2 * r * (b - d1) / (m * b * (b + r) + r * (b - d1))), first),
@@ -54,9 +55,9 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield printed("q_H", "0.203305", interior.value)
     yield stated("the Hopf point q_H", "supercritical", criticality(interior))
     yield found("l1, and I, at q_H", [interior.l1, interior["I"]])
-    yield found("a fold in q", at(diagram.points, "fold")[0].value)
+    yield found("a fold in q", one(diagram.points, "fold", "SIY").value)
     yield found("a third Hopf point in q", extra.value)
-    yield found("a torus point on its cycle", at(diagram.points, "torus")[0].value)
+    yield found("a torus point on its cycle", one(diagram.points, "torus", "SIY").value)
     yield stated("at q = 0.21 orbits tend to", "cycle of S, I, Y", outcome(model, START))
     (carrier,) = [c for c in diagram.cycle_branches if c.values.max() > q and "I" in c.present]
     yield printed("that cycle's branch begins at", "0.2065", carrier.values[0])
@@ -84,13 +85,13 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     r, _, p1, p2, m, d1, d2, q = (float(v) for v in other.parameters.values())
     in_b = ej.diagram(other, "b", (0.1, 160), cycles=False)
     faces = {e.present: e for e in ej.equilibria(other)}
-    yield formula("second set: infection persists above b = d1", d1, at(in_b.points, "branch", "I")[0].value)
-    yield printed("b+", "62.219", at(in_b.points, "branch", "Y")[0].value)
-    yield printed("b2", "136.659", at(in_b.points, "branch", "I")[1].value)
+    yield formula("second set: infection persists above b = d1", d1, one(in_b.points, "branch", "S", "I").value)
+    yield printed("b+", "62.219", at(in_b.points, "branch", "SI", "Y")[0].value)
+    yield printed("b2", "136.659", one(in_b.points, "branch", "SY", "I").value)
     yield formula(
         "b2 in closed form",
         (d1 * (q * p1 - d2) + p2 * q * r) / (d2 * m) - r * p2 * q / (q * p1 - d2),
-        at(in_b.points, "branch", "I")[1].value,
+        one(in_b.points, "branch", "SY", "I").value,
     )
     yield printed("EB2", "0.612, 0, 9.386", faces["S", "Y"].state)
     yield stated("stable at b = 63", "SI and SY", " and ".join("".join(face) for face, e in faces.items() if e.stable))

@@ -8,10 +8,12 @@ import numpy as np
 
 import ecojax as ej
 
-from .report import Claim, at, criticality, formula, found, holds, outcome, printed, stated
+from . import naji_interior
+from .report import Claim, at, criticality, formula, found, holds, one, outcome, printed, stated
 from .views import portraits_and_series, series
 
 START = [10.0, 10.0, 10.0]
+INTERIOR = ("S", "I", "Y")
 
 
 def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
@@ -19,6 +21,7 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     model = ej.models.NajiMustafa()
     second = model.replace(lam=0.5, alpha1=0.5, theta1=0.25)
     yield from _closed_forms(model)
+    yield from naji_interior.claims(model, second)
     yield from _regions(model)
     yield from _thresholds(model, second)
     starts = [START, [1.0] * 3, [20.0] * 3]
@@ -165,8 +168,8 @@ def _thresholds(model: ej.Model, second: ej.Model) -> Iterator[Claim]:
             outcome(own.replace(change), START),
         )
     in_lam, in_r = ej.diagram(model, "lam", (0.005, 1.5)), ej.diagram(model, "r", (0.5, 8))
-    (hopf,), (fold,) = at(in_lam.points, "hopf"), at(in_lam.points, "cycle_fold")
-    yield printed("set 1: disease leaves the cycle at lam", "0.02", at(in_lam.points, "cycle_branch", "I")[0].value)
+    hopf, fold = one(in_lam.points, "hopf", INTERIOR), one(in_lam.points, "cycle_fold", INTERIOR)
+    yield printed("set 1: disease leaves the cycle at lam", "0.02", one(in_lam.points, "cycle_branch", "SY", "I").value)
     yield printed("the equilibrium turns stable at lam", "0.62", hopf.value)
     yield printed("cycles cease at lam", "0.62", fold.value)
     yield found("the Hopf point is", criticality(hopf))
@@ -174,17 +177,18 @@ def _thresholds(model: ej.Model, second: ej.Model) -> Iterator[Claim]:
         "attractors at lam = 0.65", "1", str(len(next(s for s in in_lam.intervals if s.low < 0.65 < s.high).attractors))
     )
     yield found("the lowest I on the large cycle at lam = 0.5", in_lam.cycles_at(0.5)[0].minimum[1])
-    yield printed("the predator is lost at lam", "1.12", at(in_lam.points, "branch", "Y")[0].value)
-    yield printed("the predator is lost at r", "0.89", at(in_r.points, "branch", "Y")[0].value)
-    yield printed("cycles begin at r", "1.55", at(in_r.points, "cycle_fold")[0].value)
-    yield printed("the equilibrium turns unstable at r", "1.55", at(in_r.points, "hopf")[0].value)
+    yield printed("the predator is lost at lam", "1.12", one(in_lam.points, "branch", "SI", "Y").value)
+    yield printed("the predator is lost at r", "0.89", one(in_r.points, "branch", "SI", "Y").value)
+    yield printed("cycles begin at r", "1.55", one(in_r.points, "cycle_fold", INTERIOR).value)
+    yield printed("the equilibrium turns unstable at r", "1.55", one(in_r.points, "hopf", INTERIOR).value)
     yield printed("set 2: the Hopf point in K", "270", ej.hopf(second, "K", near=270).value)
     in_beta, in_mu2 = (
         ej.diagram(second, name, limits, cycles=False).points
         for name, limits in (("beta", (5, 250)), ("mu2", (0.05, 0.6)))
     )
-    yield printed("the Hopf point in beta", "160", at(in_beta, "hopf")[-1].value)
-    yield found("further Hopf points in beta", [p.value for p in at(in_beta, "hopf")[:-1]])
-    yield printed("the Hopf point in mu2", "0.30", at(in_mu2, "hopf")[-1].value)
-    yield found("a further Hopf point in mu2", at(in_mu2, "hopf")[0].value)
-    yield printed("the predator is lost at mu2", "0.43", at(in_mu2, "branch", "Y")[-1].value)
+    for name, points, paper in (("beta", in_beta, "160"), ("mu2", in_mu2, "0.30")):
+        nearest, *others = sorted(at(points, "hopf", INTERIOR), key=lambda p: abs(p.value - float(paper)))  # noqa: B023
+        yield printed(f"the Hopf point in {name}", paper, nearest.value)
+        yield found(f"further Hopf points in {name}", sorted(p.value for p in others))
+    yield found("the disease-free Hopf point in beta", one(in_beta, "hopf", "SY").value)
+    yield printed("the predator is lost at mu2", "0.43", one(in_mu2, "branch", "SI", "Y").value)

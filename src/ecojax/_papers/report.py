@@ -1,7 +1,7 @@
 """A paper's claims beside what ecojax computes."""
 
 import importlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
@@ -12,6 +12,7 @@ import numpy as np
 
 from .._support.errors import unknown
 from .._support.files import PathLike, save_figure, write_json
+from .._support.notebook import as_html
 from .._support.progress import progress_bar
 from .._support.tables import show, table
 
@@ -90,9 +91,15 @@ def outcome(model: Any, x0: Any) -> str:
         return f"equilibrium of {', '.join(reached[0].present)}" if reached else "nothing simple"
 
 
-def at(points: Sequence[Any], kind: str, *invaders: str) -> list[Any]:
-    """The points of one kind."""
-    return [p for p in points if p.kind == kind and p.invaders == invaders]
+def at(points: Sequence[Any], kind: str, face: Iterable[str], *invaders: str) -> list[Any]:
+    """The points of one kind at which some states are present. Text stands for its letters."""
+    return [p for p in points if (p.kind, p.present, p.invaders) == (kind, tuple(face), invaders)]
+
+
+def one(points: Sequence[Any], kind: str, face: Iterable[str], *invaders: str) -> Any:
+    """The only such point."""
+    (point,) = at(points, kind, face, *invaders)
+    return point
 
 
 @dataclass(frozen=True, repr=False)
@@ -123,6 +130,9 @@ class Report:
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
         return write_json("report", 1, {"paper": self.paper, "claims": [c._asdict() for c in self.claims]}, path)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         rows = [(c.subject, c.paper, c.ours, {True: "yes", False: "NO", None: "new"}[c.agrees]) for c in self.claims]

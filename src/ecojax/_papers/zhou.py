@@ -7,6 +7,7 @@ import numpy as np
 
 import ecojax as ej
 
+from .normal_forms import kind_by_sotomayor, poores_expression
 from .report import Claim, at, criticality, formula, found, holds, outcome, printed, stated
 from .views import portraits_and_series
 
@@ -92,17 +93,16 @@ def claims(figures: dict[str, Callable[[], Any]]) -> Iterator[Claim]:
     yield found("the Hopf point b*", hopf.value)
     yield formula("psi(b*) = 0, (3.11): p1 p2 p3 against p3² + p1² p4", p1 * p2 * p3, p3**2 + p1**2 * p4)
     yield formula("its frequency, (3.17)", np.sqrt(p3 / p1), hopf.omega)
-    yield found(
-        "l1 there; Poore's condition for a stable cycle is l1 < 0", f"{float(hopf.l1):+.3g}, {criticality(hopf)}"
-    )
+    poore = poores_expression(hopf)
+    yield found("Poore's expression of Lemma 4.2, which is positive for a stable cycle", poore)
+    yield formula("  it is -2 omega l1", poore, -2 * hopf.omega * hopf.l1)
+    yield found("the Hopf point b* is", criticality(hopf))
     in_h = ej.diagram(model, "h", (0.2, 4.5), cycles=False)
-    for point in at(in_h.points, "hopf"):
+    for point in at(in_h.points, "hopf", model.states):
         yield found(f"a {criticality(point)} Hopf point in h", point.value)
-    threshold = in_h.points[0]
+    threshold = min((p for p in in_h.points if p.present == free.present), key=lambda p: abs(float(p.value) - d2))
     yield formula("E1 loses stability at h = d2", d2, threshold.value)
-    yield stated(
-        "the bifurcation there", "saddle-node", "transcritical" if threshold.kind == "branch" else "saddle-node"
-    )
+    yield stated("the bifurcation there", "saddle-node", kind_by_sotomayor(threshold))
 
     bound = K * (r + d1) ** 2 / (4 * r * d1)
     box = {"S": (0, bound), "I": (0, bound), "Q": (0, bound / m), "P": (0, h * bound / (m * d2))}
