@@ -119,3 +119,18 @@ def test_a_loop_with_a_conserved_total_and_a_weakly_attracting_saddle():
     point = only(ej.diagram(model, "b", (1e-5, 2e-4)).points, "homoclinic")
     curve = ej.curve(point, {"b": (1e-5, 2e-4), "w": (0.1, 0.25)})
     close(curve["b"][at_edge(curve, "w", 0.1)], 1.176962e-4, 1e-6)
+
+
+def test_a_loop_beside_a_fold_is_not_carried_past_it():
+    # Scheffer's algae and zooplankton. The loop is by bisection on the saddle's unstable manifold, with SciPy.
+    equations = {
+        "A": "0.5*A*(1 - A/K) - 0.4*Z*A/(A + 0.6) + 0.01*(K - A)",
+        "Z": "0.24*Z*A/(A + 0.6) - 0.15*Z - F*Z^2/(Z^2 + 0.25)",
+    }
+    model = ej.from_equations(equations, {"K": 10, "F": 0.1})
+    loop = next(point for point in ej.diagram(model, "F", (0, 0.5)).points if point.kind == "homoclinic")
+    close(loop.value, 0.0784556391, 1e-7)
+    # Between K = 5.3 and 6.85 the cycle ends on the fold.
+    assert 6.85 < ej.curve(loop, {"F": (0, 0.4), "K": (0.5, 12)})["K"].min() < 7.1
+    with pytest.raises(ej.NumericalError):
+        ej.refine(loop, model.replace(K=6))

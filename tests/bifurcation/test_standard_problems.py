@@ -100,3 +100,11 @@ def test_a_conserved_total():
     endemic = diagram.branches[-1]
     close(endemic["I"], (500 - 0.2 / endemic.values) / 5, 1e-8, 1e-7)
     assert np.all(endemic.stable)
+
+
+def test_a_hopf_point_on_a_fold_is_listed_with_it_and_undecided():
+    # Rossler's equilibria meet at c^2 = 4 a b, where for a = b the trace is zero too.
+    model = ej.from_equations({"x": "-y - z", "y": "x + 0.2*y", "z": "0.2 + z*(x - c)"}, {"c": 3}, positive=False)
+    points = ej.diagram(model, "c", (0.2, 1), cycles=False).points
+    close([only(points, kind).value for kind in ("fold", "hopf")], 0.4, 1e-7)
+    assert only(points, "hopf").side == "undecided"

@@ -97,3 +97,10 @@ def test_terms_pulse_vaccination_and_culling():
     lack = 0.5 / (1 - 0.5 * np.exp(-0.4))
     in_term = 0.5 - lack * (1 - np.exp(-0.05)) * (1 + np.exp(-0.2)) / 0.2
     close(ej.reproduction_number(model, "I", forcing_period=2), 90 * in_term / 2 / (5 - np.log(0.6)), 1e-8)
+
+
+@slow
+def test_an_infection_that_outgrows_the_floats_between_two_pulses():
+    model = ej.from_equations(SIR, {"mu": 0.02, "b": 1800, "g": 100}, events=[{"every": 30, "set": {"S": "S/10"}}])
+    mean = 1 - 0.9 * np.expm1(0.6) / (0.6 * (np.expm1(0.6) + 0.9))
+    close(ej.reproduction_number(model, "I"), 18 * mean, 1e-8)

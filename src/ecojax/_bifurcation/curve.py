@@ -7,7 +7,7 @@ import numpy as np
 
 from .._cycles.points import CyclePoint
 from .._models.base import Model
-from .._numerics.continuation import Path, Watcher
+from .._numerics.continuation import End, Path, Watcher
 from .._numerics.tracks import Track, both_ways
 from .._steady.borders import BorderPoint
 from .._steady.checks import all_rest
@@ -21,7 +21,7 @@ from .._support.tables import listing
 from .._support.tracing import is_single
 from .births import BORN_AT
 from .curve_points import points_on
-from .curve_problem import CurveProblem, seed_of
+from .curve_problem import CurveEnd, CurveProblem, seed_of
 from .curve_result import Curve, cut_short
 from .cycle_curves import curve_born_at, curve_of_cycle_point
 
@@ -93,7 +93,9 @@ def _of_equilibria(start: Point, kind: Kind, varied: Varied, watcher: Watcher) -
     problem, seed = seed_of(start, varied, system_of(kind, bool(invaders)))
     track: Track[CurveProblem] = Track(problem, both_ways(problem, seed, watcher))
     for path in track.paths:
-        path.end = problem.border_at(path.samples[-1]) or path.end
+        # The step that reaches an edge may have passed a Bogdanov–Takens point.
+        is_past = path.samples[-1].data.kappa < _PAST_THE_END * path.samples[-1].frame.size
+        path.end = End(CurveEnd.DOUBLE_ZERO) if is_past else problem.border_at(path.samples[-1]) or path.end
     family, chart, n = varied.family, problem.setting.chart, varied.family.n
     points, notes = points_on(track)
     samples = [s for s in track.samples if s.data.kappa > _PAST_THE_END * s.frame.size]

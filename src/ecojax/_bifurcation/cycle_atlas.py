@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._cycles.checks import follows_the_rates
-from .._cycles.collocation import converge
+from .._cycles.collocation import MOST_STEPS, converge
 from .._cycles.follow import shortest
 from .._cycles.orbit import Solved
 from .._cycles.points import CyclePoint, point_on
@@ -147,8 +147,8 @@ class CycleAtlas:
         """The track through the cycle near a guess, whatever its phase and number of laps. A new one is followed."""
         if not np.isfinite(guess.orbit.u).all():
             return None
-        limits = {"patience": _PATIENCE} if stable_only else {}
-        system, (orbit, ok) = guess.system, converge(self.family, *guess, adaptations=1, **limits)
+        patience = _PATIENCE if stable_only else MOST_STEPS
+        system, (orbit, ok) = guess.system, converge(self.family, *guess, adaptations=1, patience=patience)
         problem = CycleProblem(self.varied, system.chart)
         seed = seed_near(problem, shortest(self.family, system, orbit), q) if ok else None
         if seed is None or stable_only and not (np.abs(seed.data.multipliers) < 1 - _ATTRACTING).all():

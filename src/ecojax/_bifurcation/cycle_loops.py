@@ -7,6 +7,7 @@ import numpy as np
 
 from .._cycles.lagged import with_taps
 from .._cycles.mesh import starts
+from .._cycles.resolve import PREDICTION
 from .._models import algebra
 from .._models.delays import delays_of
 from .._models.graph import values_on_face
@@ -26,11 +27,11 @@ _SMALL_LAG, _SLOW_LAG, _LARGEST_LAG = 1e-4, 2e-3, 0.2
 _GROWN = 20.0
 # The error of the mesh keeps the lag from reaching zero. A loop is reached once the coordinate moves by less than this.
 _SETTLED = 3e-7
-# The end that a lag predicts is right to this share of the lag.
-_PREDICTION = 0.3
 # A saddle is part of the loop if it takes this share of the time by which the period has grown since it was shorter
 # by the next factor.
 _LINGERS, _EARLIER = 0.002, 1.4
+# Meanwhile a loop on faces lowers some logarithm by this much.
+_DEEPER = 1.0
 # An eigenvalue below this share of the largest is the zero of a conserved sum.
 _ZERO = 1e-9
 # A saddle that attracts weakly may be this share of the swing away from a cycle that stands for its loop.
@@ -59,15 +60,15 @@ def loop_ahead(
         return None
     for fold in folds:
         end = problem.axis.coordinate(float(fold.value))
-        if abs(q + lag / 2 - end) < _PREDICTION * abs(lag) and _time_near(problem, last, fold.state, last) > 0.5:
+        if abs(q + lag / 2 - end) < PREDICTION * abs(lag) and _time_near(problem, last, fold.state, last) > 0.5:
             return Loop(Kind.SADDLE_NODE_ON_CYCLE, end, fold)
     earlier = next((s for s in samples[::-1] if s.z[-2] < last.z[-2] - np.log(_EARLIER)), None)
     has_arrived = earlier is not None and abs(earlier.z[-1] - q) < _SETTLED and abs(lag) < _SMALL_LAG
     # The parameter can settle long before the cycle reaches a saddle that attracts weakly and repels strongly.
     has_arrived &= earlier is not None and _has_its_shape(problem, earlier.data, last.data)
-    is_slow = has_grown and earlier is not None and _falls_slowly(earlier, last)
+    is_slow = has_grown and earlier is not None and _nears_faces(earlier, last) and _falls_slowly(earlier, last)
     # A rate that goes to zero at the end of the range lengthens the period too.
-    is_inside = min(q + lag, problem.axis.length - q - lag) > _PREDICTION * abs(lag)
+    is_inside = min(q + lag, problem.axis.length - q - lag) > PREDICTION * abs(lag)
     if not (has_arrived or is_slow or is_over and abs(lag) < _SMALL_LAG) or not is_inside:
         return None
     if not len(saddles := saddles_on(problem, last)):
@@ -96,10 +97,15 @@ def _remaining(before: Sample, last: Sample) -> float:
     return float(np.sign(lags[1]) * np.diff(periods)[0] / (np.diff(line)[0] * line[1]))
 
 
+def _nears_faces(before: Sample[Measured], last: Sample[Measured]) -> bool:
+    """Whether some trough deepens with the period. Beside a fold the lag falls slowly too, but only for a while."""
+    return bool((before.data.low - last.data.low).max() > _DEEPER)
+
+
 def _falls_slowly(before: Sample, last: Sample) -> bool:
     """Whether the lag falls about as 1 / period."""
     lags = [abs(sample.tangent[-1] / sample.tangent[-2]) for sample in (before, last)]
-    return bool(abs(np.log(lags[0] / lags[1]) / (last.z[-2] - before.z[-2]) - 1) < _PREDICTION)
+    return bool(abs(np.log(lags[0] / lags[1]) / (last.z[-2] - before.z[-2]) - 1) < PREDICTION)
 
 
 def _swing(problem: CycleProblem, cycle: Measured) -> np.ndarray:
@@ -122,8 +128,11 @@ def _towards_rest(x: State, rates: State, slopes: Matrix, inside: Mask, swing: n
 
 
 def has_saddle(problem: CycleProblem, at: Sample[Measured]) -> bool:
-    """Whether a cycle touches a saddle, or Newton's method finds an equilibrium near its slowest point."""
-    if len(saddles_on(problem, at)):
+    """Whether Newton's method finds an equilibrium near a cycle's slowest point.
+
+    Just beyond a fold a cycle lingers as if it touched one. That must do only where the rates have no Jacobian.
+    """
+    if problem.chart.singular and len(saddles_on(problem, at)):
         return True
     family, inside, (system, orbit) = problem.family, problem.chart.present, problem.solved(at)
     linear, swing = algebra.with_slopes(family, algebra.rates), _swing(problem, at.data)

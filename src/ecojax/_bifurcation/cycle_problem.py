@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cycles.collocation import as_orbit, condense, least_intervals, newton_steps, parts_needed, phase_row, pieces_of
+from .._cycles.collocation import (
+    as_orbit,
+    condense,
+    least_intervals,
+    newton_steps,
+    parts_for_invaders,
+    parts_needed,
+    phase_row,
+    pieces_of,
+)
 from .._cycles.floquet import log_determinant, stability
 from .._cycles.mesh import Orbit, Pieces, even_mesh, interpolate, phases
 from .._cycles.nodes import Condensed, System
@@ -209,7 +218,7 @@ class CycleProblem(Problem):
         pieces = pieces if np.isfinite(pieces.u).all() else Pieces.of(orbit)
         low, high = pieces.bounds
         if self.is_forced and self.has_corners:
-            shares = pieces.shares_needed(orbit.widths, _MESH_ERROR)
+            shares = np.maximum(pieces.shares_needed(orbit.widths, _MESH_ERROR), parts_for_invaders(linear))
         else:
             shares = np.maximum(parts_needed(self.family, orbit, _MESH_ERROR), least_intervals(system, orbit, linear))
         signature = np.concatenate([sample.z[-2:], np.arcsinh(high), np.arcsinh(low)])

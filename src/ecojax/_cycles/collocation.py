@@ -29,7 +29,7 @@ from .cyclic import solve_cyclic
 from .mesh import Orbit, Pieces, remeshed, shares_needed, starts, with_starts
 from .nodes import Condensed, System, at_nodes, lifted, spans_of
 
-_MOST_STEPS = 30
+MOST_STEPS = 30
 # The mesh is adapted once Newton's steps are this small.
 _NEAR = 1e-2
 # One step changes the logarithm of the period by at most this.
@@ -40,6 +40,8 @@ _COLLAPSED = 0.2
 _HOPELESS, _SINGULAR = 1e-2, 1e12
 # Within one interval a perturbation may grow by this many e-foldings, or turn by this many radians.
 _GROWTH_IN_AN_INTERVAL = 2.5
+# With shooting an invader may grow by this many, well within the range of floats.
+_INVADERS_GROWTH = 100.0
 # Perturbations also swing within a delay. That takes this many intervals for each delay, up to the next in a period.
 _IN_A_DELAY, _FOR_DELAYS = 8.0, 24.0
 # The size of the highest terms of a forced Jacobian on a mesh, beside each entry's largest value.
@@ -142,6 +144,7 @@ def least_intervals(system: System, orbit: Orbit, linear: Condensed) -> np.ndarr
     values = np.linalg.eigvals(np.nan_to_num(linear.slopes[:, DEGREE // 2]))
     speeds = np.where(values.real > -np.abs(values.imag), np.hypot(np.maximum(values.real, 0), values.imag), 0)
     parts = spans_of(orbit).ravel() * speeds.max(axis=1) / _GROWTH_IN_AN_INTERVAL
+    parts = np.maximum(parts, parts_for_invaders(linear))
     if system.forcing > 0:
         # The seasons act on perturbations and invaders even where the orbit is constant.
         both = np.nan_to_num(np.concatenate([linear.slopes, linear.across], axis=2), posinf=0.0, neginf=0.0)
@@ -150,6 +153,14 @@ def least_intervals(system: System, orbit: Orbit, linear: Condensed) -> np.ndarr
     if linear.coupling is None:
         return parts
     return np.maximum(parts, orbit.widths * _IN_A_DELAY / max(linear.coupling.lags.max(), _IN_A_DELAY / _FOR_DELAYS))
+
+
+def parts_for_invaders(linear: Condensed) -> np.ndarray | float:
+    """With shooting, into how many parts to cut each interval so that an invader's growth in one stays in range."""
+    if linear.invasions is None:
+        return 0.0
+    largest = np.nan_to_num(np.abs(linear.invasions), nan=0.0).max(axis=(1, 2))
+    return np.abs(np.log(np.where(largest > 0, largest, 1.0))) / _INVADERS_GROWTH
 
 
 def parts_needed(family: Family, orbit: Orbit, target: float) -> Floats:
@@ -216,7 +227,7 @@ def fixed_parameter(orbit: Orbit) -> np.ndarray:
 
 
 def converge(
-    family: Family, system: System, guess: Orbit, adaptations: int = 2, patience: int = _MOST_STEPS
+    family: Family, system: System, guess: Orbit, adaptations: int = 2, patience: int = MOST_STEPS
 ) -> tuple[Orbit, Flag]:
     """Damped Newton iteration at fixed parameters, which adapts the mesh on the way.
 
@@ -241,5 +252,5 @@ def converge(
         return (moved, size, near, count + 1), progress
 
     none = xp.zeros((), int)
-    (orbit, *_), converged = iterate(step, (guess, xp.ones(()), none, none), Stopping(_MOST_STEPS), xp)
+    (orbit, *_), converged = iterate(step, (guess, xp.ones(()), none, none), Stopping(MOST_STEPS), xp)
     return orbit, converged & ((system.forcing > 0) | (orbit.amplitude > _COLLAPSED * guess.amplitude + 1e-7))

@@ -40,6 +40,8 @@ _LEAST_AMPLITUDE, _LARGEST_ERROR, _ROUGHEST = 1e-5, 1e-4, 3e-3
 _ON_THE_CIRCLE = 1e-5
 # The most that the parameter's coordinate may still move for each e-fold of a loop's period. See `cycle_loops`.
 _SMALL_LAG, _SLOW_LAG = 1e-6, 1e-2
+# The end that a lag predicts is right to this share of the lag.
+PREDICTION = 0.3
 
 
 def sharpness(family: Family, chart: Chart, orbit: Orbit) -> Scalar:
@@ -65,15 +67,17 @@ def resolve_cycle_point(point: CyclePoint, model: Model) -> tuple[CyclePoint, Fl
         known = known._replace(orbit=remeshed(known.orbit, math.ceil(wanted / _MESH_STEP) * _MESH_STEP))
     invader = family.states.index(point.invaders[0]) if point.invaders else None
     is_slow = point.kind in LOOPS and point._lags
-    theta, cycle = _solve(_Definition(family, Kind(point.kind), invader, place, point._forcing, is_slow), theta, known)
+    theta, cycle, lag = _solve(
+        _Definition(family, Kind(point.kind), invader, place, point._forcing, is_slow), theta, known
+    )
     found = replace(
         point, state=cycle.state, model=varied.model_at(theta), ok=cycle.ok, _anchor=cycle._solved, cycle=cycle
     )
     if point._fold is None:
         return found, ~cycle.ok
-    # The value is that of the fold. The long cycle shows that this still lies on a cycle.
+    # The value is that of the fold. That still lies on a cycle if the long one is heading for it, as 1 / period².
     fold = resolve_point(point._fold, model)[0]
-    ok = cycle.ok & fold.ok & (jnp.abs(fold.value - found.value) < _SLOW_LAG * known.system.push[place])
+    ok = cycle.ok & fold.ok & (jnp.abs(found.value + lag / 2 - fold.value) < PREDICTION * jnp.abs(lag))
     theta = jnp.where(np.arange(family.size) == place, nan_unless(ok, fold.value), theta)
     return replace(found, model=varied.model_at(theta), ok=ok, _fold=fold), ~ok
 
@@ -182,7 +186,8 @@ def _carried(own: _Definition, theta: Theta, known: Solved, level: Scalar) -> tu
 
 
 @compiled(static=1)
-def _solve(own: _Definition, theta: Theta, known: Solved) -> tuple[Floats, LimitCycle]:
+def _solve(own: _Definition, theta: Theta, known: Solved) -> tuple[Floats, LimitCycle, Scalar]:
+    """The numbers at the point, its cycle, and for a long one the parameter's move in an e-fold of the period."""
     family, is_free = own.family, np.arange(len(theta)) == own.place
     known, fixed = jax.lax.stop_gradient((known, theta))
     level = own.test(known) if own.is_long else jnp.zeros(())
@@ -193,19 +198,17 @@ def _solve(own: _Definition, theta: Theta, known: Solved) -> tuple[Floats, Limit
         args = _Arguments(near, height)
         return own.unpack(differentiable(own.equations, as_vector(near.orbit), args, own.newton), args)
 
-    if own.kind in LOOPS:
+    if own.is_long:
         solved, change = jax.jvp(at, (level,), (jnp.ones(()),))
-        lag = change.system.theta / change.orbit.log_period
-        ok &= jnp.abs(lag[own.place]) < (_SLOW_LAG if own.is_slow else _SMALL_LAG) * known.system.push[own.place]
-        found = solved.system.theta + lag if own.is_slow else solved.system.theta
+        lag = change.system.theta[own.place] / change.orbit.log_period
     else:
-        solved = at(level)
-        found = solved.system.theta
-    cycle = describe(family, solved)
+        solved, lag = at(level), jnp.zeros(())
+    if own.kind in LOOPS:
+        ok &= jnp.abs(lag) < (_SLOW_LAG if own.is_slow else _SMALL_LAG) * known.system.push[own.place]
+    cycle, value = describe(family, solved), solved.system.theta[own.place] + (lag if own.is_slow else 0.0)
     ok &= follows_the_rates(family, solved) & _is_sound(own, cycle, jax.lax.stop_gradient(solved))
-    return jnp.where(is_free, nan_unless(ok, found), theta), replace(
-        nan_unless(ok, cycle), ok=ok, stable=cycle.stable & ok
-    )
+    cycle = replace(nan_unless(ok, cycle), ok=ok, stable=cycle.stable & ok)
+    return jnp.where(is_free, nan_unless(ok, value), theta), cycle, lag
 
 
 def _is_sound(own: _Definition, cycle: LimitCycle, solved: Solved) -> Flag:

@@ -24,7 +24,7 @@ from .relax import Run
 from .search import Search
 from .sift import Root
 from .stability import leading
-from .thresholds import Thresholds, classify
+from .thresholds import Thresholds, candidates_of
 
 # Where along the range the search looks for branches. The values avoid round numbers, where thresholds often lie.
 _SEARCHED = np.array([0.0031, 0.1277, 0.2531, 0.3793, 0.5039, 0.6271, 0.7523, 0.8761, 0.9973])
@@ -186,7 +186,7 @@ class Atlas:
             )
         self.tracks.append(track)
         for event in events_of(track.paths):
-            if (candidate := classify(problem, event)) is not None:
+            for candidate in candidates_of(problem, event):
                 if candidate.kind is Kind.BRANCH:
                     self._switch(problem, event.sample, candidate.group)
                 self._thresholds.record(track, event, candidate)

@@ -1,6 +1,7 @@
 """From the events on a branch of equilibria to its special points, each listed once."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._numerics.continuation import correct
 from .._numerics.events import Event
 from .._numerics.tracks import Track
 from .._structure.varied import Varied
-from .._support.tables import show
+from .._support.tables import named, show
 from .branch_problem import SteadyProblem, critical_block, invasion_setting
 from .checks import confirms
 from .kinds import Kind
@@ -30,6 +31,8 @@ _SAME_MARK = 1e-4
 _TURNING, _ENDING = 1e-2, 1e-5
 # A jump in an invasion rate is given to this many digits. Orders that agree to 1e-13 count as equal.
 _JUMP_DIGITS = 11
+# Two eigenvalues cross together if their real parts are below this share of the largest.
+_COINCIDING = 1e-6
 
 
 class Candidate(NamedTuple):
@@ -59,6 +62,23 @@ def classify(problem: SteadyProblem, event: Event) -> Candidate | None:
     q = sample.z[-1]
     setting = Setting(varied.theta_at(q), chart, np.array(varied.places), varied.speeds_at(q), (block,))
     return Candidate(kind, setting, group)
+
+
+def candidates_of(problem: SteadyProblem, event: Event) -> list[Candidate]:
+    """As `classify`. Where a fold and a Hopf point coincide, the sorted eigenvalues may show only one of the two."""
+    found, values = classify(problem, event), event.sample.data.modes.values
+    if event.index >= len(values) or not is_fold_hopf(event):
+        return [] if found is None else [found]
+    critical = np.flatnonzero((np.abs(values.real) < _COINCIDING * np.abs(values).max()) & (values.imag >= 0))
+    return [own for k in critical if (own := classify(problem, replace(event, index=int(k)))) is not None]
+
+
+def is_fold_hopf(event: Event) -> bool:
+    """Whether a branch turns at an event, with both a zero eigenvalue and an imaginary pair."""
+    values = event.sample.data.modes.values
+    critical = values[np.abs(values.real) < _COINCIDING * np.abs(values).max(initial=0)]
+    turns = event.before.tangent[-1] * event.after.tangent[-1] < 0
+    return bool(turns and (critical.imag == 0).any() and (critical.imag != 0).any())
 
 
 class Thresholds:
@@ -94,6 +114,11 @@ class Thresholds:
             point = None if int(status) or strayed or not is_confirmed(self.family, point) else point
         if point is None:
             return None
+        if isinstance(point, HopfPoint) and is_fold_hopf(event):
+            self.note(
+                f"At {named(point.parameters, [point.value])} a Hopf point lies on a fold, where l1 has no value."
+            )
+            point = replace(point, l1=np.asarray(np.nan), direction=np.zeros(()), cycle_stable=np.False_)
         known = self._known(candidate, float(point.value), np.asarray(point._anchor.z)[: self.family.n], _SAME_POINT)
         self.points += [] if known else [point]
         return known or point
