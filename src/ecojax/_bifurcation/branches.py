@@ -1,20 +1,25 @@
 """Branches as users see them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._models.cast import Cast
 from .._models.forcing import seasons_in_words
-from .._models.groups import in_words, pick
+from .._models.groups import pick
 from .._numerics.continuation import Sample, Stop
 from .._numerics.tracks import Track
 from .._steady.borders import BorderPoint
 from .._steady.branch_problem import VERTICAL
+from .._support.notebook import as_html
 from .._support.tables import show, table
 
 _ROWS = ("values", "states", "stable")
+# Where each smooth piece of a cycle is sampled. Its ends may be jumps.
+_WITHIN = np.linspace(1e-9, 1 - 1e-9, 16)
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +40,7 @@ class Branch:
     present: tuple[str, ...]
     ends: tuple[str, str]
     names: tuple[str, ...]
+    _cast: Cast | None = None
 
     def __getitem__(self, state: str) -> np.ndarray:
         return np.asarray(pick(self.states, self.names, state))
@@ -46,6 +52,9 @@ class Branch:
 
     def _columns(self) -> dict[str, Any]:
         return dict(zip(self.names, self.states.T))
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         return table(None, [summary(self)])
@@ -71,6 +80,8 @@ class CycleBranch:
     names: tuple[str, ...]
     seasons: int | None = None
     _noun: str = "cycle"
+    _cast: Cast | None = None
+    _cycles: Any = field(default=None, compare=False)  # gives `_cycles_of` its rows
 
     def _columns(self) -> dict[str, Any]:
         extrema = {
@@ -80,20 +91,19 @@ class CycleBranch:
         }
         return {"period": self.periods, **extrema}
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
         return table(None, [summary(self)])
 
 
 def summary(branch: Branch | CycleBranch) -> list[str]:
     """A branch in a few words."""
-    subject = plural(branch._noun) if isinstance(branch, CycleBranch) else "neutral " * branch.vertical + "equilibria"
+    noun = branch._noun if isinstance(branch, CycleBranch) else "equilibrium"
+    subject = (branch._cast or Cast.of(branch.names)).subject(noun, branch.present, 2)
     ends = [f"at {show(v)}: {why}" for v, why in zip(branch.values[[0, -1]], branch.ends)]
-    return [f"{subject} of {in_words(branch.present, branch.names)}", *ends]
-
-
-def plural(noun: str) -> str:
-    """Several equilibria, or several cycles."""
-    return "equilibria" if noun == "equilibrium" else f"{noun}s"
+    return ["neutral " * (isinstance(branch, Branch) and branch.vertical) + subject, *ends]
 
 
 def seasons_of(track: Track) -> int | None:
@@ -153,6 +163,7 @@ def branch_of(track: Track) -> Branch:
         family.names(chart.present),
         track.ends,
         family.states,
+        family.cast,
     )
 
 
@@ -198,6 +209,16 @@ class _Linked(NamedTuple):
         )
 
 
+def _cycles_of(problem: Any, samples: Sequence[Sample]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each sample, some times through its cycle and the states then."""
+    family, chart = problem.family, problem.chart
+    found = []
+    for cycle in (sample.data for sample in samples):
+        phases = (cycle.pieces.starts[:, None] + cycle.pieces.widths[:, None] * _WITHIN[None]).ravel()
+        found.append((np.exp(cycle.orbit.log_period) * phases, chart.state(family, cycle.pieces.at(phases))))
+    return found
+
+
 def cycle_branch_of(track: Track) -> CycleBranch:
     """The branch of cycles that a track holds."""
     family, chart = track.problem.family, track.problem.chart
@@ -214,4 +235,6 @@ def cycle_branch_of(track: Track) -> CycleBranch:
         family.states,
         seasons_of(track),
         noun_of(track),
+        family.cast,
+        partial(_cycles_of, track.problem, samples),
     )

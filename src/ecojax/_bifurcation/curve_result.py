@@ -13,6 +13,7 @@ from .._numerics.tracks import Track
 from .._steady.points import Point
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import listing, named, table
 from .cycle_problem import CycleEnd
 from .diagram import points_frame
@@ -132,11 +133,14 @@ class Curve:
         of_cycles = () if self.periods is None else ("periods", "minimum", "maximum", "seasons")
         return content | {name: getattr(self, name) for name in ("present", *of_cycles)}
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the curve in the plane of its parameters, the first across, and return the axes."""
-        from .._plotting.diagrams import plot_curve
+    def plot(self, ax: Any = None, *, labels: bool | None = None) -> Any:
+        """Draw the curve in the plane of its parameters, and return the axes. `labels` is as in `Diagram.plot`."""
+        from .._plotting.curves import plot_curve
 
-        return plot_curve(self, ax)
+        return plot_curve(self, ax, labels)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         ends = [f"It ends at {end}." for end in self._ends_in_words]

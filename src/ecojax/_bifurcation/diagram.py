@@ -1,6 +1,6 @@
 """The bifurcation diagram in one parameter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,8 +18,9 @@ from .._steady.points import Point
 from .._structure.varied import Varied, for_seasons, require_effect
 from .._support.errors import InputError, interval, whole_number
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.progress import progress_bar
-from .._support.tables import show, table
+from .._support.tables import counted, show, table
 from .branches import Branch, CycleBranch, branch_of, cycle_branch_of, summary, through_switches
 from .cycle_atlas import CycleAtlas
 from .cycle_problem import CycleEnd
@@ -67,6 +68,7 @@ class Diagram:
     notes: tuple[str, ...]
     _cycles: list[Track] | None = field(default=None, compare=False)
     _is_forced: bool = False
+    _tallies: frozenset[str] = frozenset()
     _scale: Any = field(default=None, compare=False)  # the typical size of each state
 
     def cycles_at(self, value: float) -> list[LimitCycle]:
@@ -122,7 +124,7 @@ class Diagram:
             "points": [point._record() for point in self.points],
             "intervals": [stretch._asdict() for stretch in self.intervals],
             **{
-                name: [{k: v for k, v in vars(b).items() if k not in ("names", "_noun")} for b in getattr(self, name)]
+                name: [{k: v for k, v in vars(b).items() if k != "names" and k[0] != "_"} for b in getattr(self, name)]
                 for name in ("branches", "cycle_branches")
             },
         }
@@ -132,29 +134,36 @@ class Diagram:
         self,
         ax: Any = None,
         *,
-        state: str | None = None,
+        state: str | Sequence[str] | Mapping[str, str] | None = None,
         log: bool = False,
         log_parameter: bool = False,
         total: bool = False,
+        labels: bool | None = None,
     ) -> Any:
-        """Draw the diagram: solid where stable, dashed where unstable, and each cycle's envelope.
+        """Draw the diagram: solid where stable, dashed where unstable, and each cycle's envelope. Returns the axes.
 
-        With `state` or a single `ax` it draws one state and returns the axes. Otherwise it draws a panel for each
-        state, up to six, and returns them all. `log` and `log_parameter` make an axis logarithmic. A group has one
-        panel, with each member or with their `total`. The envelope of a total adds up those of the members, and so is
-        only a bound.
+        Args:
+            ax: The axes to draw on, one for each panel.
+            state: What to show: a state, a group, or an expression such as "(E + I)/N". A list gives several panels,
+                and a mapping also their titles. By default each state has a panel, up to six.
+            log, log_parameter: Whether an axis is logarithmic.
+            total: Whether a group's panel has the total, and not each member.
+            labels: Whether special points get labels, or markers with a key. By default up to eight get labels.
         """
         from .._plotting.diagrams import plot_diagram
 
-        return plot_diagram(self, ax, state, log, log_parameter, total)
+        return plot_diagram(self, ax, state, log, log_parameter, total, labels)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         head = f"Diagram in {self.parameter} from {self.range[0]:g} to {self.range[1]:g}: "
         if self._is_forced:
-            head += f"{len(self.cycle_branches)} branch{'es' * (len(self.cycle_branches) != 1)} of periodic orbits"
+            head += f"{counted(len(self.cycle_branches), 'branch', 'branches')} of periodic orbits"
         else:
-            head += f"{len(self.branches)} branch{'es' * (len(self.branches) != 1)} of equilibria"
-            head += "" if self._cycles is None else f" and {len(self.cycle_branches)} of cycles"
+            head += f"{counted(len(self.branches), 'branch', 'branches')} of equilibria"
+            head += "" if self._cycles is None else f" and {len(self.cycle_branches) or 'none'} of cycles"
         rows = [(k + 1, p.kind, show(p.value, 9), p.description) for k, p in enumerate(self.points)]
         points = table(("", "kind", self.parameter, "what happens"), rows) if rows else "There are no special points."
         stretches = table(("from", "to", "what is stable"), [(s.low, s.high, s.description) for s in self.intervals], 8)
@@ -254,6 +263,7 @@ def diagram_of(
         notes=(*atlas.notes, *early, *collapse_notes(atlas)),
         _cycles=orbits if cycles else None,
         _is_forced=varied.forcing is not None,
+        _tallies=frozenset(varied.family.names(varied.family.tallies)),
         _scale=atlas.search.scale,
     )
 

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._models.cast import Cast
 from .._models.groups import in_words
+from .._numerics.continuation import Sample
 from .._numerics.tracks import Track
 from .._steady.branch_problem import SteadyProblem
 from .._steady.collapse import collapses
 from .._steady.kinds import Escape
 from .._steady.relax import Fate, Run
 from .._support.tables import show
-from .branches import noun_of, pieces, plural, seasons_of
+from .branches import noun_of, pieces, seasons_of
 from .cycle_trials import Ground
 
 _NUMBERS = ("no", "one", "two", "three", "four", "five")
@@ -22,6 +24,8 @@ _NUMBERS = ("no", "one", "two", "three", "four", "five")
 _SAME_PLACE = 1e-6
 # A branch of cycles that turns back by less than this, with no point there, does so by the error of its mesh.
 _JITTER = 1e-4
+# Two stable stretches with the same ends are one if their signatures agree this well halfway along.
+_SAME_CYCLE = 3e-4
 # An interval narrower than this share of its value is rounding error.
 _SLIVER = 1e-11
 # Where in a hole further simulations are run, as shares of its width, once one has come to rest.
@@ -61,6 +65,13 @@ class _Run(NamedTuple):
     high: float
     attractor: Attractor  # with the whole noun, such as "two-year cycle"
     seasons: int
+    middle: np.ndarray | None = None  # the signature of a cycle halfway along
+
+    def repeats(self, other: "_Run") -> bool:
+        """Whether it has the cycles of another. A branch of subharmonics can come round again, shifted by a season."""
+        if self.middle is None or other.middle is None or self[:4] != other[:4]:
+            return False
+        return bool(np.abs(self.middle - other.middle).max() < _SAME_CYCLE)
 
 
 def stable_intervals(atlas: Ground, orbits: Sequence[Track]) -> list[Interval]:
@@ -70,11 +81,9 @@ def stable_intervals(atlas: Ground, orbits: Sequence[Track]) -> list[Interval]:
     marks = np.array([axis.low, axis.high, *(float(point.value) for point in points)])
     runs = [run for track in atlas.tracks for run in _stable_runs(track, "equilibrium", marks)]
     for track in orbits:
-        runs += [
-            r
-            for r in _stable_runs(track, noun_of(track), marks)
-            if np.ptp(axis.coordinate(np.array(r[:2]))) > _SAME_PLACE
-        ]
+        for run in _stable_runs(track, noun_of(track), marks):
+            if np.ptp(axis.coordinate(np.array(run[:2]))) > _SAME_PLACE and not any(map(run.repeats, runs)):
+                runs.append(run)
     edges = sorted({axis.low, axis.high, *(min(max(v, axis.low), axis.high) for run in runs for v in run[:2])})
     found: list[Interval] = []
     for low, high in pairwise(edges):
@@ -82,7 +91,7 @@ def stable_intervals(atlas: Ground, orbits: Sequence[Track]) -> list[Interval]:
         attractors = tuple(
             run.attractor for run in sorted(there, key=lambda run: (-run.seasons, run.attractor), reverse=True)
         )
-        description = attractors_in_words(attractors, atlas.family.states)
+        description = attractors_in_words(attractors, atlas.family.cast)
         if found and (found[-1].description == description or high - low < _SLIVER * abs(high)):
             found[-1] = found[-1]._replace(high=high)
         else:
@@ -113,10 +122,17 @@ def _stable_runs(track: Track, kind: str, marks: np.ndarray) -> Iterator[_Run]:
                 ahead = marks[(marks - values[end]) * last.tangent[-1] >= 0]
                 values[end] = min(ahead, key=lambda mark: abs(mark - values[end]), default=values[end])  # noqa: B023
         for run in _monotone(values, jitter * axis.speed(samples[0].z[-1])):
-            yield _Run(snapped(run.min()), snapped(run.max()), (kind, names), seasons)
+            middle = _signature_halfway(samples[run], values[run]) if seasons > 1 else None
+            low, high = np.sort(values[run][[0, -1]])
+            yield _Run(snapped(low), snapped(high), (kind, names), seasons, middle)
 
 
-def _monotone(values: np.ndarray, jitter: float) -> list[np.ndarray]:
+def _signature_halfway(samples: Sequence[Sample], values: np.ndarray) -> np.ndarray:
+    order, signatures = np.argsort(values), np.array([sample.data.signature for sample in samples])
+    return np.array([np.interp(values[[0, -1]].mean(), values[order], column) for column in signatures[order].T])
+
+
+def _monotone(values: np.ndarray, jitter: float) -> list[slice]:
     """A piece cut wherever it turns back by more than some amount, as the side branch of a pitchfork does."""
     turns, furthest, heading = [0], 0, 0.0
     for k, value in enumerate(values):
@@ -126,25 +142,22 @@ def _monotone(values: np.ndarray, jitter: float) -> list[np.ndarray]:
         elif heading * step < -jitter:
             turns.append(furthest)
             furthest, heading = k, -heading
-    return [values[[a, b]] for a, b in pairwise([*turns, len(values) - 1])]
+    return [slice(a, b + 1) for a, b in pairwise([*turns, len(values) - 1])]
 
 
-def attractors_in_words(attractors: tuple[Attractor, ...], states: tuple[str, ...]) -> str:
+def attractors_in_words(attractors: tuple[Attractor, ...], cast: Cast) -> str:
     """What is stable, given the noun and the states of each attractor."""
     parts = []
-    for (kind, present), count in Counter(attractors).items():
-        subject = f"{_article(kind)} {kind}" if count == 1 else f"{count} {plural(kind)}"
-        parts.append(f"{subject} of {in_words(present, states)}" if present else "extinction")
+    for (noun, present), count in Counter(attractors).items():
+        subject = cast.subject(noun, present, count)
+        if count == 1 and (noun in ("equilibrium", "cycle") or not present):
+            parts.append(cast.the(noun, present))
+        else:
+            parts.append(f"{count if count > 1 else 'an' if subject.startswith(('a', 'e')) else 'a'} {subject}")
     if len(attractors) < 2:
         return "".join(parts)
     number = _NUMBERS[len(attractors)] if len(attractors) < len(_NUMBERS) else len(attractors)
     return f"{number} stable states coexist{' (bistable)' * (len(attractors) == 2)}: {'; '.join(parts)}"
-
-
-def _article(noun: str) -> str:
-    if noun in ("equilibrium", "cycle"):
-        return "the"
-    return "an" if noun.startswith(("a", "e")) else "a"
 
 
 def explained(atlas: Ground, hole: Interval, with_cycles: bool) -> Interval:
@@ -157,7 +170,9 @@ def explained(atlas: Ground, hole: Interval, with_cycles: bool) -> Interval:
         places = [low + share * (high - low) for share in _ACROSS_A_HOLE]
         runs = {q: atlas.search.simulate(atlas.varied.theta_at(q)) for q in places}
     if all(run.fate is Fate.RESTS and not run.x.any() for run in runs.values()):
-        return hole._replace(attractors=(_EXTINCTION,), description=attractors_in_words((_EXTINCTION,), ()))
+        return hole._replace(
+            attractors=(_EXTINCTION,), description=attractors_in_words((_EXTINCTION,), atlas.family.cast)
+        )
     seen = {_fate_in_words(atlas, run): q for q, run in sorted(runs.items())}
     name = atlas.varied.names[0]
     told = "; ".join(f"a simulation at {name} = {show(axis.value(q), 3)} {fate}" for fate, q in seen.items())
@@ -182,7 +197,7 @@ def collapse_notes(atlas: Ground) -> list[str]:
         values = np.asarray(atlas.axis.value(zs[:, -1]))
         values = values[collapses(atlas.family, chart, atlas.varied.theta_with(values[:, None]), problem.state(zs))]
         if len(values):
-            subject = attractors_in_words((("equilibrium", atlas.family.names(chart.present)),), atlas.family.states)
+            subject = attractors_in_words((("equilibrium", atlas.family.names(chart.present)),), atlas.family.cast)
             notes.append(
                 f"From about {atlas.varied.names[0]} = {show(values.min(), 3)} to {show(values.max(), 3)}, {subject} "
                 "attracts some starts although it can be invaded: several rare populations decline together."

@@ -15,6 +15,7 @@ from .options import (
     MOST_VALUES,
     add_drive,
     add_forcing,
+    add_labels,
     add_noise,
     command,
     deliver,
@@ -82,12 +83,14 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--no-cycles", action="store_true", help="follow equilibria only")
     sub.add_argument("--start", metavar="STATE", help=f"a state to search from as well, {_STATE}")
     sub.add_argument("--doublings", type=int, default=2, metavar="N", help="the period doublings to follow (2)")
-    sub.add_argument("--show", metavar="STATE", help="plot only this state")
+    sub.add_argument("--show", metavar="STATES", help="plot only these states or expressions, as in 'S,(E + I)/N'")
+    add_labels(sub)
     sub.add_argument("--log", action="store_true", help="plot the states on a logarithmic axis")
     sub.add_argument("--total", action="store_true", help="plot the sum of each group")
     sub.add_argument("--log-parameter", action="store_true", help="plot the parameter on a logarithmic axis")
 
     sub = command(commands, "curve", curve, "plot", "json", "csv")
+    add_labels(sub)
     sub.add_argument("ranges", nargs=2, metavar="NAME=LOW:HIGH", help="the point is sought in the first parameter")
     add_drive(sub)
     add_forcing(sub)
@@ -95,6 +98,7 @@ def add_commands(commands: Any) -> None:
     sub.add_argument("--near", type=float, metavar="VALUE", help="take the point nearest to this value")
 
     sub = command(commands, "portrait", portrait, "plot", "json", "csv")
+    add_labels(sub)
     sub.add_argument("ranges", nargs=2, metavar="NAME=LOW:HIGH")
     add_drive(sub)
     add_forcing(sub)
@@ -183,7 +187,11 @@ def diagram(options: argparse.Namespace) -> None:
         found,
         options,
         lambda: found.plot(
-            state=options.show, log=options.log, log_parameter=options.log_parameter, total=options.total
+            state=options.show and split([options.show]),
+            labels=options.labels,
+            log=options.log,
+            log_parameter=options.log_parameter,
+            total=options.total,
         ),
     )
 
@@ -212,14 +220,16 @@ def curve(options: argparse.Namespace) -> None:
     for name in ranges:
         split_model(model)[0].locate(name)
     point = nearest_point(model, *next(iter(ranges.items())), options.kind, options.near, options.forcing_period)
-    deliver(ej.curve(point, ranges), options)
+    found = ej.curve(point, ranges)
+    deliver(found, options, lambda: found.plot(labels=options.labels))
 
 
 def portrait(options: argparse.Namespace) -> None:
     """Find all curves in two parameters, and what is stable between them."""
     model = load(options)
     settings = {name: getattr(options, name) for name in ("forcing_period", "doublings", "effort")}
-    deliver(ej.portrait(model, _ranges(options.ranges), start=state(options.start, model), **settings), options)
+    found = ej.portrait(model, _ranges(options.ranges), start=state(options.start, model), **settings)
+    deliver(found, options, lambda: found.plot(labels=options.labels))
 
 
 def cycle(options: argparse.Namespace) -> None:

@@ -18,6 +18,7 @@ from .._support.errors import interval, unknown, whole_number
 from .._support.files import atomic, figure_format, save_figure
 
 MOST_VALUES = 10_000_000
+MODEL_HELP = "a built-in model's name, or a file: .toml, SBML's .xml or XPPAUT's .ode"
 
 
 def command(
@@ -27,8 +28,9 @@ def command(
     sub = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
     sub.set_defaults(run=run)
     if model:
-        sub.add_argument("model", metavar="MODEL", help="a built-in model's name, or a .toml file")
+        sub.add_argument("model", metavar="MODEL", help=MODEL_HELP)
         several(sub, "--set", "NAME=VALUE", "change a parameter, or an initial state as in 'S(0)=5'")
+        several(sub, "--positive", "STATES", "the states of a file that are populations, or all, or none")
         several(sub, "--history", "STATE=VALUE", "with a delay, a state before the start: a number or a formula in t")
     for output in outputs:
         sub.add_argument(
@@ -52,6 +54,11 @@ def add_forcing(sub: Any) -> None:
     sub.add_argument(
         "--forcing-period", type=number_or_text, metavar="T", help="the period of the seasons: a number or a formula"
     )
+
+
+def add_labels(sub: Any) -> None:
+    """Add the flags that turn the labels of special points on and off."""
+    sub.add_argument("--labels", action=argparse.BooleanOptionalAction, help="label the points, or give them a key")
 
 
 def several(sub: Any, flag: str, metavar: str, help: str) -> None:
@@ -165,7 +172,7 @@ def _file_input(source: str, interpolation: str) -> dict[str, Any]:
 
 def outputs_of(options: argparse.Namespace) -> list[str]:
     """The files that a command is to write."""
-    return [path for name in ("plot", "json", "csv", "netcdf") if (path := getattr(options, name, None))]
+    return [path for name in ("plot", "json", "csv", "netcdf", "toml") if (path := getattr(options, name, None))]
 
 
 def check_outputs(options: argparse.Namespace) -> None:
@@ -203,13 +210,21 @@ def number_or_text(text: str) -> float | str:
 
 def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.Model:
     """The model that a command names, with its changes. Inputs that are among the `columns` are left to the fit."""
+    from .._models.equations import notes_of
+
     builtin = {name.lower(): name for name in ej.models.__all__}.get(
         options.model.lower().replace("-", "").replace("_", "")
     )
+    values, positive = pairs(options.set, value_of), split(getattr(options, "positive", ()))
+    if builtin and positive:
+        raise ej.InputError("--positive is for a model file.")
     if builtin:
-        model = getattr(ej.models, builtin)()
+        model = getattr(ej.models, builtin)().replace(values)
     elif "." in options.model or "/" in options.model or Path(options.model).is_file():
-        model = ej.load_model(options.model)
+        populations: Any = {"all": True, "none": False, "": None}.get(",".join(positive), positive)
+        model = ej.load_model(options.model, parameters=values, positive=populations)
+        for note in notes_of(model) if options.command != "models" else ():
+            print(note)
     else:
         raise unknown("model", options.model, ej.models.__all__)
     sources = [Path(own).resolve() for own in (options.model, getattr(options, "file", options.model))]
@@ -223,7 +238,7 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
 
         events = [event(text) for text in getattr(options, "event", ())]
         model = with_inputs(model, files, events, pairs(options.history, number_or_text))
-    return model.replace(pairs(options.set, value_of))
+    return model
 
 
 def write_csv(frame: Any, path: str | Path) -> None:

@@ -1,8 +1,9 @@
-"""The commands that need no model of the user's: models, demo and reproduce."""
+"""The commands that ask no question of a model: models, convert, demo and reproduce."""
 
 import argparse
 import inspect
 import time
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import ecojax as ej
 from .._papers.report import PAPERS
 from .._support.files import make_folder, save_figure
 from .._support.tables import table
-from .options import command, load
+from .options import MODEL_HELP, command, load
 
 
 def add_commands(commands: Any) -> None:
@@ -21,8 +22,9 @@ def add_commands(commands: Any) -> None:
         "--out", default="ecojax-demo", metavar="FOLDER", help="where the figures go"
     )
     sub = command(commands, "models", models, model=False)
-    sub.add_argument("model", nargs="?", metavar="MODEL", help="a built-in model's name, or a .toml file")
+    sub.add_argument("model", nargs="?", metavar="MODEL", help=MODEL_HELP)
     sub.set_defaults(set=[])
+    command(commands, "convert", convert).add_argument("toml", metavar="FILE", help="the .toml file to write")
     sub = command(commands, "reproduce", reproduce, model=False)
     sub.add_argument("paper", nargs="?", metavar="PAPER", help=f"one of {', '.join(PAPERS)}; by default all")
     sub.add_argument("--out", default="ecojax-papers", metavar="FOLDER", help="where the figures and JSON go")
@@ -43,6 +45,12 @@ def models(options: argparse.Namespace) -> None:
     )
 
 
+def convert(options: argparse.Namespace) -> None:
+    """Write a model, such as one in SBML or for XPPAUT, as our own model file."""
+    load(options).to_toml(options.toml)
+    print(f"The model is in {options.toml}.")
+
+
 def reproduce(options: argparse.Namespace) -> None:
     """Recompute the claims and figures of the four papers."""
     for paper in [options.paper] if options.paper else PAPERS:
@@ -54,6 +62,8 @@ def reproduce(options: argparse.Namespace) -> None:
 
 def demo(options: argparse.Namespace) -> None:
     """A tour: equilibria, a Hopf point, a diagram, a sweep and a fit, with a figure of each."""
+    from .._batch.regimes import describe_regimes
+
     folder, began, model = make_folder(options.out), time.perf_counter(), ej.models.NajiMustafa()
 
     def step(number: int, text: str) -> None:
@@ -70,14 +80,13 @@ def demo(options: argparse.Namespace) -> None:
     print(diagram := ej.diagram(model, "lam", (0.005, 1.5)))
     save_figure(diagram.plot(log=True), folder / "diagram.png")
 
-    step(4, "2,048 simulations, over the infection rate and the prey's growth rate")
-    grid = {"lam": np.linspace(0.05, 1.3, 64), "r": np.linspace(0.7, 1.6, 32)}
-    swept = ej.sweep(
-        lambda m: {"log10 I at t = 500": ej.simulate(m, [10, 10, 10], [0, 500]).log_ys[-1, 1] / np.log(10)}, model, grid
-    )
-    levels = swept["log10 I at t = 500"].values
-    print(f"At t = 500 the infected prey range from 1e{levels.min():.0f} to {10 ** levels.max():.0f}.")
-    save_figure(ej.plot_map(swept), folder / "sweep.png")
+    step(4, "What 2,048 simulations settle on, by infection rate and carrying capacity, with the exact borders")
+    box = {"lam": (0.005, 1.5), "K": (100, 1000)}
+    regimes = ej.regimes(model, None, {"lam": np.linspace(*box["lam"], 64), "K": np.linspace(*box["K"], 32)})
+    print(table(("runs", "end in"), [(n, words) for words, n in Counter(describe_regimes(regimes).flat).most_common()]))
+    borders = [ej.curve(point, box) for point in diagram.points if point.kind in ("hopf", "cycle_fold")]
+    borders += [ej.curve(point, box) for point in diagram.points if point.kind == "branch" and point.invaders == ("Y",)]
+    save_figure(ej.plot_map(regimes, curves=borders), folder / "sweep.png")
 
     step(5, "Lotka and Volterra's model, fitted to the Hudson's Bay Company's hare and lynx pelts")
     free = ["alpha", "beta", "gamma", "delta", "H(0)", "L(0)"]

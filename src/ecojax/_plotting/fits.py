@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .style import colour, legend_beside, panels, plain, returned
+from .style import colour, legend_beside, panels, plain, returned, symbols
+from .ticks import tidy
 
 _MOST_GROUPS, _MOST_PANELS = 8, 12
 # More observations than this are drawn small, so that the curve shows through.
@@ -24,6 +25,8 @@ def _label_time(axes: list[Any], data: Any) -> None:
     for panel in axes if data.origin else ():
         panel.xaxis.set_major_locator(ticks := AutoDateLocator())
         panel.xaxis.set_major_formatter(ConciseDateFormatter(ticks))
+    for panel in axes:
+        tidy(panel, data.times)
 
 
 def plot_data(data: Any, columns: list[str], ax: Any, log: bool) -> Any:
@@ -129,9 +132,10 @@ def plot_profiles(profiles: Any, ax: Any) -> Any:
         panel.plot(values, profiles.deviance[name], ".-", color=colour(0))
         panel.axhline(profiles.threshold, color="grey", lw=0.8, ls="--")
         panel.set(
-            xlabel=plain(name),
+            xlabel=symbols(name),
             xscale="log" if values.min() > 0 and values.max() > 30 * values.min() else "linear",
             ylim=(None, 1.8 * profiles.threshold),
         )
+        tidy(panel)
     axes[0].set_ylabel("deviance")
     return returned(axes)

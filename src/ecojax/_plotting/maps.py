@@ -9,8 +9,9 @@ from matplotlib.patches import Patch
 
 from .._batch.regimes import describe_regimes
 from .._support.errors import InputError, unknown
-from .diagrams import draw_curve
-from .style import colour, legend_beside, panels, plain
+from .curves import draw_on_map
+from .style import colour, legend_beside, panels, plain, symbols
+from .ticks import tidy
 
 
 def _categories(found: Any, variable: str) -> np.ndarray:
@@ -23,7 +24,7 @@ def _categories(found: Any, variable: str) -> np.ndarray:
     return np.char.add(words, np.where(found["quasi_extinct"].values.any(axis=-1), ", quasi-extinct", ""))
 
 
-def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -> Any:
+def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any, labels: bool | None) -> Any:
     """See `plot_map`."""
     if not hasattr(found, "data_vars"):
         raise InputError("plot_map takes the result of regimes, basins or sweep.")
@@ -35,14 +36,14 @@ def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -
         raise InputError(
             f"A map needs a grid of one or two dimensions, but {variable} has {dims}. Choose with .sel or .isel."
         )
-    (ax,) = panels(ax, width=8.0)
+    (ax,) = panels(ax, width=9.0)
     x, y = found[dims[0]].values, found[dims[1]].values if len(dims) == 2 else np.array([0.0, 1.0])
     handles: list[Any] = []
     if variable in ("kind", "basin"):
-        labels, codes = np.unique(_categories(found, variable), return_inverse=True)
+        texts, codes = np.unique(_categories(found, variable), return_inverse=True)
         tints = [
             (0.85,) * 3 if label == "unresolved" else tuple(0.7 * np.array(to_rgb(colour(k))) + 0.3)
-            for k, label in enumerate(labels)
+            for k, label in enumerate(texts)
         ]
         values = np.broadcast_to(codes.reshape(len(x), -1), (len(x), len(y)))
         ax.pcolormesh(
@@ -51,11 +52,11 @@ def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -
             values.T,
             cmap=ListedColormap(tints),
             vmin=-0.5,
-            vmax=len(labels) - 0.5,
+            vmax=len(texts) - 0.5,
             shading="nearest",
             rasterized=True,
         )
-        handles = [Patch(color=tint, label=plain(label)) for tint, label in zip(tints, labels)]
+        handles = [Patch(color=tint, label=plain(label)) for tint, label in zip(tints, texts)]
     elif len(dims) == 1:
         ax.plot(x, found[variable].values, color=colour(0))
         ax.set_ylabel(plain(variable))
@@ -74,16 +75,20 @@ def draw_map(found: Any, variable: str | None, curves: Sequence[Any], ax: Any) -
             and np.allclose(np.diff(np.log(axis), 2), 0)
         ):
             setter("log")
-    ax.set_xlabel(plain(dims[0]))
+    ax.set_xlabel(symbols(dims[0]))
     if len(dims) == 2:
-        ax.set_ylabel(plain(dims[1]))
+        ax.set_ylabel(symbols(dims[1]))
     elif handles:
         ax.set_yticks([])
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     for curve in curves:
         if set(curve.values) != set(dims):
             raise InputError(f"A curve in {', '.join(curve.values)} cannot go on a map in {', '.join(dims)}.")
-        handles += draw_curve(curve, ax, dims[0], dims[1], "black")
+    if curves:
+        handles += draw_on_map(
+            curves, [point for curve in curves for point in curve.points], ax, dims[0], dims[1], labels
+        )
+    tidy(ax)
     if handles:
         legend_beside(ax, list({h.get_label(): h for h in handles}.values()))
     return ax

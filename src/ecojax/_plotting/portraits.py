@@ -1,24 +1,22 @@
 """Portraits in two parameters."""
 
 import textwrap
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap, hsv_to_rgb, to_rgb
 from matplotlib.patches import Patch
 
-from .._bifurcation.curve_result import kind_in_words
 from .._portrait.plane import edges
-from .diagrams import draw_line
-from .style import PALETTE, label_points, legend_beside, panels, plain
+from .curves import draw_on_map
+from .style import PALETTE, legend_beside, panels, plain, symbols
+from .ticks import tidy
 
 # By default an axis is logarithmic if its range spans more than this factor.
 _WIDE = 20.0
 # A region has this share of its colour and the rest white. A hole is grey.
 _STRENGTH, _GREY = 0.45, (0.88, 0.88, 0.88)
 _COLOURS = [tint for tint in PALETTE if len(set(to_rgb(tint))) > 1]
-_INKS = ("#00306B", "#8B2500", "#00502F", "#6A1B6A", "#444444")
 # The characters in a line of the legend, the most regions in it, and the inches for each of its lines.
 _LINE_WIDTH, _MOST_LISTED, _LINE_HEIGHT = 48, 14, 0.19
 
@@ -29,11 +27,11 @@ def _tint(number: int) -> Any:
     return tuple(_STRENGTH * np.array(full) + 1 - _STRENGTH)
 
 
-def plot_portrait(portrait: Any, ax: Any, log: bool | None) -> Any:
+def plot_portrait(portrait: Any, ax: Any, log: bool | None, labels: bool | None) -> Any:
     """See `Portrait.plot`."""
     regions, (across, up) = portrait.regions, portrait.ranges
-    labels = [textwrap.fill(plain(region.description), _LINE_WIDTH) for region in regions[:_MOST_LISTED]]
-    lines = sum(label.count("\n") + 1.4 for label in labels) + len({curve.label for curve in portrait.curves}) + 3
+    texts = [textwrap.fill(plain(region.description), _LINE_WIDTH) for region in regions[:_MOST_LISTED]]
+    lines = sum(label.count("\n") + 1.4 for label in texts) + len({curve.label for curve in portrait.curves}) + 3
     (ax,) = panels(ax, width=10.5, height=max(5.5, _LINE_HEIGHT * lines))
     tints = [_tint(k) if region.attractors else _GREY for k, region in enumerate(regions)]
     ax.pcolormesh(
@@ -49,22 +47,15 @@ def plot_portrait(portrait: Any, ax: Any, log: bool | None) -> Any:
     ):
         scale("log" if low > 0 and (high > _WIDE * low if log is None else log) else "linear")
         limit(low, high)
-    ax.set(xlabel=plain(across), ylabel=plain(up))
+    ax.set(xlabel=symbols(across), ylabel=symbols(up))
 
-    handles: list[Any] = [Patch(color=tint, label=label) for tint, label in zip(tints, labels)]
+    handles: list[Any] = [Patch(color=tint, label=label) for tint, label in zip(tints, texts)]
     if len(regions) > _MOST_LISTED:
         handles.append(Patch(color="none", label=f"and {len(regions) - _MOST_LISTED} smaller regions"))
-    # All invasions are dotted, so their colours tell them apart.
-    invasions = dict.fromkeys(curve.label for curve in portrait.curves if curve.invaders)
-    inks = dict(zip(invasions, cycle(_INKS)))
-    drawn = [
-        line for own in portrait.curves for line in draw_line(own, ax, across, up, inks.get(own.label, "black"), 1.3)
-    ]
-    handles += {line.get_label(): line for line in drawn}.values()
+    handles += draw_on_map(portrait.curves, portrait.points, ax, across, up, labels)
     if wrong := [list(check.values.values()) for check in portrait.disagreements]:
         style = {"color": "#B00020", "markersize": 8, "markeredgewidth": 2, "label": "a simulation disagrees"}
         handles += ax.plot(*np.transpose(wrong), "x", **style)
-    places = [(float(point.values[across]), float(point.values[up])) for point in portrait.points]
-    label_points(ax, places, [kind_in_words(point.kind) for point in portrait.points])
     legend_beside(ax, handles)
+    tidy(ax)
     return ax

@@ -15,12 +15,12 @@ def phase_portrait(
     limits: Mapping[str, Any] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw trajectories, equilibria and nullclines in two or three dimensions, and return the axes.
+    """Draw equilibria, trajectories and the attractors that those reach, and return the axes.
 
     Args:
         model: A model that does not depend on time.
         starts: A list of initial states. By default the model's own, and one near an equilibrium.
-        states: The two or three states to show. By default the first ones. A projection has no nullclines.
+        states: The two or three states to show. By default the first ones. A model of two also gets its nullclines.
         duration: The length of each trajectory.
         limits: The range to show of some states.
         ax: The axes to draw on.
@@ -30,7 +30,9 @@ def phase_portrait(
     return draw_portrait(model, starts, states, duration, limits, ax)
 
 
-def plot_map(dataset: Any, variable: str | None = None, *, curves: Sequence[Any] = (), ax: Any = None) -> Any:
+def plot_map(
+    dataset: Any, variable: str | None = None, *, curves: Sequence[Any] = (), ax: Any = None, labels: bool | None = None
+) -> Any:
     """Draw a result of `regimes`, `basins` or `sweep` over its grid, and return the axes.
 
     Args:
@@ -38,7 +40,8 @@ def plot_map(dataset: Any, variable: str | None = None, *, curves: Sequence[Any]
         variable: What to show. By default the basin or the regime, with a legend, or else the first variable.
         curves: Results of `curve` to draw on top.
         ax: The axes to draw on.
+        labels: As in `Diagram.plot`.
     """
     from .maps import draw_map
 
-    return draw_map(dataset, variable, curves, ax)
+    return draw_map(dataset, variable, curves, ax, labels)

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._sensitivity.local import MOST_RANKED
 from .._support.errors import InputError
-from .style import colour, legend_beside, panels, plain
+from .style import colour, legend_beside, panels, symbols
+from .ticks import tidy
 
 # The inches that a bar needs for its label.
 _BAR_HEIGHT = 0.22
@@ -21,10 +22,11 @@ def _curves(ax: Any, curves: Mapping[str, Any], ts: Any, label: str, bands: Mapp
         )
     across = np.arange(shape[0]) if ts is None else ts
     for k, (name, values) in enumerate(curves.items()):
-        ax.plot(across, values, color=colour(k), ls=("-", "--", ":")[k // 9 % 3], label=plain(name))
+        ax.plot(across, values, color=colour(k), ls=("-", "--", ":")[k // 9 % 3], label=symbols(name))
         if name in bands:
             ax.fill_between(across, *bands[name], color=colour(k), alpha=0.15, lw=0)
     ax.set(xlabel="index" if ts is None else "time", ylabel=label)
+    tidy(ax)
     legend_beside(ax)
     return ax
 
@@ -42,10 +44,11 @@ def plot_local(found: Any, ax: Any, ts: Any) -> Any:
             "elasticity",
             {},
         )
-    ax.barh([plain(name) for name in names], values, color=[colour(int(v < 0)) for v in values])
+    ax.barh([symbols(name) for name in names], values, color=[colour(int(v < 0)) for v in values])
     ax.axvline(0, color="black", lw=0.7)
     ax.yaxis.set_inverted(True)
     ax.set_xlabel("elasticity: % change of the result for +1% in the parameter")
+    tidy(ax)
     return ax
 
 
@@ -68,9 +71,10 @@ def plot_global(found: Any, ax: Any, ts: Any) -> Any:
             places, [found.measures[measure][name] for name in names], 0.8 / len(shown), color=colour(k), label=measure
         )
         ax.hlines(places, *np.transpose([found.intervals[measure][name] for name in names]), color="black", lw=1)
-    ax.set_yticks(range(len(names)), map(plain, names))
+    ax.set_yticks(range(len(names)), map(symbols, names))
     ax.axvline(0, color="black", lw=0.7)
     ax.yaxis.set_inverted(True)
     ax.set_xlabel(f"{found.method}, with {found.level:.0%} intervals")
+    tidy(ax)
     legend_beside(ax)
     return ax

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._models.groups import blocks_of, title_of
 from .._support.errors import InputError
-from .style import colour, legend_beside, panels, plain
+from .style import colour, legend_beside, panels, symbols
+from .ticks import tidy
 
 # Up to this many states each have a colour of their own.
 _MOST_APART = 8
@@ -24,9 +25,10 @@ def plot_series(ts: Any, ys: Any, states: tuple[str, ...], ax: Any, log: bool, t
         lines = ax.plot(ts, members.sum(axis=1) if is_summed else members, color=colour(k))
         for line in lines:
             line.set(lw=1.3 if len(lines) == 1 else 0.7, alpha=1.0 if len(lines) == 1 else 0.7)
-        lines[0].set_label(plain("total " * is_summed + (name if is_few else title_of(name, states))))
+        lines[0].set_label(symbols("total " * is_summed + (name if is_few else title_of(name, states))))
     ax.set(xlabel="time", ylabel="density", yscale="log" if log else "linear")
     legend_beside(ax)
+    tidy(ax, np.asarray(ts)[[0, -1]])
     return ax
 
 
@@ -35,7 +37,8 @@ def plot_returns(values: np.ndarray, state: str, ax: Any) -> Any:
     (ax,) = panels(ax, width=4.6)
     ax.plot(values[:-1], values[1:], ".", color=colour(0), markersize=3)
     ax.axline((values[0], values[0]), slope=1, color="grey", lw=0.7)
-    ax.set(xlabel=f"{plain(state)} at one crossing", ylabel=f"{plain(state)} at the next")
+    ax.set(xlabel=f"{symbols(state)} at one crossing", ylabel=f"{symbols(state)} at the next")
+    tidy(ax)
     return ax
 
 
@@ -52,7 +55,8 @@ def plot_maxima(found: Any, ax: Any) -> Any:
         markersize=1,
         rasterized=True,
     )
-    ax.set(xlabel=plain(found.parameter), ylabel=label.format(plain(found.state)))
+    ax.set(xlabel=symbols(found.parameter), ylabel=label.format(symbols(found.state)))
+    tidy(ax)
     return ax
 
 
@@ -60,7 +64,8 @@ def plot_spectra(frequencies: np.ndarray, power: np.ndarray, states: tuple[str, 
     """The power of the first few states that fluctuate."""
     (ax,) = panels(ax)
     for number, k in enumerate(np.flatnonzero(power.max(axis=0) > 0)[:_MOST_APART]):
-        ax.loglog(frequencies, power[:, k], color=colour(number), label=plain(states[k]))
+        ax.loglog(frequencies, power[:, k], color=colour(number), label=symbols(states[k]))
     ax.set(xlabel="frequency, in cycles per unit of time", ylabel="power")
+    tidy(ax)
     legend_beside(ax)
     return ax

@@ -36,7 +36,7 @@ class Run(NamedTuple):
         if not self.is_regular:
             return not answer.attractors
         # With forcing the noun tells the period, as in "two-year cycle".
-        noun = self.words.partition(" of ")[0]
+        noun = self.words.partition(" of ")[0].removeprefix("disease-free ")
         return (self.kind, self.present) in answer.attractors and (
             self.kind == "equilibrium" or noun in answer.description
         )

@@ -16,6 +16,7 @@ from .._numerics.axis import Axis
 from .._steady.points import Point
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import ends, named, table
 from .plane import cell_of
 
@@ -123,14 +124,18 @@ class Portrait:
         }
         return write_json("portrait", 1, content, path)
 
-    def plot(self, ax: Any = None, *, log: bool | None = None) -> Any:
+    def plot(self, ax: Any = None, *, log: bool | None = None, labels: bool | None = None) -> Any:
         """Draw the regions, the curves and any disagreements, and return the axes.
 
         A positive range gets a logarithmic axis if `log` is True, and by default if it spans a factor of more than 20.
+        `labels` is as in `Diagram.plot`.
         """
         from .._plotting.portraits import plot_portrait
 
-        return plot_portrait(self, ax, log)
+        return plot_portrait(self, ax, log, labels)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         box = " and ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
