@@ -42,6 +42,7 @@ class ChattopadhyayArino(_Model):
     """
 
     states = ("s", "i", "y")
+    infected = ("i",)
     initial = (9.0, 3.0, 10.0)
     b: float = 0.5
     c: float = 0.5
@@ -81,6 +82,7 @@ class ChattopadhyayArinoReduced(_Model):
     """
 
     states = ("i", "y")
+    infected = ("i",)
     initial = (3.0, 10.0)
     b: float = 0.5
     c: float = 0.5
@@ -110,6 +112,7 @@ class Bercia(_Model):
     """
 
     states = ("S", "I", "Y")
+    infected = ("I",)
     initial = (0.3, 0.3, 1.0)
     r: float = 11.2
     b: float = 36.0
@@ -145,6 +148,7 @@ class NajiMustafa(_Model):
     """
 
     states = ("S", "I", "Y")
+    infected = ("I",)
     initial = (10.0, 10.0, 10.0)
     r: float = 1.0
     K: float = 500.0
@@ -183,6 +187,7 @@ class ZhouGuo(_Model):
     """
 
     states = ("S", "I", "Q", "P")
+    infected = ("I",)
     initial = (1.0, 1.0, 0.1, 0.1)
     r: float = 1.0
     K: float = 10.0
@@ -292,6 +297,7 @@ class SIR(_Model):
     """
 
     states = ("S", "I", "R")
+    infected = ("I",)
     initial = (990.0, 10.0, 0.0)
     beta: float = 0.5
     gamma: float = 0.2

@@ -21,6 +21,7 @@ from .._models.switching import all_changes
 from .._structure.varied import for_seasons
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.errors import whole_number
+from .._support.notebook import as_html
 from .._support.tables import ends, table
 from .._support.tracing import floats
 from .engine import Controls
@@ -59,6 +60,9 @@ class OrbitDiagram:
         from .._plotting.series import plot_maxima
 
         return plot_maxima(self, ax)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         rows = [(v, np.fmin.reduce(row), np.fmax.reduce(row)) for v, row in zip(self.values, self.maxima)]

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._cycles.sighting import Outcome
 from .._models.base import Model, starting_state
+from .._models.cast import Cast
 from .._models.forcing import Forcing, seasons_in_words
-from .._models.groups import grouped
+from .._models.groups import in_words
 from .._models.names import initial_names
 from .._support.errors import InputError, positive_number, whole_number
-from .._support.tables import listing
 from .._support.tracing import on_host
 from .engine import Controls, Results, run
 from .points import Points
@@ -62,7 +62,8 @@ def classified(
             raise InputError(f"The parameter {min(clash)} has the name of a result. Rename the parameter.")
         variables = {name: ((*points.dims, "state")[: v.ndim], v) for name, v in found.items()}
         coords = {**points.coords, "state": list(family.states)}
-        return finish(xr.Dataset(variables, coords, attrs), family.signed)
+        infected = {"infected": "\n".join(sorted(family.cast.infected))} if family.cast.infected else {}
+        return finish(xr.Dataset(variables, coords, attrs | infected), family.signed)
 
     return run(job, points, label, **controls)
 
@@ -120,16 +121,17 @@ def describe_regimes(found: Any) -> np.ndarray:
     states, kinds = tuple(map(str, found["state"].values)), found["kind"].values
     seasons = found["seasons"].values.ravel() if "seasons" in found else np.full(kinds.size, np.nan)
     period = found.attrs.get("forcing_period", np.nan)
-    words = cache(lambda kind, count, persists: _in_words(kind, count, period, states, persists))
+    cast = Cast(states, frozenset(found.attrs.get("infected", "").splitlines()))
+    words = cache(lambda kind, count, persists: _in_words(kind, count, period, cast, persists))
     rows = zip(kinds.ravel(), np.nan_to_num(seasons), map(tuple, found["persists"].values.reshape(kinds.size, -1)))
     return np.reshape([words(*row) for row in rows], kinds.shape)
 
 
-def _in_words(kind: str, seasons: float, period: float, states: tuple[str, ...], persists: Any) -> str:
-    names = grouped((name for name, chosen in zip(states, persists) if chosen), states)
+def _in_words(kind: str, seasons: float, period: float, cast: Cast, persists: Any) -> str:
+    names = [name for name, chosen in zip(cast.states, persists) if chosen]
     if kind == KINDS[Outcome.UNRESOLVED]:
         return kind
     if kind == KINDS[Outcome.COLLAPSE]:
-        return f"collapse, which leaves {listing(names)}"
-    subject = f"{seasons_in_words(int(seasons), period)} {kind}" if seasons else _SUBJECTS.get(kind, kind)
-    return f"{subject} of {listing(names)}" if len(names) else "extinction"
+        return f"collapse, which leaves {in_words(names, cast.states)}" if names else "collapse to extinction"
+    noun = f"{seasons_in_words(int(seasons), period)} {kind}" if seasons else _SUBJECTS.get(kind, kind)
+    return cast.subject(noun, names)

@@ -23,6 +23,7 @@ from .._models.regions import switch_in_words
 from .._models.switching import switching_of
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, Vector
 from .._support.errors import InputError, positive_number
+from .._support.notebook import as_html
 from .._support.tables import table
 from .._support.tracing import is_single, is_traced, nan_unless, raise_on_failure
 from .frames import HybridFrame, SmoothFrame
@@ -42,6 +43,9 @@ class Spectrum(eqx.Module):
     exponents: Vector
     stderr: Vector
     ok: Flag
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         if not is_single(self):

@@ -7,13 +7,15 @@ import jax
 import numpy as np
 
 from .._models.algebra import is_autonomous
+from .._models.cast import Cast
 from .._models.delays import is_delayed
 from .._models.family import Family
 from .._models.forcing import seasons_in_words
-from .._models.groups import in_words, pick, total_of
+from .._models.groups import pick, total_of
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import show, table
 from .._support.tracing import is_single, is_traced, namespace, on_host
 from .collocation import condense, pieces_of
@@ -83,6 +85,7 @@ class LimitCycle(eqx.Module):
     _solved: Solved
     _attracts: Flag  # stable inside its face
     tallies: tuple[str, ...] = eqx.field(static=True, default=())
+    _cast: Cast | None = eqx.field(static=True, default=None)
 
     def __getitem__(self, state: str) -> Floats:
         return pick(self.ys, self.states, state)
@@ -144,10 +147,13 @@ class LimitCycle(eqx.Module):
         shown = [k for k, name in enumerate(self.states) if name not in self.tallies]
         return plot_series(self.ts, np.asarray(self.ys)[:, shown], tuple(self.states[k] for k in shown), ax, log)
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Cycles of {', '.join(self.states)}, shape {np.shape(self.ok)}"
-        subject = f"{self._solved.noun} of {in_words(self.present, self.states)}"
+        subject = (self._cast or Cast.of(self.states)).subject(self._solved.noun, self.present)
         head = f"{'Stable' if self.stable else 'Not stable:'} {subject} with period {show(self.period, 10)}"
         rows = zip(
             self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states)
@@ -191,6 +197,7 @@ def describe(family: Family, solved: Solved) -> LimitCycle:
         ok=xp.asarray(True),
         states=family.states,
         tallies=family.names(family.tallies),
+        _cast=family.cast,
         _solved=jax.lax.stop_gradient(solved) if is_traced(solved) else solved,
         _attracts=xp.all(xp.abs(inner) < 1),
     )

@@ -29,6 +29,7 @@ from .._models.hybrid import is_hybrid
 from .._models.quantities import quantity
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.errors import InputError, whole_number
+from .._support.notebook import as_html
 from .._support.tables import ends, table
 from .._support.tracing import floats, is_single, nan_unless, raise_on_failure
 from .settle import engine_for, stepper_with
@@ -67,6 +68,9 @@ class Section(eqx.Module):
         state = state or self.states[int(np.argmax(np.ptp(self.ys, axis=0) / (np.abs(self.ys).max(axis=0) + 1e-300)))]
         return plot_returns(np.asarray(self[state]), state, ax)
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Section of {', '.join(self.states)}, shape {self.ys.shape}"
@@ -88,6 +92,9 @@ class Return(eqx.Module):
     time: Scalar
     jacobian: Matrix
     ok: Flag
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         if not is_single(self):

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._support.errors import InputError, unknown
-from .._support.tables import table
+from .._support.notebook import as_html
+from .._support.tables import counted, table
 from .cells import key, tidy
 from .cumulative import increments
 from .durations import SECONDS
@@ -176,8 +177,11 @@ class Data:
             raise InputError(f"The column {words[0]!r} holds text, and cannot be drawn.")
         return plot_data(self, names, ax, log)
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
-        head = f"{len(self)} rows; time is {self.time!r}, from {self.times.min():g} to {self.times.max():g}"
+        head = f"{counted(len(self), 'row')}; time is {self.time!r}, from {self.times.min():g} to {self.times.max():g}"
         head += f"; {len(set(self.groups))} groups by {', '.join(self.group)}" if self.group else ""
         rows = []
         for name, v in self.columns.items():

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._support.notebook import as_html
 from .._support.tables import table
 from .descent import descend
 from .likelihood import Likelihood
@@ -39,6 +40,9 @@ class Profiles:
         from .._plotting.fits import plot_profiles
 
         return plot_profiles(self, ax)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         rows = [(name, *ends) for name, ends in self.intervals.items()]

@@ -12,6 +12,7 @@ from .._batch.mapper import Mapper
 from .._integration.adjoint import MOST_FORWARD
 from .._support.arrays import Floats
 from .._support.errors import NumericalError, whole_number
+from .._support.notebook import as_html
 from .._support.tables import ends, table
 from .._support.tracing import traceable
 from .uncertainty import Uncertainty
@@ -37,6 +38,9 @@ class Estimate:
     level: float
     draws: np.ndarray | None
     notes: tuple[str, ...]
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         rows = list(zip(*(np.ravel(v) for v in (self.value, self.stderr, self.low, self.high))))

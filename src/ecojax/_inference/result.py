@@ -12,6 +12,7 @@ from .._models.names import resolve
 from .._support.arrays import Floats, Vector
 from .._support.errors import InputError, probability, unknown
 from .._support.files import PathLike
+from .._support.notebook import as_html
 from .._support.tracing import floats, on_host
 from .constant import is_no_better
 from .diagnostics import diagnose
@@ -267,6 +268,9 @@ class Fit:
 
     def _rows(self) -> list[tuple[Any, ...]]:
         return [(name, self.estimates[name], self.stderr[name], *ends) for name, ends in self.intervals().items()]
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         return summary(self)

@@ -17,6 +17,7 @@ from .._steady.points import HopfPoint, Point
 from .._steady.regular import threshold_slopes
 from .._support.arrays import Floats
 from .._support.errors import InputError, NumericalError, unknown
+from .._support.notebook import as_html
 from .._support.tables import listing, show, table
 from .result import Fit
 
@@ -49,6 +50,9 @@ class TippingPoint:
     past: str
     level: float
     notes: tuple[str, ...]
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         name = self.point.parameter

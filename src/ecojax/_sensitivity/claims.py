@@ -22,6 +22,7 @@ from .._models.quantities import quantity
 from .._structure.varied import for_search
 from .._support.arrays import Floats, State, Theta
 from .._support.errors import InputError, interval, whole_number
+from .._support.notebook import as_html
 from .._support.tables import named, show
 from .._support.tracing import traceable
 
@@ -49,6 +50,9 @@ class Verdict:
     margin: float
     samples: int
     states: tuple[str, ...]
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         where = f"{show(self.margin, 4)}, at {named(self.states, self.worst)}"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import table
 
 
@@ -67,6 +68,9 @@ class Indices:
         from .._plotting.sensitivities import plot_global
 
         return plot_global(self, ax, ts)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         head = f"{self.method} from {self.evaluations} evaluations, with {self.level:.0%} intervals"

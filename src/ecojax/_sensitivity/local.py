@@ -11,6 +11,7 @@ import numpy as np
 from .._models.base import Model
 from .._support.errors import InputError, NumericalError
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import show, table
 from .._support.tracing import traceable
 from .derivatives import compiled_if_possible, inputs_of, real_array
@@ -78,6 +79,9 @@ class Sensitivity:
         from .._plotting.sensitivities import plot_local
 
         return plot_local(self, ax, ts)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         head = (

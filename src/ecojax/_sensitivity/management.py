@@ -17,6 +17,7 @@ from .._steady.points import Point
 from .._steady.results import Equilibrium
 from .._support.arrays import Floats
 from .._support.errors import InputError, NumericalError, positive_number
+from .._support.notebook import as_html
 from .._support.tables import show, table
 from .._support.tracing import floats, on_host
 from .derivatives import compiled_if_possible, inputs_of, real_array
@@ -45,6 +46,9 @@ class Change:
     def relative(self) -> dict[str, float]:
         """Each parameter's change as a fraction."""
         return {name: self.after[name] / old - 1 for name, old in self.before.items()}
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         rows = [

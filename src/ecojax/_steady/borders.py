@@ -15,7 +15,6 @@ from .._models import algebra
 from .._models.base import Model
 from .._models.family import Family
 from .._models.graph import values_on_face
-from .._models.groups import in_words
 from .._models.regions import Region, crossed, readings, room, slid, switch_in_words
 from .._models.switching import switching_of
 from .._numerics.continuation import Path, Sample, Stop
@@ -45,11 +44,11 @@ _MOST_AT_ONCE = 3
 class Passage(enum.Enum):
     """What happens to an equilibrium at a switch, in words."""
 
-    TURNS = "two equilibria of {who} meet at the switch {switch} and vanish; they exist {side} {where}"
-    STABILISES = "the equilibrium of {who} reaches the switch {switch}, and is stable only {side} {where}"
-    SHIFTS = "the equilibrium of {who} reaches the switch {switch}, and is unstable in fewer ways {side} {where}"
-    ENDS = "the equilibrium of {who} ends at the switch {switch}, where the rates jump; it exists {side} {where}"
-    PASSES = "the equilibrium of {who} passes the switch {switch} at {where}"
+    TURNS = "two {several} meet at the switch {switch} and vanish; they exist {side} {where}"
+    STABILISES = "{one} reaches the switch {switch}, and is stable only {side} {where}"
+    SHIFTS = "{one} reaches the switch {switch}, and is unstable in fewer ways {side} {where}"
+    ENDS = "{one} ends at the switch {switch}, where the rates jump; it exists {side} {where}"
+    PASSES = "{one} passes the switch {switch} at {where}"
 
 
 class BorderPoint(Point):
@@ -66,9 +65,9 @@ class BorderPoint(Point):
     @property
     def description(self) -> str:
         where, side = named(self.parameters, self.values.values()), "above" if self.direction > 0 else "below"
-        return self._passage.value.format(
-            who=in_words(self.present, self.model.states), switch=self.switch, side=side, where=where
-        )
+        cast = self.model._cast
+        one, several = cast.the("equilibrium", self.present), cast.subject("equilibrium", self.present, 2)
+        return self._passage.value.format(one=one, several=several, switch=self.switch, side=side, where=where)
 
     @property
     def is_listed(self) -> bool:

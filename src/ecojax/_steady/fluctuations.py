@@ -21,6 +21,7 @@ from .._numerics.linear import inverse
 from .._support.arrays import Complexes, Flag, Floats, Leaves, Matrix, Scalar, State, Vector
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import show, table
 from .._support.tracing import floats, is_single, is_traced, namespace, nan_unless, on_host
 from .equilibria import equilibria
@@ -114,6 +115,9 @@ class Fluctuations(eqx.Module):
         """The JSON text, which is also written to `path` if that is given."""
         content = {name: getattr(self, name) for name in ("states", "noise", "covariance", "period")}
         return write_json("fluctuations", 1, {**content, "state": self.equilibrium.state}, path)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         if not is_single(self) or not self.ok:

@@ -7,6 +7,7 @@ from .._models.groups import in_words, state_in_words
 from .._numerics.linear import inverse
 from .._support.arrays import Flag, Floats, Matrix, State
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import ends, show, table
 from .._support.tracing import is_single
 
@@ -51,6 +52,9 @@ class NextGeneration(eqx.Module):
         """The JSON text, which is also written to `path` if that is given."""
         fields = ("states", "infected", "R0", "F", "V", "state", "terms", "notes")
         return write_json("next_generation", 1, {name: getattr(self, name) for name in fields}, path)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         if not is_single(self):

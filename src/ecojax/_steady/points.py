@@ -10,6 +10,7 @@ from .._models.family import value_of
 from .._models.groups import in_words, pick
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import named, show, table
 from .._support.tracing import is_single
 from .kinds import Kind
@@ -72,18 +73,15 @@ class Point(eqx.Module):
         where, side = named(self.parameters, self.values.values()), "above" if self.direction > 0 else "below"
         if len(self.parameters) > 1:
             return f"{_TWO_PARAMETERS[Kind(self.kind)]} at {where}"
+        cast = self.model._cast
         if self.invaders:
             names, other = in_words(self.invaders, self.model.states), "below" if self.direction > 0 else "above"
             dies = "dies" if len(self.invaders) == 1 else "die"
-            residents = (
-                f"on the {self._subject} of {in_words(self.present, self.model.states)}"
-                if self.present
-                else "in an empty habitat"
-            )
+            is_empty = not (self.present or cast.is_disease_free(()))
+            residents = "in an empty habitat" if is_empty else f"on {cast.the(self._subject, self.present)}"
             return f"{names} can invade {side} {where}, and {dies} out {other} it, {residents}"
-        return _ONE_PARAMETER[Kind(self.kind)].format(
-            where=where, side=side, who=in_words(self.present, self.model.states), subject=self._subject
-        )
+        one, several = cast.the(self._subject, self.present), cast.subject(self._subject, self.present, 2)
+        return _ONE_PARAMETER[Kind(self.kind)].format(where=where, side=side, one=one, several=several)
 
     @property
     def _subject(self) -> str:
@@ -102,6 +100,9 @@ class Point(eqx.Module):
             "point", 1, {"states": self.model.states, "parameters": self.model.parameters, **self._record()}, path
         )
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
         if not is_single(self):
             return f"{self.kind} points in {', '.join(self.parameters)}, shape {np.shape(self.ok)}"
@@ -115,15 +116,15 @@ class Point(eqx.Module):
 
 
 _ONE_PARAMETER = {
-    Kind.FOLD: "two equilibria of {who} meet and vanish; they exist {side} {where}",
+    Kind.FOLD: "two {several} meet and vanish; they exist {side} {where}",
     Kind.BRANCH: "two branches of equilibria cross at {where}",
-    Kind.CYCLE_FOLD: "two {subject}s of {who} meet and vanish; they exist {side} {where}",
+    Kind.CYCLE_FOLD: "two {several} meet and vanish; they exist {side} {where}",
     Kind.CYCLE_BRANCH: "two branches of cycles cross at {where}",
-    Kind.PERIOD_DOUBLING: "the {subject} of {who} doubles its period at {where}",
-    Kind.TORUS: "the {subject} of {who} gains a second frequency at {where}",
-    Kind.HOMOCLINIC: "the cycle of {who} ends in a homoclinic loop through one saddle at {where}",
-    Kind.HETEROCLINIC: "the cycle of {who} ends in a heteroclinic cycle through several saddles at {where}",
-    Kind.SADDLE_NODE_ON_CYCLE: "the cycle of {who} ends at {where}, where a saddle-node appears on it",
+    Kind.PERIOD_DOUBLING: "{one} doubles its period at {where}",
+    Kind.TORUS: "{one} gains a second frequency at {where}",
+    Kind.HOMOCLINIC: "{one} ends in a homoclinic loop through one saddle at {where}",
+    Kind.HETEROCLINIC: "{one} ends in a heteroclinic cycle through several saddles at {where}",
+    Kind.SADDLE_NODE_ON_CYCLE: "{one} ends at {where}, where a saddle-node appears on it",
 }
 _TWO_PARAMETERS = {
     Kind.BAUTIN: "the Hopf point changes between supercritical and subcritical",
@@ -163,10 +164,11 @@ class HopfPoint(Point):
     @property
     def description(self) -> str:
         where, who = f"{self.parameter} = {show(self.value)}", in_words(self.present, self.model.states)
+        subject = self.model._cast.subject("cycle", self.present)
         if self.side == "undecided":
-            return f"oscillations of {who} start to grow at {where}; l1 is zero, so it does not decide about a cycle"
-        cycle = "a stable" if self.cycle_stable else "an unstable"
-        return f"{cycle} cycle of {who} appears {self.side} {where} ({'super' if self.l1 < 0 else 'sub'}critical)"
+            return f"oscillations of {who} start to grow at {where}; l1 does not decide about a cycle"
+        stability = "a stable" if self.cycle_stable else "an unstable"
+        return f"{stability} {subject} appears {self.side} {where} ({'super' if self.l1 < 0 else 'sub'}critical)"
 
     def _details(self) -> dict[str, Any]:
         return {

@@ -11,6 +11,7 @@ from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Scalar, State, Vector
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.notebook import as_html
 from .._support.tables import listing, named, show, table
 from .._support.tracing import is_single
 from .stability import characteristic_polynomial, hurwitz_determinants
@@ -139,6 +140,9 @@ class Equilibrium(eqx.Module):
         first = show(values[:1], 4) if self.has_jacobian else ""
         return [*self._densities().values(), self.stable if decided else "?", self.kind, first, rates]
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Equilibrium of {', '.join(self.states)}, shape {self.state.shape}"
@@ -178,6 +182,9 @@ class Equilibria(tuple[Equilibrium, ...]):
         lacking = ("polynomial", "hurwitz") if any(e._is_delayed for e in self) else ()
         content = [{name: None if name in lacking else getattr(e, name) for name in fields} for e in self]
         return write_json("equilibria", 1, {"states": self.states, "equilibria": content, "notes": self.notes}, path)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __repr__(self) -> str:
         if not self:

@@ -1,0 +1,118 @@
+"""Figures, words and notebooks."""
+
+from functools import cache
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.mathtext import MathTextParser
+from support import close, naji_diagram
+
+import ecojax as ej
+
+SEIR = {"S": "mu - lam*S*I - mu*S", "E": "lam*S*I - (sigma + mu)*E", "I": "sigma*E - (gamma + mu)*I"}
+
+
+@cache
+def seir():
+    model = ej.from_equations(SEIR | {"cases": "sigma*E"}, {"mu": 0.02, "lam": 0.5, "sigma": 0.2, "gamma": 0.1})
+    return ej.diagram(model, "lam", (0, 1), cycles=False)
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_an_expression_is_drawn_along_a_smooth_branch():
+    ax = seir().plot(state={"prevalence": "E + I"})
+    x, y = max((line.get_data() for line in ax.lines), key=lambda data: np.max(data[1]))
+    # Midway between the drawn points too, E + I = mu (1 - 1/R0) (1/0.22 + 0.2/(0.22 * 0.12)).
+    x, y = (x[1:] + x[:-1]) / 2, np.ravel(y[1:] + y[:-1]) / 2
+    close(y, 0.02 * (1 - 0.132 / x) * (1 + 0.2 / 0.12) / 0.22, 0, 5e-4)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("λ", "prevalence")
+    assert [text.get_text() for text in ax.texts] == ["E and I invade"] and len(seir().plot()) == 3
+    with pytest.raises(ej.InputError, match="No rate depends on cases"):
+        seir().plot(state="I/cases")
+
+
+def test_the_envelope_of_an_expression_is_that_along_each_cycle():
+    diagram = naji_diagram()
+    expected = diagram.cycles_at(0.5)[0].ys.sum(axis=1).max()
+    upper = [line for line in diagram.plot(state="S + I + Y").lines if line.get_lw() == 0.9 and line.get_ls() == "-"]
+    heights = [np.interp(0.5, *line.get_xydata()[np.argsort(line.get_xdata())].T, 0, 0) for line in upper]
+    close(max(heights), expected, 2e-3)
+
+
+def test_a_legend_has_what_its_panel_draws():
+    prey, infected, _ = naji_diagram().plot(log=True, labels=False)
+    assert "disease-free: S" in legend(prey) and not any("disease-free" in own for own in legend(infected))
+    assert not prey.texts and {"Hopf", "fold of cycles", "I invades"} <= set(legend(prey))
+    linear = naji_diagram().plot(state="I")
+    at_zero = [line for line in linear.lines if line.get_ls() == "--" and not np.any(line.get_ydata())]
+    heights = {line.get_color(): round(line.get_transform().transform([1, 0])[1], 3) for line in at_zero}
+    assert "extinction" in legend(linear) and len(set(heights.values())) == len(heights) == 3
+
+
+def test_the_face_without_infection_is_disease_free():
+    assert seir().intervals[0].description == "the disease-free state of S"
+    fractions = ej.from_equations({"x": "b*x*(1 - x) - x"}, {"b": 2}, infected=["x"])
+    assert ej.diagram(fractions, "b", (0, 2), cycles=False).intervals[0].description == "the disease-free state"
+    logistic = ej.diagram(ej.from_equations({"x": "b*x*(1 - x) - x"}, {"b": 2}), "b", (0, 2), cycles=False)
+    assert logistic.intervals[0].description == "extinction" and "nothing" not in repr(logistic.branches)
+
+
+@pytest.mark.parametrize("times", [np.arange(1900, 1921), np.arange(2018, 2021), np.linspace(1e-5, 1.1e-5, 9)])
+def test_ticks_are_whole_where_the_times_are_and_never_overlap(times):
+    ax = ej.read_data(pd.DataFrame({"t": times, "hares": np.arange(len(times))})).plot()
+    ax.figure.set_size_inches(3.3, 3)
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(a.x1 < b.x0 for a, b in zip(boxes, boxes[1:]))
+    assert times[0] < 1 or all(
+        label.get_text().isdigit() and len(label.get_text()) == 4 for label in ax.get_xticklabels()
+    )
+
+
+class Page(HTMLParser):
+    def __init__(self, result):
+        super().__init__()
+        self.tags, self.text = set(), ""
+        self.feed(result._repr_html_())
+
+    def handle_starttag(self, tag, _):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+class Odd(ej.Model):
+    states = ("<script>$x$", "\\href{y}")
+
+    def rates(self, t, x):
+        return 1 - x
+
+
+def test_a_notebook_gets_tables_with_the_names_as_text():
+    for result in (seir(), seir().points[0], ej.equilibria(Odd()), ej.simulate(Odd(), [1, 2], [0, 1])):
+        page = Page(result)
+        assert "table" in page.tags and "script" not in page.tags
+        assert "".join(page.text.split()) == "".join(repr(result).split())
+    assert Odd()._repr_latex_() is None
+    shown = {name: getattr(ej, name) for name in ej.__all__}
+    results = {name for name, own in shown.items() if isinstance(own, type) and not issubclass(own, Exception | tuple)}
+    assert {name for name in results if not hasattr(shown[name], "_repr_html_")} == {"Model", "Taylor"}
+
+
+def test_a_model_is_typeset():
+    model = ej.from_equations(
+        {"N[i]": "N[i]*(1 - sum(j, A[i,j]*N[j]))", "_x_y": "-lam*(_x_y - 1)/(beta1 + 2e-7)^2 + N[<b>]"},
+        {"A": np.eye(2), "lam": 1, "beta1": 2},
+        indices={"i": ["<b>", "b$"], "j": ["<b>", "b$"]},
+    )
+    text = model._repr_latex_()
+    assert r"-\frac{\lambda \,\left(" in text and r"{\beta }_{1}" in text and r"\sum_{j} {A}_{i,j}" in text
+    assert "<" not in text and text.count("$") == 4
+    for line in ej.models.NajiMustafa()._repr_latex_().splitlines()[1:-1]:
+        MathTextParser("path").parse(f"${line.removesuffix(chr(92) * 2).replace('&', '')}$")
