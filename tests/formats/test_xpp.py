@@ -50,7 +50,7 @@ VALUES = {
 def test_formulas_keep_the_order_that_xppaut_gives_them(read):
     model = read("par a=3,b=4\n!d=2*a\nf(a,b)=a-b\n" + "".join(f"x{k}'={text}\n" for k, text in enumerate(VALUES)))
     close(rates(model), list(VALUES.values()), 1e-14)
-    assert any("line 5, 6, 7, 9 and 12" in note for note in model.notes)
+    assert any("lines 5, 6, 7, 9 and 12" in note for note in model.notes)
 
 
 def test_arrays_and_blocks(read):
@@ -117,6 +117,8 @@ def test_the_user_has_the_last_word(read):
         ("#include other.ode", "include"),
         ("@ meth=discrete", "discrete"),
         ("y'=ran(1)", "ran"),
+        ("y'=mod(x,-3)", "negative"),
+        ("y[0..1]'=x[j-1]", "not a function"),
         ("y'=delay(x,x)", "depends on x"),
         ("y'=delay(x,1)*heav(x)", "fixed delay cannot"),
         ("global 0 x-1 {x=0}", "global 0"),

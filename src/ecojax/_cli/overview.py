@@ -80,11 +80,11 @@ def demo(options: argparse.Namespace) -> None:
     print(diagram := ej.diagram(model, "lam", (0.005, 1.5)))
     save_figure(diagram.plot(log=True), folder / "diagram.png")
 
-    step(4, "What 2,048 simulations settle on, by infection rate and carrying capacity, with the exact borders")
+    step(4, "What 2,048 simulations settle on, by infection rate and carrying capacity, with the curves on top")
     box = {"lam": (0.005, 1.5), "K": (100, 1000)}
-    regimes = ej.regimes(model, None, {"lam": np.linspace(*box["lam"], 64), "K": np.linspace(*box["K"], 32)})
+    regimes = ej.regimes(model, [400, 1, 1], {"lam": np.linspace(*box["lam"], 64), "K": np.linspace(*box["K"], 32)})
     print(table(("runs", "end in"), [(n, words) for words, n in Counter(describe_regimes(regimes).flat).most_common()]))
-    borders = [ej.curve(point, box) for point in diagram.points if point.kind in ("hopf", "cycle_fold")]
+    borders = [ej.curve(point, box) for point in diagram.points if point.kind in ("hopf", "cycle_fold", "cycle_branch")]
     borders += [ej.curve(point, box) for point in diagram.points if point.kind == "branch" and point.invaders == ("Y",)]
     save_figure(ej.plot_map(regimes, curves=borders), folder / "sweep.png")
 

@@ -13,7 +13,7 @@ import ecojax as ej
 from .._support.errors import interval
 from .._support.files import atomic, save_figure
 from .._support.tables import ends, table
-from .options import span, split, write_csv
+from .options import add_forcing, span, split, write_csv
 
 # A forecast prints this many rows from each end, and the answers this many groups.
 _ROWS_SHOWN, _MOST_GROUPS = 12, 8
@@ -34,6 +34,7 @@ def add_questions(sub: Any) -> None:
     group.add_argument("--tipping", metavar="NAME[=LOW:HIGH]", help="the distance to a tipping point in this parameter")
     group.add_argument("--kind", default="hopf", help="the kind of tipping point (hopf)")
     group.add_argument("--r0", nargs="?", const="", metavar="STATES", help="R0, with these infected states")
+    add_forcing(group)
     group.add_argument("--forecast", metavar="T", help="a forecast up to this time or date, which --csv writes")
     group.add_argument("--out", metavar="FOLDER", help="write the summary, figures, tables and JSON here")
 
@@ -41,8 +42,8 @@ def add_questions(sub: Any) -> None:
 def questions_for(options: argparse.Namespace, model: ej.Model, data: ej.Data) -> Questions:
     """The checked questions."""
     from .._inference.tipping import check_tipping
-    from .._models.algebra import require_autonomous
-    from .._models.family import split as family_of
+    from .._models.family import flatten
+    from .._models.forcing import forcing_for
     from .._models.groups import members_of
 
     tipping = infected = until = None
@@ -52,7 +53,8 @@ def questions_for(options: argparse.Namespace, model: ej.Model, data: ej.Data) -
     elif options.kind != "hopf":
         raise ej.InputError("--kind is the kind of a tipping point, so it needs --tipping.")
     if options.r0 is not None:
-        require_autonomous(family_of(model)[0], "--r0")
+        family, theta = flatten(model)
+        forcing_for(family, theta[None], options.forcing_period, "--r0")
         infected = members_of(split([options.r0]), model.states) or list(model._infected)
         if not infected:
             raise ej.InputError("Name the infected states, as in --r0 E,I.")
@@ -77,7 +79,7 @@ def answer(fit: ej.Fit, asked: Questions, options: argparse.Namespace, folder: P
             if folder:
                 save_figure(profiles.plot(), folder / "profiles.png")
         if asked.infected:
-            say(_reproduction_numbers(fit, asked.infected))
+            say(_reproduction_numbers(fit, asked.infected, options.forcing_period))
         if options.csv or asked.until is not None:
             frame = _predictions(fit, asked.until)
             kept = folder / "forecast.csv" if folder and asked.until is not None else None
@@ -102,13 +104,16 @@ def _distinct_groups(fit: ej.Fit) -> list[str]:
     )
 
 
-def _reproduction_numbers(fit: ej.Fit, infected: list[str]) -> str:
+def _reproduction_numbers(fit: ej.Fit, infected: list[str], forcing_period: Any) -> str:
     """R0 with an interval that is symmetric in its logarithm."""
     import jax.numpy as jnp
 
+    def logarithm(model: ej.Model) -> Any:
+        return jnp.log(ej.reproduction_number(model, infected, forcing_period=forcing_period))
+
     groups, rows, notes = _distinct_groups(fit), [], dict[str, None]()
     for group in groups[:_MOST_GROUPS]:
-        found = fit.propagate(lambda model: jnp.log(ej.reproduction_number(model, infected)), group=group)
+        found = fit.propagate(logarithm, group=group)
         rows.append((f"R0 of {group}" if group else "R0", *np.exp([found.value, found.low, found.high])))
         notes |= dict.fromkeys(found.notes)
     more = [f"These are the first {_MOST_GROUPS} of {len(groups)} groups."] * (len(groups) > _MOST_GROUPS)

@@ -154,14 +154,22 @@ class Draft:
         return float(evaluate(parse(str(formula), values, where), _as_arrays(values)))
 
     def change(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Give some parameters other values, before anything follows from them. Returns the names that are none."""
+        """Give some parameters and initial values other numbers, before anything follows from them.
+
+        Returns those that are still to be put in the finished model.
+        """
         rest = dict(values)
-        for name in values:
-            if name in self.starts and name not in self.equations:
-                try:
-                    self.starts[name] = formulas.number(float(rest.pop(name)))
-                except (TypeError, ValueError):
-                    raise InputError(f"The value of {name} must be one finite number.") from None
+        for key, value in values.items():
+            name = str(key).removesuffix("(0)")
+            is_parameter = key == name and (name in self.steady or name not in self.equations)
+            if name not in self.starts or not (is_parameter or key != name and name in self.equations):
+                continue
+            try:
+                self.starts[name] = formulas.number(float(value))
+            except (TypeError, ValueError):
+                raise InputError(f"The value of {key} must be one finite number.") from None
+            if is_parameter:
+                del rest[key]
         return rest
 
     def fix(self, names: Collection[str]) -> None:
@@ -177,7 +185,7 @@ class Draft:
             self.equations[clock], self.starts[clock], self.lines[clock] = formulas.ONE, formulas.ZERO, 1
             self.notes.add(f"Nothing has a differential equation, so the one state is the clock {clock}.")
         if self.steady:
-            self.notes.add(f"Events set {brief_listing(sorted(self.steady))}, which are therefore states.")
+            self.notes.add(f"Taken for states, since events set them: {brief_listing(sorted(self.steady))}.")
         values = {name: self._finite_start(name) for name in self.starts}
         self._note_fixed_starts()
         if positive is None:

@@ -34,12 +34,16 @@ _OPERATORS = {
     "/": ("/", Binding.PRODUCT, Binding.SIGN, Binding.POWER),
     "^": ("^", Binding.POWER, Binding.ATOM, Binding.ATOM),
 }
+_ARITHMETIC = ("+", "-", "*", "/")
 # Whole numbers below this are written without a point.
 _LARGEST_WHOLE = 1e15
 
 
 class Formula(NamedTuple):
-    """Some text, the names in it, and its outermost `operator` with that one's `operands`, if it has any."""
+    """Some text, the names in it, and its outermost `operator` with that one's `operands`, if it has any.
+
+    A sum or a product that is an operand does not keep its own.
+    """
 
     text: str
     binding: Binding = Binding.ATOM
@@ -58,7 +62,10 @@ class Formula(NamedTuple):
 def _made(text: str, binding: Binding, operator: str, operands: Sequence[Formula]) -> Formula:
     if len(text) > MAX_LENGTH:
         raise InputError(f"written out, this expression is longer than the limit of {MAX_LENGTH} characters.")
-    return Formula(text, binding, frozenset().union(*(own.names for own in operands)), operator, tuple(operands))
+    names = frozenset().union(*(own.names for own in operands))
+    # A long sum would otherwise hold the text of each partial sum.
+    kept = tuple(own._replace(operands=()) if own.operator in _ARITHMETIC else own for own in operands)
+    return Formula(text, binding, names, operator, kept)
 
 
 def number(value: float) -> Formula:

@@ -1,5 +1,6 @@
 """Reading a model file of any format."""
 
+import re
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,6 +10,9 @@ from .._models.base import Model, starting_state
 from .._models.files import MAX_BYTES, read_toml
 from .._support.errors import InputError
 from .._support.files import PathLike, decode, read_bytes
+
+# No TOML has such a line outside a text.
+_XPP_LINE = re.compile(r"^(par\w*|init)[ \t]+\w+=", re.MULTILINE)
 
 
 def load_model(
@@ -48,7 +52,7 @@ def _read(text: str, path: Path, values: Mapping[str, Any], positive: Any) -> tu
         if find_spec("libsbml") is None:
             raise InputError('Reading SBML needs python-libsbml. In the checkout: pip install ".[sbml]"')
         from .sbml import read_sbml as read
-    elif suffix in (".ode", ".xpp"):
+    elif suffix in (".ode", ".xpp") or suffix != ".toml" and _XPP_LINE.search(text):
         from .xpp import read_xpp as read
     else:
         return read_toml(text, path.parent, positive), values

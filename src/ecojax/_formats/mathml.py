@@ -205,6 +205,8 @@ class Translator:
         if value.text not in self.rates:
             self.rates[value.text] = self.draft.fresh(f"rate_of_{value.text}")
             self.draft.lines[self.rates[value.text]] = self._line
+            # Until the equations are known, this says that the rate moves if the value does.
+            self.draft.definitions[self.rates[value.text]] = value
         return name(self.rates[value.text])
 
 

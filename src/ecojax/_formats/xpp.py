@@ -41,6 +41,10 @@ def _plain_number(key: str, text: str) -> Formula:
     return number(float(text or 0))
 
 
+def _lines_in_words(lines: list[int]) -> str:
+    return f"line{'s' * (len(lines) > 1)} {brief_listing(map(str, lines))}"
+
+
 def _leading_number(text: str) -> Formula:
     match = _SIGNED_NUMBER.match(text)
     return number(float(match[0])) if match else ZERO
@@ -87,10 +91,8 @@ class _Reader:
         if "t0" in found and _leading_number(found["t0"]) != ZERO:
             self.draft.notes.add(f"The file's runs begin at t = {found['t0']}. Begin yours there to match them.")
         for statement in self.of_kind[Kind.UNUSED][:1]:
-            lines = brief_listing([str(own.line) for own in self.of_kind[Kind.UNUSED]])
-            self.draft.notes.add(
-                f"Commands such as {statement.name} change no trajectory, and are not used: line {lines}."
-            )
+            lines = _lines_in_words([own.line for own in self.of_kind[Kind.UNUSED]])
+            self.draft.notes.add(f"Commands such as {statement.name} change no trajectory, and are not used: {lines}.")
         return found
 
     def _declared(self) -> dict[str, Statement]:
@@ -138,10 +140,10 @@ class _Reader:
             draft.fix(counts)
             draft.notes.add(f"Sums and shifts are written out, so these are no parameters: {brief_listing(counts)}.")
         if translate.misleading:
-            lines = brief_listing(map(str, sorted(translate.misleading)))
+            lines = _lines_in_words(sorted(translate.misleading))
             draft.notes.add(
                 "XPPAUT takes a comparison before any arithmetic, & as *, | as +, and a^b^c as (a^b)^c. "
-                f"That is kept, and may not be what was meant: line {lines}."
+                f"That is kept, and may not be what was meant: {lines}."
             )
 
     def _define(self, statement: Statement, formula: Formula) -> None:

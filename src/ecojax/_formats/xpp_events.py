@@ -66,6 +66,8 @@ def _timing(draft: Draft, sign: int, formula: Formula) -> dict[str, Any]:
     left, right = formula.operands if formula.operator == "-" else (formula, ZERO)
     if sign:
         return timing_of(draft, joined(">=" if sign > 0 else "<=", left, right), at_start=False)
+    if formula != TIME:
+        draft.notes.add("XPPAUT sets off a global 0 only if a step lands exactly on it. Here it always happens.")
     for clock, time in ((left, right), (right, left)):
         if clock == TIME and not draft.moving(time):
             return {"at": time}

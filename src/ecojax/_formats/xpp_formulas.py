@@ -36,7 +36,6 @@ _OTHERS: dict[str, tuple[Callable[..., Formula], int]] = {
     "-": (negative, 1),
     "not": (opposite, 1),
     "atan2": (_angle, 2),
-    "mod": (lambda a, b: call("mod", a, b), 2),
     "max": (lambda a, b: call("max", a, b), 2),
     "min": (lambda a, b: call("min", a, b), 2),
     "if": (lambda *parts: call("if", *parts), 3),
@@ -90,7 +89,11 @@ class Translator:
             return first
 
     def _called(self, function: str, arguments: list[Formula]) -> Formula:
-        own: dict[str, tuple[Callable[..., Formula], int]] = {"delay": (self._delayed, 2), "shift": (self._shifted, 2)}
+        own: dict[str, tuple[Callable[..., Formula], int]] = {
+            "delay": (self._delayed, 2),
+            "shift": (self._shifted, 2),
+            "mod": (self._remainder, 2),
+        }
         if (defined := self._functions.get(function)) is not None:
             _require_count(function, len(defined.arguments), arguments)
             return self._formula(self._parsed(defined.text), dict(zip(defined.arguments, arguments)))
@@ -110,14 +113,23 @@ class Translator:
         self.draft.lines.setdefault("delay", self._line)
         return delayed(value, delay)
 
+    def _is_known(self, formula: Formula) -> bool:
+        """Whether numbers and parameters give a formula its value, by way of what has been read so far."""
+        draft = self.draft
+        is_read = all(own in draft.starts or own in draft.definitions for own in draft.needs(formula.names))
+        return is_read and not draft.moving(formula)
+
+    def _remainder(self, a: Formula, b: Formula) -> Formula:
+        """XPPAUT adds b to a remainder that is negative, which is our mod only if b is positive."""
+        if self._is_known(b) and self.draft.value_of(b) < 0:
+            raise InputError(f"mod by a negative number, as {b.text[:80]} is, is not supported.")
+        return call("mod", a, b)
+
     def _whole(self, formula: Formula, what: str) -> int:
         """A count, which XPPAUT rounds towards zero."""
-        needed = self.draft.needs(formula.names)
-        if self.draft.moving(formula) or not all(
-            own in self.draft.starts or own in self.draft.definitions for own in needed
-        ):
+        if not self._is_known(formula):
             raise InputError(f"{what} is supported only if numbers and parameters give it, unlike {formula.text[:80]}.")
-        self.counts |= needed
+        self.counts |= self.draft.needs(formula.names)
         if not abs(value := self.draft.value_of(formula)) < 1e9:
             raise InputError(f"{what} cannot be {value:g}.")
         return int(value)

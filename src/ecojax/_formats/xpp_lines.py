@@ -149,7 +149,9 @@ def _block(lines: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
 def _at_index(text: str, j: int) -> str:
     def written(match: re.Match[str]) -> str:
         value = int(match[3]) if match[3] else _ARITHMETIC[match[1]](j, int(match[2])) if match[1] else j
-        return str(value) if value >= 0 else f"({value})"
+        # XPPAUT pastes the number in. After a name that would make x[-1] a subtraction, which brackets prevent.
+        is_in_name = re.fullmatch(r"\w", text[match.start() - 1 : match.start()])
+        return f"({value})" if value < 0 and is_in_name else str(value)
 
     return _INDEX.sub(written, text)
 
@@ -172,9 +174,9 @@ def _statement(line: int, text: str) -> Statement:
 
 def _command(line: int, word: str, rest: str) -> Statement:
     kind = next((own for start, own in _COMMANDS.items() if word.lower().startswith(start)), None)
-    if isinstance(kind, str):
+    if isinstance(kind, str) and (kind.startswith(word.lower()) or word.lower().startswith(kind)):
         raise InputError(f"{kind} is not supported." if kind == word.lower() else f"{word} ({kind}) is not supported.")
-    if kind is None or kind is Kind.DONE and (rest or not "done".startswith(word.lower())):
+    if not isinstance(kind, Kind) or kind is Kind.DONE and (rest or not "done".startswith(word.lower())):
         raise InputError(f"{word[:60]!r} is not a command of XPPAUT.")
     if kind is not Kind.AUX:
         return Statement(line, kind, word, rest)

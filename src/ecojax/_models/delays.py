@@ -26,7 +26,7 @@ from .graph import graph_of
 from .hybrid import is_hybrid
 from .switching import all_changes
 
-# The most delayed values that a model could use: its states times its delays.
+# The most delayed values that a model could use, as its states times its delays, and may ask for.
 _MOST_VALUES = 20_000
 
 

@@ -88,7 +88,7 @@ def _build(raw: dict[str, Any], folder: Path, changes: Mapping[str, Any]) -> Mod
     content = {key.strip().lower(): value for key, value in raw.items()}
     if len(content) < len(raw):
         raise InputError("A table appears twice, in different letter case.")
-    if content.get("version", VERSION) != VERSION:
+    if content.get("version", VERSION) not in (VERSION, str(VERSION)):
         raise InputError(
             f"The file has format version {content['version']!r}, and this ecojax reads version {VERSION}."
         )

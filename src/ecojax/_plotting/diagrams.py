@@ -73,7 +73,8 @@ def _strokes(diagram: Any, quantity: Quantity) -> Iterator[_Stroke]:
     ]
     for branch, bounds in every:
         # An orbit that the seasons do not move is an equilibrium.
-        bounds = bounds[:1] if getattr(branch, "_noun", "") == "equilibrium" else bounds
+        is_steady = getattr(branch, "_noun", "") == "equilibrium" and np.allclose(bounds[0], bounds[-1], atol=0)
+        bounds = bounds[:1] if is_steady else bounds
         for part, stable in pieces(branch.values, branch.stable):
             rows = smoothed(np.column_stack([branch.values[part], *(bound[part] for bound in bounds)]))
             lines = rows[:, 1:].reshape(len(rows), len(bounds), -1)
