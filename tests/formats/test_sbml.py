@@ -123,6 +123,22 @@ def test_events(read):
     close(ej.simulate(read(text), None, [0, 2]).ys[-1], [2, 3, 2, 1, 1, 11], 1e-9)
 
 
+@pytest.mark.slow
+def test_an_event_happens_although_another_at_its_instant_undoes_its_trigger(read):
+    events = [
+        event("x > 1.25", {"x": "0.25"}),
+        event("2 * x > 2.5", {"n": "n + 1"}),
+        event("time > 0.5", {"lock": "1"}),
+        event("time > 0.5 && lock < 1", {"n": "n + 10"}),
+        event("I >= 10", {"n": "n + 100"}, initial="false"),
+        event("G > 10", {"n": "n + 1000"}),
+    ]
+    values = {"x": 0, "I": 10, "G": 10, "lock": 0, "n": 0}
+    rules = [rule("rateRule", "x", "1"), rule("rateRule", "I", "-I"), rule("rateRule", "G", "G")]
+    text = document(Parameters=[parameter(*pair, "false") for pair in values.items()], Rules=rules, Events=events)
+    assert ej.simulate(read(text), None, [0, 4])["n"][-1] == 1113
+
+
 @pytest.mark.parametrize(
     ("lists", "cause"),
     [
@@ -130,6 +146,7 @@ def test_events(read):
         ({"Events": event("time > 1", {"A": "0"}, extra=f"<delay>{math('1')}</delay>")}, "has a delay"),
         ({"Events": event("A == 1", {"A": "0"})}, "waits for A == 1"),
         ({"Events": [event("A < 1", {"B": own}) for own in "01"]}, "order to chance"),
+        ({"Events": [event("A < 1", {"B": "0"}), event("A < 1", {"C": "0"}), event("B > C", {"A": "0"})]}, "a third"),
         ({"Rules": rule("rateRule", "k", "nobody")}, "nobody is not defined"),
         ({"Rules": rule("rateRule", "A", "1")}, "reactions change A"),
         ({"Rules": rule("rateRule", "k", "delay(A, B)")}, "delay of A depends on B"),

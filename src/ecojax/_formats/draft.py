@@ -208,8 +208,8 @@ class Draft:
         self.outputs += [name for name in idle if name not in self.outputs]
         if sources:
             self.notes.add(
-                f"The starting values of {brief_listing(computed)} were computed once, from {brief_listing(sources)}. "
-                "To have them follow a change in those, make it with load_model(..., parameters=) or --set."
+                f"The start of {brief_listing(computed)} was computed once, from {brief_listing(sources)}. It follows "
+                "only a change that is made as the SBML file is read, with load_model(..., parameters=) or --set."
             )
 
     def _populations(self, signed: Model) -> list[str]:

@@ -35,16 +35,17 @@ def add_events(draft: Draft, model: Any, translate: Translator, assign: Assigner
         with at_line(element.getLine()):
             if (event := _read(draft, element, translate, assign)) is not None:
                 together[repr({key: str(own) for key, own in event.timing.items()})].append(event)
-    merged = []
-    for events in together.values():
+    merged, watched = [], [_watched(draft, events[0]) for events in together.values()]
+    for number, events in enumerate(together.values()):
         with at_line(events[0].element.getLine()):
+            _require_unwatched(events, watched[:number] + watched[number + 1 :])
             merged.append(_merged(draft, events, translate) if len(events) > 1 else events[0])
         draft.add_event(events[0].element.getLine(), merged[-1].timing, merged[-1].changes)
     for first, second in combinations(merged, 2):
         if _may_coincide(draft, first, second):
             return draft.notes.add(
                 f"If events with different triggers, such as {first.label} and {second.label}, happen at one instant, "
-                "each sees what those before it have set, whatever their priorities."
+                "all do, and each sees what those before it have set, whatever their priorities and persistence."
             )
 
 
@@ -89,15 +90,29 @@ def _merged(draft: Draft, events: list[_Event], translate: Translator) -> _Event
     return events[0]._replace(changes=changes, reads=set().union(*(event.reads for event in events)))
 
 
+def _watched(draft: Draft, event: _Event) -> set[str]:
+    """The states on which an event's trigger depends."""
+    return draft.moving(event.timing["when"]) if "when" in event.timing else set()
+
+
+def _require_unwatched(events: list[_Event], watched: list[set[str]]) -> None:
+    """Refuse events with one trigger if another could be set off by the values in between them."""
+    for states in watched if len(events) > 1 else ():
+        if len(setters := [event.label for event in events if event.changes.keys() & states]) > 1:
+            raise InputError(
+                f"{setters[0]} and {setters[1]} have one trigger, and each changes that of a third event. "
+                "That is not supported."
+            )
+
+
 def _require_independent(draft: Draft, event: _Event, earlier: Mapping[str, Formula]) -> None:
     """Refuse an event that would notice what others have set at its own instant."""
-    condition = event.timing.get("when")
     if not event.element.getUseValuesFromTriggerTime() and event.reads & earlier.keys():
         raise InputError(
             f'{event.label} has useValuesFromTriggerTime="false", and uses what another event sets at the same '
             "instant. That is not supported."
         )
-    if not event.element.getTrigger().getPersistent() and condition and draft.moving(condition) & earlier.keys():
+    if not event.element.getTrigger().getPersistent() and _watched(draft, event) & earlier.keys():
         raise InputError(
             f"{event.label} is not persistent, and another event changes its trigger at the same instant. "
             "That is not supported."
@@ -109,5 +124,10 @@ def _may_coincide(draft: Draft, first: _Event, second: _Event) -> bool:
     times = [draft.value_of(own.timing["at"]) for own in (first, second) if "at" in own.timing]
     if len(set(times)) > 1:
         return False
-    one, other = first.changes.keys(), second.changes.keys()
-    return bool(one & other or one & second.reads or other & first.reads)
+
+    def notices(event: _Event, other: _Event) -> bool:
+        # Our events are all persistent.
+        trigger = set() if event.element.getTrigger().getPersistent() else _watched(draft, event)
+        return not other.changes.keys().isdisjoint({*event.changes, *event.reads, *trigger})
+
+    return notices(first, second) or notices(second, first)

@@ -193,13 +193,17 @@ class _Walker:
         switching, timetable = self.equations.switching, self.equations.timetable(self.args)
         latest = walk.t + SAME_TIME * (jnp.abs(self.args.numbers[-1]) + walk.t)
         walk = self._with_zeros(walk)
+        # What an event does cannot call off another whose condition is met already.
+        was_met = (
+            self._with_levels(*walk[:3]).levels > 0 if len(switching.events) > 1 else np.zeros(switching.count, bool)
+        )
         for clock, event in enumerate(timetable.event_of):
             is_due = timetable.due(walk.mode.ticks)[clock] <= latest
             ticks = jnp.asarray(walk.mode.ticks).at[clock].add(is_due.astype(int))
             walk = walk._replace(mode=walk.mode._replace(ticks=ticks))
             walk = self._pulsed(walk, event, is_due) if event >= 0 else walk
         for event, switch in switching.triggers.items():
-            holds = self._with_levels(*walk[:3]).levels[switch] > 0
+            holds = was_met[switch] | (self._with_levels(*walk[:3]).levels[switch] > 0)
             walk = self._pulsed(walk, event, holds & ~walk.is_met[switch])
         mode = self._with_levels(*walk[:3])
         return self._with_holds(walk._replace(mode=mode, is_met=mode.levels > 0))
@@ -253,9 +257,20 @@ class _Walker:
         )
         brownian = Brownian(zero, jnp.zeros(family.n), jnp.zeros(family.n))
         stride, never = Stride(_FIRST * self.horizon, self.accuracy.max_steps, zero), jnp.full(family.n, jnp.inf, float)
-        met = timetable.already_met(self.equations.densities(y, mode), mode.ticks)
+        is_met, is_owed = timetable.met_at_start(self.equations.densities(y, mode), mode.ticks)
         return self.settled(
-            _Walk(zero, y, mode, met, _first_probe(family.n), jnp.zeros(family.n), brownian, stride, status, never)
+            _Walk(
+                zero,
+                y,
+                mode,
+                is_met & ~is_owed,
+                _first_probe(family.n),
+                jnp.zeros(family.n),
+                brownian,
+                stride,
+                status,
+                never,
+            )
         )
 
 

@@ -185,13 +185,15 @@ def evaluate(node: Syntax, values: Mapping[str, Any], varying: Collection[str] =
     return jnp.asarray(FUNCTIONS[node.value][0](*parts))
 
 
-def holds(node: Syntax, values: Mapping[str, Any], varying: Collection[str] = ()) -> Flags:
-    """Whether a test is met, or a number is other than zero."""
+def holds(node: Syntax, values: Mapping[str, Any], varying: Collection[str] = (), slack: float = 0.0) -> Flags:
+    """Whether a test is met, or a number is other than zero. Two sides are equal within the share `slack`."""
     if node.kind is Form.COMPARE:
-        return COMPARISONS[node.value](*(jnp.asarray(evaluate(side, values, varying)) for side in node.children))
+        left, right = (jnp.asarray(evaluate(side, values, varying)) for side in node.children)
+        left = jnp.where(jnp.abs(left - right) < slack * jnp.abs(right), right, left) if slack else left
+        return COMPARISONS[node.value](left, right)
     if node.kind not in TESTS:
         return jnp.asarray(evaluate(node, values, varying)) != 0
-    parts = [holds(child, values, varying) for child in node.children]
+    parts = [holds(child, values, varying, slack) for child in node.children]
     return (
         ~parts[0] if node.kind is Form.NOT else reduce(operator.and_ if node.kind is Form.BOTH else operator.or_, parts)
     )

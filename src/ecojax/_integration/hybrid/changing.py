@@ -2,22 +2,25 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..._graph.switches import Shape, beyond, bounds_of, levels_at
 from ..._support.arrays import Count, Flag, Flags, Mask, Scalar, Vector
-from ..._support.tracing import choose
+from ..._support.tracing import choose, without_derivative
 from ..saving import Status
 from .equations import Change, Mode
-from .progress import NOTHING, REVIEW, Landing, Pending, Progress, Solver
+from .progress import NOTHING, OWED, REVIEW, Landing, Pending, Progress, Solver
 from .timetable import SAME_TIME
 
 # A guard has clearly failed at the larger of this share of its terms and this many tolerances.
 _CLEAR, _CLEAR_TOLERANCES = 1e-7, 100.0
 # One whose surface an inner switch has just moved has failed at this share.
 _MOVED = 1e-14
+# Two conditions are met together within the larger of this share of their terms and this many tolerances.
+_TOGETHER, _TOGETHER_TOLERANCES = 1e-11, 10.0
 # A switch that is crossed back within this share of a step has not been left.
 PROMPT = 1e-6
 # An event on a condition chatters if it comes again within this share of the time.
@@ -95,6 +98,9 @@ def _changed(solver: Solver, progress: Progress, coming: Coming) -> tuple[Progre
     is_met = up & (event_of >= 0) & (after.levels > 0)
     candidates = jnp.where(jnp.concatenate([is_met, ticks]), np.append(event_of, base.timetable(args).event_of), -1)
     event = jnp.max(candidates, initial=-1)
+    if len(switching.events) > 1 and switching.triggers:
+        is_owed = (event >= 0) & ~moves & _are_being_met(solver, progress)
+        after = after._replace(levels=jnp.where(is_owed, OWED, after.levels))
     if switching.events:
         x, is_set = base.pulsed(t, y, before, event, args)
         is_set &= populations
@@ -123,6 +129,18 @@ def _changed(solver: Solver, progress: Progress, coming: Coming) -> tuple[Progre
     return progress._replace(y=moved, mode=after, record=record, guide=guide, landing=landing), change
 
 
+def _are_being_met(solver: Solver, progress: Progress) -> Flags:
+    """The conditions that turn true at this instant. Their events happen, whatever an earlier one does to them."""
+    base, (args, (t, y, mode)) = solver.base, without_derivative((solver.args, progress[:3]))
+    own = y[: base.family.n + 1]
+    (heights, sizes), (slopes, _) = jax.jvp(
+        lambda *point: base.heights(*point, mode, args), (t, own), (jnp.ones(()), base.rates(t, own, mode, args))
+    )
+    near = jnp.maximum(_TOGETHER, _TOGETHER_TOLERANCES * solver.accuracy.rtol) * sizes
+    is_waiting = (base.switching.shapes == Shape.TRIGGER) & (mode.levels < 0)
+    return is_waiting & ((heights > near) | (heights >= -near) & (slopes > 0))
+
+
 def _counted(progress: Progress, last: Coming, guard_count: int, horizon: Scalar) -> Progress:
     """Refuse changes that come too fast for the run ever to end."""
     record = progress.record
@@ -146,6 +164,7 @@ def _reviewed(solver: Solver, progress: Progress, last: Count) -> tuple[Progress
     fails = guards.values < -jnp.concatenate([clear, clear, np.zeros(len(x))]) * guards.sizes
     down, up, zero = jnp.split(fails, [switching.count, 2 * switching.count])
     levels, is_trigger = levels_at(jnp, heights, switching.is_stairs), switching.shapes == Shape.TRIGGER
+    up |= is_trigger & (mode.levels == OWED)
 
     surface = bounds_of(jnp, mode.levels, switching.is_stairs)[1]
     is_off = mode.sliding & (jnp.abs(heights - surface) > clear * sizes) & switching.can_slide

@@ -15,6 +15,8 @@ from .equations import Equations, Mode, System
 _BLUR, _SHORTEST = 1e-14, 1e-200
 # What is pending when nothing is, and when the mode is only to be looked over.
 NOTHING, REVIEW = -2, -1
+# The level of a condition that has been met, and whose event is still to happen at this instant.
+OWED = -2.0
 
 
 class Solver(NamedTuple):

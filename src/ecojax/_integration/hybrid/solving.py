@@ -17,7 +17,7 @@ from ..coordinates import Arguments
 from ..polynomials import Piece
 from ..saving import Status
 from .equations import Equations, Mode
-from .progress import REVIEW, Landing, Pending, Progress, Record, Solver
+from .progress import OWED, REVIEW, Landing, Pending, Progress, Record, Solver
 from .stepping import advance
 from .timetable import SAME_TIME
 
@@ -69,7 +69,8 @@ def begin(solver: Solver, y0: Vector, log: Mask, horizon: Scalar, resumes: bool 
         base.densities(y0, mode),
     )
     # A condition that holds at the start sets its event off then, unless the event says otherwise.
-    of_triggers = jnp.where(timetable.already_met(base.densities(y0, mode), ticks), 1.0, -1.0)
+    is_met, is_owed = timetable.met_at_start(base.densities(y0, mode), ticks)
+    of_triggers = jnp.select([is_owed, is_met], [OWED, 1.0], -1.0)
     mode = mode._replace(levels=jnp.where(switching.shapes == Shape.TRIGGER, of_triggers, levels))
     speeds = jnp.abs(base.rates(zero, y0[: n + 1], mode, args)[:n]) / jnp.where(log, 1.0, solver.accuracy.scale)
     fastest = jnp.max(jnp.where(jnp.isfinite(speeds), speeds, 0.0))

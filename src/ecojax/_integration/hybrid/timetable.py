@@ -20,6 +20,8 @@ from ..._support.arrays import Count, Flag, Flags, Floats, Integers, Mask, Scala
 
 # Times that differ by less than this share are one, as 3 * 0.1 and 0.3 are.
 SAME_TIME = 4e-15
+# The sides of a condition are equal within this share, since a state has been through its logarithm.
+_EQUAL = 1e-13
 
 
 class Timetable:
@@ -91,15 +93,21 @@ class Timetable:
         """Whether every period is positive."""
         return jnp.array([self._terms(e)[0] > 0 for e in self._timed if e.timing is Timing.EVERY], bool).all()
 
-    def already_met(self, x: State, ticks: Integers) -> Flags:
-        """For each switch, whether it is a condition that holds at the origin without setting its event off."""
-        switching, found = self._switching, jnp.zeros(self._switching.count, bool)
+    def met_at_start(self, x: State, ticks: Integers) -> tuple[Flags, Flags]:
+        """The switches whose condition holds at the origin, and those whose event then happens there."""
+        switching, is_met, acts = (
+            self._switching,
+            jnp.zeros(self._switching.count, bool),
+            np.zeros(self._switching.count, bool),
+        )
         for k, switch in switching.triggers.items():
-            if not switching.events[k].at_start:
-                model = self._with_inputs(self.origin, ticks)
-                scope = scope_of(model, self.origin, x[: len(model.states)])
-                found = found.at[switch].set(is_true(switching.events[k].terms[1], scope, model.states))
-        return found
+            model, event = self._with_inputs(self.origin, ticks), switching.events[k]
+            scope = scope_of(model, self.origin, x[: len(model.states)])
+            is_met, acts[switch] = (
+                is_met.at[switch].set(is_true(event.terms[1], scope, model.states, _EQUAL)),
+                event.at_start,
+            )
+        return is_met, is_met & acts
 
     def _with_inputs(self, time: Scalar, ticks: Integers) -> Any:
         segments = zip(self._switching.inputs, self._segments(ticks))
