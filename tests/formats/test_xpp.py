@@ -1,5 +1,6 @@
 """XPPAUT's files. Where a value is not plain arithmetic, it is what XPPAUT 6.11 prints for the same lines."""
 
+import jax
 import numpy as np
 import pytest
 from support import close
@@ -71,6 +72,13 @@ def test_events_see_the_variables_that_they_have_set_but_the_old_parameters(read
     ]
     run = ej.simulate(read("\n".join(lines)), None, [0, 1])
     close(run.ys[-1], [1, 5, 6, 6, 3, 1.4, 2], 1e-9)
+
+
+@pytest.mark.slow
+def test_events_at_one_instant_go_in_their_order_and_keep_their_derivatives(read):
+    model = read("u'=1\nv'=1\nn'=0\npar a=1.03\nglobal 1 u-a {u=0;v=v-.3}\nglobal 1 v-a {v=0;n=n+1}")
+    close(ej.simulate(model, None, [0, 4]).ys[-1], [0.91, 0.91, 3], 1e-9)
+    close(jax.jacfwd(lambda a: ej.simulate(model.replace(a=a), None, [0, 4]).ys[-1, :2])(1.03), [-3, -3], 1e-8)
 
 
 @pytest.mark.parametrize(("start", "end", "before"), [("x(0)=3", 6, 3), ("init x=3", 3, 0), ("x(0)=1-t", 3.5, 2)])

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax.numpy as jnp
+
 from .._models.base import Model
 from .._models.building import MAX_NAMES, from_equations
 from .._models.equations import with_notes
@@ -264,6 +266,4 @@ def _texts(table: Mapping[str, Formula]) -> dict[str, str]:
 
 def _as_arrays(values: Mapping[str, float]) -> dict[str, Any]:
     """Python's own floats would raise at a division by zero."""
-    import jax.numpy as jnp
-
     return {name: jnp.asarray(value, dtype=float) for name, value in values.items()}

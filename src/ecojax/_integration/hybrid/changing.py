@@ -96,11 +96,11 @@ def _changed(solver: Solver, progress: Progress, coming: Coming) -> tuple[Progre
 
     event_of = np.array([{v: k for k, v in switching.triggers.items()}.get(k, -1) for k in range(switching.count)], int)
     is_met = up & (event_of >= 0) & (after.levels > 0)
+    if len(switching.events) > 1 and switching.triggers:
+        is_met, is_owed = _in_their_order(is_met, ~moves & _are_being_met(solver, progress), jnp.any(ticks))
+        after = after._replace(levels=jnp.where(is_owed, OWED, after.levels))
     candidates = jnp.where(jnp.concatenate([is_met, ticks]), np.append(event_of, base.timetable(args).event_of), -1)
     event = jnp.max(candidates, initial=-1)
-    if len(switching.events) > 1 and switching.triggers:
-        is_owed = (event >= 0) & ~moves & _are_being_met(solver, progress)
-        after = after._replace(levels=jnp.where(is_owed, OWED, after.levels))
     if switching.events:
         x, is_set = base.pulsed(t, y, before, event, args)
         is_set &= populations
@@ -129,12 +129,18 @@ def _changed(solver: Solver, progress: Progress, coming: Coming) -> tuple[Progre
     return progress._replace(y=moved, mode=after, record=record, guide=guide, landing=landing), change
 
 
+def _in_their_order(is_met: Flags, others: Flags, has_ticked: Flag) -> tuple[Flags, Flags]:
+    """The condition whose event happens now, and those that are owed. Rounding must not decide which goes first."""
+    waits = jnp.any(is_met & (jnp.cumsum(others.astype(int)) > 0))
+    return is_met & ~waits, others & (jnp.any(is_met) | has_ticked) | is_met & waits
+
+
 def _are_being_met(solver: Solver, progress: Progress) -> Flags:
     """The conditions that turn true at this instant. Their events happen, whatever an earlier one does to them."""
     base, (args, (t, y, mode)) = solver.base, without_derivative((solver.args, progress[:3]))
     own = y[: base.family.n + 1]
     (heights, sizes), (slopes, _) = jax.jvp(
-        lambda *point: base.heights(*point, mode, args), (t, own), (jnp.ones(()), base.rates(t, own, mode, args))
+        lambda s, v: base.heights(s, v, mode, args), (t, own), (jnp.ones(()), base.rates(t, own, mode, args))
     )
     near = jnp.maximum(_TOGETHER, _TOGETHER_TOLERANCES * solver.accuracy.rtol) * sizes
     is_waiting = (base.switching.shapes == Shape.TRIGGER) & (mode.levels < 0)
