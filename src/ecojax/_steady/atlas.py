@@ -82,6 +82,9 @@ class Atlas:
         """The special points of the kinds that are wanted."""
         return [*self._thresholds.points, *(p for p in self._borders if p.is_listed and p.kind in self._kinds)]
 
+    def _subject(self, problem: SteadyProblem) -> str:
+        return self.family.cast.subject("equilibrium", self.family.names(problem.chart.present), 2)
+
     def audit(self) -> None:
         """Search harder, and simulate, wherever nothing stable is known or the indices do not add up."""
         for _ in range(_AUDITS):
@@ -174,7 +177,8 @@ class Atlas:
         if not all_rest(self.family, problem.chart, self._thetas(zs[:, -1]), problem.state(zs)):
             self._rejected.append(track)
             return self.notes.add(
-                f"A branch of {who} through {where} is left out: the model's own rates disagree with it."
+                f"A branch of {self._subject(problem)} through {where} is left out: "
+                "the model's own rates disagree with it."
             )
         for path in track.paths:
             self._conclude(problem, path)
@@ -217,7 +221,7 @@ class Atlas:
         if len(track.samples) < 2:
             return False
         if max(problem.room(sample.z).min() for sample in track.samples) < _ON_A_KINK:
-            who = self.family.in_words(problem.chart.present)
+            who = self._subject(problem)
             self.notes.add(f"A branch of {who} lies on a kink throughout. Its stability is that of one side alone.")
         for path in track.paths:
             for region, z, inward in entrances(problem, path.samples[-1].z) if path.end.reason is Escape.SWITCH else ():
