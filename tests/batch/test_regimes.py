@@ -68,7 +68,7 @@ def test_chaos_is_irregular_and_its_maxima_spread():
     orbits = ej.orbit_diagram(model, None, "b1", [2.0, 2.2, 3.0])
     close(orbits.maxima[0, 0], 13.75, 1e-6)
     assert np.ptp(orbits.maxima[1]) < 1e-5 and len(np.unique(orbits.maxima[2].round(3))) > 40
-    assert orbits.plot().get_xlabel() == "b1"
+    assert orbits.plot().get_xlabel() == "b₁"
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ def test_reproduction(paper):
     assert len(report._drawings) == figures and sum(c.agrees is True for c in report.claims) > 10
     if paper == "naji":
         (hopf,) = [c for c in report.claims if c.subject == "the Hopf point in beta"]
-        assert hopf.ours.startswith("147.18")
+        assert round(float(hopf.ours), 2) == 147.18
 
     # Every number on the manual's page that has three decimals or more, or is in the table, is one that is printed.
     title = PAPERS[paper].split()[0]
