@@ -28,6 +28,7 @@ def in_both_forms(model, x0, ts):
     return ej.simulate(model, x0, ts), jax.tree.map(lambda v: v[1], batch)
 
 
+@pytest.mark.slow
 def test_a_recovery_is_never_stepped_over_at_any_depth_or_in_any_units():
     depth, r, K = (v.ravel() for v in np.meshgrid([5.0, 50, 200, 600], [1e-6, 1, 1e6], [1e-6, 1, 1e12]))
 

@@ -120,6 +120,7 @@ def test_r0_and_the_invasion_rate_with_a_latent_period():
 
 
 @pytest.mark.parametrize("incidence", ["b*S*I", "b*S*I/(S + I + R)"])
+@pytest.mark.slow
 def test_a_sum_of_which_the_delay_holds_a_part(incidence):
     """S + I + g times the integral of I is 1. The roots obey s + b I (1 + g (1 - exp(-s tau)) / s) = 0."""
     equations = {"S": "g*I(t - tau) - new", "I": "new - g*I", "R": "g*I - g*I(t - tau)"}

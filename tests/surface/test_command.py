@@ -27,6 +27,7 @@ def run(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_demo(run, tmp_path):
     out = run("demo")
     assert all(text in out for text in ("0.2438472052", "-0.4621070797", "0.540159", "[5/5"))
