@@ -12,6 +12,7 @@ def test_equilibria_and_r0(seed):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
+@pytest.mark.slow
 def test_diagram_and_regimes(seed):
     model, case, _ = judge.generated(seed)
     judge.check_diagram(model, case)

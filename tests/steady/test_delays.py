@@ -38,6 +38,7 @@ def test_reference_hopf_points(name):
 
 
 @pytest.mark.parametrize("b", [0.3, 0.1102])
+@pytest.mark.slow
 def test_every_stability_switch(b):
     """x'' + a x' + x + b x(t - tau) = 0 loses stability at one frequency, and regains it at another."""
     a = 0.1
