@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 from support import FITS, close
 
 import ecojax as ej
+from ecojax._cli import disk_cache
 from ecojax._cli.main import main
 
 
@@ -149,6 +151,68 @@ def test_an_unexpected_failure_is_one_line(run, monkeypatch):
 def test_flags_are_checked_before_the_fit(run, monkeypatch, flags, text):
     monkeypatch.setattr(ej, "fit", lambda *_, **__: pytest.fail("It was fitted."))
     assert text in run(f"fit LotkaVolterra lynx-hare --observe Hare=H {flags}", 2)
+
+
+POND = {
+    "pond.toml": '[equations]\nN = "a*temp"\n[parameters]\na = 1\n[inputs]\ntemp = "weather.csv"\n[initial]\nN = 1\n',
+    "weather.csv": "day,temp\n0,10\n10,12\n",
+    "counts.csv": "day,N\n0,1\n1,2\n2,4\n",
+    "forecast.csv": "day,N\n0,1\n1,2\n2,4\n",
+    "growth.ode": "x'=r*x\npar r=0.5\ndone\n",
+}
+
+
+@pytest.mark.parametrize(
+    ("line", "text"),
+    [
+        ("simulate pond.toml --csv weather.csv", "is an input"),
+        ("simulate pond.toml --json ./pond.toml", "is an input"),
+        ("simulate pond.toml --input a=counts.csv --csv counts.csv", "is an input"),
+        ("data counts.csv --csv=~/counts.csv", "is an input"),
+        ("data counts.csv --csv symbolic.csv", "is an input"),
+        ("data counts.csv --csv hard.csv", "is an input"),
+        ("fit pond.toml forecast.csv --out .", "is an input"),
+        ("data counts.csv --csv a.svg --plot A.svg", "same file"),
+        ("convert pond.toml growth.ode", "ending .toml"),
+    ],
+)
+def test_no_input_is_overwritten(run, tmp_path, monkeypatch, line, text):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for name, content in POND.items():
+        (tmp_path / name).write_text(content)
+    (tmp_path / "symbolic.csv").symlink_to("counts.csv")
+    (tmp_path / "hard.csv").hardlink_to(tmp_path / "counts.csv")
+    assert text in run(line, 2)
+    assert {name: (tmp_path / name).read_text() for name in POND} == POND
+
+
+def test_a_folder_holds_the_answers_of_one_fit(run, tmp_path):
+    line = "fit LotkaVolterra lynx-hare --observe Hare=H,Lynx=L --free alpha,beta,gamma,delta,H(0),L(0) --out out"
+    run(f"{line} --noise lognormal --forecast 1922")
+    run("report out/fit.json --out out")
+    assert (tmp_path / "out/forecast.csv").exists()
+    run(f"{line} --noise normal --json other.json")
+    assert not (tmp_path / "out/forecast.csv").exists()
+    assert "another fit" in run("report other.json --out out", 2)
+
+
+def test_each_warning_is_said_once(capsys, monkeypatch):
+    def warning_twice(*_, **__):
+        for message in ("Only warned.", "Only warned.", "Also printed."):
+            warnings.warn(message, stacklevel=1)
+        return "A result. Also printed."
+
+    monkeypatch.setattr(ej, "equilibria", warning_twice)
+    assert main(["equilibria", "SIR"]) == 0
+    assert capsys.readouterr() == ("A result. Also printed.\n", "ecojax equilibria: warning: Only warned.\n")
+
+
+def test_the_cache_loses_what_was_used_longest_ago(tmp_path):
+    for age, name in enumerate(["jit_a-cache", "jit_b-cache", "jit_c-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
+    disk_cache.trim(tmp_path, 250)
+    assert {path.name for path in tmp_path.iterdir()} == {"jit_a-cache", "jit_b-cache", "notes.txt"}
 
 
 def test_users_text_stays_text(run, tmp_path):

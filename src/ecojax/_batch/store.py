@@ -4,6 +4,7 @@ It holds `sweep.json`, which says what is being computed; a NetCDF file `chunk-F
 points; and `result.nc`, the whole labelled result, once there is one.
 """
 
+import io
 import json
 import operator
 import re
@@ -14,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import InputError
-from .._support.files import PathLike, atomic, make_folder, read_json, write_json
+from .._support.files import PathLike, read_json, write_json
+from .._support.writing import SCRATCH_PREFIX, make_folder, write_file
 
 VERSION = 1
 # Raise this when a change moves the last digits of results. A store without it has the number 1.
@@ -42,7 +44,7 @@ class Store:
                     self.refuse(key)
             self.has_same_numerics = known.get("numerics", 1) == NUMERICS
         elif self.path.exists() and not (
-            self.path.is_dir() and all(p.name.startswith(".partial-") for p in self.path.iterdir())
+            self.path.is_dir() and all(p.name.startswith(SCRATCH_PREFIX) for p in self.path.iterdir())
         ):
             raise InputError(f"{path} exists and is not a sweep's store. It was left as it is. Choose another path.")
 
@@ -101,5 +103,6 @@ def _stored(name: str) -> str:
 def write_dataset(dataset: Any, path: PathLike) -> None:
     """Write a NetCDF file, whole or not at all."""
     dataset = dataset.rename({name: _stored(name) for name in {*dataset.variables, *dataset.dims} if "/" in name})
-    with atomic(path) as scratch:
-        dataset.assign_attrs(format="ecojax.sweep", version=VERSION).to_netcdf(scratch, engine="h5netcdf")
+    # HDF5 crashes the process if a write fails, so it writes to memory.
+    dataset.assign_attrs(format="ecojax.sweep", version=VERSION).to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    write_file(path, content.getbuffer())

@@ -18,7 +18,6 @@ from .options import (
     add_labels,
     add_noise,
     command,
-    deliver,
     load,
     noise_of,
     pairs,
@@ -27,6 +26,7 @@ from .options import (
     split,
     state,
 )
+from .outputs import deliver
 
 _STATE = "as 1,2,3 or S=1,I=2"
 _CURVES = (

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import ecojax as ej
 
-from .._support.files import make_folder
 from .._support.tables import table
+from .._support.writing import is_same_file, make_folder
 from .options import (
     add_drive,
     command,
@@ -17,14 +16,13 @@ from .options import (
     load,
     number,
     number_or_text,
-    outputs_of,
     pairs,
     several,
     span,
     split,
     value_of,
-    write_csv,
 )
+from .outputs import FIT_FILE, remove_earlier_answers, write_csv
 from .questions import add_questions, answer, questions_for
 from .reading import add_reading, read
 
@@ -82,7 +80,9 @@ def fit(options: argparse.Namespace) -> None:
     result = ej.fit(model, data, x0=starts, **arguments)
     summary = [*data.notes, str(result)]
     print(*summary, sep="\n", flush=True)
-    for path in filter(None, (options.json, folder and folder / "fit.json")):
+    if folder:
+        remove_earlier_answers(folder)
+    for path in filter(None, (options.json, folder and folder / FIT_FILE)):
         result.to_json(path)
     answer(result, questions, options, folder, summary)
 
@@ -114,24 +114,22 @@ def _arguments(options: argparse.Namespace, data: ej.Data) -> dict[str, Any]:
     }
 
 
-def _saved(path: str, options: argparse.Namespace) -> ej.Fit:
-    if Path(path).resolve() in [Path(own).resolve() for own in outputs_of(options)]:
-        raise ej.InputError(f"{path} is an input of this command, and will not be overwritten.")
-    return ej.load_fit(path)
-
-
 def report(options: argparse.Namespace) -> None:
     """Ask a saved fit for a forecast, R0, profiles or a tipping point, without fitting again."""
-    result = _saved(options.file, options)
+    result = ej.load_fit(options.file)
     questions = questions_for(options, result.model, result.data)
     folder = make_folder(options.out) if options.out else None
+    if folder and not is_same_file(folder / FIT_FILE, options.file):
+        if (folder / FIT_FILE).exists():
+            raise ej.InputError(f"{folder} holds another fit. Choose another folder for --out.")
+        remove_earlier_answers(folder)
     print(result, flush=True)
     answer(result, questions, options, folder, [str(result)])
 
 
 def compare(options: argparse.Namespace) -> None:
     """Rank saved fits to the same data by AIC."""
-    fits = {path: _saved(path, options) for path in options.files}
+    fits = {path: ej.load_fit(path) for path in options.files}
     ranked = ej.compare(fits)
     print(table(("fit", *ranked.columns), list(ranked.itertuples())))
     for path in ranked.index:

@@ -1,20 +1,23 @@
-"""The entry point: parsing, the compilation cache, and turning mistakes into one line.
+"""The entry point: parsing, and turning each mistake or warning into one line.
 
 No module of the command line imports JAX at its top, so that help and mistakes in the flags come at once.
 """
 
 import argparse
+import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NoReturn
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any, NoReturn, TextIO
 
 import ecojax as ej
 
+from .._support.writing import planning_to_write
 from . import dynamics, fitting, overview, reading, studies
-from .options import check_outputs
+from .disk_cache import keep_compiled_code
+from .outputs import all_outputs, check_outputs
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,30 +38,17 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _keep_compiled_code() -> None:
-    """Use a cache on disk, unless JAX has one already or `ECOJAX_CACHE` is empty."""
-    import jax
-
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ecojax"
-    folder = os.environ.get("ECOJAX_CACHE", str(default))
-    if folder and not jax.config.values["jax_compilation_cache_dir"]:
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 2 for a mistake, 1 for a failed computation and 130 for Ctrl-C."""
     options = parser().parse_args(arguments)
     os.environ.setdefault("MPLBACKEND", "agg")
     if arguments is None:
-        _keep_compiled_code()
+        keep_compiled_code()
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            # Every result prints its own warnings.
-            warnings.simplefilter("ignore")
-            check_outputs(options)
+        check_outputs(options)
+        with _reporting_warnings(options), planning_to_write(all_outputs(options)):
             options.run(options)
     except (ej.InputError, ej.NumericalError) as error:
         print(f"ecojax {options.command}: {_in_flags(str(error).splitlines()[0], options)}", file=sys.stderr)
@@ -75,6 +65,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"ecojax {options.command}: stopped by {cause}. ECOJAX_TRACEBACK=1 shows where.", file=sys.stderr)
         return 1
     return 0
+
+
+class _Transcript(io.StringIO):
+    """What is printed, which also goes on to the real output."""
+
+    def __init__(self, output: TextIO) -> None:
+        super().__init__()
+        self._output = output
+
+    def write(self, text: str) -> int:
+        self._output.write(text)
+        return super().write(text)
+
+    def flush(self) -> None:
+        self._output.flush()
+
+
+@contextmanager
+def _reporting_warnings(options: argparse.Namespace) -> Iterator[None]:
+    """End with a line for each warning that no printed result has repeated."""
+    with warnings.catch_warnings(record=True) as caught, redirect_stdout(_Transcript(sys.stdout)) as transcript:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield
+        finally:
+            printed = transcript.getvalue()
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                if not all(sentence in printed for sentence in message.split(". ")):
+                    print(f"ecojax {options.command}: warning: {_in_flags(message, options)}", file=sys.stderr)
 
 
 def _in_flags(message: str, options: argparse.Namespace) -> str:

@@ -15,7 +15,6 @@ import numpy as np
 import ecojax as ej
 
 from .._support.errors import interval, unknown, whole_number
-from .._support.files import atomic, figure_format, save_figure
 
 MOST_VALUES = 10_000_000
 MODEL_HELP = "a built-in model's name, or a file: .toml, SBML's .xml or XPPAUT's .ode"
@@ -171,25 +170,6 @@ def _file_input(source: str, interpolation: str) -> dict[str, Any]:
     return {**where, "interpolation": interpolation}
 
 
-def outputs_of(options: argparse.Namespace) -> list[str]:
-    """The files that a command is to write."""
-    return [path for name in ("plot", "json", "csv", "netcdf", "toml") if (path := getattr(options, name, None))]
-
-
-def check_outputs(options: argparse.Namespace) -> None:
-    """Refuse a file that could not be written, before the work that it is for."""
-    paths, made = [Path(path).expanduser() for path in outputs_of(options)], getattr(options, "out", None)
-    for path in paths:
-        if not (path.parent.is_dir() or made and path.parent.resolve() == Path(made).resolve()):
-            raise ej.InputError(f"Cannot write {path}: its folder does not exist.")
-        if path.is_dir():
-            raise ej.InputError(f"Cannot write {path}: it is a folder.")
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise ej.InputError("Two outputs have the same file name.")
-    if getattr(options, "plot", None):
-        figure_format(options.plot)
-
-
 def add_noise(sub: Any) -> None:
     """Add the flags for process noise."""
     several(sub, "--noise", "STATE=SIGMA", "process noise, as a number or a parameter's name")
@@ -229,9 +209,6 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
             print(note)
     else:
         raise unknown("model", options.model, ej.models.__all__)
-    sources = [Path(own).resolve() for own in (options.model, getattr(options, "file", options.model))]
-    if clashes := [path for path in outputs_of(options) if Path(path).resolve() in sources]:
-        raise ej.InputError(f"{clashes[0]} is an input of this command, and will not be overwritten.")
     files = {name: _file_input(*given) for name, given in inputs(options).items() if given[0] not in columns}
     if columns and columns.origin:
         files = {name: {**own, "origin": columns.origin, "time_unit": options.time_unit} for name, own in files.items()}
@@ -241,24 +218,3 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
         events = [event(text) for text in getattr(options, "event", ())]
         model = with_inputs(model, files, events, pairs(options.history, number_or_text))
     return model
-
-
-def write_csv(frame: Any, path: str | Path) -> None:
-    """Write a table. Text that a spreadsheet would run as a formula gets a quote in front."""
-
-    def inert(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-    with atomic(path) as scratch:
-        frame.map(inert).rename(columns=inert).to_csv(scratch, index=False)
-
-
-def deliver(result: Any, options: argparse.Namespace, draw: Callable[[], Any] | None = None) -> None:
-    """Print a result, and write the files that were asked for."""
-    print(result)
-    if getattr(options, "json", None):
-        result.to_json(options.json)
-    if getattr(options, "csv", None):
-        write_csv(result.to_dataframe(), options.csv)
-    if getattr(options, "plot", None):
-        save_figure((draw or result.plot)(), options.plot)

@@ -11,8 +11,9 @@ import numpy as np
 import ecojax as ej
 
 from .._papers.report import PAPERS
-from .._support.files import make_folder, save_figure
+from .._support.files import save_figure
 from .._support.tables import table
+from .._support.writing import make_folder
 from .options import MODEL_HELP, command, load
 
 
@@ -53,10 +54,11 @@ def convert(options: argparse.Namespace) -> None:
 
 def reproduce(options: argparse.Namespace) -> None:
     """Recompute the claims and figures of the four papers."""
+    folder = make_folder(options.out)
     for paper in [options.paper] if options.paper else PAPERS:
         report = ej.reproduce(paper)
         print(report, flush=True)
-        report.to_json(make_folder(options.out) / f"{report.paper}.json")
+        report.to_json(folder / f"{report.paper}.json")
         print(f"{len(report.save_figures(options.out))} figures are in {options.out}.\n")
 
 

@@ -11,9 +11,11 @@ import numpy as np
 import ecojax as ej
 
 from .._support.errors import interval
-from .._support.files import atomic, save_figure
+from .._support.files import save_figure
 from .._support.tables import ends, table
-from .options import add_forcing, span, split, write_csv
+from .._support.writing import write_file
+from .options import add_forcing, span, split
+from .outputs import write_csv
 
 # A forecast prints this many rows from each end, and the answers this many groups.
 _ROWS_SHOWN, _MOST_GROUPS = 12, 8
@@ -93,8 +95,7 @@ def answer(fit: ej.Fit, asked: Questions, options: argparse.Namespace, folder: P
             say(ej.tipping_point(fit, *asked.tipping, kind=options.kind))
     finally:
         if folder:
-            with atomic(folder / "summary.txt") as scratch:
-                scratch.write_text("\n".join(summary) + "\n", encoding="utf-8")
+            write_file(folder / "summary.txt", "\n".join(summary) + "\n")
 
 
 def _distinct_groups(fit: ej.Fit) -> list[str]:

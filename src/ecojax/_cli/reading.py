@@ -10,7 +10,8 @@ import ecojax as ej
 
 from .._data.options import DEFAULT_UNIT
 from .._support.files import save_figure
-from .options import command, number, several, split, write_csv
+from .options import command, number, several, split
+from .outputs import write_csv
 
 # The flags that go to read_data as they are.
 _PASSED_ON = (
@@ -77,8 +78,6 @@ def read(options: argparse.Namespace) -> ej.Data:
 
 def data(options: argparse.Namespace) -> None:
     """Print what is read from a data file."""
-    if Path(options.file).resolve() in [Path(path).resolve() for path in (options.csv, options.plot) if path]:
-        raise ej.InputError(f"{options.file} is the input, and will not be overwritten.")
     table = read(options)
     print(table, "", table.to_dataframe().to_string(max_rows=10, max_cols=8, index=False), sep="\n")
     if options.csv:

@@ -21,7 +21,6 @@ from .options import (
     add_forcing,
     add_noise,
     command,
-    deliver,
     load,
     noise_of,
     pairs,
@@ -30,8 +29,8 @@ from .options import (
     span,
     split,
     state,
-    write_csv,
 )
+from .outputs import deliver, write_csv
 
 # The times at which the sensitivity of a trajectory is found.
 _TIMES = 101

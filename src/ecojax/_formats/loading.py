@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._models.base import Model, starting_state
-from .._models.files import MAX_BYTES, read_toml
+from .._models.files import MAX_BYTES, SBML_SUFFIXES, XPP_SUFFIXES, format_suffix, read_toml
 from .._support.errors import InputError
 from .._support.files import PathLike, decode, read_bytes
 
@@ -53,13 +53,13 @@ def load_model(
 def _read(
     text: str, path: Path, values: Mapping[str, Any], positive: Any, events: bool
 ) -> tuple[Model, Mapping[str, Any]]:
-    """The model, and the values that are still to be put in it. Windows may have added .txt to the file's name."""
-    suffix = Path(path.name.lower().removesuffix(".txt")).suffix
-    if suffix in (".xml", ".sbml") or text.lstrip().startswith("<"):
+    """The model, and the values that are still to be put in it."""
+    suffix = format_suffix(path)
+    if suffix in SBML_SUFFIXES or text.lstrip().startswith("<"):
         if find_spec("libsbml") is None:
             raise InputError('Reading SBML needs python-libsbml. In the checkout: pip install ".[sbml]"')
         from .sbml import read_sbml as read
-    elif suffix in (".ode", ".xpp") or suffix != ".toml" and _XPP_LINE.search(text):
+    elif suffix in XPP_SUFFIXES or suffix != ".toml" and _XPP_LINE.search(text):
         from .xpp import read_xpp as read
     else:
         return read_toml(text, path.parent, positive, events), values

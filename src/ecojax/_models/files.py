@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import InputError, unknown
-from .._support.files import PathLike, atomic
+from .._support.files import PathLike
 from .._support.tracing import is_traced
+from .._support.writing import write_file
 from .base import Model
 from .building import from_equations
 from .equations import EquationModel, initial_as_written, source_of
@@ -18,6 +19,8 @@ from .inputs import with_folder
 from .parameter_tables import names_a_file
 
 VERSION = 1
+SBML_SUFFIXES = (".xml", ".sbml")
+XPP_SUFFIXES = (".ode", ".xpp")
 MAX_BYTES = 1_000_000
 _TABLES = (
     *("equations", "parameters", "initial", "definitions", "memory"),
@@ -38,12 +41,19 @@ def read_toml(text: str, folder: Path, positive: Any = None, events: bool = True
     return _build(_read(text), folder, changes)
 
 
+def format_suffix(path: PathLike) -> str:
+    """The ending that tells a model file's format. Windows may have added .txt after it."""
+    return Path(Path(path).name.lower().removesuffix(".txt")).suffix
+
+
 def write_toml(model: EquationModel, path: PathLike | None) -> str:
     """See `Model.to_toml`."""
     import tomli_w
 
     if is_traced(model):
         raise InputError("A model cannot be written inside jit, vmap or grad, where its values are not known.")
+    if path is not None and (suffix := format_suffix(path)) in (*SBML_SUFFIXES, *XPP_SUFFIXES):
+        raise InputError(f"A model is written as TOML, so {path} cannot end in {suffix}. Give it the ending .toml.")
     parts = {**(source_of(model) or {}), "parameters": model.parameters, "infected": model._infected}
     parts |= {"version": VERSION, "description": "\n".join(model._program.notes), "positive": model.positive}
     parts = _plain({**parts, "initial": initial_as_written(model)})
@@ -52,8 +62,7 @@ def write_toml(model: EquationModel, path: PathLike | None) -> str:
     if len(text.encode()) > MAX_BYTES:
         raise InputError(f"The file would be larger than the limit of {MAX_BYTES / 1e6:g} MB, and could not be read.")
     if path is not None:
-        with atomic(path) as scratch:
-            scratch.write_text(text, encoding="utf-8")
+        write_file(path, text)
     return text
 
 

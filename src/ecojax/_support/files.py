@@ -1,20 +1,19 @@
 """Reading users' text files and writing results, without loss."""
 
 import codecs
+import io
 import json
 import math
 import os
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError
+from .writing import PathLike, make_folder, refuse_planned_output, write_file
 
-PathLike = str | os.PathLike[str]
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,6 +26,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     """The file's content, unless it is larger than `limit` bytes."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+    refuse_planned_output(path)
     try:
         with open(Path(path).expanduser(), "rb") as file:
             content = file.read(limit + 1)
@@ -62,31 +62,6 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
-@contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """A scratch path that replaces `path` once it is whole."""
-    target = Path(path).expanduser()
-    try:
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as folder:
-            scratch = Path(folder) / "content"
-            yield scratch
-            with open(scratch, "rb+") as file:
-                os.fsync(file.fileno())
-            os.replace(scratch, target)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-
-
-def make_folder(path: PathLike) -> Path:
-    """A folder, which is made if it does not exist."""
-    folder = Path(path).expanduser()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
-    return folder
-
-
 def figure_format(path: PathLike) -> str:
     """The format in which a figure is written to a path."""
     suffix = Path(path).suffix[1:].lower() or "png"
@@ -105,8 +80,8 @@ def save_figure(drawn: Any, path: PathLike) -> Path:
     figure, target = np.ravel(drawn)[0].figure, Path(path)
     suffix = figure_format(path)
     make_folder(target.parent)
-    with atomic(target) as scratch:
-        figure.savefig(scratch, format=suffix, dpi=150)
+    figure.savefig(content := io.BytesIO(), format=suffix, dpi=150)
+    write_file(target, content.getvalue())
     plt.close(figure)
     return target
 
@@ -129,8 +104,7 @@ def write_json(kind: str, version: int, content: Mapping[str, Any], path: PathLi
     """Strict JSON with a format name and version. NaN is null, and a complex number is [real, imaginary]."""
     text = json.dumps({"format": f"ecojax.{kind}", "version": version, **_plain(content)}, allow_nan=False)
     if path is not None:
-        with atomic(path) as scratch:
-            scratch.write_text(text + "\n", encoding="utf-8")
+        write_file(path, text + "\n")
     return text
 
 
