@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import ecojax as ej
-from ecojax._batch.mapper import cores
+from ecojax._support.machine import cores
 
 NAJI = ej.models.NajiMustafa()
 CORES = cores()

@@ -1,14 +1,14 @@
 import gc
 import os
-import random
 import shutil
 import tempfile
-import time
 
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"], os.environ["ECOJAX_TRACEBACK"] = "agg", "1"
+# Workers share a GPU, so none takes most of its memory in advance.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Compiling is most of the tests' time, so the workers and their subprocesses share one cache, new for each run.
 OWN_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if OWN_CACHE:
@@ -27,22 +27,35 @@ settings.load_profile("seeded")
 # Traced programs are millions of objects that stay, and by default a tenth of the time goes to scanning them.
 gc.set_threshold(200_000, 20, 100)
 
+ALLOWED_SKIPS = ("there is no GPU", "the public files are not beside the checkout")
+
 
 def pytest_addoption(parser):
-    parser.addoption("--deadline", type=int, help="skip the tests that would begin after this Unix time")
+    parser.addoption("--without-gpu", action="store_true", help="run the tests of a GPU on whatever device there is")
 
 
-def pytest_collection_modifyitems(config, items):
-    """With a deadline the files come in another order each time, so that it is not always the same that are skipped."""
-    if deadline := config.getoption("--deadline"):
-        files = sorted({item.path for item in items})
-        random.Random(deadline).shuffle(files)
-        items.sort(key=lambda item: files.index(item.path))
+def pytest_ignore_collect(collection_path, config):
+    """The tests of a GPU need few packages, so that they run on a machine where nothing can be installed."""
+    if config.getoption("markexpr") == "gpu" and collection_path.name.startswith("test_"):
+        return collection_path.parent.name != "gpu" or None
 
 
-def pytest_runtest_setup(item):
-    if (deadline := item.config.getoption("--deadline")) and time.time() > deadline:
-        pytest.skip("the deadline has passed")
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A test that is skipped for any other reason than those that are allowed has failed."""
+    report = yield
+    if report.skipped and not str(report.longrepr[-1]).endswith(ALLOWED_SKIPS):
+        report.outcome, report.longrepr = "failed", f"This is no reason to skip a test: {report.longrepr}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    """Nor may a whole file be skipped."""
+    report = yield
+    if report.skipped:
+        report.outcome, report.longrepr = "failed", f"A whole file is skipped: {report.longrepr}"
+    return report
 
 
 def pytest_unconfigure():

@@ -98,5 +98,5 @@ def field_data(name):
     """A public data file that is kept beside the checkout, since several state no licence."""
     path = ROOT.parent / "shared" / "field-data" / name
     if not path.exists():
-        pytest.skip("the field data are not beside the checkout")
+        pytest.skip("the public files are not beside the checkout")
     return path

@@ -58,7 +58,7 @@ def refinement():
 
 @pytest.mark.parametrize("make", [simulation, hopf, refinement])
 def test_a_sweep_stays_on_a_gpu(make):
-    assert_stays_on_a_gpu(FunctionJob(make(), MODEL, ("d",), lanes=mapper.DEVICE_LANES).mapper().trace())
+    assert_stays_on_a_gpu(FunctionJob(make(), MODEL, ("d",), lanes=mapper.DEVICE_LANES[0]).mapper().trace())
 
 
 @pytest.mark.slow

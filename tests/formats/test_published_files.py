@@ -18,7 +18,9 @@ pytestmark = pytest.mark.slow
 
 
 def each(pattern):
-    return pytest.mark.parametrize("path", sorted(FILES.glob(pattern)), ids=lambda path: path.name)
+    absent = [pytest.param(FILES, marks=pytest.mark.skip("the public files are not beside the checkout"))]
+    paths = sorted(FILES.glob(pattern)) if FILES.is_dir() else absent
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.name)
 
 
 @each("xpp/*.ode")

@@ -39,12 +39,11 @@ def test_a_choice_of_float32_is_left_alone():
     assert printed("import ecojax, jax; print(jax.numpy.ones(1).dtype)", JAX_ENABLE_X64="0") == ["float32"]
 
 
-@pytest.mark.skipif(not _needs_loop_flag(), reason="this JAX needs no flag")
 @pytest.mark.parametrize(("before", "count"), [("import jax", 0), ("import jax; jax.numpy.ones(1)", 1)])
 def test_slow_loops_are_mentioned_once(before, count):
     catch = "import warnings; said = warnings.catch_warnings(record=True); seen = said.__enter__();"
     code = f"{before}; {catch} {MODEL} print(sum('Import ecojax first' in str(w.message) for w in seen))"
-    assert printed(code, XLA_FLAGS="") == [str(count)]
+    assert printed(code, XLA_FLAGS="") == [str(count if _needs_loop_flag() else 0)]
 
 
 def test_a_file_of_flags_is_read(tmp_path):

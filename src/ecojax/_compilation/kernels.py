@@ -46,7 +46,8 @@ Layout = tuple[tuple[tuple[int, ...], np.dtype], ...]
 @cache
 def _accepts(name: str, value: Any) -> bool:
     try:
-        jax.jit(jnp.negative).lower(np.zeros(())).compile({name: value})
+        with jax.default_device(host()):
+            jax.jit(jnp.negative).lower(np.zeros(())).compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -78,12 +79,28 @@ class Executable:
         return sum(getattr(sizes, f"{part}_size_in_bytes", 0) for part in ("temp", "argument", "output"))
 
 
-def executable(key: Hashable, trace: Callable[[], jax.stages.Traced], **options: Any) -> Executable:
-    """The program that `trace` gives, compiled once for each key, with those CPU options that this XLA knows."""
+@cache
+def host() -> Any:
+    """The device for plain calls, which is the CPU unless JAX was told to do without it.
+
+    A plain call is a long series of small steps. On a GPU each would wait for a kernel's launch.
+    """
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def executable(key: Hashable, trace: Callable[[], jax.stages.Traced], device: Any = None, **options: Any) -> Executable:
+    """The program that `trace` gives, compiled once for each key, with those CPU options that this XLA knows.
+
+    It is for the `host`, unless a device is given.
+    """
 
     def make() -> Executable:
-        with compiling():
-            return Executable(trace().lower(), {**_QUICK, **options} if jax.default_backend() == "cpu" else {})
+        target = device or host()
+        with compiling(), jax.default_device(target):
+            return Executable(trace().lower(), {**_QUICK, **options} if target.platform == "cpu" else {})
 
     return remembered(("executable", key), make)
 
@@ -183,11 +200,13 @@ def _flat_kernel(
             shapes[:] = [jnp.shape(result) for result in results]
             return jnp.concatenate([jnp.ravel(result).astype(float) for result in results])
 
-        with compiling():
+        def trace() -> jax.stages.Traced:
             if row_layout:
-                traced = jax.jit(jax.vmap(kernel, (None, 0))).trace(np.zeros(size), np.zeros((_LANES, width)))
-            else:
-                traced = jax.jit(lambda common: kernel(common, common[:0])).trace(np.zeros(size))
+                return jax.jit(jax.vmap(kernel, (None, 0))).trace(np.zeros(size), np.zeros((_LANES, width)))
+            return jax.jit(lambda common: kernel(common, common[:0])).trace(np.zeros(size))
+
+        with compiling(), jax.default_device(host()):
+            traced = trace()
         return executable(key, lambda: traced, **effort.options), shapes
 
     return remembered(key, make)

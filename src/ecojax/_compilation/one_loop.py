@@ -1,11 +1,12 @@
-"""Compiling a long scalar computation as one loop over a batch, on a CPU.
+"""Compiling a long scalar computation as one loop over a batch on a CPU, and as one kernel on a GPU.
 
 XLA gives each value that is used twice a loop of its own, or computes it again for each use. A Taylor step has hundreds
 of such values. The function of a reduction is the one thing that XLA compiles whole, with its values in registers. So
-the computation is written as a reduction, which compiles four times as fast and runs twice as fast.
+the computation is written as a reduction, which on a CPU compiles four times as fast and runs twice as fast.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,42 +15,106 @@ import numpy as np
 from jax import lax
 
 from .._numerics.platforms import by_platform
+from .._support.arrays import Flag, Scalar
 
 T = TypeVar("T")
-# The stage of each element of the reduction. XLA may combine them in any order, and with any number of empty ones.
-_EMPTY, _RESULTS, _ARGUMENTS = 0.0, 1.0, 2.0
+# The stage of each element of a reduction. XLA may combine them in any order, and with any number of empty ones.
+_EMPTY = 0.0
+_RESULTS = 1.0
+_ARGUMENTS = 2.0
+# XLA removes a reduction of one element. Of the calls that remain, LLVM keeps only the last.
+_CPU_LENGTH = 2
+# A GPU shares a reduction between threads if its length divides 32 or is larger. One thread must do all of it.
+_GPU_LENGTH = 3
+# The steps that a GPU takes in one kernel. It is the longest reduction that one thread does alone.
+_STEPS_IN_A_KERNEL = 31
+
+
+class _OnFloats:
+    """A function of trees of scalars, as one from a list of floats to a list of floats."""
+
+    def __init__(self, fn: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self.inputs, layout = jax.tree.flatten(args)
+        types = [jnp.result_type(value) for value in self.inputs]
+
+        # Inside a jit the steps are also hidden from a simplification whose time is exponential in their number.
+        @jax.jit
+        def flat(*numbers: jax.Array) -> Any:
+            return fn(*jax.tree.unflatten(layout, [number.astype(dtype) for number, dtype in zip(numbers, types)]))
+
+        self._flat = flat
+        self.shapes, self.layout = jax.tree.flatten(flat.eval_shape(*[jax.ShapeDtypeStruct((), float)] * len(types)))
+
+    def __call__(self, numbers: Sequence[Scalar]) -> list[Scalar]:
+        return _as_floats(jax.tree.leaves(self._flat(*numbers)))
+
+    def typed(self, outputs: Sequence[jax.Array]) -> list[Scalar]:
+        """The results among the first of some floats, in their own types."""
+        return [output.astype(shape.dtype) for output, shape in zip(outputs, self.shapes)]
 
 
 def in_one_loop(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, for trees of scalars. It may close over no traced value, and is not to be differentiated."""
-    inputs, layout = jax.tree.flatten(args)
-    types = [jnp.result_type(value) for value in inputs]
+    flat = _OnFloats(fn, args)
+    on_cpu, elsewhere = partial(_once, flat, _CPU_LENGTH), partial(_once, flat, _GPU_LENGTH)
+    return jax.tree.unflatten(flat.layout, by_platform(on_cpu, elsewhere, flat.shapes, *flat.inputs))
 
-    # Inside a jit the steps are also hidden from a simplification whose time is exponential in their number.
-    @jax.jit
-    def flat(*numbers: Any) -> T:
-        return fn(*jax.tree.unflatten(layout, [number.astype(dtype) for number, dtype in zip(numbers, types)]))
 
-    shapes, results = jax.tree.flatten(flat.eval_shape(*[jax.ShapeDtypeStruct((), float)] * len(inputs)))
-    width = max(len(inputs), len(shapes))
+def while_in_one_loop(step: Callable[[T, Any], tuple[Flag, T]], goes_on: Flag, state: T, constants: Any) -> T:
+    """The state after `goes_on, state = step(state, constants)` for as long as it goes on, as in `in_one_loop`.
 
-    def padded(values: Any) -> list[Any]:
-        return [lax.convert_element_type(value, float) for value in values] + [np.float64(0)] * (width - len(values))
+    A GPU asks the host after each kernel whether a loop has ended, so there a kernel takes many steps.
+    """
 
-    def combine(a: Any, b: Any) -> tuple[Any, ...]:
-        second = (b[0] == _ARGUMENTS) | (a[0] == _EMPTY)
-        stage, *later = (lax.select(second, v, u) for u, v in zip(a, b))
-        is_raw = stage == _ARGUMENTS
-        found = padded(jax.tree.leaves(flat(*later[: len(inputs)])))
-        return lax.min(stage, _RESULTS), *(lax.select(is_raw, new, old) for new, old in zip(found, later))
+    def advance(carry: tuple[Flag, T]) -> tuple[Flag, T]:
+        flat = _OnFloats(lambda _, *args: step(*args), (*carry, constants))
+        on_cpu, elsewhere = partial(_once, flat, _CPU_LENGTH), partial(_repeatedly, flat)
+        return jax.tree.unflatten(flat.layout, by_platform(on_cpu, elsewhere, flat.shapes, *flat.inputs))
 
-    def on_cpu(*numbers: Any) -> list[Any]:
-        # XLA removes a reduction of one element, so there are two. LLVM sees their stage, and keeps only the last call.
-        elements = [lax.broadcast(value, (2,)) for value in (np.float64(_ARGUMENTS), *padded(numbers))]
-        _, *outputs = lax.reduce(tuple(elements), (np.float64(_EMPTY),) * (width + 1), combine, (0,))
-        return [output.astype(shape.dtype) for output, shape in zip(outputs, shapes)]
+    return lax.while_loop(lambda carry: carry[0], advance, (goes_on, state))[1]
 
-    def elsewhere(*numbers: Any) -> list[Any]:
-        return jax.tree.leaves(flat(*numbers))
 
-    return jax.tree.unflatten(results, by_platform(on_cpu, elsewhere, shapes, *inputs))
+def _once(flat: _OnFloats, length: int, *numbers: Scalar) -> list[Scalar]:
+    """A reduction over copies of the arguments, which replaces them by the results."""
+    width = max(len(numbers), len(flat.shapes))
+
+    def padded(values: list[Scalar]) -> list[Scalar]:
+        return values + [np.float64(0)] * (width - len(values))
+
+    def combine(a: Sequence[Scalar], b: Sequence[Scalar]) -> tuple[Scalar, ...]:
+        stage, *later = _selected((b[0] == _ARGUMENTS) | (a[0] == _EMPTY), b, a)
+        results = padded(flat(later[: len(numbers)]))
+        return lax.min(stage, _RESULTS), *_selected(stage == _ARGUMENTS, results, later)
+
+    return flat.typed(_reduced(combine, _ARGUMENTS, padded(_as_floats(numbers)), length))
+
+
+def _repeatedly(flat: _OnFloats, *numbers: Scalar) -> list[Scalar]:
+    """A reduction that takes one step from the more advanced of two states. The numbers begin with `goes_on`.
+
+    An element's stage counts its steps from 1. The order in which XLA combines them changes only how many are taken.
+    """
+    carried = len(flat.shapes)
+
+    def combine(a: Sequence[Scalar], b: Sequence[Scalar]) -> tuple[Scalar, ...]:
+        stage, *later = _selected(b[0] > a[0], b, a)
+        goes_on = later[0] != 0
+        state = _selected(goes_on, flat(later), later[:carried])
+        return lax.select(goes_on, stage + 1, stage), *state, *later[carried:]
+
+    return flat.typed(_reduced(combine, 1.0, _as_floats(numbers), _STEPS_IN_A_KERNEL))
+
+
+def _reduced(combine: Callable[..., Any], stage: float, numbers: list[Scalar], length: int) -> list[jax.Array]:
+    """What `combine` makes of equal elements, each of which is a stage and some numbers."""
+    elements = tuple(lax.broadcast(value, (length,)) for value in (np.float64(stage), *numbers))
+    _, *outputs = lax.reduce(elements, (np.float64(_EMPTY),) * len(elements), combine, (0,))
+    return outputs
+
+
+def _as_floats(values: Sequence[Any]) -> list[Scalar]:
+    return [lax.convert_element_type(value, float) for value in values]
+
+
+def _selected(condition: Flag, these: Sequence[Scalar], those: Sequence[Scalar]) -> list[Scalar]:
+    return [lax.select(condition, this, that) for this, that in zip(these, those)]

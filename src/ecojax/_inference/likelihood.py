@@ -12,7 +12,7 @@ import numpy as np
 
 from .._batch.mapper import Mapper
 from .._compilation.cache import remembered
-from .._compilation.kernels import run_kernel
+from .._compilation.kernels import host, run_kernel
 from .._data.data import Data
 from .._integration.solve import Route
 from .._models.base import Model
@@ -34,8 +34,6 @@ from .updates import Link
 MOST_SLOPES, _MOST_NUMBERS = 2000, 100_000_000
 # With arrays among more unknowns of one run than this, the search is by the gradient.
 MOST_BY_NEWTON = 100
-# The runs that a device other than a CPU solves at once.
-_LANES = 256
 
 
 class Quadratic(NamedTuple):
@@ -91,9 +89,8 @@ def _pooled(series: list[Series]) -> tuple[Noise, np.ndarray]:
 
 
 def mapper_of_runs(fn: Callable[[Any, Any], Any], shared: Any, row: Any) -> Mapper:
-    """`fn` for rows of runs on one device. A CPU takes them one by one, so that none waits for another's steps."""
-    lanes = 1 if jax.default_backend() == "cpu" else _LANES
-    return Mapper(fn, shared, row, lanes, jax.local_devices()[:1])
+    """`fn` for rows of runs on the host, which takes them one by one, so that none waits for another's steps."""
+    return Mapper(fn, shared, row, 1 if host().platform == "cpu" else None, [host()])
 
 
 def ends_of(runs: Run, share: Elementwise) -> Floats:

@@ -87,7 +87,7 @@ def _from_draws(
     errors = stretch * random.multivariate_normal(0 * z, sure.covariance, count, check_valid="ignore")
     points = np.vstack([z, z + np.clip(errors, -_FARTHEST, _FARTHEST)])
     with traceable():
-        values = Mapper(lambda _, v: jnp.asarray(fn(v), dtype=float), (), z)((), points)
+        values = Mapper(lambda _, v: jnp.asarray(fn(v), dtype=float), (), z, count=len(points))((), points)
     value, drawn = values[0], values[1:]
     missing = int((~np.isfinite(drawn)).reshape(count, -1).any(axis=1).sum())
     if missing == count:

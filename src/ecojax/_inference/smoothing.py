@@ -12,6 +12,7 @@ import numpy as np
 
 from .._batch.mapper import Mapper
 from .._compilation.cache import remembered
+from .._compilation.kernels import host
 from .._integration.coordinates import leave
 from .._integration.moments import past_events
 from .._integration.saving import Status
@@ -154,7 +155,9 @@ def _forecast(likelihood: StateSpace, structure: Filter, runs: Run, smoothed: Sm
     )
     layout = tuple(np.shape(leaf) for leaf in jax.tree.leaves(shared))
     example = jax.tree.map(lambda v: v[0], rows)
-    mapper = remembered((structure, layout, "paths"), lambda: Mapper(partial(_path, structure), shared, example))
+    mapper = remembered(
+        (structure, layout, "paths"), lambda: Mapper(partial(_path, structure), shared, example, devices=[host()])
+    )
     paths = mapper(shared, rows)[:, : len(times)]
     paths = np.where(np.array(structure.observer.counted), np.diff(paths, axis=1, prepend=0.0), paths)
     if (followed := np.isfinite(paths).all(axis=(1, 2)).sum()) < _ENOUGH * len(paths):

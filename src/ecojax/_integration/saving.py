@@ -116,18 +116,22 @@ def _past(
     stepper: Stepper, progress: Progress, time: Scalar, horizon: Scalar, most_strain: float
 ) -> tuple[Progress, State]:
     """Take Taylor steps until one holds the time. Without a piece to read it from, the last step ends on it."""
-    dense, is_running = progress.piece is not None, progress.status == Status.OK
+    place, budget, _, piece = progress
+    dense, is_running = piece is not None, progress.status == Status.OK
 
-    def must_go_on(place: Place, budget: Scalar) -> Flag:
+    def must_go_on(place: Place, budget: Scalar, time: Scalar) -> Flag:
         return (place.t < time) & place.can_move & (budget > 0) & (place.strain < most_strain)
 
     # The condition is carried, since a batch would otherwise compute it again for each thing that it carries.
     def advance(state: Any) -> Any:
         _, place, piece = stepper.attempt(state[1], horizon if dense else time, dense)
-        return must_go_on(place, state[2] - 1), place, state[2] - 1, piece
+        return must_go_on(place, state[2] - 1, time), place, state[2] - 1, piece
 
-    first = (is_running & must_go_on(progress.place, progress.budget), progress.place, progress.budget, progress.piece)
-    _, place, budget, piece = lax.while_loop(lambda state: state[0], advance, first)
+    goes_on = is_running & must_go_on(place, budget, time)
+    if stepper.unroll and not dense:
+        place, budget = stepper.run_to(time, place, budget, goes_on, must_go_on)
+    else:
+        _, place, budget, piece = lax.while_loop(lambda state: state[0], advance, (goes_on, place, budget, piece))
     status = jnp.where(is_running & (place.t < time), failure_of(budget, place.strain >= most_strain), progress.status)
     y = stacked(place.y)
     return Progress(place, budget, status, piece), choose(time < place.t, piece.at(time), y) if piece else y

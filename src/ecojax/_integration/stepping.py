@@ -3,12 +3,13 @@
 Diffrax takes longer to import than a first Taylor solve takes to compile, so it is loaded only for the second.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._compilation.one_loop import in_one_loop
+from .._compilation.one_loop import in_one_loop, while_in_one_loop
 from .._models.family import Family
 from .._models.graph import survey_of
 from .._support.arrays import Flag, Floats, Scalar, State
@@ -107,6 +108,20 @@ class Stepper(NamedTuple):
         else:
             keep, after, coefficients = _taylor(field, dense, args, place, self.limits, horizon)
         return keep, after, Piece(place.t, after.t, place.size, coefficients) if dense else None
+
+    def run_to(
+        self, time: Scalar, place: Place, budget: Scalar, goes_on: Flag, must_go_on: Callable[..., Flag]
+    ) -> tuple[Place, Scalar]:
+        """The place and the budget after unrolled steps towards a time, `while must_go_on(place, budget, time)`."""
+        assert self.series is not None
+        field, args = self.series
+
+        def step(state: tuple[Place, Scalar], constants: tuple[Arguments, Accuracy, Scalar]) -> Any:
+            (place, budget), (args, limits, time) = state, constants
+            _, place, _ = _taylor(field, False, args, place, limits, time)
+            return must_go_on(place, budget - 1, time), (place, budget - 1)
+
+        return while_in_one_loop(step, goes_on, (place, budget), (args, self.limits, time))
 
     def runge_kutta_step(self, t: Scalar, y: Any, end: Scalar) -> tuple[Any, Any]:
         """The state after one step of `Dop853`, and its error."""

@@ -14,6 +14,8 @@ _ROUNDING = float(np.finfo(float).eps)
 _SWEEPS, _MOST_STEPS, _BETWEEN_JOLTS = 40, 200, 12
 # An imaginary part below this share of the matrix is rounding error.
 _REAL = 1e-13
+# Up to this size the arithmetic is written out. A GPU's library takes the QR factors of a batch one at a time.
+_WRITTEN_OUT = 16
 
 
 class _Reduction(NamedTuple):
@@ -37,6 +39,30 @@ def _balance(matrix: Matrix) -> Vector:
     return jnp.exp2(jnp.round(lax.fori_loop(0, _SWEEPS, sweep, jnp.zeros(len(matrix)))))
 
 
+def _product(a: Complexes, b: Complexes) -> Complexes:
+    return jnp.sum(a[:, :, None] * b[None], axis=1) if len(a) <= _WRITTEN_OUT else a @ b
+
+
+def _unitary_factor(matrix: Complexes) -> Complexes:
+    """Q of the QR factorisation, by Householder reflections."""
+    n = len(matrix)
+    if n > _WRITTEN_OUT:
+        return jnp.linalg.qr(matrix)[0]
+    rows, unitary = np.arange(n), jnp.eye(n, dtype=complex)
+    for k in range(n - 1):
+        column = jnp.where(rows >= k, matrix[:, k], 0)
+        length = jnp.linalg.norm(column)
+        column /= jnp.where(length > 0, length, 1.0).astype(complex)
+        # The column moves away from its first entry, so that nothing cancels.
+        size = jnp.abs(column[k])
+        phase = jnp.where(size > 0, column[k] / size.astype(complex), 1)
+        normal = jnp.where(rows == k, column + phase, column)
+        normal /= jnp.linalg.norm(normal).astype(complex)
+        matrix -= 2 * normal[:, None] * jnp.sum(normal.conj()[:, None] * matrix, axis=0)[None]
+        unitary -= 2 * jnp.sum(unitary * normal[None], axis=1)[:, None] * normal.conj()[None]
+    return unitary
+
+
 def _step(state: _Reduction) -> _Reduction:
     matrix, basis, active, steps = state
     is_active, last = jnp.arange(len(matrix)) < active, active - 1
@@ -50,10 +76,10 @@ def _step(state: _Reduction) -> _Reduction:
     )
     shift += jnp.where(steps % _BETWEEN_JOLTS == _BETWEEN_JOLTS - 1, jolt, 0)
     eye = np.eye(len(matrix), dtype=complex)
-    turn = jnp.linalg.qr(jnp.where(is_active[:, None] & is_active[None], matrix - shift * eye, eye))[0]
-    matrix = turn.conj().T @ matrix @ turn
+    turn = _unitary_factor(jnp.where(is_active[:, None] & is_active[None], matrix - shift * eye, eye))
+    matrix = _product(turn.conj().T, _product(matrix, turn))
     is_split = jnp.linalg.norm(jnp.where(is_beside, matrix[last], 0)) <= len(matrix) * _ROUNDING
-    return _Reduction(matrix, basis @ turn, active - is_split.astype(int), jnp.where(is_split, 0, steps + 1))
+    return _Reduction(matrix, _product(basis, turn), active - is_split.astype(int), jnp.where(is_split, 0, steps + 1))
 
 
 def _vectors_of(triangle: Complexes) -> Complexes:
