@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -14,6 +15,7 @@ import xarray as xr
 from support import PAPERS, close, compilations
 
 import ecojax as ej
+from ecojax._batch.sweep import FunctionJob
 
 MODEL = ej.models.LotkaVolterra()
 GRID = {"gamma": np.linspace(1, 2, 50), "delta": np.linspace(0.1, 0.5, 7)}
@@ -52,13 +54,45 @@ def test_one_compilation_unless_a_captured_value_changes():
 
 def test_one_failing_point_leaves_the_rest():
     entries = PAPERS["trajectories"]
-    found = ej.sweep(
-        lambda m: ej.simulate(m, [10, 10, 10], [0, 500]),
-        ej.models.NajiMustafa(),
-        {"lam": [np.nan, *(e["change"]["lam"] for e in entries)]},
-    )
+    grid = {"lam": [np.nan, *(e["change"]["lam"] for e in entries)]}
+    with pytest.warns(UserWarning, match="1 of 4 points failed"):
+        found = ej.sweep(lambda m: ej.simulate(m, [10, 10, 10], [0, 500]), ej.models.NajiMustafa(), grid)
     assert found["ok"].values.tolist() == [False, True, True, True]
     close(found["ys"][1:, -1], [e["state"] for e in entries], 1e-4)
+
+
+def test_a_comparison_does_not_hide_a_failure(tmp_path):
+    """N = exp(-r t), and the second solve is that of another rate."""
+
+    def risks(m):
+        run, other = (ej.simulate(varied, [1.0], [0, 1]) for varied in (m, m.replace(r=1.0)))
+        is_low = run.ys[-1, 0] < 0.5
+        return {"low": is_low, "share": is_low.astype(float), "guarded": is_low | ~run.ok, "other": other.ys[-1, 0]}
+
+    model = ej.from_equations({"N": "-r*N"}, {"r": 1.0})
+    for _ in ("computed", "read from the store"):
+        with pytest.warns(UserWarning, match="1 of 3 points failed"):
+            found = ej.sweep(risks, model, {"r": [0.1, np.nan, 2.0]}, store=tmp_path / "store")
+        for name in ("low", "share"):
+            np.testing.assert_array_equal(found[name], [0, np.nan, 1])
+        assert found["guarded"].values.tolist() == [False, True, True] and found.attrs["failed"] == 1
+        close(found["other"], np.exp(-1), 1e-9)
+
+
+def test_an_error_leaves_the_finished_points(monkeypatch):
+    compute = FunctionJob.__call__
+
+    def failing_late(job, rows):
+        if rows[0, 0] > 1.9:
+            raise MemoryError
+        return compute(job, rows)
+
+    monkeypatch.setattr(FunctionJob, "__call__", failing_late)
+    with pytest.raises(MemoryError, match="finished") as caught:
+        ej.sweep(ratio, MODEL, GRID, chunk_size=7)
+    partial = caught.value.partial
+    assert partial["finished"].sum() > 200 and partial["prey"].notnull().equals(partial["finished"])
+    close(partial["prey"][0], 1 / GRID["delta"], 1e-15)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +131,43 @@ def test_a_store_refuses_other_sweeps(tmp_path):
     xr.testing.assert_equal(ej.sweep(ratio, MODEL, GRID, store=tmp_path, chunk_size=33), first)
     with pytest.raises(ej.InputError, match="not a sweep's store"):
         ej.sweep(ratio, MODEL, GRID, store=tmp_path.parent)
+
+
+@pytest.mark.parametrize("has_fingerprint", [True, False])
+def test_a_store_notices_an_edit_that_changes_one_point(tmp_path, has_fingerprint):
+    grid = {"alpha": np.arange(5000.0)}
+    ej.sweep(lambda m: m.alpha > 1234.5, MODEL, grid, store=tmp_path)
+    if not has_fingerprint:
+        description = json.loads((tmp_path / "sweep.json").read_text())
+        del description["program"]
+        (tmp_path / "sweep.json").write_text(json.dumps(description))
+    with pytest.raises(ej.InputError, match="different job"):
+        ej.sweep(lambda m: m.alpha > 1235.5, MODEL, grid, store=tmp_path)
+    assert ej.sweep(lambda m: m.alpha >= 1235, MODEL, grid, store=tmp_path)["value"].sum() == 5000 - 1235
+
+
+FINGERPRINT = """
+import ecojax as ej
+from ecojax._batch.sweep import FunctionJob
+job = FunctionJob(lambda m: ej.simulate(m, None, [0, 9]).ys, ej.models.NajiMustafa(), ("lam",))
+fingerprint = job.mapper().fingerprint
+"""
+
+
+def test_another_process_has_the_same_fingerprint():
+    """Otherwise each resumed sweep would compute all its stored points again."""
+    exec(FINGERPRINT, scope := {})
+    printed = subprocess.check_output([sys.executable, "-c", f"{FINGERPRINT}print(fingerprint)"], text=True)
+    assert printed.strip() == scope["fingerprint"]
+
+
+def test_names_are_refused_before_the_work(tmp_path):
+    model = ej.from_equations({"N": "N*(point - N) - N/period"}, {"period": 2, "point": 1}, initial=[0.5])
+    with pytest.raises(ej.InputError, match="period"):
+        ej.regimes(model, None, {"period": [2, 3]}, store=tmp_path / "map")
+    with pytest.raises(ej.InputError, match="'point'"):
+        ej.sweep(lambda m: m.period, model, {"point": [2, 3]}, store=tmp_path / "map")
+    assert not list(tmp_path.iterdir())
 
 
 SLOW = """

@@ -6,7 +6,7 @@ from .._cycles.heteroclinic import DEEP, members_of_loops
 from .._cycles.sighting import Outcome, Sighting
 from .._integration.coordinates import Start, leave
 from .._structure.varied import Varied
-from .engine import Results
+from .job import Results
 from .mapper import Mapper
 
 

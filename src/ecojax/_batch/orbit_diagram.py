@@ -21,6 +21,7 @@ from .._models.switching import all_changes
 from .._structure.varied import for_seasons
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.errors import whole_number
+from .._support.files import PathLike, write_json
 from .._support.notebook import as_html
 from .._support.tables import ends, table
 from .._support.tracing import floats
@@ -56,6 +57,10 @@ class OrbitDiagram:
     maxima: np.ndarray
     samples: np.ndarray | None = None
     seasons: np.ndarray | None = None
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The JSON text, which is also written to `path` if that is given."""
+        return write_json("orbit_diagram", 1, vars(self), path)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the maxima, or with forcing the samples, against the parameter, and return the axes."""

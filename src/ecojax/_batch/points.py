@@ -44,6 +44,8 @@ class Points:
         if len(lengths) > 1:
             raise InputError(f"The samples must all have one length, not {sorted(lengths)}.")
         self.dims = ("sample",) * bool(lengths) + (*self.grid, *self._repeats)
+        if lengths and "sample" in self.names:
+            raise InputError("A parameter that is called sample cannot be swept with samples=. Rename it.")
         self.shape = (*lengths, *(len(v) for v in (self.grid | self._repeats).values()))
         self.count = math.prod(self.shape)
 

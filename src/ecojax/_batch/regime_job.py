@@ -18,7 +18,7 @@ from .._steady.checks import examine_many, prepare_checks
 from .._steady.sides import resting_region
 from .._structure.varied import Varied, for_seasons
 from .._support.arrays import Mask, Theta
-from .engine import Results
+from .job import Layout, Results
 from .loops import Course, name_loops
 from .mapper import Mapper
 
@@ -61,7 +61,9 @@ class RegimeJob:
     @cached_property
     def _seeding(self) -> Mapper:
         family = self.varied.family
-        return Mapper(lambda _, row: begin(family, row, row[family.first_initial :]), (), self.varied.theta)
+        return Mapper(
+            lambda _, row: begin(family, row, row[family.first_initial :]), (), self.varied.theta, count=self.count
+        )
 
     def _timed(self, start: Any, thetas: Theta) -> Any:
         """A start with the period of any forcing."""
@@ -76,7 +78,7 @@ class RegimeJob:
         if engine not in self._mappers:
             shared, row = (self.varied.structure.laws, 0.0), (theta, self._timed(unseeded(family, x), theta))
             is_brief = self.count < MANY_POINTS and engine is not Engine.HYBRID
-            self._mappers[engine] = Mapper(watch, shared, row, brief=is_brief)
+            self._mappers[engine] = Mapper(watch, shared, row, brief=is_brief, count=self.count)
         return self._mappers[engine]
 
     @cached_property
@@ -90,7 +92,7 @@ class RegimeJob:
         self.mapper().prepare()
         prepare_checks(self.varied.family)
 
-    def layout(self) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+    def layout(self) -> Layout:
         each, real = (len(self.model.states),), np.dtype(float)
         return {
             "code": ((), np.dtype(np.int8)),

@@ -14,7 +14,8 @@ from .._models.groups import in_words
 from .._models.names import initial_names
 from .._support.errors import InputError, positive_number, whole_number
 from .._support.tracing import on_host
-from .engine import Controls, Results, run
+from .engine import Controls, run
+from .job import Results
 from .points import Points
 from .regime_job import RegimeJob
 
@@ -48,6 +49,10 @@ def classified(
         if not signed and name in ranges and ranges[name][0] < 0:
             raise InputError(f"{name} has negative values, but {state} is a population.")
 
+    variables = {"kind", "state", *job.layout().keys() - {"code"}} | (set() if threshold is None else {"quasi_extinct"})
+    if clash := variables.intersection(points.names):
+        raise InputError(f"The parameter {min(clash)} has the name of a result. Rename the parameter.")
+
     attrs: dict[str, Any] = {"notes": " ".join(notes)} if notes else {}
     if (forcing := job.varied.forcing) and not any(forcing.depends_on(family, place) for place in job.varied.places):
         attrs["forcing_period"] = float(job.varied.period_at(job.varied.theta))
@@ -58,12 +63,10 @@ def classified(
         found = {"kind": KINDS[results["code"]], **{name: v for name, v in results.items() if name != "code"}}
         if threshold is not None:
             found["quasi_extinct"] = found["persists"] & (found["minimum"] < threshold) & ~family.signed
-        if clash := found.keys() & points.names:
-            raise InputError(f"The parameter {min(clash)} has the name of a result. Rename the parameter.")
-        variables = {name: ((*points.dims, "state")[: v.ndim], v) for name, v in found.items()}
+        arrays = {name: ((*points.dims, "state")[: v.ndim], v) for name, v in found.items()}
         coords = {**points.coords, "state": list(family.states)}
         infected = {"infected": "\n".join(sorted(family.cast.infected))} if family.cast.infected else {}
-        return finish(xr.Dataset(variables, coords, attrs | infected), family.signed)
+        return finish(xr.Dataset(arrays, coords, attrs | infected), family.signed)
 
     return run(job, points, label, **controls)
 

@@ -18,6 +18,7 @@ import cloudpickle
 import equinox as eqx
 
 from .._support.errors import InputError
+from .mapper import Appetite
 
 _rebuilt: dict[str, type] = {}
 _unpacking = threading.Lock()
@@ -87,9 +88,9 @@ def _options_of(field: dataclasses.Field) -> dict[str, Any]:
 
 
 def packed(job: Any) -> bytes:
-    """A job as bytes."""
+    """A job as bytes. They are new each time, so that a worker traces the job afresh, as this process does."""
     try:
-        _Pickler(file := io.BytesIO()).dump(job)
+        _Pickler(file := io.BytesIO()).dump((uuid.uuid4(), job))
     except (pickle.PicklingError, TypeError, RecursionError) as error:
         raise InputError(
             f"The model or the function cannot be sent to a worker: {error}. "
@@ -100,14 +101,14 @@ def packed(job: Any) -> bytes:
 
 @lru_cache(maxsize=8)
 def _unpacked(content: bytes) -> Any:
-    return pickle.loads(content)
+    return pickle.loads(content)[1]
 
 
-def appetite_of(content: bytes) -> Any:
-    """The `Appetite` of a job on a worker's own devices."""
+def describe_packed(content: bytes) -> tuple[str, Appetite]:
+    """The fingerprint of a job as a worker traces it, and the chunks that suit the worker's own devices."""
     with _unpacking:
         job = _unpacked(content)
-    return job.mapper().appetite()
+    return job.mapper().fingerprint, job.mapper().appetite()
 
 
 def run_packed(content: bytes, rows: Any) -> Any:

@@ -81,6 +81,8 @@ def add_commands(commands: Any) -> None:
 def sweep(options: argparse.Namespace) -> None:
     """Map the long-run behaviour or a later state over a grid of parameters, or the basins over a grid of states."""
     model, grid = load(options), pairs(options.grid, spaced)
+    if options.plot and len(grid) > 2:
+        raise ej.InputError(f"--plot draws a grid of one or two dimensions, and this has {len(grid)}.")
     settings = {"store": options.store, "client": options.scheduler and _client(options.scheduler)}
     found = (_long_run if options.until is None else _final_states)(model, grid, options, settings)
     if options.netcdf:
@@ -114,8 +116,8 @@ def _final_states(model: ej.Model, grid: dict[str, Any], options: argparse.Names
     found = ej.sweep(final_state, model, grid, **settings)
     rows = [(name, *(float(f(found[name])) for f in (np.min, np.mean, np.max))) for name in model.states]
     print(table((f"at t = {ts[1]:g}", "lowest", "mean", "highest"), rows))
-    if failed := int(found[model.states[0]].isnull().sum()):
-        print(f"{failed} of {found[model.states[0]].size} runs failed. ecojax simulate with --set says why.")
+    if found.attrs["failed"]:
+        print(found.attrs["notes"])
     return found
 
 

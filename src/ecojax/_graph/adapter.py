@@ -1,8 +1,10 @@
 """The one place that touches the form of JAX's traced programs. Run the tests on the newest JAX after changing it."""
 
 import hashlib
+import re
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -73,6 +75,36 @@ class Traced:
 
     def __call__(self, *args: Any) -> Any:
         return jax.tree.unflatten(self._results, core.jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
+
+    @property
+    def fingerprint(self) -> str:
+        """Text that differs between programs that differ, and is usually the same for one program in two processes."""
+        return self._key.digest
+
+    def repeats_result(self, place: int) -> bool:
+        """Whether one of the arrays among the results stands there more than once."""
+        results = self._program.jaxpr.outvars
+        return sum(result is results[place] for result in results) > 1
+
+    def unguarded_uses(self, flag: int) -> list[bool]:
+        """For each array among the results, whether it depends on the step that made a flag, but not on the flag.
+
+        `flag` is the place of another such array.
+        """
+        program = self._program.jaxpr
+        source = program.outvars[flag]
+        affected: set[Any] = set()
+        guarded: set[Any] = set()
+        for step in program.eqns:
+            operands = [variable for variable in step.invars if not isinstance(variable, core.Literal)]
+            if any(variable is source for variable in step.outvars):
+                affected.update(step.outvars)
+                guarded.add(source)
+            for reached in (affected, guarded):
+                if not reached.isdisjoint(operands):
+                    reached.update(step.outvars)
+        unguarded = affected - guarded
+        return [not isinstance(result, core.Literal) and result in unguarded for result in program.outvars]
 
     @property
     def constants(self) -> tuple[Any, ...]:
@@ -168,6 +200,17 @@ class _Key:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Key) and self._hash == other._hash and self._parts == other._parts
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the parts that leaves out where they lie in memory."""
+
+        def text(part: Hashable) -> str:
+            if isinstance(part, _Key):
+                return part.digest
+            return f"({','.join(map(text, part))})" if isinstance(part, tuple) else repr(part)
+
+        return hashlib.sha256(re.sub(r" at 0x[0-9a-fA-F]+", "", text(self._parts)).encode()).hexdigest()
 
 
 # JAX reuses the program of a jitted function, so only the outermost steps of a new trace are described anew.

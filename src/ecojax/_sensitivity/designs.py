@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._batch.engine import Controls
-from .._batch.sweep import sweep
+from .._batch.sweep import run_sweep
 from .._models.base import Model, check_model
 from .._support.errors import InputError, NumericalError, interval, probability, whole_number
 from .indices import Indices
@@ -58,7 +58,8 @@ class Design:
     def evaluate(self, fn: Callable[[Model], Any], cube: np.ndarray) -> np.ndarray:
         """`fn` at the quantiles (block, member, parameter), as (block, member, ...). A block with a gap is left out."""
         rows = self.values(cube).reshape(-1, len(self.names))
-        found = sweep(fn, self.model, samples=dict(zip(self.names, rows.T)), **self.controls)[OUTPUT].values
+        samples = dict(zip(self.names, rows.T))
+        found = run_sweep(fn, self.model, samples=samples, controls=self.controls)[OUTPUT].values
         exists = np.isfinite(found).reshape(*cube.shape[:2], -1).all(axis=2)
         self.evaluations, self.missing, self.kept = exists.size, int((~exists).sum()), exists.all(axis=1)
         if self.kept.sum() < len(self.names) + _SPARE_BLOCKS:

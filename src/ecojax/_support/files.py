@@ -5,7 +5,7 @@ import io
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,11 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
+def netcdf_name(name: str) -> str:
+    """NetCDF keeps the slash for its groups, so a name has the division sign that looks the same."""
+    return name.replace("/", "\u2215")
+
+
 def figure_format(path: PathLike) -> str:
     """The format in which a figure is written to a path."""
     suffix = Path(path).suffix[1:].lower() or "png"
@@ -108,15 +113,17 @@ def write_json(kind: str, version: int, content: Mapping[str, Any], path: PathLi
     return text
 
 
-def read_json(kind: str, version: int, path: PathLike) -> dict[str, Any]:
-    """The content of a file from `write_json`, if its format is `kind` and it is no newer than `version`."""
+def read_json(kinds: Collection[str], version: int, path: PathLike) -> dict[str, Any]:
+    """The content of a file from `write_json`, if it is of one of some kinds and no newer than `version`."""
     text, _ = decode(read_bytes(path, 500_000_000))
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from None
-    if not isinstance(content, dict) or content.get("format") != f"ecojax.{kind}":
-        raise InputError(f'{path} is not a saved {kind}: its "format" is not "ecojax.{kind}".')
+    stated = content.get("format") if isinstance(content, dict) else None
+    if stated not in [f"ecojax.{kind}" for kind in kinds]:
+        wanted = "result" if len(kinds) > 1 else next(iter(kinds))
+        raise InputError(f'{path} is not a saved {wanted} of ecojax: its "format" is {str(stated)[:60]!r}.')
     if content.get("version") not in range(1, version + 1):
         raise InputError(
             f"{path} has format version {content.get('version')!r}, and this ecojax reads up to {version}. "
