@@ -24,6 +24,7 @@ def run(capsys, tmp_path, monkeypatch):
         except SystemExit as stop:
             assert stop.code == status
         out, err = capsys.readouterr()
+        assert status != 2 or not out, "A mistake was noticed only after a result had been printed."
         return err if status else out
 
     return run
@@ -232,6 +233,8 @@ def test_users_text_stays_text(run, tmp_path):
         ("simulate SIR --csv no/where.csv", 2, "folder"),
         ("diagram SIR beta=2:1", 2, "reversed"),
         ("sweep SIR beta=1:2", 2, "COUNT"),
+        ("sweep SIR beta=1:2:2 gamma=1:2:2 mu=1:2:2 --plot a.png", 2, "this has 3"),
+        ("diagram SIR beta=1:2 --show Prey --plot a.png", 2, "Prey"),
         ("fit SIR lynx-hare", 2, "--observe"),
         ("reproduce darwin", 2, "Unknown paper"),
         ("hopf", 2, "required"),

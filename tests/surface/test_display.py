@@ -4,6 +4,7 @@ from functools import cache
 from html.parser import HTMLParser
 from itertools import combinations
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,3 +148,30 @@ def test_a_model_is_typeset():
     assert r"\text{All}\_\text{hosts}" in ej.from_equations({"All_hosts": "1"})._repr_latex_()
     for line in ej.models.NajiMustafa()._repr_latex_().splitlines()[1:-1]:
         MathTextParser("path").parse(f"${line.removesuffix(chr(92) * 2).replace('&', '')}$")
+
+
+def test_a_users_name_keeps_its_column():
+    """The predator lives for a time `period`, and its prey is called `kind`."""
+    equations = {"kind": "kind*(1 - kind/omega) - kind*P/(1 + kind)", "P": "0.6*kind*P/(1 + kind) - P/period"}
+    model = ej.from_equations(equations, {"period": 3, "omega": 3})
+    diagram = ej.diagram(model, "period", (2.5, 4))
+    table = diagram.to_dataframe()
+    cycles = table[table["kind_"] == "cycle"]
+    assert cycles["period"].between(10 / 3 - 1e-6, 4).all() and (cycles["period_"] > 10).all()
+    for frame in (diagram.to_dataframe("points"), ej.equilibria(model).to_dataframe()):
+        assert frame.columns.is_unique and frame["kind"].dtype == float
+    curve = ej.curve(diagram.points[-1], {"period": (2.5, 4), "omega": (1, 9)}).to_dataframe()
+    np.testing.assert_allclose(curve["omega"], (0.6 * curve["period"] + 1) / (0.6 * curve["period"] - 1), 1e-8)
+    assert (curve["omega_"] < 1).all()
+
+
+@pytest.mark.parametrize("across", [[1.0, 2.0, 3.0, 4.0, 1.5, 2.0, np.nan], [2.0], np.geomspace(1e4, 1, 5)])
+def test_a_map_draws_each_value_at_its_place(across):
+    grid = {"K": across, "d": [0.1]}
+    ax = ej.plot_map(ej.sweep(lambda m: jnp.nan_to_num(jnp.log(m.K)), ej.models.RosenzweigMacArthur(), grid))
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba()).astype(int)
+    for K in filter(np.isfinite, across):
+        x, y = ax.transData.transform((K, 0.1))
+        colour = ax.collections[0].to_rgba(np.log(K), bytes=True)
+        assert ax.bbox.contains(x, y) and np.abs(pixels[len(pixels) - int(y), int(x)] - colour).max() < 5

@@ -175,6 +175,11 @@ def ranges_of(texts: list[str]) -> dict[str, tuple[float, float]]:
 def diagram(options: argparse.Namespace) -> None:
     """Follow all equilibria and cycles over a range of one parameter."""
     model, ((name, limits),) = load(options), ranges_of([options.range]).items()
+    if options.show:
+        from .._plotting.quantities import check_quantity
+
+        for text in split([options.show]):
+            check_quantity(model, text)
     found = ej.diagram(
         model,
         name,

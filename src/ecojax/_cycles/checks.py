@@ -46,6 +46,7 @@ def follows_the_rates(family: Family, solved: Solved) -> Flag:
     lengths = period * xp.where(is_plain, pieces.widths, 1.0)
     slopes = (DIFFERENTIATE @ pieces.u / lengths[:, None, None]).reshape(us.shape)
     checkable = is_common & xp.repeat(is_plain, DEGREE)
-    errors = xp.where(checkable[:, None] & xp.isfinite(rates), xp.abs(rates / widths - slopes), 0.0)
+    counts = checkable[:, None] & xp.isfinite(rates)
+    errors = xp.where(counts, xp.abs(xp.where(counts, rates, 0.0) / xp.where(counts, widths, 1.0) - slopes), 0.0)
     sizes = pieces.mean(xp.abs(slopes).reshape(nodes.shape)) + 1 / period
     return xp.all(pieces.mean(errors.reshape(nodes.shape)) <= _AGREEMENT * sizes)

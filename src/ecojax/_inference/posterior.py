@@ -9,6 +9,7 @@ import numpy as np
 
 from .._support.arrays import Floats, Scalar
 from .._support.errors import InputError, whole_number
+from .._support.files import netcdf_name
 from .priors import Prior
 from .result import Fit
 from .scales import range_of_scale
@@ -22,7 +23,7 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
 
     The priors are those that were given to `fit`. A parameter without one is flat in its logarithm, or between its
     bounds. With process noise, the noises are flat in their sizes. Chains start around the optimum, in coordinates that
-    the fit's covariance makes round.
+    the fit's covariance makes round. ArviZ allows no "/" in a name, so that becomes the division sign "∕".
 
     Args:
         fit: The result of `fit`.
@@ -46,6 +47,7 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
         raise InputError(
             f"The data cannot determine {improper[0]}, so its posterior needs a prior. Fit again with priors=."
         )
+    warmup, draws, chains = whole_number("warmup", warmup), whole_number("draws", draws), whole_number("chains", chains)
     scales = {name: likelihood.scale_priors.get(name) for name in likelihood.fitted_scales}
     centre = np.append(fit._sure.centre, [_coordinate_of(fit.noise[name], prior) for name, prior in scales.items()])
     variances, axes = np.linalg.eigh(fit._sure.covariance)
@@ -65,7 +67,7 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
         return values, volume
 
     def named(w: Floats) -> dict[str, Floats]:
-        return with_volume(w)[0]
+        return {netcdf_name(name): value for name, value in with_volume(w)[0].items()}
 
     def potential(w: Floats) -> Floats:
         values, volume = with_volume(w)
@@ -73,9 +75,9 @@ def posterior(fit: Fit, *, draws: int = 1000, warmup: int = 500, chains: int = 2
 
     sampler = MCMC(
         NUTS(potential_fn=jax.jit(potential)),
-        num_warmup=whole_number("warmup", warmup),
-        num_samples=whole_number("draws", draws),
-        num_chains=whole_number("chains", chains),
+        num_warmup=warmup,
+        num_samples=draws,
+        num_chains=chains,
         chain_method=lambda fn: partial(jax.lax.map, fn),
         progress_bar=False,
     )

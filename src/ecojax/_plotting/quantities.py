@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._models.base import Model
 from .._models.equations import parse_for, scope_of
 from .._models.expression import evaluate, names_in
 from .._models.family import flatten
@@ -74,6 +75,14 @@ def _quantity(diagram: Any, text: str, total: bool) -> Quantity:
         [(branch.minimum[:, places], branch.maximum[:, places]) for branch in diagram.cycle_branches],
         [float(top[places].max()) for top in tops],
     )
+
+
+def check_quantity(model: Model, text: str) -> None:
+    """Refuse what is neither a state, a group nor an expression about a model."""
+    try:
+        places_of(text, model.states)
+    except InputError:
+        parse_for(model, text, "the quantity to show")
 
 
 def _compiled(diagram: Any, text: str) -> Any:
