@@ -39,7 +39,6 @@ if _typing.TYPE_CHECKING:
     from ._inference.profile import Profiles
     from ._inference.propagation import Estimate
     from ._inference.result import Fit
-    from ._inference.saved import load_fit
     from ._inference.tipping import TippingPoint, tipping_point
     from ._integration.simulate import simulate
     from ._integration.taylor_solver import Taylor
@@ -63,6 +62,7 @@ if _typing.TYPE_CHECKING:
     from ._steady.points import HopfPoint, Point
     from ._steady.reproduction import next_generation
     from ._steady.results import Equilibria, Equilibrium
+    from ._storage.loading import load_fit, load_result
     from ._support.errors import FitWarning, IdentifiabilityWarning, InputError, NumericalError
 else:
     __getattr__ = _loading.on_first_use(
@@ -93,7 +93,6 @@ else:
             "_inference.profile": "Profiles",
             "_inference.propagation": "Estimate",
             "_inference.result": "Fit",
-            "_inference.saved": "load_fit",
             "_inference.tipping": "TippingPoint tipping_point",
             "_integration.simulate": "simulate",
             "_integration.trajectory": "Trajectory",
@@ -118,6 +117,7 @@ else:
             "_steady.points": "HopfPoint Point",
             "_steady.reproduction": "next_generation",
             "_steady.results": "Equilibria Equilibrium",
+            "_storage.loading": "load_fit load_result",
             "_support.errors": "FitWarning IdentifiabilityWarning InputError NumericalError",
         },
     )
@@ -140,7 +140,7 @@ __all__ = [
     "smallest_change", "check_claim", "Change", "Verdict",
     "phase_portrait", "plot_map",
     "reproduce", "Report", "Claim",
-    "clear_caches", "InputError", "NumericalError", "IdentifiabilityWarning", "FitWarning",
+    "load_result", "clear_caches", "InputError", "NumericalError", "IdentifiabilityWarning", "FitWarning",
 ]
 # fmt: on
 

@@ -1,6 +1,6 @@
 """Branches as users see them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -15,6 +15,7 @@ from .._numerics.continuation import Sample, Stop
 from .._numerics.tracks import Track
 from .._steady.borders import BorderPoint
 from .._steady.branch_problem import VERTICAL
+from .._support.frames import spare_names
 from .._support.notebook import as_html
 from .._support.tables import show, table
 
@@ -51,8 +52,11 @@ class Branch:
         """Whether this is a line of equilibria at one value of the parameter, as in competitive exclusion."""
         return bool(np.ptp(self.values) <= VERTICAL * np.abs(self.values).max() and np.ptp(self.states, axis=0).any())
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self, taken: Collection[str]) -> dict[str, Any]:
         return dict(zip(self.names, self.states.T))
+
+    def _record(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("values", "states", "stable", "present", "ends")}
 
     def _repr_html_(self) -> str:
         return as_html(self)
@@ -84,13 +88,17 @@ class CycleBranch:
     _cast: Cast | None = None
     _cycles: Any = field(default=None, compare=False)  # gives `_cycles_of` its rows
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self, taken: Collection[str]) -> dict[str, Any]:
         extrema = {
             f"{side} {name}": v
             for side, rows in (("min", self.minimum), ("max", self.maximum))
             for name, v in zip(self.names, rows.T)
         }
-        return {"period": self.periods, **extrema}
+        return spare_names({"period": self.periods, **extrema}, taken)
+
+    def _record(self) -> dict[str, Any]:
+        fields = ("values", "periods", "minimum", "maximum", "stable", "present", "ends", "seasons")
+        return {**{name: getattr(self, name) for name in fields}, "noun": self._noun}
 
     def _repr_html_(self) -> str:
         return as_html(self)

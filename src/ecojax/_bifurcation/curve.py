@@ -17,6 +17,7 @@ from .._steady.systems import system_of
 from .._structure.varied import Varied, for_seasons, require_effect
 from .._support.errors import InputError, NumericalError, interval
 from .._support.progress import progress_bar
+from .._support.reopened import solvable
 from .._support.tables import listing
 from .._support.tracing import is_single
 from .births import BORN_AT
@@ -50,6 +51,7 @@ def curve(point: Point, ranges: Mapping[str, Any], *, progress: bool | None = No
         )
     if not is_single(point) or not point.ok:
         raise InputError("curve needs one point, whose solve has succeeded.")
+    point = solvable(point)
     forcing = point._forcing if isinstance(point, CyclePoint) else None
     varied = in_plane(point.model, "curve", ranges, forcing and forcing.given)
     if len(point.parameters) > 1 and set(point.parameters) != set(varied.names):

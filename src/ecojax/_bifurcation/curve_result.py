@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._models.base import Model
+from .._models.equations import model_record
 from .._models.groups import in_words
 from .._models.names import resolve
 from .._numerics.continuation import Stop
@@ -15,6 +16,7 @@ from .._steady.kinds import Kind
 from .._steady.points import TWO_PARAMETERS, Point
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.frames import spare_names
 from .._support.notebook import as_html
 from .._support.tables import listing, named, table
 from .cycle_problem import CycleEnd
@@ -99,7 +101,8 @@ class Curve:
     def _columns(self) -> dict[str, Any]:
         extra = {} if self.omega is None else {"omega": self.omega, "supercritical": self.supercritical}
         extra |= {} if self.periods is None else {"period": self.periods}
-        return {**extra, **self.values, **dict(zip(self.model.states, self.states.T))}
+        named_by_user = {**self.values, **dict(zip(self.model.states, self.states.T))}
+        return spare_names(extra, named_by_user) | named_by_user
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._columns()[resolve("parameter or state", name, self._columns())]
@@ -125,7 +128,7 @@ class Curve:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        return write_json("curve", 1, self._record(), path)
+        return write_json("curve", 1, {**self._record(), **model_record(self.model)}, path)
 
     def _record(self) -> dict[str, Any]:
         content = {

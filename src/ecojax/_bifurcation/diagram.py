@@ -9,6 +9,7 @@ import numpy as np
 from .._cycles.follow import polish
 from .._cycles.orbit import LimitCycle, describe
 from .._models.base import Model, check_model, starting_state
+from .._models.equations import model_record
 from .._models.names import find, initial_names
 from .._numerics.continuation import Stop
 from .._numerics.tracks import Track
@@ -18,6 +19,7 @@ from .._steady.points import Point
 from .._structure.varied import Varied, for_seasons, require_effect
 from .._support.errors import InputError, interval, whole_number
 from .._support.files import PathLike, write_json
+from .._support.frames import spare_name, spare_names
 from .._support.notebook import as_html
 from .._support.progress import progress_bar
 from .._support.tables import counted, show, table
@@ -70,6 +72,7 @@ class Diagram:
     _is_forced: bool = False
     _tallies: frozenset[str] = frozenset()
     _scale: Any = field(default=None, compare=False)  # the typical size of each state
+    _options: Mapping[str, Any] = field(default_factory=dict, compare=False)  # the keywords of `diagram`
 
     def cycles_at(self, value: float) -> list[LimitCycle]:
         """Every cycle of the diagram at one value of the parameter, stable ones first."""
@@ -100,33 +103,26 @@ class Diagram:
             return pd.DataFrame(self.intervals, columns=Interval._fields)
         if what != "branches":
             raise InputError(f'what must be "branches", "points" or "intervals", not {what!r}.')
-        every: list[Any] = [*self.branches, *self.cycle_branches]
-        frames = [
-            pd.DataFrame(
-                {
-                    "branch": k,
-                    "kind": "cycle" if isinstance(b, CycleBranch) else "equilibrium",
-                    self.parameter: b.values,
-                    "stable": b.stable,
-                    **b._columns(),
-                }
-            )
-            for k, b in enumerate(every)
-        ]
+        every: list[Branch | CycleBranch] = [*self.branches, *self.cycle_branches]
+        taken, frames = {self.parameter, *self.model.states}, []
+        for number, branch in enumerate(every):
+            which = {"branch": number, "kind": "cycle" if isinstance(branch, CycleBranch) else "equilibrium"}
+            where = {self.parameter: branch.values, spare_name("stable", taken): branch.stable}
+            frames.append(pd.DataFrame(spare_names(which, taken) | where | branch._columns(taken)))
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
         content = {
-            "states": self.model.states,
-            "parameters": self.model.parameters,
+            **model_record(self.model),
             **{name: getattr(self, name) for name in ("parameter", "range", "exhaustive", "notes")},
             "points": [point._record() for point in self.points],
             "intervals": [stretch._asdict() for stretch in self.intervals],
-            **{
-                name: [{k: v for k, v in vars(b).items() if k != "names" and k[0] != "_"} for b in getattr(self, name)]
-                for name in ("branches", "cycle_branches")
-            },
+            "branches": [branch._record() for branch in self.branches],
+            "cycle_branches": [branch._record() for branch in self.cycle_branches],
+            "options": self._options,
+            "is_forced": self._is_forced,
+            "tallies": sorted(self._tallies),
         }
         return write_json("diagram", 1, content, path)
 
@@ -177,7 +173,8 @@ def points_frame(points: tuple[Point, ...], parameters: tuple[str, ...], states:
     rows = [
         [p.kind, *(float(p.values[name]) for name in parameters), *np.asarray(p.state), p.description] for p in points
     ]
-    return pd.DataFrame(rows, columns=["kind", *parameters, *states, "description"])
+    names = [*parameters, *states]
+    return pd.DataFrame(rows, columns=[spare_name("kind", names), *names, spare_name("description", names)])
 
 
 def diagram(
@@ -266,6 +263,13 @@ def diagram_of(
         _is_forced=varied.forcing is not None,
         _tallies=frozenset(varied.family.names(varied.family.tallies)),
         _scale=atlas.search.scale,
+        _options={
+            "cycles": cycles,
+            "forcing_period": varied.forcing and varied.forcing.given,
+            "start": start,
+            "doublings": doublings or 0,
+            "effort": effort,
+        },
     )
 
 

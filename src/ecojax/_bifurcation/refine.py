@@ -13,6 +13,7 @@ from .._steady.points import Point
 from .._steady.results import Equilibrium
 from .._steady.solve import MESSAGES, resolve_point
 from .._support.errors import InputError
+from .._support.reopened import solvable
 from .._support.tracing import raise_on_failure
 
 
@@ -33,6 +34,7 @@ def refine(point: Any, model: Model) -> Any:
         model: A model with the same states and parameters. Its values of the point's own parameters are ignored.
     """
     check_model(model)
+    point = solvable(point)
     if isinstance(point, Equilibrium):
         return equilibrium(model, point)
     if isinstance(point, LimitCycle):

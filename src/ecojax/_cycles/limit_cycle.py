@@ -23,6 +23,7 @@ from .._structure.totals import Reference
 from .._structure.varied import Varied, require_totals, vary
 from .._support.arrays import Count, Elementwise, Flag, Floats, Scalar, State, Theta, Vector
 from .._support.errors import InputError, positive_number, whole_number
+from .._support.reopened import solvable
 from .._support.tracing import is_traced, namespace, nan_unless, on_host, raise_on_failure
 from .checks import follows_the_rates
 from .collocation import (
@@ -155,7 +156,7 @@ def limit_cycle(
             the size of x0's mesh.
         max_steps: The most solver steps to wait for a state to settle.
     """
-    varied = vary(model)
+    varied, x0 = vary(model), solvable(x0)
     family, theta = varied.family, varied.theta
     intervals = None if intervals is None else whole_number("intervals", intervals, 4, MOST_INTERVALS)
     period = period if period is None or is_traced(period) else positive_number("period", period)

@@ -15,6 +15,7 @@ from .._models.groups import pick, total_of
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Matrix, Scalar, State, Theta, Vector
 from .._support.files import PathLike, write_json
+from .._support.frames import spare_name
 from .._support.notebook import as_html
 from .._support.tables import show, table
 from .._support.tracing import is_single, is_traced, namespace, on_host
@@ -114,6 +115,10 @@ class LimitCycle(eqx.Module):
         return tuple(name for name, there in zip(self.states, np.asarray(self._solved.system.chart.present)) if there)
 
     @property
+    def _noun(self) -> str:
+        return self._solved.noun
+
+    @property
     def invasion(self) -> dict[str, Floats]:
         """The growth rate of each absent state, by name."""
         rates = zip(self.states, np.asarray(self.invasion_rates))
@@ -123,24 +128,16 @@ class LimitCycle(eqx.Module):
         """A pandas table of the orbit."""
         import pandas as pd
 
-        return pd.DataFrame(np.column_stack([self.ts, self.ys]), columns=["t", *self.states])
+        return pd.DataFrame(np.column_stack([self.ts, self.ys]), columns=[spare_name("t", self.states), *self.states])
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        fields = (
-            "states",
-            "period",
-            "stable",
-            "multipliers",
-            "invasion",
-            "minimum",
-            "maximum",
-            "mean",
-            "error",
-            "ts",
-            "ys",
-        )
-        return write_json("cycle", 1, {name: getattr(self, name) for name in fields}, path)
+        return write_json("cycle", 1, self._record(), path)
+
+    def _record(self) -> dict[str, Any]:
+        numbers = ("period", "stable", "multipliers", "invasion", "minimum", "maximum", "mean", "error", "ts", "ys")
+        fields = {name: getattr(self, name) for name in ("states", *numbers, "present", "seasons", "tallies")}
+        return {**fields, "noun": self._noun, "infected": sorted(self._cast.infected)}
 
     def plot(self, ax: Any = None, *, log: bool = False) -> Any:
         """Draw each state over one period, and return the axes."""
@@ -155,7 +152,7 @@ class LimitCycle(eqx.Module):
     def __repr__(self) -> str:
         if not is_single(self):
             return f"Cycles of {', '.join(self.states)}, shape {np.shape(self.ok)}"
-        subject = self._cast.subject(self._solved.noun, self.present)
+        subject = self._cast.subject(self._noun, self.present)
         head = f"{'Stable' if self.stable else 'Not stable:'} {subject} with period {show(self.period, 10)}"
         rows = zip(
             self.states, *map(np.asarray, (self.minimum, self.maximum, self.mean)), map(self.invasion.get, self.states)

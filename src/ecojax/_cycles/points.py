@@ -40,10 +40,14 @@ class CyclePoint(Point):
 
     @property
     def _subject(self) -> str:
-        return self.cycle._solved.noun
+        return self.cycle._noun
 
     def _details(self) -> dict[str, Any]:
         return {name: getattr(self.cycle, name) for name in ("period", "minimum", "maximum", "multipliers")}
+
+    def _record(self) -> dict[str, Any]:
+        forcing_period = self._forcing and self._forcing.given
+        return {**super()._record(), "cycle": self.cycle._record(), "forcing_period": forcing_period}
 
 
 def point_on(

@@ -31,6 +31,7 @@ from .._structure.varied import Varied, vary
 from .._support.arrays import Count, Floats, Scalar, State, Theta
 from .._support.errors import InputError, NumericalError
 from .._support.files import PathLike, write_json
+from .._support.reopened import solvable
 from .._support.tables import show, table
 from .._support.tracing import concrete, is_traced, nan_unless, on_host, raise_on_failure, without_derivative
 from .collocation import converge
@@ -132,7 +133,7 @@ def _seasonal_number(
     if at is not None:
         guess, hosts = _constant(varied, starting_state(model, at, "at")), _Hosts.HELD
     elif isinstance(state, LimitCycle):
-        guess, hosts = on_host(state._solved), _Hosts.ATTRACTED
+        guess, hosts = on_host(solvable(state)._solved), _Hosts.ATTRACTED
     elif state is not None:
         guess, hosts = _constant(varied, starting_state(model, state, "state")), _Hosts.ATTRACTED
     else:

@@ -9,6 +9,7 @@ import numpy as np
 from .._models.groups import columns_of, grouped, pick, total_of
 from .._models.names import find
 from .._support.files import PathLike, write_json
+from .._support.frames import spare_name
 from .._support.notebook import as_html
 from .._support.tables import ends, show, table
 from .._support.tracing import is_single
@@ -59,14 +60,17 @@ class Trajectory(eqx.Module):
         """A pandas table with the time and one column for each state and output."""
         import pandas as pd
 
-        return pd.DataFrame(
-            np.column_stack([self.ts, self.ys, *self.outputs.values()]), columns=["t", *self.states, *self.outputs]
-        )
+        columns = [spare_name("t", self.states), *self.states, *self.outputs]
+        return pd.DataFrame(np.column_stack([self.ts, self.ys, *self.outputs.values()]), columns=columns)
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        outputs = {"outputs": self.outputs} if self.outputs else {}
-        return write_json("trajectory", 1, {"states": self.states, "ts": self.ts, "ys": self.ys, **outputs}, path)
+        content = {"states": self.states, "ts": self.ts, "ys": self.ys, "emptied": self.emptied}
+        if self.outputs:
+            content["outputs"] = self.outputs
+        if ((np.asarray(self.ys) < np.finfo(float).tiny) & np.isfinite(self.log_ys)).any():
+            content["log_ys"] = self.log_ys
+        return write_json("trajectory", 1, content, path)
 
     def plot(self, ax: Any = None, *, log: bool = False, total: bool = False) -> Any:
         """Draw each state against time, or with `total` the sum of each group, and return the axes."""

@@ -330,6 +330,16 @@ def recipe(model: Model) -> dict[str, Any]:
     return kind | numbers | ({"start_formulas": formulas} if formulas else {})
 
 
+def saved_recipe(model: Model) -> dict[str, Any]:
+    """The `recipe` with what a reader needs beyond it. A user's class may have the name of a built-in one."""
+    return recipe(model) | {"infected": model._infected, "is_built_in": type(model).__module__ == "ecojax.models"}
+
+
+def model_record(model: Model) -> dict[str, Any]:
+    """What the JSON of a result says of its model."""
+    return {"states": model.states, "parameters": model.parameters, "model": saved_recipe(model)}
+
+
 def scope_of(model: Model, t: Elementwise, x: State, past: Past | None = None) -> dict[str, Any]:
     """All that an expression about a model can name: states, parameters, definitions and t. A past of None is flat."""
     known = {**by_block(model.states, x), "t": t}

@@ -81,7 +81,8 @@ class Family:
         return isinstance(other, Family) and self._key == other._key
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (self._outline, self.tallies)
+        # The structure of a pytree does not survive pickling, and a model does.
+        return _restored, (self.model(np.ones(self.first_initial)), self.tallies)
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """Something that follows from the equations alone, which is made once."""
@@ -228,8 +229,8 @@ def _refuse_hidden_drive(model: Model) -> None:
         )
 
 
-def _restored(outline: Outline, tallies: np.ndarray) -> Family:
-    return remembered(outline, lambda: Family(outline)).without(tallies)
+def _restored(model: Model, tallies: np.ndarray) -> Family:
+    return split(model)[0].without(tallies)
 
 
 def split(model: Model) -> tuple[Family, Leaves]:

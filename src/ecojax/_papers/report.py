@@ -113,11 +113,16 @@ class Report:
 
     paper: str
     claims: tuple[Claim, ...]
-    _drawings: dict[str, Callable[[], Any]] = field(compare=False)
+    _drawings: dict[str, Callable[[], Any]] | None = field(compare=False)  # None once it has been saved
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Report, (self.paper, self.claims, None)
 
     @cached_property
     def figures(self) -> dict[str, Any]:
         """The paper's figures, drawn anew, by name."""
+        if self._drawings is None:
+            return reproduce(self.paper).figures
         drawn = {name: np.ravel(draw())[0].figure for name, draw in self._drawings.items()}
         for name, figure in drawn.items():
             figure.suptitle(f"{PAPERS[self.paper]}, {name.replace('-', ' ')}", fontsize="medium")

@@ -18,6 +18,8 @@ _WIDE = 20.0
 _STRENGTH, _GREY = 0.45, (0.88, 0.88, 0.88)
 # The characters in a line of the legend, the most regions in it, and the inches for each of its lines.
 _LINE_WIDTH, _MOST_LISTED, _LINE_HEIGHT = 48, 14, 0.19
+# Where a file does not say how far a region reaches, a square of so many points stands inside it.
+_SWATCH = 20
 
 
 def plot_portrait(portrait: Any, ax: Any, log: bool | None, labels: bool | None) -> Any:
@@ -27,14 +29,12 @@ def plot_portrait(portrait: Any, ax: Any, log: bool | None, labels: bool | None)
     lines = sum(label.count("\n") + 1.4 for label in texts) + len({curve.label for curve in portrait.curves}) + 3
     (ax,) = panels(ax, width=10.5, height=max(5.5, _LINE_HEIGHT * lines))
     tints = [tint(k, _STRENGTH) if region.attractors else _GREY for k, region in enumerate(regions)]
-    ax.pcolormesh(
-        *map(edges, portrait._axes),
-        portrait._cells.T,
-        cmap=ListedColormap(tints),
-        vmin=-0.5,
-        vmax=len(tints) - 0.5,
-        rasterized=True,
-    )
+    if portrait._cells is None:
+        for region, colour in zip(regions, tints):
+            ax.plot(*region.values.values(), "s", color=colour, markersize=_SWATCH)
+    else:
+        colours = {"cmap": ListedColormap(tints), "vmin": -0.5, "vmax": len(tints) - 0.5}
+        ax.pcolormesh(*map(edges, portrait._axes), portrait._cells.T, rasterized=True, **colours)
     for (low, high), scale, limit in zip(
         portrait.ranges.values(), (ax.set_xscale, ax.set_yscale), (ax.set_xlim, ax.set_ylim)
     ):

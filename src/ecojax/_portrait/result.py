@@ -1,7 +1,7 @@
 """A portrait as users see it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,11 +11,13 @@ from .._bifurcation.curve_result import Curve, points_table
 from .._bifurcation.diagram import points_frame
 from .._bifurcation.intervals import Attractor
 from .._models.base import Model
+from .._models.equations import model_record
 from .._models.names import resolve
 from .._numerics.axis import Axis
 from .._steady.points import Point
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.frames import spare_name, spare_names
 from .._support.notebook import as_html
 from .._support.tables import counted, ends, named, table
 from .plane import cell_of
@@ -72,7 +74,7 @@ class Portrait:
     regions: tuple[Region, ...]
     checks: tuple[Check, ...]
     notes: tuple[str, ...]
-    _cells: np.ndarray = field(compare=False)  # the number of each cell's region
+    _cells: np.ndarray | None = field(compare=False)  # the number of each cell's region, which a file may lack
 
     @property
     def _axes(self) -> list[Axis]:
@@ -85,6 +87,8 @@ class Portrait:
 
     def at(self, values: Mapping[str, float] | None = None, /, **others: float) -> Region:
         """The region at a value of each parameter. Within 1/300 of a range from a curve it may be the next."""
+        if self._cells is None:
+            raise InputError("This portrait's file does not say where its regions lie. Call ej.portrait again.")
         given = {resolve("parameter", name, self.ranges): value for name, value in {**(values or {}), **others}.items()}
         for name, (low, high) in self.ranges.items():
             if name not in given or np.ndim(given[name]) or not low <= given[name] <= high:
@@ -98,29 +102,36 @@ class Portrait:
 
         if what == "points":
             return points_frame(self.points, tuple(self.ranges), self.model.states)
-        if what == "regions":
+        taken = {*self.ranges, *self.model.states}
+
+        def table_of(rows: Sequence[Region | Check], *fields: str) -> Any:
             return pd.DataFrame(
-                {**own.values, "share": own.share, "description": own.description} for own in self.regions
+                row.values | spare_names({name: getattr(row, name) for name in fields}, self.ranges) for row in rows
             )
+
+        if what == "regions":
+            return table_of(self.regions, "share", "description")
         if what == "checks":
-            fields = ("found", "expected", "agrees")
-            return pd.DataFrame({**own.values, **{name: getattr(own, name) for name in fields}} for own in self.checks)
+            return table_of(self.checks, "found", "expected", "agrees")
         if what != "curves":
             raise InputError(f'what must be "curves", "points", "regions" or "checks", not {what!r}.')
-        frames = [pd.DataFrame({"curve": k, "kind": own.kind, **own._columns()}) for k, own in enumerate(self.curves)]
-        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["curve", "kind", *self.ranges])
+        number, kind = spare_name("curve", taken), spare_name("kind", taken)
+        frames = [
+            pd.DataFrame({number: k, kind: curve.kind, **curve._columns()}) for k, curve in enumerate(self.curves)
+        ]
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=[number, kind, *self.ranges])
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
         content = {
-            "states": self.model.states,
-            "parameters": self.model.parameters,
+            **model_record(self.model),
             "ranges": self.ranges,
             "curves": [curve._record() for curve in self.curves],
             "points": [point._record() for point in self.points],
             "regions": [region._asdict() for region in self.regions],
             "checks": [check._asdict() for check in self.checks],
             "notes": self.notes,
+            "cells": self._cells,
         }
         return write_json("portrait", 1, content, path)
 

@@ -70,12 +70,10 @@ class Sensitivity:
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        return write_json(
-            "sensitivity",
-            1,
-            {name: getattr(self, name) for name in ("value", "derivatives", "elasticities", "reliable", "notes")},
-            path,
-        )
+        fields = ("value", "derivatives", "elasticities", "reliable", "notes", "mode")
+        second = self.second and [[*names, values] for names, values in self.second.items()]
+        content = {name: getattr(self, name) for name in fields} | {"second": second, "entries": self._entries}
+        return write_json("sensitivity", 1, content, path)
 
     def plot(self, ax: Any = None, *, ts: Any = None) -> Any:
         """Draw the elasticities as a tornado chart, or for a value over the times `ts` as curves. Returns the axes."""

@@ -73,7 +73,7 @@ def equilibria(model: Model, *, start: Any = None, effort: int = 1) -> Equilibri
                 f"A root at {named(family.states, root.x)} is left out: the model's own rates disagree with it."
             )
     result = Equilibria(sorted(checked, key=lambda e: _order(family, np.asarray(e.state))))
-    result.states, result.exhaustive = family.states, search.faces.exhaustive
+    result.states, result.exhaustive, result._model = family.states, search.faces.exhaustive, model
     result.notes = notes + [_CONTINUUM] * any(e.continuum for e in result)
     return result
 

@@ -19,6 +19,7 @@ from .._structure.laws import Laws
 from .._structure.totals import Reference
 from .._structure.varied import Varied, require_totals, vary
 from .._support.arrays import Complexes, Flag, State, Theta, Vector
+from .._support.reopened import solvable
 from .._support.tracing import concrete, is_traced, nan_unless, on_host, raise_on_failure
 from .chart import Chart, chart_at, typical_rate
 from .checks import is_equilibrium
@@ -49,7 +50,7 @@ def equilibrium(model: Model, state: Any = None) -> Equilibrium:
             sets any conserved total, and so does an `Equilibrium` unless its own came from its model. None stands for
             `model.initial`.
     """
-    varied = vary(model)
+    varied, state = vary(model), solvable(state)
     require_autonomous(varied.family, "equilibrium")
     require_totals(varied, "equilibrium")
     chart, u, face_laws = enter_face(varied, state)
@@ -74,7 +75,7 @@ class Entry(NamedTuple):
 
 def enter_face(varied: Varied, state: Any) -> Entry:
     """A guess for an equilibrium of an autonomous model, ready for Newton's method."""
-    model = varied.model
+    model, state = varied.model, solvable(state)
     x = starting_state(model, state.state if isinstance(state, Equilibrium) else state, "state")
     chart = chart_at(varied.structure, x)
     if isinstance(state, Equilibrium) and state._places:

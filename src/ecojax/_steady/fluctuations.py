@@ -21,6 +21,7 @@ from .._numerics.linear import inverse
 from .._support.arrays import Complexes, Flag, Floats, Leaves, Matrix, Scalar, State, Vector
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.frames import spare_name
 from .._support.notebook import as_html
 from .._support.tables import show, table
 from .._support.tracing import floats, is_single, is_traced, namespace, nan_unless, on_host
@@ -109,12 +110,13 @@ class Fluctuations(eqx.Module):
         import pandas as pd
 
         columns = np.column_stack([self.frequencies, self.spectrum(self.frequencies)])
-        return pd.DataFrame(columns, columns=["frequency", *self.states])
+        return pd.DataFrame(columns, columns=[spare_name("frequency", self.states), *self.states])
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
         content = {name: getattr(self, name) for name in ("states", "noise", "covariance", "period")}
-        return write_json("fluctuations", 1, {**content, "state": self.equilibrium.state}, path)
+        content |= {"state": self.equilibrium.state, "equilibrium": self.equilibrium._record()}
+        return write_json("fluctuations", 1, {**content, "jacobian": self._jacobian}, path)
 
     def _repr_html_(self) -> str:
         return as_html(self)

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._models.base import Model
+from .._models.equations import model_record
 from .._models.family import value_of
 from .._models.groups import in_words, pick
 from .._structure.varied import Varied
@@ -93,14 +94,12 @@ class Point(eqx.Module):
         return {}
 
     def _record(self) -> dict[str, Any]:
-        common = {"kind": self.kind, "values": self.values, "state": self.state, "invaders": self.invaders}
-        return {**common, **self._details(), "description": self.description}
+        fields = ("kind", "values", "state", "invaders", "present", "direction", "description")
+        return {name: getattr(self, name) for name in fields} | self._details()
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        return write_json(
-            "point", 1, {"states": self.model.states, "parameters": self.model.parameters, **self._record()}, path
-        )
+        return write_json("point", 1, {**model_record(self.model), **self._record()}, path)
 
     def _repr_html_(self) -> str:
         return as_html(self)

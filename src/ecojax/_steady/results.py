@@ -6,12 +6,15 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._models.base import Model
+from .._models.equations import model_record
 from .._models.groups import columns_of, grouped, pick, split_entry, total_of
 from .._models.regions import Region
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Scalar, State, Vector
 from .._support.errors import InputError
 from .._support.files import PathLike, write_json
+from .._support.frames import spare_name
 from .._support.notebook import as_html
 from .._support.tables import listing, named, show, table
 from .._support.tracing import is_single
@@ -133,6 +136,12 @@ class Equilibrium(eqx.Module):
             ("Hurwitz determinants", self.hurwitz),
         ]
 
+    def _record(self) -> dict[str, Any]:
+        fields = ("state", "present", "kind", "stable", "eigenvalues", "invasion")
+        details = ("hyperbolic", "continuum", "tallies", "sliding")
+        record = {name: getattr(self, name) for name in (*fields, *details)} | {"signed": self._signed}
+        return record | {name: None if self._is_delayed else getattr(self, name) for name in ("polynomial", "hurwitz")}
+
     def _row(self) -> list[Any]:
         values = np.asarray(self.eigenvalues)
         rates = ", ".join(f"{name} {float(rate) + 0.0:+.4g}" for name, rate in self._invasion_rates().items())
@@ -168,21 +177,19 @@ class Equilibria(tuple[Equilibrium, ...]):
     states: tuple[str, ...]
     exhaustive: bool
     notes: Sequence[str]
+    _model: Model
 
     def to_dataframe(self) -> Any:
         """A pandas table with one row for each equilibrium."""
         import pandas as pd
 
-        return pd.DataFrame(
-            [[*e.state, bool(e.stable), e.kind] for e in self], columns=[*self.states, "stable", "kind"]
-        )
+        columns = [*self.states, spare_name("stable", self.states), spare_name("kind", self.states)]
+        return pd.DataFrame([[*e.state, bool(e.stable), e.kind] for e in self], columns=columns)
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The JSON text, which is also written to `path` if that is given."""
-        fields = ("state", "present", "kind", "stable", "eigenvalues", "polynomial", "hurwitz", "invasion")
-        lacking = ("polynomial", "hurwitz") if any(e._is_delayed for e in self) else ()
-        content = [{name: None if name in lacking else getattr(e, name) for name in fields} for e in self]
-        return write_json("equilibria", 1, {"states": self.states, "equilibria": content, "notes": self.notes}, path)
+        content = {"equilibria": [e._record() for e in self], "notes": self.notes, "exhaustive": self.exhaustive}
+        return write_json("equilibria", 1, {**model_record(self._model), **content}, path)
 
     def _repr_html_(self) -> str:
         return as_html(self)

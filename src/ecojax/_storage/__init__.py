@@ -1,0 +1,1 @@
+"""Opening what was saved as JSON. Every version of each format stays readable."""
