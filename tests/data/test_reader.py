@@ -94,9 +94,31 @@ def test_dates_groups_and_rows_without_a_time(read):
 
 
 def test_guesses_are_not_silent(read):
-    with pytest.warns(UserWarning, match="encoding="):
-        data = read("date,Zählung,Größe\n43845,1,\x1b[32ma\n43881,2,b\n".encode() + b"# \xff")
+    with pytest.warns(UserWarning, match="Windows-1252.*encoding="):
+        data = read("date,Zählung,Größe\n43845,1,\x1b[32ma\n43881,2,b\n".encode("cp1252"))
     assert data.times.tolist() == [0, 36] and data.origin == datetime(2020, 1, 15) and data["Größe"][0] == "a"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*encoding was guessed")
+def test_short_files_in_each_encoding(read, encoding):
+    for label in ("plain", "é", "año", "Åland", "€", "±", "ÄÖÜ", "Île", "°C"):
+        for ending in ("", "\r\n", "\r\n\x1a", "\n\0\0\0\0"):
+            assert read(f"t,site\n0,{label}{ending}".encode(encoding))["site"].tolist() == [label]
+
+
+def test_an_accent_far_down_the_file(read):
+    content = "# padding\n" * 30_000 + "t,site\n0,Île\n"
+    assert read(content.encode())["site"].tolist() == ["Île"]
+
+
+def test_another_encoding(read):
+    content = "t,site\n0,Łódź\n".encode("cp1250")
+    assert read(content, encoding="cp1250")["site"].tolist() == ["Łódź"]
+    with pytest.raises(ej.InputError, match="not utf-8 text"):
+        read(content, encoding="utf-8")
+    with pytest.raises(ej.InputError, match="Unknown encoding"):
+        read(content, encoding="polish")
 
 
 def test_limits_and_damage(read):
@@ -104,6 +126,7 @@ def test_limits_and_damage(read):
         (b"1" * 20_000_001, "limit"),
         (b"PK\x03\x04junk", "workbook"),
         (b"", "no table"),
+        (bytes(range(256)), "not text"),
         (b't,n\n0,"1\n1,2\n', "Line 2"),
     ):
         with pytest.raises(ej.InputError, match=message):

@@ -57,10 +57,13 @@ def from_file(path: PathLike, sheet: str | int | None, delimiter: str | None, en
         return from_workbook(content, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx or .csv.")
-    text, guessed = decode(content, encoding)
-    notes = [
-        f"{WARNING}The file is not valid Unicode, so its encoding was guessed. If names look wrong, pass encoding=."
-    ] * guessed
+    text, used_encoding = decode(content, encoding)
+    notes = []
+    if encoding is None and not text.isascii() and not used_encoding.lower().startswith("utf"):
+        notes.append(
+            f"{WARNING}The file is not valid Unicode, so its encoding was guessed to be {used_encoding}. "
+            "If names look wrong, pass encoding=."
+        )
     lines = list(enumerate(text.split("\n"), 1))
     if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE):
         delimiter, lines = delimiter or stated[1], lines[1:]

@@ -39,14 +39,14 @@ def load_model(
     """
     if not (parameters is None or isinstance(parameters, Mapping)):
         raise InputError(f"parameters must be a mapping by name, not a {type(parameters).__name__}.")
-    content, guessed = read_bytes(path, MAX_BYTES), False
+    content = read_bytes(path, MAX_BYTES)
     try:
-        text, guessed = decode(content)
+        text, _ = decode(content)
         model, rest = _read(text, Path(path).expanduser(), parameters or {}, positive, events)
         if model.initial is not None:
             starting_state(model, None, "[initial]")
     except InputError as error:
-        raise InputError(f"{path}{' (which is not UTF-8: save it as that)' * guessed}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
     return model.replace(rest) if rest else model
 
 

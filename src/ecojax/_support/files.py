@@ -1,6 +1,5 @@
 """Reading users' text files and writing results, without loss."""
 
-import codecs
 import io
 import json
 import math
@@ -14,12 +13,11 @@ import numpy as np
 from .errors import InputError
 from .writing import PathLike, make_folder, refuse_planned_output, write_file
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# The encodings in which spreadsheets and editors save. Among more, short files are misjudged.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+# A short file would count as binary for DOS's end of file, a terminal's colours, or a logger's padding with zeros.
+_CONTROLS_TO_SPACES = bytes.maketrans(b"\x1a\x1b", b"  ")
+_PADDING = bytes(4)
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -37,29 +35,25 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     return content
 
 
-def decode(content: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """Text with plain line ends, and whether the encoding is a guess (Windows-1252, or damaged UTF-8)."""
-    guessed = False
+def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
+    """Text with plain line ends, and the name of its encoding, which is detected unless it is given."""
+    import chardet
+
+    errors = "strict" if encoding else "replace"
+    if not encoding:
+        sample = content.replace(_PADDING, b"").translate(_CONTROLS_TO_SPACES)
+        encoding = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=len(sample) + 1)["encoding"]
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        raise InputError("The file is not text: it holds zero bytes or control codes. Save it as UTF-8.")
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding, errors).rstrip("\x00\x1a")
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Examples: utf-8, cp1252, cp1250, shift_jis.") from None
     except UnicodeError as error:
-        if encoding:
-            raise InputError(f"The file is not {encoding} text: {error}.") from None
-        # UTF-8 with a stray byte still has more characters that decode than bytes that do not.
-        text, guessed = content.decode("utf-8", errors="replace"), True
-        if len(text) - len(text.encode("ascii", errors="ignore")) < 2 * text.count("\ufffd"):
-            text = content.decode("cp1252", errors="replace")
-    text = text.rstrip("\x00\x1a")
+        raise InputError(f"The file is not {encoding} text: {error}.") from None
     if "\x00" in text:
         raise InputError("The file is not text: it holds zero bytes.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
 def netcdf_name(name: str) -> str:
@@ -115,9 +109,9 @@ def write_json(kind: str, version: int, content: Mapping[str, Any], path: PathLi
 
 def read_json(kinds: Collection[str], version: int, path: PathLike) -> dict[str, Any]:
     """The content of a file from `write_json`, if it is of one of some kinds and no newer than `version`."""
-    text, _ = decode(read_bytes(path, 500_000_000))
+    stored = read_bytes(path, 500_000_000)
     try:
-        content = json.loads(text)
+        content = json.loads(stored)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from None
     stated = content.get("format") if isinstance(content, dict) else None
