@@ -8,12 +8,17 @@ import pytest
 from released import calls
 from support import ROOT, close
 
+import ecojax as ej
+from ecojax._cli.main import main
+
 FOLDER = ROOT / "tests/released"
 RELEASED = json.loads((FOLDER / "interface.json").read_text())
 NOW = calls.interface()
 
 
 def assert_still_accepts(old, new):
+    # What the default unit of time does is pinned below, and not how it is spelled.
+    old = [[name, kind, "None" if name == "time_unit" else default] for name, kind, default in old]
     required = {name for name, _, default in old if default is None}
     new = [[name, kind, None if name in required else default] for name, kind, default in new]
     by_position = [argument for argument in old if argument[1].startswith("POSITIONAL")]
@@ -39,8 +44,22 @@ def test_classes_keep_their_members(name):
 @pytest.mark.parametrize("name", RELEASED["commands"])
 def test_commands_keep_their_flags(name):
     for flag, (default, choices) in RELEASED["commands"][name].items():
-        assert NOW["commands"][name][flag][0] == default
+        assert NOW["commands"][name][flag][0] == default or flag == "--time-unit"
         assert set(choices) <= set(NOW["commands"][name][flag][1])
+
+
+def test_dates_are_counted_in_days_by_default(tmp_path):
+    table, written = tmp_path / "in.csv", tmp_path / "out.csv"
+    table.write_text("date,n\n2020-03-01,1\n2020-03-15,2\n")
+    assert ej.read_data(table).times.tolist() == [0, 14]
+    assert main(["data", str(table), "--csv", str(written)]) == 0
+    assert np.loadtxt(written, delimiter=",", skiprows=1)[:, 0].tolist() == [0, 14]
+
+
+def test_durations_keep_their_stated_unit_unless_days_are_asked_for():
+    table = {"Time [h]": ["6:00:00", "36:00:00"], "n": [1, 2]}
+    assert ej.read_data(table).times.tolist() == [6, 36]
+    assert ej.read_data(table, time_unit="day").times.tolist() == [0.25, 1.5]
 
 
 def resumed(call, tmp_path):

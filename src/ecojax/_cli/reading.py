@@ -8,7 +8,6 @@ from typing import Any
 
 import ecojax as ej
 
-from .._data.options import DEFAULT_UNIT
 from .._support.files import save_figure
 from .options import command, number, several, split
 from .outputs import write_csv
@@ -38,9 +37,7 @@ def add_reading(sub: Any) -> None:
     several(group, "--text", "COLUMN", "a column to keep as text")
     group.add_argument("--decimal", choices=(".", ","), help="the decimal mark")
     group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 03/04/2020 has its day first")
-    group.add_argument(
-        "--time-unit", default=DEFAULT_UNIT, metavar="UNIT", help="what dates and durations are counted in (day)"
-    )
+    group.add_argument("--time-unit", metavar="UNIT", help="what dates and durations are counted in (day)")
     group.add_argument("--origin", metavar="DATE", help="the date at time zero")
     yes_or_no = argparse.BooleanOptionalAction
     group.add_argument("--weeks", metavar="CALENDAR", help="how weeks are numbered: iso, mmwr, january or running")

@@ -4,13 +4,8 @@ from collections.abc import Collection
 from datetime import date
 from typing import NamedTuple
 
-
-class _Default(str):
-    """Text that can be told, by its identity, from the same text given by a user."""
-
-
-# Durations under a name such as "Time [s]" keep that unit unless another was asked for, which may be "day".
-DEFAULT_UNIT: str = _Default("day")
+# Dates are counted in this, and so are durations whose column names no unit.
+DEFAULT_UNIT = "day"
 JOIN = "join"
 
 
@@ -25,10 +20,9 @@ class Layout(NamedTuple):
 
 
 class Counting(NamedTuple):
-    """How dates and durations become numbers."""
+    """How dates and durations become numbers. Each is None unless it was given."""
 
-    unit: str
-    is_unit_given: bool
+    unit: str | None
     origin: str | date | None
     dayfirst: bool | None
     weeks: str | None

@@ -127,10 +127,10 @@ def _by_well(block: Block, options: Options, notes: list[str]) -> Data:
 
 def _in_unit(data: Data, options: Options, notes: list[str]) -> Data:
     """Numbers under a name such as "Time [s]" are durations. They are rescaled only on request."""
-    stated, counting = stated_unit(data.time), options.counting
+    stated = stated_unit(data.time)
     if data.time_unit is not None or stated is None:
         return data
-    unit = counting.unit if counting.is_unit_given else stated
+    unit = options.counting.unit or stated
     name = data.time if unit == stated else unused("time", data.columns)
     notes.append(f"The times in {data.time!r} are counted in {unit}s. time_unit= chooses another unit.")
     times = data.times if unit == stated else data.times * SECONDS[stated] / SECONDS[unit]

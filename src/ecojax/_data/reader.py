@@ -14,7 +14,7 @@ from .data import Data, group_numbers, with_new_counts
 from .durations import CLOCKS, checked_unit
 from .layout import find_table
 from .notes import WARNING, raise_warnings
-from .options import DEFAULT_UNIT, JOIN, Counting, Layout, Options
+from .options import JOIN, Counting, Layout, Options
 from .plate_tables import find_blocks
 from .plates import read_plate
 from .reshaping import Long, widened
@@ -36,7 +36,7 @@ def read_data(
     text: Collection[str] = (),
     decimal: str | None = None,
     dayfirst: bool | None = None,
-    time_unit: str = DEFAULT_UNIT,
+    time_unit: str | None = None,
     origin: str | date | None = None,
     header: int | None = None,
     skip: Collection[int] = (),
@@ -71,7 +71,7 @@ def read_data(
         decimal: The decimal mark, "." or ",".
         dayfirst: Whether a date such as 03/04/2020 has its day first.
         time_unit: What dates and durations are counted in: "second", "minute", "hour", "day", "week", "month" or
-            "year".
+            "year". By default days, or for durations the unit that their column's name states.
         origin: The date at time zero. By default the earliest.
         header: The line with the column names, counted from 1, or 0 if there is none.
         skip: Lines to leave out.
@@ -98,6 +98,7 @@ def read_data(
         raise InputError(
             f"The data must be the path of a file, a DataFrame or a mapping of columns, not a {type(source).__name__}."
         )
+    unit = None if time_unit is None else checked_unit(time_unit)
     options = Options(
         time=_several(time),
         group=_several(group),
@@ -105,9 +106,7 @@ def read_data(
         missing=None if missing is None else _several(missing),
         decimal=decimal,
         layout=Layout(header if is_file else 1, set(_several(skip)), table, wide, wells),
-        counting=Counting(
-            checked_unit(time_unit), time_unit is not DEFAULT_UNIT, origin, dayfirst, weeks, clock, midnight
-        ),
+        counting=Counting(unit, origin, dayfirst, weeks, clock, midnight),
     )
     notes: list[str] = []
     try:
@@ -147,7 +146,7 @@ def _read(sheet: Sheet, options: Options, long: Long) -> Data:
         data, restarts = widened(read_series(table, options, notes), long, notes), table.restarts
     if layout.wells and not data.group:
         raise InputError("wells=True was given, but no wells from A1 to P24 were found beside a time.")
-    if data.time_unit is None and (options.counting.origin is not None or options.counting.is_unit_given):
+    if data.time_unit is None and (options.counting.origin is not None or options.counting.unit is not None):
         notes.append(f"The times in {data.time!r} are plain numbers, which origin= and time_unit= do not change.")
     return _in_order(data, () if layout.table == JOIN else restarts, notes)
 

@@ -14,7 +14,7 @@ from .durations import DAY, HOUR, HOURS_FIRST, MINUTE, MINUTES_FIRST, SECONDS
 from .moments import as_moment, elapsed, plain, written
 from .names import stated_unit, unused
 from .notes import WARNING, first_few
-from .options import Counting
+from .options import DEFAULT_UNIT, Counting
 from .periods import first_days, from_cells, from_columns, looks_like_periods
 from .time_columns import TimeColumns, is_blank
 from .turns import in_one_century, past_new_year
@@ -50,9 +50,10 @@ def with_times(
         if of_day is not None:
             moments = _on_the_day(name, moments, of_day)
         origin = min(moments) if counting.origin is None else _origin(counting.origin, columns.get(name), dayfirst)
-        notes.append(f"Times are {counting.unit}s since {written(origin)}.")
-        times = np.array([elapsed(moment, origin, counting.unit) for moment in moments])
-        return Data(times, others, name, groups, origin, time_unit=counting.unit, dayfirst=dayfirst)
+        unit = counting.unit or DEFAULT_UNIT
+        notes.append(f"Times are {unit}s since {written(origin)}.")
+        times = np.array([elapsed(moment, origin, unit) for moment in moments])
+        return Data(times, others, name, groups, origin, time_unit=unit, dayfirst=dayfirst)
 
     cells = columns[name]
     if cells.dtype == float and of_day is None:
@@ -69,7 +70,7 @@ def with_times(
             series = group_numbers([others[own] for own in groups], len(cells))
             seconds = past_midnight(name, seconds, lines, series, others.values(), counting.midnight, notes)
     # Under the name "week", the cell "Week 2" had better be 2 than 14.
-    unit = counting.unit if counting.is_unit_given else stated_unit(name) or counting.unit
+    unit = counting.unit or stated_unit(name) or DEFAULT_UNIT
     notes.append(f"The times in {name!r} are counted in {unit}s. time_unit= chooses another unit.")
     start = None if counting.origin is None else as_moment("origin", counting.origin, dayfirst)
     return Data(seconds / SECONDS[unit], others, name, groups, start, time_unit=unit, dayfirst=dayfirst)
