@@ -89,6 +89,32 @@ def test_dates_in_parts(columns, expected):
     assert data.dates_of(data.times).tolist() == [datetime.fromisoformat(text) for text in expected]
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2020.03.01", "2020-03-01"),
+        ("1st March 2020", "2020-03-01"),
+        ("Sept 3, 20", "2020-09-03"),
+        ("03/2020", "2020-03-01"),
+        ("18/06/1665", "1665-06-18"),
+        ("2020-03-01 24:00", "2020-03-02"),
+        ("1/3/2020 12:30 am", "2020-03-01T00:30"),
+        ("1/3/2020 13:30 PM", "2020-03-01T13:30"),
+        ("1.3.2020 12:00:00,5", "2020-03-01T12:00:00.5"),
+        ("2020-03-01 02:00 UTC+2", "2020-03-01"),
+        ("1/3/2020 02:00-0330", "2020-03-01T05:30"),
+    ],
+)
+def test_spellings_of_a_date(text, expected):
+    assert read("date", [text], dayfirst=True).origin == datetime.fromisoformat(expected)
+
+
+@pytest.mark.parametrize("text", ["14-Jun", "now", "2020-13-01", "31/4/2020", "1/3/2020 12:75", "1/3/2020 1:00 BST"])
+def test_what_is_no_date(text):
+    with pytest.raises(ej.InputError, match="Line 4.*is not a date"):
+        read("date", ["2020-03-01", "2020-03-02", text])
+
+
 def test_the_weeks_of_an_experiment_stay_numbers():
     years = {"year": [2019, 2019, 2020], "week": [1, 2, 1], "n": [1, 2, 3]}
     assert ej.read_data(years, time="week").times.tolist() == [1, 1, 2]
@@ -124,6 +150,8 @@ def test_hours_beside_a_date():
         ["PT1H30M", "P1DT2H"],
         ["1 h 30 min", "1d 2h"],
         ["5400s", "1560 min"],
+        ["PT1.5H", "PT1560M"],
+        ["1,5 h", "26 hrs"],
         [time(1, 30), datetime(1900, 1, 1, 2)],
         pd.to_timedelta([90, 1560], unit="min"),
     ],

@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import dates
+from .cells import dates_in
 from .durations import CLOCKS, DAY, HOURS_FIRST, MINUTES_FIRST, durations, is_clock
 from .names import stated_unit
 from .notes import WARNING
@@ -27,7 +27,7 @@ def _seconds(cell: object) -> dict[str, float]:
         return dict.fromkeys(CLOCKS, 0.0)
     if found := durations(cell):
         return found
-    moments = {cell} if isinstance(cell, datetime) else set(dates(str(cell)).values())
+    moments = set(dates_in(cell).values())
     if len(moments) != 1 or (moment := moments.pop().replace(tzinfo=None)).year not in _DAY_ZERO:
         return {}
     zero = _DAY_ZERO[1899 if moment.year == 1900 and moment >= _EXCEL_MARCH else moment.year]

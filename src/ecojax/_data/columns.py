@@ -1,23 +1,17 @@
 """Turning cells into columns of numbers, dates or text, and refusing to guess where a file is ambiguous."""
 
-import re
-from collections.abc import Collection, Sequence
-from datetime import datetime
+from collections.abc import Collection
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import dates, is_date, is_missing, key, numbers_in, readings, tidy
+from .cells import is_date, is_missing, numbers_in, readings, tidy
 from .durations import is_clock
 from .layout import Table
-from .moments import in_utc
 from .names import is_time_name, part_of_date
 
-# The years 1927 to 2119.
-_SERIAL_DATES = (10_000, 80_000)
-_SEASON = re.compile(r"([12]\d{3}) ?[-/] ?(\d\d|\d{4})", re.ASCII)
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0)
 
 
@@ -107,57 +101,6 @@ def decimal_mark(numeric: dict[str, list[tuple[int, Any, dict[str, float]]]]) ->
 
 def _settled(entries: list[tuple[int, Any, dict[str, float]]], mark: str) -> bool:
     return any(found.keys() == {mark} for *_, found in entries)
-
-
-def looks_like_dates(cells: np.ndarray) -> bool:
-    """Whether most of a column's cells are dates."""
-    head = [cell for cell in cells[:100] if cell != ""]
-    return cells.dtype == object and sum(map(is_date, head)) > len(head) / 2
-
-
-def are_serial_dates(name: str, cells: np.ndarray) -> bool:
-    """Whether a column holds dates as the numbers that a spreadsheet keeps for them."""
-    if cells.dtype != float or key(name) not in ("date", "datetime", "datum"):
-        return False
-    known = cells[np.isfinite(cells)]
-    return len(known) > 0 and _SERIAL_DATES[0] < known.min() and known.max() < _SERIAL_DATES[1]
-
-
-def season_years(name: str, cells: np.ndarray) -> np.ndarray | None:
-    """The first year of each season, if a column holds seasons such as 2010-11, which look like months."""
-    years = {"": np.nan}
-    for cell in set(cells) - {""} if cells.dtype == object else ():
-        match = _SEASON.fullmatch(str(cell))
-        if not match or not str(int(match[1]) + 1).endswith(match[2]):
-            return None
-        years[cell] = int(match[1])
-    seasons = len(years) - 1
-    is_sure = seasons > 1 or seasons == 1 and "season" in key(name)
-    return np.array([years[cell] for cell in cells], dtype=float) if is_sure else None
-
-
-def as_dates(
-    name: str, cells: np.ndarray, lines: Sequence[int], day_first: bool | None
-) -> tuple[list[datetime], bool | None]:
-    """A column of dates, which must all be in one order of day and month, and that order if it is known."""
-    read = cache(dates)
-    found = [dict.fromkeys((True, False), in_utc(c)) if isinstance(c, datetime) else read(str(c)) for c in cells]
-    proven = [next(iter(options)) for options in found if len(options) == 1]
-    order = day_first if day_first is not None else proven.count(True) > proven.count(False)
-    for line, cell, options in zip(lines, cells, found):
-        if order not in options:
-            hint = (
-                f" with the {'day' if order else 'month'} first, as the others are. Correct it, or pass dayfirst="
-                if options
-                else f". Correct it, leave the row out with skip=[{line}], or choose another column with time="
-            )
-            raise InputError(f"Line {line}, column {name!r}: {str(cell)[:60]!r} is not a date{hint}.")
-        if day_first is None and not proven and options[True] != options[False]:
-            raise InputError(
-                f"Line {line}, column {name!r}: {cell!r} can be {options[True]:%d %B} or {options[False]:%d %B}. "
-                "Pass dayfirst=True for the first, or dayfirst=False for the second."
-            )
-    return [options[order] for options in found], order if proven else day_first
 
 
 def _marked_number(given: Any, mark: str) -> float | None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._support.errors import InputError, suggestion
 from .cells import is_date, is_missing, tidy
-from .columns import as_dates, looks_like_dates
 from .data import Data, as_number, column_name, with_new_counts
+from .date_columns import as_dates, looks_like_dates
 from .moments import as_moment, written
 from .notes import first_few
 
@@ -92,7 +92,7 @@ def _by_column_of_dates(name: str, cells: np.ndarray, condition: Condition, dayf
     """The rows that a condition picks in a column of dates which is not the time, and so is still text."""
     known = np.array([not is_missing(cell) for cell in cells])
     try:
-        moments, dayfirst = as_dates(name, cells[known], [0] * len(cells), dayfirst)
+        moments, dayfirst, _ = as_dates(name, cells[known], [0] * len(cells), dayfirst)
     except InputError as error:
         raise InputError(f"{condition} needs dates in the {str(error).removeprefix('Line 0, ')}") from None
     rows = np.full(len(cells), condition.sign == "!=")

@@ -1,11 +1,16 @@
-"""Units of time, and the ways in which a clock time or a duration is written."""
+"""Units of time, and the ways in which a clock time or a duration is written.
+
+`pandas.to_timedelta` cannot be used: it takes "PT1.5H" for five hours, "1,5 h" for fifteen, and "P1M" for a minute.
+"""
 
 import re
 from datetime import timedelta
 
 from .._support.errors import unknown
 
-MINUTE, HOUR, DAY = 60.0, 3600.0, 86400.0
+MINUTE = 60.0
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
 SECONDS = {
     "second": 1.0,
     "minute": MINUTE,
@@ -16,7 +21,9 @@ SECONDS = {
     "year": 365.25 * DAY,
 }
 # The two meanings of a clock time in two parts, such as 12:30.
-HOURS_FIRST, MINUTES_FIRST = CLOCKS = ("h:mm", "mm:ss")
+HOURS_FIRST = "h:mm"
+MINUTES_FIRST = "mm:ss"
+CLOCKS = (HOURS_FIRST, MINUTES_FIRST)
 
 _ABBREVIATIONS = {
     "second": "s sec secs",
@@ -29,11 +36,12 @@ _ABBREVIATIONS = {
 }
 UNIT_WORDS = {word: unit for unit, short in _ABBREVIATIONS.items() for word in (unit, f"{unit}s", *short.split())}
 
-_LONGEST = 60
+# Longer text is no number, date or duration, and is spared the patterns.
+LONGEST_TEXT = 60
 _AMOUNT = r"\d{1,9}(?:[.,]\d+)?"
 _CLOCK = re.compile(
     r"""(?:(?P<days>-?\d{1,6})(?:\ ?d(?:ays?)?,?\ \+?|[-.:](?=\d\d:\d\d:)))?  # "1 day, ", "1." or "1:"
-    (?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d))?(?P<fraction>[.,]\d+)?
+    (?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d|60))?(?P<fraction>[.,]\d+)?
     \ ?(?P<half>[ap]\.?m\.?)?""",
     re.VERBOSE | re.ASCII,
 )
@@ -57,7 +65,7 @@ def durations(cell: object) -> dict[str, float]:
     """The seconds in a clock time or a duration, for each of `CLOCKS`. It is empty if the cell is neither."""
     if isinstance(cell, timedelta):
         return dict.fromkeys(CLOCKS, cell.total_seconds())
-    if not isinstance(cell, str) or len(cell) > _LONGEST:
+    if not isinstance(cell, str) or len(cell) > LONGEST_TEXT:
         return {}
     text = cell.casefold()
     if ":" in text:
@@ -85,9 +93,10 @@ def _on_a_clock(text: str) -> dict[str, float]:
     first, second = int(match["first"]), int(match["second"])
     fraction = _amount(match["fraction"] or "0")
     if match["half"]:
-        if first > 12:
+        is_afternoon = match["half"].startswith("p")
+        if first > (23 if is_afternoon else 12):
             return {}
-        first = first % 12 + (12 if match["half"].startswith("p") else 0)
+        first = first % 12 + (12 if is_afternoon else 0)
     hours_first = int(match["days"] or 0) * DAY + first * HOUR + second * MINUTE + int(match["third"] or 0) + fraction
     minutes_first = first * MINUTE + second + fraction
     if match["third"] or match["days"] or match["half"]:

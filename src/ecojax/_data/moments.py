@@ -6,7 +6,7 @@ from datetime import time as time_of_day
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import dates, tidy
+from .cells import dates_in, tidy
 from .durations import HOURS_FIRST, MINUTES_FIRST, SECONDS, durations
 
 
@@ -28,12 +28,19 @@ def in_utc(moment: datetime) -> datetime:
     return datetime.combine(moment.date(), moment.time())
 
 
+def _given_dates(when: object) -> dict[bool, datetime]:
+    found = dates_in(tidy(when) if isinstance(when, str) else plain(when))
+    return {order: moment for order, moment in found.items() if moment == moment}  # pandas' NaT is a datetime too
+
+
+def has_zone(when: object) -> bool:
+    """Whether a date, or the text of one, has a time zone."""
+    return any(moment.tzinfo for moment in _given_dates(when).values())
+
+
 def as_moment(what: str, when: object, dayfirst: bool | None) -> datetime:
     """A date, or the text of one. `what` is its name in errors."""
-    value = plain(when)
-    if isinstance(value, datetime) and value == value:  # pandas' NaT is a datetime too
-        return in_utc(value)
-    found = dates(tidy(value)) if isinstance(value, str) else {}
+    found = {order: in_utc(moment) for order, moment in _given_dates(when).items()}
     if not found:
         raise InputError(f"{what} must be a date such as '2020-01-31', not {str(when)[:60]!r}.")
     if len(set(found.values())) == 1:

@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import as_text, key, month_number
+from .cells import as_text, key
+from .dates import month_number
 from .names import DAY, DAY_OF_YEAR, MONTH, QUARTER, WEEK, YEAR
 from .notes import WARNING
 from .weeks import ISO, LEAP_WEEK, week_starts

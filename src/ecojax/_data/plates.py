@@ -9,8 +9,8 @@ import numpy as np
 
 from .._support.errors import InputError
 from .cells import as_text, is_date, key
-from .columns import as_dates
 from .data import Data
+from .date_columns import as_dates
 from .durations import HOUR, SECONDS
 from .layout import chosen_table
 from .moments import elapsed
@@ -169,7 +169,7 @@ def _offsets(runs: list[_Run], options: Options) -> list[float] | None:
     if len(starts) < len(runs) or unit is None:
         return None
     lines, cells = zip(*starts)
-    moments, _ = as_dates("Start Time", np.array(cells, dtype=object), lines, options.counting.dayfirst)
+    moments = as_dates("Start Time", np.array(cells, dtype=object), lines, options.counting.dayfirst).moments
     return [elapsed(moment, moments[0], unit) for moment in moments]
 
 

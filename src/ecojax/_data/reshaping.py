@@ -1,8 +1,8 @@
 """From a long table to a column for each name, and from a column for each series to a long table."""
 
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -59,25 +59,35 @@ def widened(data: Data, long: Long, notes: list[str]) -> Data:
     variable, value = found
     others = {name: v for name, v in data.columns.items() if name not in found}
     spelling: dict[str, str] = {}
-    labels = [spelling.setdefault(key(v), as_text(v)) for v in data.columns[variable]]
+    name_key = cache(key)
+    labels = [spelling.setdefault(name_key(cell), as_text(cell)) for cell in data.columns[variable]]
     if len(spelling) > MAX_COLUMNS or spelling.keys() & map(key, [data.time, *others]):
         raise InputError(
             f"The names in {variable!r} cannot become columns: there are too many, or one is a column already. "
             "Pass long=False."
         )
-    seen: Counter[Hashable] = Counter()
-    places: dict[Hashable, tuple[int, int]] = {}
-    target = []
-    for k, label in enumerate(labels):
-        identity = (data.times[k], *(str(v[k]) for v in others.values()))
-        seen[identity, label] += 1
-        target.append(places.setdefault((identity, seen[identity, label]), (len(places), k))[0])
-    first = [k for _, k in places.values()]
-    wide = {label: np.full(len(first), np.nan) for label in spelling.values()}
-    for row, label, number in zip(target, labels, data.columns[value]):
-        wide[label][row] = number
+    first_rows, wide = _pivot([data.times, *others.values()], labels, data.columns[value])
     notes.append(
         f"The table is long: each name in {variable!r} became a column of the values in {value!r}. "
         "long=False keeps it as it is."
     )
-    return replace(data, times=data.times[first], columns={**wide, **{name: v[first] for name, v in others.items()}})
+    kept = {name: cells[first_rows] for name, cells in others.items()}
+    return replace(data, times=data.times[first_rows], columns={**wide, **kept})
+
+
+def _pivot(
+    identifying: list[np.ndarray], names: list[str], values: np.ndarray
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """For each row of the wide table the first of its rows in the long one, and the values of each name.
+
+    Rows that agree in the `identifying` columns become one. If a name repeats among them, it starts another.
+    """
+    import pandas as pd
+
+    table = pd.DataFrame({"name": names, "value": values})
+    table["sample"] = table.groupby(identifying, sort=False, dropna=False).ngroup()
+    table["repeat"] = table.groupby(["sample", "name"]).cumcount()
+    table["row"] = table.groupby(["sample", "repeat"], sort=False).ngroup()
+    wide = table.pivot(index="row", columns="name", values="value")
+    first_rows = table.drop_duplicates("row").index.to_numpy()
+    return first_rows, {name: wide[name].to_numpy() for name in dict.fromkeys(names)}

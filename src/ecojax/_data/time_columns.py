@@ -7,8 +7,8 @@ import numpy as np
 
 from .._support.errors import InputError
 from .clocks import looks_like_clocks, looks_like_durations
-from .columns import are_serial_dates, looks_like_dates, season_years
 from .data import column_name, find_column, group_numbers
+from .date_columns import are_serial_dates, looks_like_dates, season_years
 from .durations import DAY as SECONDS_A_DAY
 from .durations import HOURS_FIRST, durations
 from .names import (

@@ -6,12 +6,11 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import has_zone
 from .clocks import as_durations, clock_in_name, looks_like_durations, may_pass_midnight, past_midnight
-from .columns import are_serial_dates, as_dates, season_years
 from .data import Data, group_numbers
+from .date_columns import are_serial_dates, as_dates, season_years
 from .durations import DAY, HOUR, HOURS_FIRST, MINUTE, MINUTES_FIRST, SECONDS
-from .moments import as_moment, elapsed, plain, written
+from .moments import as_moment, elapsed, has_zone, written
 from .names import stated_unit, unused
 from .notes import WARNING, first_few
 from .options import DEFAULT_UNIT, Counting
@@ -116,8 +115,7 @@ def _moments(
         return [_SPREADSHEET_ZERO + timedelta(days=day) for day in cells], counting.dayfirst
     if looks_like_durations(cells):
         return None, counting.dayfirst
-    found, dayfirst = as_dates(name, cells, lines, counting.dayfirst)
-    zoned = [has_zone(cell) for cell in cells]
+    found, dayfirst, zoned = as_dates(name, cells, lines, counting.dayfirst)
     if all(zoned):
         notes.append(
             f"The times in {name!r} have a time zone, and were converted to UTC. Dates that are shown are in UTC."
@@ -134,7 +132,7 @@ def _origin(given: object, cells: np.ndarray | None, dayfirst: bool | None) -> d
     """The date at time zero. One with no zone is in that of a DataFrame's column, as pandas would compare them."""
     origin = as_moment("origin", given, dayfirst)
     zone = None if cells is None else getattr(cells[0], "tzinfo", None)
-    if zone is None or has_zone(plain(given)):
+    if zone is None or has_zone(given):
         return origin
     import pandas as pd
 

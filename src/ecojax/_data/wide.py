@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import as_text, dates, is_missing, is_number, is_value, key
+from .cells import as_text, is_date, is_missing, is_number, is_value, key
 from .data import Data, column_name, find_column, group_numbers
 from .durations import durations
 from .layout import Table, find_table
@@ -37,7 +37,7 @@ def _time_in(cell: object) -> tuple[str, str] | None:
     if match := _YEAR_NAME.fullmatch(text):
         return _YEAR, match[1]
     bare = re.sub(r"^[xX](?=\d)", "", text)  # R puts an X before a name that starts with a digit
-    if dates(bare) or is_marked_period(bare):
+    if is_date(bare) or is_marked_period(bare):
         return _DATE, bare
     if durations(text):
         return _DURATION, text
