@@ -25,15 +25,6 @@ SAME = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return ej.read_data(tmp_path / "data", **options)
-
-    return read
-
-
 def is_the_table(data):
     np.testing.assert_array_equal(
         [data.times, data["Hare"], data["lynx"]], [[1900, 1901, 1903], [30.5, 47.25, 1200.5], [4, np.nan, 9.75]]

@@ -15,15 +15,6 @@ from ecojax._cli.main import main
 NAN = np.nan
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "data.csv").write_text(content, "utf-8")
-        return ej.read_data(tmp_path / "data.csv", **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("names", "times"),
     [

@@ -15,7 +15,7 @@ from .outputs import write_csv
 # The flags that go to read_data as they are.
 _PASSED_ON = (
     *("group", "missing", "text", "decimal", "dayfirst", "time_unit", "origin", "weeks", "clock", "midnight"),
-    *("header", "delimiter", "encoding", "sheet", "wide", "wells"),
+    *("header", "delimiter", "encoding", "sheet", "wide", "wells", "comments"),
 )
 
 
@@ -47,6 +47,7 @@ def add_reading(sub: Any) -> None:
     group.add_argument("--wells", action=yes_or_no, help="whether names such as A1 are the wells of a plate")
     group.add_argument("--table", metavar="NUMBER", help="which of the tables in one sheet to read, or join")
     group.add_argument("--header", type=int, metavar="LINE", help="the line with the names, or 0 if there is none")
+    group.add_argument("--comments", action=yes_or_no, help="whether lines that start with #, // or %% are comments")
     several(group, "--skip", "LINES", "lines to leave out")
     group.add_argument("--delimiter", metavar="CHARACTER")
     group.add_argument("--encoding", metavar="NAME")

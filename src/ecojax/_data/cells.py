@@ -8,10 +8,12 @@ from datetime import datetime, timedelta
 from .dates import dates
 from .durations import LONGEST_TEXT, is_clock
 
+# Some write these for a count of zero, and others for a count that was not made. ND is "not detected" or "not done".
+_ZERO_OR_MISSING = frozenset({"nil", "none", "nd", "n.d.", "n/d"})
 _MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "missing", "no data", "unknown", "<na>", "\\n"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#null!", ".", "..", "...", "-", "--", "---", "?", "*"}
-    | {"nil", "none", "nd", "n.d.", "n/d"}
+    | _ZERO_OR_MISSING
 )
 _PLAIN = str.maketrans({**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff"), "’": "'"})
 _CONTROLS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f-\x9f]")
@@ -19,6 +21,12 @@ _NUMBER = re.compile(
     r"([-+]?)((?:\d{1,3}(?:[ ']\d{3})+|\d[\d.,]*?)(?:[.,]\d*)?|[.,]\d+)([eEdD][-+]?\d{1,3})? ?(%?)", re.ASCII
 )
 _IN_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
+TO_SUPERSCRIPT = str.maketrans("0123456789+-−", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁻")
+# Superscripts, subscripts, fractions and circled numbers, all of which Unicode's normal form turns into digits.
+_SMALL_DIGITS = "⁰¹²³⁴-⁹₀-₉¼-¾⅐-⅟①-⑳"
+# They are kept where they would run into a number or become one, and not in "m²" or "¹³C".
+_BESIDE_A_NUMBER = re.compile(rf"((?<=\d)[., ]?[⁺⁻]?[{_SMALL_DIGITS}]+|(?<!\w)[{_SMALL_DIGITS}]+(?![^\W\d]))")
+_POWER_OF_TEN = re.compile(r"(?:([-+]?[\d.,]+) ?[x×·*] ?)?10([⁺⁻]?[⁰¹²³⁴-⁹]+)")
 
 
 def tidy(text: str) -> str:
@@ -26,7 +34,9 @@ def tidy(text: str) -> str:
     if not text.isprintable():
         text = _CONTROLS.sub("", text)
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text.translate(_PLAIN))
+        pieces = _BESIDE_A_NUMBER.split(text.translate(_PLAIN))
+        pieces[::2] = [unicodedata.normalize("NFKC", piece) for piece in pieces[::2]]
+        text = "".join(pieces)
     return " ".join(text.split())
 
 
@@ -41,7 +51,7 @@ def readings(text: str) -> dict[str, float]:
         return {}
     if text.isascii() and text.isdigit():
         return dict.fromkeys(".,", float(text))
-    match = _NUMBER.fullmatch(text)
+    match = _NUMBER.fullmatch(text) or _NUMBER.fullmatch(_with_exponent(text))
     if not match:
         return {}
     sign, digits, exponent, percent = match.groups()
@@ -56,6 +66,15 @@ def readings(text: str) -> dict[str, float]:
             if math.isfinite(value):
                 found[mark] = value / 100 if percent else value
     return found
+
+
+def _with_exponent(text: str) -> str:
+    """2.5×10⁶ as 2.5e6. Any other text becomes empty."""
+    power = _POWER_OF_TEN.fullmatch(text)
+    if power is None:
+        return ""
+    exponent = unicodedata.normalize("NFKC", power[2]).translate(_PLAIN)
+    return f"{power[1] or 1}e{exponent}"
 
 
 def numbers_in(cell: object) -> dict[str, float]:
@@ -97,3 +116,13 @@ def is_value(cell: object) -> bool:
 def is_missing(cell: object) -> bool:
     """Whether a cell is one of the usual spellings of missing."""
     return isinstance(cell, str) and cell.casefold().removesuffix(" yet") in _MISSING
+
+
+def may_be_zero(cell: object) -> bool:
+    """Whether a cell is a spelling of missing that is also one of zero."""
+    return isinstance(cell, str) and cell.casefold().removesuffix(" yet") in _ZERO_OR_MISSING
+
+
+def has_superscript(text: str) -> bool:
+    """Whether text has a number with a superscript, or with other small digits."""
+    return not text.isascii() and bool(_BESIDE_A_NUMBER.search(text))

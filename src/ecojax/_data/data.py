@@ -112,6 +112,8 @@ class Data:
 
         A column of new counts that is replaced keeps its intervals, if there is one for each of its new values.
         """
+        if self.time in columns:
+            raise InputError(f"{self.time!r} is the time, and cannot be assigned. Give the column another name.")
         new = {name: np.asarray(v, dtype=float) for name, v in columns.items()}
         if wrong := [name for name, v in new.items() if v.shape != self.times.shape]:
             raise InputError(f"The column {wrong[0]} must have {len(self)} values.")

@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from itertools import islice, zip_longest
+from typing import NamedTuple
 
 from .._support.errors import InputError
-from .cells import as_text, is_missing, is_value, key
-from .names import TIME_NAME, is_time_name
+from .cells import as_text, is_missing, is_number, is_value, key
+from .names import TIME_NAME, is_summary, is_time_name, unused
 from .options import JOIN, Layout
-from .rows import Row, Sheet
+from .rows import Cell, Row, Sheet, Span
 
 _FOOTNOTE = re.compile(r"source|note|total|sum|mean|average|\*|\(|\d+ rows", re.IGNORECASE)
 # So many of the lines that are passed over get a note each.
 _MOST_NOTED = 20
+# So many rows show which columns hold numbers.
+_ROWS_SAMPLED = 300
 
 
 class Table(NamedTuple):
@@ -23,7 +26,7 @@ class Table(NamedTuple):
         restarts: The lines on which the header stands again.
     """
 
-    columns: dict[str, list[Any]]
+    columns: dict[str, list[Cell]]
     lines: list[int]
     turned: Mapping[str, int] = {}
     restarts: Sequence[int] = ()
@@ -49,7 +52,7 @@ def find_table(sheet: Sheet, layout: Layout) -> Table:
     if not any(is_value(cell) for row in rows[:1000] for cell in row.cells):
         raise InputError("There is no table of numbers. If the delimiter is unusual, pass delimiter=.")
     if header is None:
-        head = _guess_header(sheet, rows)
+        head = guess_header(sheet, rows)
     else:
         head = next((row for row in rows + sheet.comments if row.line == header), None)
     if header and head is None:
@@ -69,6 +72,7 @@ def find_table(sheet: Sheet, layout: Layout) -> Table:
     elif all(len(row.cells) == len(names) + 1 and row.cells[0] == str(k) for k, row in enumerate(body, 1)):
         names = ["", *names]  # R writes no name above its row numbers
     check_lengths(body, len(names), sheet.exact)
+    _check_spans(sheet.spans, names, body)
     return Table(named_cells(names, body, sheet.notes), [row.line for row in body], restarts=sorted(restarts))
 
 
@@ -77,14 +81,28 @@ def _body_and_rest(rows: list[Row], header: int, restarts: set[int]) -> tuple[li
     body: list[Row] = []
     passed = [row for row in rows if row.line < header]
     for row in (row for row in rows if row.line > header):
-        is_wordy = not any(map(is_value, row.cells))
-        is_lone = sum(cell != "" for cell in row.cells) == 1
-        is_remark = is_wordy and (is_lone or not body or all(map(is_missing, row.cells)))
+        may_be_remark = not body or len(row.cells) - row.cells.count("") == 1 or all(map(is_missing, row.cells))
+        is_remark = may_be_remark and not any(map(is_value, row.cells))
         (passed if is_remark or row.line in restarts else body).append(row)
     # A footnote of several words splits into cells, but it comes after the last row with a time.
     while len(body) > 1 and is_value(body[0].cells[0]) and _FOOTNOTE.match(str(body[-1].cells[0])):
         passed.append(body.pop())
+    # Below rows that start with a label, a spreadsheet's row of totals may have summed the times as well.
+    while len(body) > 2 and is_summary(label := body[-1].cells[0]) and all(row.cells[0] != label for row in body[:-1]):
+        passed.append(body.pop())
     return body, sorted(passed)
+
+
+def _check_spans(spans: Sequence[Span], names: list[str], body: list[Row]) -> None:
+    """Refuse a number that is merged across several named columns. It may hold for each, or be their sum."""
+    cells_on = {row.line: row.cells for row in body} if spans else {}
+    for line, start, stop in spans:
+        covered = [name for name in names[start:stop] if name]
+        if len(covered) > 1 and any(map(is_number, cells_on.get(line, [])[start:stop])):
+            raise InputError(
+                f"Line {line} has one number merged across the columns {covered[0]!r} to {covered[-1]!r}. "
+                f"Give each its own cell, or leave the row out with skip=[{line}]."
+            )
 
 
 def check_lengths(rows: list[Row], width: int, exact: bool) -> None:
@@ -97,19 +115,18 @@ def check_lengths(rows: list[Row], width: int, exact: bool) -> None:
             )
 
 
-def named_cells(names: list[str], body: list[Row], notes: list[str]) -> dict[str, list[Any]]:
+def named_cells(names: list[str], body: list[Row], notes: list[str]) -> dict[str, list[Cell]]:
     """The cells of each column that has a name or any content."""
-    columns: dict[str, list[Any]] = {}
-    taken = set()
-    for k, name in enumerate(names):
+    columns: dict[str, list[Cell]] = {}
+    for k, given in enumerate(names):
         cells = [row.cells[k] if k < len(row.cells) else "" for row in body]
-        if name and key(name) in taken:
-            notes.append(f"Column {k + 1} repeats the name {name!r}, and is called '{name} {k + 1}'.")
-            name = f"{name} {k + 1}"
-        if name or any(cell != "" for cell in cells):
-            name = name or f"column {k + 1}"
+        if given and given not in columns:
+            columns[given] = cells
+        elif given or any(cell != "" for cell in cells):
+            name = unused(f"{given or 'column'} {k + 1}", [*names, *columns])
             columns[name] = cells
-            taken.add(key(name))
+            if given:
+                notes.append(f"Column {k + 1} repeats the name {given!r}, and is called {name!r}.")
     return columns
 
 
@@ -142,10 +159,16 @@ def _one_of_the_stack(
     return head, rows, {row.line for row in heads[1:]}
 
 
-def _guess_header(sheet: Sheet, rows: list[Row]) -> Row | None:
-    sample = [row.cells for row in rows[:300] if any(map(is_value, row.cells))]
-    width = max(map(len, sample))
-    numeric = [sum(k < len(cells) and is_value(cells[k]) for cells in sample) > len(sample) / 2 for k in range(width)]
+def mostly_values(rows: list[list[Cell]]) -> list[bool]:
+    """For each column of some rows, whether most of it is numbers, dates or clock times."""
+    return [2 * sum(map(is_value, column)) > len(rows) for column in zip_longest(*rows, fillvalue="")]
+
+
+def guess_header(sheet: Sheet, rows: list[Row]) -> Row | None:
+    """The row with the names of the columns, if there is one. It may be a comment."""
+    with_values = (row.cells for row in rows if any(map(is_value, row.cells)))
+    numeric = mostly_values(list(islice(with_values, _ROWS_SAMPLED)))
+    width = len(numeric)
 
     def is_data(row: Row) -> bool:
         cells = [cell for cell, number in zip(row.cells, numeric) if number]

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from .._support.errors import InputError
 from .._support.files import PathLike
-from .cells import is_missing, is_number, numbers_in
-from .columns import decimal_mark
+from .cells import is_missing, is_number
+from .columns import as_numbers, decimal_mark, require_numbers, survey
 from .notes import raise_warnings
-from .rows import Row
+from .rows import Cell, Row
 from .sources import from_file
 
 
@@ -29,11 +28,11 @@ def read_matrix(
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
-def _is_label(cell: Any) -> bool:
+def _is_label(cell: Cell) -> bool:
     return isinstance(cell, str) and not is_number(cell) and not is_missing(cell)
 
 
-def _are_labels(cells: Sequence[Any]) -> bool:
+def _are_labels(cells: Sequence[Cell]) -> bool:
     return 2 * sum(map(_is_label, cells)) > len(cells)
 
 
@@ -45,7 +44,7 @@ def _has_corner(rows: list[Row]) -> bool:
     return _are_labels(above) or _are_labels(beside) or above == beside or _counts_up(above) and _counts_up(beside)
 
 
-def _counts_up(cells: Sequence[Any]) -> bool:
+def _counts_up(cells: Sequence[Cell]) -> bool:
     texts = [str(cell).removesuffix(".0") for cell in cells]
     return all(map(str.isdecimal, texts)) and all(int(a) < int(b) for a, b in pairwise(texts))
 
@@ -63,20 +62,22 @@ def _matrix(rows: list[Row], decimal: str | None) -> tuple[np.ndarray, list[list
     width = max(len(row.cells) for row in body) - skipped
     if width < 1 or header and len(header) not in (width, width + skipped):
         raise InputError(f"Line {rows[0].line} has {len(header)} labels, but the rows have {width} numbers.")
-    cells = [_numbers_in(row, skipped, width) for row in body]
-    mark = decimal or decimal_mark({"numbers": [cell for row in cells for cell in row]})
-    for line, cell, _ in (cell for row in cells for cell in row if mark not in cell[2]):
-        raise InputError(f"Line {line}: {cell!r} is not a number with the decimal mark {mark!r}.")
-    array = np.array([[found[mark] for *_, found in row] for row in cells])
-    return array, [[str(row.cells[0]) for row in body] * skipped, [str(cell) for cell in header[-width:]]]
+    array = _numbers(body, skipped, width, decimal)
+    row_labels = [str(row.cells[0]) for row in body] if skipped else []
+    return array, [row_labels, [str(cell) for cell in header[-width:]]]
 
 
-def _numbers_in(row: Row, skipped: int, width: int) -> list[tuple[int, Any, dict[str, float]]]:
-    """Each cell with its line, and its value for each decimal mark."""
-    found = []
-    for column, cell in enumerate((row.cells + [""] * width)[skipped : skipped + width], skipped + 1):
-        values = numbers_in(cell)
-        if not values:
-            raise InputError(f"Line {row.line}, column {column}: {str(cell)[:60]!r} is not a number. Write 0 for none.")
-        found.append((row.line, cell, values))
-    return found
+def _numbers(body: list[Row], skipped: int, width: int, decimal: str | None) -> np.ndarray:
+    """The `width` numbers of each row, after `skipped` labels."""
+    cells, lines = [], []
+    for row in body:
+        for place, cell in enumerate((row.cells + [""] * width)[skipped : skipped + width], skipped + 1):
+            if not is_number(cell):
+                raise InputError(
+                    f"Line {row.line}, column {place}: {str(cell)[:60]!r} is not a number. Write 0 for none."
+                )
+            cells.append(cell)
+            lines.append(row.line)
+    column = survey("numbers", cells, lines)
+    require_numbers(column)
+    return as_numbers(column, decimal or decimal_mark([column]), missing=()).reshape(-1, width)

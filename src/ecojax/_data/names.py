@@ -50,6 +50,10 @@ _PARTS = {
     DAY_OF_YEAR: _set("doy yday jday julian dayofyear"),
 }
 _SUMMARIES = _set("total totals sum mean average avg median sd stdev remark remarks comment comments note notes")
+_LABELS = _set(
+    "id code label group plot subplot site station transect quadrat block tank cage pond pen flask bottle jar vial "
+    "mesocosm replicate rep sample subject patient individual strain line clone"
+)
 _BRACKETS = re.compile(r"[(\[](.*?)[)\]]")
 
 
@@ -102,6 +106,12 @@ def stated_unit(name: str) -> str | None:
     """The unit of time that a name states, as "Time [s]", "time_min" and "hours" do."""
     inside = [text.strip() for text in _BRACKETS.findall(name.casefold())]
     return next((UNIT_WORDS[word] for word in (*inside, *words_of(name)[-1:]) if word in UNIT_WORDS), None)
+
+
+def is_label_name(name: str) -> bool:
+    """Whether a name says that its column holds labels, as "Plot" and "tank no." do."""
+    words = set(words_of(name)) - {"no", "nr", "number"}
+    return "id" in words or bool(words) and words <= _LABELS
 
 
 def is_summary(name: object) -> bool:

@@ -1,12 +1,15 @@
 """The options of `read_data` that several steps of the reading share."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from datetime import date
 from typing import NamedTuple
 
 # Dates are counted in this, and so are durations whose column names no unit.
 DEFAULT_UNIT = "day"
 JOIN = "join"
+
+# The column of names and the column of values, or whether a table is long.
+Long = Sequence[str] | bool | None
 
 
 class Layout(NamedTuple):
@@ -36,6 +39,7 @@ class Options(NamedTuple):
     time: list[str]
     group: list[str]
     text: list[str]
+    long: Long
     missing: list[object] | None
     decimal: str | None
     layout: Layout

@@ -69,7 +69,7 @@ def read_plate(blocks: list[Block], rows: list[Row], options: Options, notes: li
     samples = {own: name for run in reversed(runs) for own, name in run.samples.items()}
     if not samples:
         return data
-    sample = unused("sample", data.columns)
+    sample = unused("sample", [data.time, *data.columns])
     notes.append(
         f"{len(samples)} well(s) have other names, and were known by their places. The names are in {sample!r}."
     )
@@ -114,10 +114,10 @@ def _by_well(block: Block, options: Options, notes: list[str]) -> Data:
     if shared := [repr(name) for name in others if not is_instruments(name)]:
         notes.append(f"The column(s) {first_few(shared)} are not wells, and are repeated for each well.")
     check_stacked_size(len(data) * len(wells), len(others) + 3)
-    well = unused(WELL, others)
+    well = unused(WELL, [data.time, *others])
     columns = {
         well: np.repeat(np.array(wells, dtype=object), len(data)),
-        unused(VALUE, others): np.concatenate([data.columns[name] for name in wells]),
+        unused(VALUE, [data.time, *others]): np.concatenate([data.columns[name] for name in wells]),
         **{name: np.tile(cells, len(wells)) for name, cells in others.items()},
     }
     groups = tuple(name for name in data.group if name in others)

@@ -17,7 +17,7 @@ from .notes import WARNING, raise_warnings
 from .options import JOIN, Counting, Layout, Options
 from .plate_tables import find_blocks
 from .plates import read_plate
-from .reshaping import Long, widened
+from .reshaping import widened
 from .rows import Sheet
 from .series import read_series
 from .sources import from_file, from_frame
@@ -50,6 +50,7 @@ def read_data(
     wide: bool | None = None,
     wells: bool | None = None,
     table: int | str | None = None,
+    comments: bool | None = None,
 ) -> Data:
     """Read observations from a CSV, TSV, whitespace or xlsx file, a DataFrame, or a mapping of columns.
 
@@ -85,6 +86,7 @@ def read_data(
         wide: Whether the names of the columns are times.
         wells: Whether columns or rows named A1 to P24 are the wells of a plate.
         table: Which of the tables in one sheet to read, counted from 1, or "join".
+        comments: Whether lines that start with #, // or % are comments.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -103,6 +105,7 @@ def read_data(
         time=_several(time),
         group=_several(group),
         text=_several(text),
+        long=long,
         missing=None if missing is None else _several(missing),
         decimal=decimal,
         layout=Layout(header if is_file else 1, set(_several(skip)), table, wide, wells),
@@ -110,9 +113,9 @@ def read_data(
     )
     notes: list[str] = []
     try:
-        rows = from_file(source, sheet, delimiter, encoding) if is_file else from_frame(source)
+        rows = from_file(source, sheet, delimiter, encoding, comments) if is_file else from_frame(source)
         notes = rows.notes
-        data = _read(rows, options, long)
+        data = _read(rows, options)
         data = replace(data, notes=tuple(dict.fromkeys(notes)))
         if totals := _several(cumulative):
             data = with_new_counts(data, totals)
@@ -131,15 +134,15 @@ def _several(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def _read(sheet: Sheet, options: Options, long: Long) -> Data:
+def _read(sheet: Sheet, options: Options) -> Data:
     """The data of a sheet, whichever of the three shapes it has. What was assumed is added to the sheet's notes."""
-    layout, notes = options.layout, sheet.notes
+    layout, long, notes = options.layout, options.long, sheet.notes
     rows = [row for row in sheet.rows if row.line not in layout.skip]
     restarts: Sequence[int] = ()
     if blocks := [] if layout.wide else find_blocks(rows, options):
         data = widened(read_plate(blocks, rows, options, notes), long or False, notes)
     elif header := find_header(sheet, options):
-        data = read_wide(sheet, header, options, long, notes)
+        data = read_wide(sheet, header, options, notes)
     else:
         table = find_table(sheet, layout)
         options = _with_wells_as_groups(table.columns, options, notes)
@@ -151,7 +154,7 @@ def _read(sheet: Sheet, options: Options, long: Long) -> Data:
     return _in_order(data, () if layout.table == JOIN else restarts, notes)
 
 
-def _with_wells_as_groups(columns: Mapping[str, list[object]], options: Options, notes: list[str]) -> Options:
+def _with_wells_as_groups(columns: Mapping[str, Sequence[object]], options: Options, notes: list[str]) -> Options:
     """The options for a table that may have a row for each well and time already."""
     wells = [name for name, cells in columns.items() if key(name) == WELL and all(map(is_well, cells))]
     if not wells or options.group or options.layout.wells is False:

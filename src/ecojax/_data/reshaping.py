@@ -1,6 +1,5 @@
 """From a long table to a column for each name, and from a column for each series to a long table."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -9,15 +8,15 @@ import numpy as np
 from .._support.errors import InputError
 from .cells import as_text, key
 from .data import Data, column_name
+from .labels import require_label_on_each_row
 from .names import part_of_date
+from .options import Long
 from .rows import MAX_CELLS, MAX_COLUMNS
 
 VALUE = "value"
 _VARIABLE_NAMES = ("species", "variable", "state", "compartment", "taxon", "name", "series", "population", "key")
 # Stacking repeats the cells that label a series, which costs memory but no parsing.
 _MOST_STACKED_CELLS = 10 * MAX_CELLS
-
-Long = Sequence[str] | bool | None
 
 
 def check_stacked_size(rows: int, columns: int) -> None:
@@ -57,6 +56,7 @@ def widened(data: Data, long: Long, notes: list[str]) -> Data:
     if found is None:
         return data
     variable, value = found
+    require_label_on_each_row(variable, data.columns[variable].tolist())
     others = {name: v for name, v in data.columns.items() if name not in found}
     spelling: dict[str, str] = {}
     name_key = cache(key)

@@ -6,8 +6,10 @@ import numpy as np
 
 from .cells import is_number
 from .columns import convert
-from .data import Data, column_name
+from .data import Data, column_name, find_column
+from .labels import merge_as_numbers, require_label_on_each_row
 from .layout import Table
+from .names import is_label_name
 from .options import Options
 from .time_columns import find_columns, named_columns
 from .times import with_times
@@ -18,14 +20,26 @@ def converted(
 ) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
     """The columns as arrays, and the names of those that were given as the group. `numbers` may not be text."""
     groups = tuple(dict.fromkeys(column_name(name, table.columns) for name in options.group))
-    labels = {column_name(name, table.columns) for name in options.text}
-    labels |= {name for name in groups if not all(map(is_number, table.columns[name]))}
-    return convert(table, labels - set(numbers), numbers, options.missing, options.decimal, notes), groups
+    text = {column_name(name, table.columns) for name in options.text}
+    text |= {name for name in groups if not all(map(is_number, set(table.columns[name])))}
+    given_labels = {*groups, _column_of_names(table, options)}
+    labels = [name for name in table.columns if name in given_labels or is_label_name(name)]
+    text |= {name for name in labels if merge_as_numbers(table.columns[name])}
+    return convert(table, text - set(numbers), numbers, options.missing, options.decimal, notes), groups
+
+
+def _column_of_names(table: Table, options: Options) -> str | None:
+    """The column of names that `long=` gives, if it does."""
+    return (
+        find_column(options.long[0], table.columns) if isinstance(options.long, tuple | list) and options.long else None
+    )
 
 
 def read_series(table: Table, options: Options, notes: list[str], values: Collection[str] = ()) -> Data:
     """The rows of a table, each with its time. The columns in `values` are known to be measurements."""
     columns, groups = converted(table, options, values, notes)
+    for name in groups:
+        require_label_on_each_row(name, table.columns[name])
     if options.time:
         chosen = named_columns(options.time, columns)
     else:

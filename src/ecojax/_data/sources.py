@@ -3,16 +3,21 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
 
 from .._support.errors import InputError
 from .._support.files import PathLike, decode, read_bytes
 from .cells import is_missing, is_value, tidy
+from .comments import NUMBERED_LABEL, data_among
 from .notes import WARNING
-from .rows import COMMENT, MAX_BYTES, Row, Sheet, as_cell, collect
-from .workbook import from_workbook
+from .rows import COMMENT, MAX_BYTES, Cell, Row, Sheet, as_cell, collect
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # The name of an index that has none, by what pandas says that it holds.
 _INDEX_NAMES = {
@@ -22,65 +27,105 @@ _INDEX_NAMES = {
 }
 # A quoted cell of more lines than this is taken for a quotation mark that was never closed.
 _MOST_LINES = 20
-# In the score of a delimiter: what a row of text counts, and the handicap of spaces, which also stand within cells.
-_FOR_TEXT, _FOR_SPACES = 0.2, 0.8
+# So many comments are searched for the header.
+_MOST_COMMENTS = 1000
+_DELIMITER_NAMES = {"\\t": "\t", "tab": "\t", "space": " "}
+# In the score of a delimiter, what a row of text counts. A row of numbers counts one more.
+_FOR_TEXT = 0.2
+# The score of spaces is scaled by this, since they also stand within cells.
+_FOR_SPACES = 0.8
 
 
-def from_frame(frame: Any) -> Sheet:
+def from_frame(source: "pd.DataFrame | Mapping[str, ArrayLike]") -> Sheet:
     """A DataFrame, or a mapping of columns. An index with a name, or of times, becomes a column."""
     import pandas as pd
 
     try:
-        frame = pd.DataFrame(frame)
+        frame = _with_index_as_columns(pd.DataFrame(source))
     except (TypeError, ValueError) as error:
         raise InputError(f"The columns do not make a table: {error}.") from None
-    names = [tidy(str(name)) if isinstance(name, int | float) else as_cell(name) or str(name) for name in frame.columns]
+    rows = (list(map(as_cell, values)) for values in frame.itertuples(index=False, name=None))
+    return Sheet([Row(1, list(map(_as_name, frame.columns))), *collect(enumerate(rows, 2))], [], [])
+
+
+def _as_name(name: object) -> Cell:
+    return tidy(str(name)) if isinstance(name, int | float) else as_cell(name) or str(name)
+
+
+def _with_index_as_columns(frame: "pd.DataFrame") -> "pd.DataFrame":
     index = frame.index
-    usual = _INDEX_NAMES.get(index.inferred_type) if index.nlevels == 1 and index.name is None else None
-    # Labels matter only where each row is a series.
-    if usual and (usual != "series" or sum(map(is_value, names)) > 1):
-        index = index.rename(usual)
-    levels = [name for name in index.names if name is not None]
-    if all(name in frame.columns for name in levels):
-        levels = []
-    columns = [index.get_level_values(k) for k in range(index.nlevels) if levels]
-    names = [tidy(str(name or f"level_{k}")) for k, name in enumerate(index.names) if levels] + names
-    columns += [frame.iloc[:, k] for k in range(frame.shape[1])]
-    rows = ((k + 2, [as_cell(v) for v in row]) for k, row in enumerate(zip(*columns)))
-    return Sheet([Row(1, names), *collect(rows)], [], [])
+    frame = frame.set_axis(frame.columns.to_flat_index(), axis=1)
+    if index.nlevels == 1 and index.name is None:
+        usual = _INDEX_NAMES.get(index.inferred_type)
+        # Labels matter only where each row is a series.
+        if usual != "series" or sum(is_value(_as_name(name)) for name in frame.columns) > 1:
+            index = index.rename(usual)
+    if all(name is None for name in index.names):
+        return frame
+    for level, name in reversed(list(enumerate(index.names))):
+        values = index.get_level_values(level)
+        if name is None or name not in frame.columns:
+            frame.insert(0, str(name or f"level_{level}"), values, allow_duplicates=True)
+        elif values.tolist() != frame[name].to_numpy(dtype=object).tolist():
+            # The column of that name comes first, and so keeps it.
+            frame.insert(frame.shape[1], name, values, allow_duplicates=True)
+    return frame
 
 
-def from_file(path: PathLike, sheet: str | int | None, delimiter: str | None, encoding: str | None) -> Sheet:
+def from_file(
+    path: PathLike, sheet: str | int | None, delimiter: str | None, encoding: str | None, comments: bool | None = None
+) -> Sheet:
     """A text table or an Excel workbook, told apart by its content."""
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):
+        from .workbook import from_workbook
+
         return from_workbook(content, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx or .csv.")
     text, used_encoding = decode(content, encoding)
-    notes = []
+    table = _from_text(text, delimiter, comments)
     if encoding is None and not text.isascii() and not used_encoding.lower().startswith("utf"):
-        notes.append(
+        table.notes.append(
             f"{WARNING}The file is not valid Unicode, so its encoding was guessed to be {used_encoding}. "
             "If names look wrong, pass encoding=."
         )
+    return table
+
+
+def _from_text(text: str, delimiter: str | None, comments: bool | None) -> Sheet:
     lines = list(enumerate(text.split("\n"), 1))
     if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1], re.IGNORECASE):
         delimiter, lines = delimiter or stated[1], lines[1:]
-    comments = [(k, COMMENT.sub("", line, count=1).lstrip("#%/")) for k, line in lines if COMMENT.match(line)]
-    lines = [(k, line) for k, line in lines if not COMMENT.match(line)]
-    delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter) or _sniff(lines)
+    marked = {} if comments is False else {number: line for number, line in lines if COMMENT.match(line)}
+    if delimiter:
+        delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
+    else:
+        delimiter = _sniff(
+            (number, line) for number, line in lines if number not in marked or NUMBERED_LABEL.match(line.lstrip('"'))
+        )
     if len(delimiter) != 1:
         raise InputError(f"delimiter must be one character, not {delimiter!r}.")
-    return Sheet(
-        collect(_split(lines, delimiter)),
-        [row for k, line in comments[:1000] for row in collect(_split([(k, line.replace('"', ""))], delimiter))],
-        notes,
-        delimiter == " ",
-    )
+    rows = collect(_split([(number, line) for number, line in lines if number not in marked], delimiter))
+    # The header may be a comment.
+    bare = {number: _without_mark(line) for number, line in islice(marked.items(), _MOST_COMMENTS)}
+    sheet = Sheet(rows, collect(_split_each(bare, delimiter)), [], exact=delimiter == " ")
+    if comments is None and (data := data_among(map(Row._make, _split_each(marked, delimiter)), sheet)):
+        return sheet._replace(rows=collect(sorted([*rows, *data])))
+    return sheet
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _without_mark(comment: str) -> str:
+    return COMMENT.sub("", comment, count=1).lstrip("#%/").replace('"', "")
+
+
+def _split_each(lines: Mapping[int, str], delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
+    """As `_split`, but a quotation mark that is left open ends with its line."""
+    for numbered in lines.items():
+        yield from _split([numbered], delimiter)
+
+
+def _split(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
     texts = (" ".join(line.split()) if delimiter == " " else line for _, line in lines)
     reader, used = csv.reader((text + "\n" for text in texts), delimiter=delimiter, skipinitialspace=True), 0
     try:
@@ -96,8 +141,11 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, 
         ) from None
 
 
-def _sniff(lines: list[tuple[int, str]]) -> str:
-    """The delimiter that gives rows of one length, whose cells are numbers."""
+def _sniff(lines: Iterable[tuple[int, str]]) -> str:
+    """The delimiter that gives rows of one length, whose cells are numbers.
+
+    `csv.Sniffer` cannot be used: it is misled by titles and by decimal commas.
+    """
     head = [(k, line[:20_000]) for k, line in islice((pair for pair in lines if pair[1].strip()), 60)]
 
     def score(delimiter: str) -> float:

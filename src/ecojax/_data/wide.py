@@ -17,7 +17,7 @@ from .names import is_summary, is_time_name, unused
 from .notes import first_few
 from .options import Options
 from .periods import is_marked_period
-from .reshaping import VALUE, Long, check_stacked_size, widened
+from .reshaping import VALUE, check_stacked_size, widened
 from .rows import Row, Sheet
 from .series import converted, read_series
 from .wells import WELL, in_range, is_well
@@ -109,8 +109,9 @@ def _holds_times(cells: list[object]) -> bool:
     return len({cell for cell in cells if is_value(cell) or durations(cell) or is_marked_period(cell)}) > 1
 
 
-def read_wide(sheet: Sheet, header: Row, options: Options, long: Long, notes: list[str]) -> Data:
+def read_wide(sheet: Sheet, header: Row, options: Options, notes: list[str]) -> Data:
     """A row for each series and time. The columns that identify the series are the group."""
+    long = options.long
     timed = _timed(header.cells)
     _check_names(header, timed)
     skip = set(options.layout.skip)

@@ -1,0 +1,88 @@
+"""Workbooks are read as a spreadsheet shows them."""
+
+from datetime import date
+
+import openpyxl
+import pytest
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
+
+import ecojax as ej
+
+
+def workbook(*sheets, merged=()):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for number, rows in enumerate(sheets):
+        page = book.create_sheet(f"page {number}")
+        for row in rows:
+            page.append(row)
+    for area in merged:
+        book.worksheets[0].merge_cells(area)
+    return book
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(book, **options):
+        book.save(tmp_path / "book.xlsx")
+        return ej.read_data(tmp_path / "book.xlsx", **options)
+
+    return read
+
+
+def counts(first):
+    return [["day", "n"], [0, first], [1, first + 1]]
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_hidden_sheets(read, state):
+    book = workbook(counts(10), counts(500), counts(70))
+    book.active = 1
+    book["page 0"].sheet_state = book["page 2"].sheet_state = state
+    assert read(book)["n"].tolist() == [500, 501]
+    assert read(book, sheet="page 0")["n"].tolist() == read(book, sheet=0)["n"].tolist() == [10, 11]
+    book["page 1"].delete_rows(2, 2)
+    with pytest.raises(ej.InputError, match="No visible sheet.*sheet=.*'page 0', 'page 2'"):
+        read(book)
+
+
+def test_rows_behind_a_filter_are_data(read):
+    book = workbook(counts(10))
+    book.active.row_dimensions[2].hidden = True
+    data = read(book)
+    assert data["n"].tolist() == [10, 11] and "hidden" in str(data)
+
+
+def test_merged_cells_hold_for_their_rows(read):
+    rows = [
+        ["Pelts"],
+        ["date", "site", "counts"],
+        [None, None, "hare", "lynx"],
+        [date(2020, 3, 1), "east", 1, 5],
+        [None, "west", 2, 6],
+        [date(2020, 3, 8), None, 3, 7],
+        [None, "east", 4, 8],
+    ]
+    merged = ["A1:D1", "A2:A3", "B2:B3", "C2:D2", "A4:A5", "A6:A9", "B5:B6"]
+    data = read(workbook(rows, merged=merged), group="site")
+    assert data.groups.tolist() == ["east", "east", "west", "west"] and data.times.tolist() == [0, 7, 0, 7]
+    assert data["hare"].tolist() == [1, 4, 2, 3] and data["lynx"].tolist() == [5, 8, 6, 7]
+
+
+def test_a_number_that_is_merged_across_columns(read):
+    book = workbook([["day", "hare", "lynx"], [0, 1, 2], [1, 30], [2, 3, 4]], merged=["B3:C3"])
+    with pytest.raises(ej.InputError, match=r"Line 3.*'hare' to 'lynx'.*skip=\[3\]"):
+        read(book)
+    assert read(book, skip=[3])["hare"].tolist() == [1, 3]
+
+
+def raised(base, digits):
+    return CellRichText(base, TextBlock(InlineFont(vertAlign="superscript"), digits))
+
+
+def test_digits_that_are_formatted_as_superscripts(read):
+    rows = [["day", raised("per m", "2")], [0, raised("10", "3")], [1, raised("2×10", "-1")], [2, 7]]
+    assert read(workbook(rows))["per m2"].tolist() == [1000, 0.2, 7]
+    with pytest.raises(ej.InputError, match="Line 5.*'45²'"):
+        read(workbook([*rows, [3, raised("45", "2")]]))
