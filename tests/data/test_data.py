@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 
 import ecojax as ej
@@ -63,6 +64,14 @@ def test_text_cannot_be_drawn():
     for columns in (None, ["sex"]):
         with pytest.raises(ej.InputError, match="draw"):
             data.plot(columns=columns)
+
+
+def test_each_group_is_drawn_apart():
+    table = {"day": [0, 1, 2, 0, 1, 0], "site": list("AAABBC"), "n": [1, None, 3, 4, 5, 6]}
+    (line,) = ej.read_data(table, group="site").plot(Figure().subplots()).lines
+    points = line.get_xydata()
+    assert_array_equal(points[:, 1], [1, 3, NAN, 4, 5, NAN, 6])
+    assert points[np.isfinite(points[:, 1]), 0].tolist() == [0, 2, 0, 1, 0]
 
 
 SITES = {"day": [0, 1, 2, 4, 0, 1, 2], "site": list("AAAABBB"), "n": [1, 4, None, 9, None, 20, 22]}

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.data import group_numbers
 from .smoothing import smoothed
 from .style import colour, legend_beside, panels, plain, returned, say_how_many, symbols
 from .ticks import tidy
@@ -32,19 +33,17 @@ def _label_time(axes: list[Any], data: Any) -> None:
 
 def plot_data(data: Any, columns: list[str], ax: Any, log: bool) -> Any:
     """A panel for each column, or all in one if a single axes is given."""
-    axes, labels = panels(ax, len(columns) if np.size(ax) > 1 or ax is None else 1, height=1.8), data.groups
+    axes = panels(ax, len(columns) if np.size(ax) > 1 or ax is None else 1, height=1.8)
+    groups = group_numbers([data.groups], len(data))
+    by_group = np.argsort(groups, kind="stable")
     for k, name in enumerate(columns):
         panel = axes[k % len(axes)]
-        for number, label in enumerate(dict.fromkeys(labels)):
-            rows = (labels == label) & np.isfinite(data[name])
-            panel.plot(
-                _shown(data, data.times[rows]),
-                data[name][rows],
-                ".-",
-                lw=0.6,
-                color=colour(k),
-                label=None if number else plain(name),
-            )
+        rows = by_group[np.isfinite(data[name][by_group])]
+        # One line with a gap before each further group is drawn far faster than a line for each.
+        starts = np.flatnonzero(np.diff(groups[rows])) + 1
+        times = np.insert(data.times[rows], starts, data.times[rows[starts]])
+        values = np.insert(data[name][rows], starts, np.nan)
+        panel.plot(_shown(data, times), values, ".-", lw=0.6, color=colour(k), label=plain(name))
         panel.set(ylabel=plain(name) if len(axes) == len(columns) else "", yscale="log" if log else "linear")
     _label_time(axes, data)
     if len(axes) < len(columns):
