@@ -210,8 +210,8 @@ def load(options: argparse.Namespace, columns: ej.Data | tuple[()] = ()) -> ej.M
     else:
         raise unknown("model", options.model, ej.models.__all__)
     files = {name: _file_input(*given) for name, given in inputs(options).items() if given[0] not in columns}
-    if columns and columns.origin:
-        files = {name: {**own, "origin": columns.origin, "time_unit": options.time_unit} for name, own in files.items()}
+    if columns and columns.time_unit:
+        files = {name: {**own, "origin": columns.origin, "time_unit": columns.time_unit} for name, own in files.items()}
     if files or vars(options).get("event") or vars(options).get("history"):
         from .._models.building import with_inputs
 

@@ -108,6 +108,15 @@ def stated_unit(name: str) -> str | None:
     return next((UNIT_WORDS[word] for word in (*inside, *words_of(name)[-1:]) if word in UNIT_WORDS), None)
 
 
+def unit_of_numbers(name: str) -> str | None:
+    """The unit of plain numbers, if their name leaves no doubt, as "Age (years)" and "days since release" do."""
+    words = [text.strip() for text in _BRACKETS.findall(name.casefold())]
+    if is_time_name(name):
+        words += words_of(name)
+    units = {UNIT_WORDS[word] for word in words if word in UNIT_WORDS}
+    return units.pop() if len(units) == 1 else None
+
+
 def is_label_name(name: str) -> bool:
     """Whether a name says that its column holds labels, as "Plot" and "tank no." do."""
     words = set(words_of(name)) - {"no", "nr", "number"}

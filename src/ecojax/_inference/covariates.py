@@ -11,7 +11,7 @@ from .._models.base import Model
 from .._models.building import with_inputs
 from .._models.equations import source_of
 from .._models.family import split
-from .._models.inputs import Table, common_origin, from_column, is_held
+from .._models.inputs import Table, TimeScale, from_column, is_held, require_same_scale, scale_of
 from .._models.names import resolve
 from .._models.wide import switching_for_steps
 from .._support.errors import InputError
@@ -53,8 +53,8 @@ def _of_rows(name: str, data: Data, source: Sequence[str], rows: np.ndarray) -> 
 def tables_of(model: Model, data: Data, columns: Columns, rows: np.ndarray, earliest: float | None) -> list[Table]:
     """All of a model's inputs for one group. A column keeps its first value back to the time `earliest`."""
     tables = []
-    for name, own in (source_of(model) or {}).get("inputs", {}).items():
-        table = _of_rows(name, data, columns[name], rows) if name in columns else Table(own["times"], own["values"])
+    for name, given in (source_of(model) or {}).get("inputs", {}).items():
+        table = _of_rows(name, data, columns[name], rows) if name in columns else Table(given["times"], given["values"])
         if name in columns and earliest is not None and table.times[0] == data.times[rows][0] > earliest:
             table = Table(np.append(earliest, table.times), np.append(table.values[0], table.values))
         tables.append(Table(*map(np.asarray, table)))
@@ -62,9 +62,10 @@ def tables_of(model: Model, data: Data, columns: Columns, rows: np.ndarray, earl
 
 
 def require_same_dates(model: Model, data: Data) -> None:
-    """Refuse inputs whose times count from another date than the data's."""
-    origins = {name: own["origin"] for name, own in (source_of(model) or {}).get("inputs", {}).items()}
-    common_origin({**origins, "the data": data.origin.isoformat() if data.origin else None})
+    """Refuse inputs whose times count from another date than the data's, or in another unit."""
+    inputs = (source_of(model) or {}).get("inputs", {})
+    scales = {name: TimeScale(given["origin"], given["time_unit"]) for name, given in inputs.items()}
+    require_same_scale({**scales, "the data": scale_of(data)})
 
 
 def set_at(model: Model, time: float) -> set[str]:

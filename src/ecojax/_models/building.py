@@ -18,7 +18,7 @@ from .expression import PAST, Form, Syntax, is_non_negative, names_in
 from .family import flatten
 from .groups import entry_name, members_of, split_entry
 from .indices import MAX_INDICES, Arrays, Index, is_name, read_index
-from .inputs import common_origin, read_input
+from .inputs import read_input, require_same_scale
 from .names import find, resolve, state_of_equation
 from .parameter_tables import MAX_ENTRIES, read_value
 from .process_noise import declared_noise
@@ -130,7 +130,7 @@ def from_equations(
     declared = declared_noise(noise, all_states, parameters, own_indices)
     source |= {"noise": dict(declared)} if declared else {}
     tables = {name: read_input(name, given) for name, given in inputs.items()}
-    common_origin({name: own.origin for name, own in tables.items()})
+    require_same_scale({name: given.scale for name, given in tables.items()})
     has_delays = check_delays(trees.values(), defined, varying)
     changes = tuple(parse_event(event, k, names._replace(varying=varying)) for k, event in enumerate(events, 1))
     in_events = [tree for own in changes for tree in (*own.terms, *dict(own.assignments).values())]
@@ -160,7 +160,7 @@ def from_equations(
         infected=_infected(infected, all_states, own_indices),
         noise=declared,
         inputs=tuple((name, own.holds) for name, own in tables.items()),
-        origins=tuple(own.origin for own in tables.values()),
+        time_scales=tuple(given.scale for given in tables.values()),
         events=changes,
         indices=tuple(own_indices.items()),
         axes=tuple(arrays.axes.items()),

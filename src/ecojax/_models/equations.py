@@ -21,7 +21,7 @@ from .events import Assignments, Event, event_in_words
 from .expression import PAST, Form, Syntax, evaluate, names_in
 from .groups import blocks_of, by_block, groups_of, split_entry
 from .indices import Arrays, Ends, Index
-from .inputs import INTERPOLATIONS, Table
+from .inputs import INTERPOLATIONS, Table, TimeScale
 from .names import find
 from .parameter_tables import read_value
 from .parser import parse
@@ -46,9 +46,9 @@ class Parsed:
     starts: tuple[StartFormula, ...]
     infected: tuple[str, ...]
     noise: Declared
-    # Each input, and whether it holds its values between rows; and the date at each one's time zero.
+    # Each input, and whether it holds its values between rows; and how each one's times are counted.
     inputs: tuple[tuple[str, bool], ...]
-    origins: tuple[str | None, ...]
+    time_scales: tuple[TimeScale, ...]
     events: tuple[Event, ...]
     indices: tuple[tuple[str, Index], ...]
     axes: tuple[tuple[str, tuple[Index, ...]], ...]
@@ -275,8 +275,8 @@ def source_of(model: Model) -> dict[str, Any] | None:
     if not isinstance(model, EquationModel):
         return None
     inputs = {
-        name: {**table._asdict(), "interpolation": INTERPOLATIONS[holds], "origin": origin}
-        for (name, holds), origin, table in zip(model._program.inputs, model._program.origins, model._tables)
+        name: {**table._asdict(), "interpolation": INTERPOLATIONS[holds], **scale._asdict()}
+        for (name, holds), scale, table in zip(model._program.inputs, model._program.time_scales, model._tables)
     }
     return {**model._program.source, **({"inputs": inputs} if inputs else {})}
 
@@ -324,7 +324,13 @@ def recipe(model: Model) -> dict[str, Any]:
         name: v if isinstance(v, bool | int | float | str) else getattr(v, "__name__", type(v).__name__)
         for name, v in plain.items()
     }
-    kind = source_of(model) or {"class": type(model).__name__, "states": model.states, "options": options}
+    kind: dict[str, Any] = source_of(model) or {
+        "class": type(model).__name__,
+        "states": model.states,
+        "options": options,
+    }
+    for table in kind.get("inputs", {}).values():
+        del table["time_unit"]  # it changes no result, and a sweep's store is known by a recipe without it
     numbers = {"parameters": model.parameters, "initial": model.initial}
     formulas = {own.name: own.text for own in start_formulas(model)}
     return kind | numbers | ({"start_formulas": formulas} if formulas else {})

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.data import Data, column_name, find_column
+from .._data.durations import checked_unit
+from .._data.names import unit_of_numbers
 from .._support.arrays import Count, Flag, Scalar, Vector
 from .._support.errors import InputError, unknown
 from .._support.tables import listing
@@ -17,7 +20,7 @@ MAX_ROWS = 100_000
 INTERPOLATIONS = ("linear", "step")
 _READING = (
     *("time", "time_unit", "origin", "dayfirst", "weeks", "clock", "midnight"),
-    *("decimal", "delimiter", "encoding", "sheet", "header", "missing", "wide", "table"),
+    *("decimal", "delimiter", "encoding", "sheet", "header", "missing", "wide", "table", "comments"),
 )
 _OPTIONS = ("times", "values", "interpolation", "file", "column", *_READING)
 # A run may pass the end of a table by this share of the time there, which is rounding error.
@@ -93,21 +96,41 @@ def is_held(name: str, interpolation: object) -> bool:
     return interpolation == "step"
 
 
+class TimeScale(NamedTuple):
+    """The date at a table's time zero and the unit of its times, as far as each is known."""
+
+    origin: str | None
+    time_unit: str | None
+
+
 class Input(NamedTuple):
-    """A table, whether it holds each value, and the date at its time zero if it was read from dates."""
+    """A table, whether it holds each value, and how its times are counted."""
 
     table: Table
     holds: bool
-    origin: str | None
+    scale: TimeScale
 
 
-def common_origin(origins: Mapping[str, str | None]) -> str | None:
-    """The one date from which some named tables count their times, if any has one."""
-    dated = {name: origin for name, origin in origins.items() if origin is not None}
-    if len(set(dated.values())) > 1:
-        each = listing(f"{name} from {origin.removesuffix('T00:00:00')}" for name, origin in dated.items())
+def scale_of(data: Data) -> TimeScale:
+    """How the times of some data are counted. Plain numbers are in the unit that their name states, as "week" does."""
+    origin = data.origin.isoformat() if data.origin else None
+    return TimeScale(origin, data.time_unit or unit_of_numbers(data.time))
+
+
+def require_same_scale(scales: Mapping[str, TimeScale]) -> None:
+    """Refuse named tables whose times count from different dates, or in different units."""
+    origins = {name: scale.origin for name, scale in scales.items() if scale.origin}
+    if len(set(origins.values())) > 1:
+        each = listing(f"{name} from {origin.removesuffix('T00:00:00')}" for name, origin in origins.items())
         raise InputError(f"The times count from different dates: {each}. Read all with the same origin and time unit.")
-    return next(iter(dated.values()), None)
+    units = {name: scale.time_unit for name, scale in scales.items() if scale.time_unit}
+    if len(set(units.values())) > 1:
+        each = listing(f"{name} in {unit}s" for name, unit in units.items())
+        raise InputError(
+            f"The times are in different units: {each}. Read dates and durations with the same time_unit, which an "
+            'input takes as in {"file": "weather.csv", "time_unit": "week"}. Convert plain numbers, and rename their '
+            "column."
+        )
 
 
 def read_input(name: str, given: Any) -> Input:
@@ -122,8 +145,9 @@ def read_input(name: str, given: Any) -> Input:
         raise unknown(f"option of the input {name}:", key, _OPTIONS)
     holds = is_held(name, given.get("interpolation", "linear"))
     if "file" not in given:
-        origin = given.get("origin")
-        return Input(checked_table(name, given["times"], given["values"], holds), holds, origin and str(origin))
+        origin, unit = given.get("origin"), given.get("time_unit")
+        scale = TimeScale(origin and str(origin), unit and checked_unit(unit))
+        return Input(checked_table(name, given["times"], given["values"], holds), holds, scale)
     if given.keys() & {"times", "values"}:
         raise InputError(f"The input {name} has both a file and numbers of its own. Keep one of them.")
     return _from_file(name, given, holds)
@@ -138,7 +162,6 @@ def with_folder(given: Any, folder: Path) -> Any:
 
 
 def _from_file(name: str, options: Mapping[str, Any], holds: bool) -> Input:
-    from .._data.data import column_name, find_column
     from .._data.reader import read_data
 
     if not isinstance(options["file"], str | os.PathLike):
@@ -149,8 +172,7 @@ def _from_file(name: str, options: Mapping[str, Any], holds: bool) -> Input:
         column = column_name(options["column"], numeric)
     elif (column := numeric[0] if len(numeric) == 1 else find_column(name, numeric) or "") == "":
         raise InputError(f"The input {name} needs a column. Those with numbers are: {', '.join(numeric) or 'none'}.")
-    origin = data.origin.isoformat() if data.origin else None
-    return Input(from_column(name, data.times, data[column], holds), holds, origin)
+    return Input(from_column(name, data.times, data[column], holds), holds, scale_of(data))
 
 
 def from_column(name: str, times: np.ndarray, values: np.ndarray, holds: bool) -> Table:
