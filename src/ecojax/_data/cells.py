@@ -47,7 +47,7 @@ def key(name: object) -> str:
 
 def readings(text: str) -> dict[str, float]:
     """The number in `text` if the decimal mark is "." and if it is ",", as far as each makes sense."""
-    if len(text) > LONGEST_TEXT:
+    if len(text) > LONGEST_TEXT or "/" in text or ":" in text:
         return {}
     if text.isascii() and text.isdigit():
         return dict.fromkeys(".,", float(text))

@@ -56,12 +56,13 @@ def rows_where(data: Data, conditions: Sequence[Condition], totals: Sequence[str
     """
     every = [data.time, *data.columns]
     counted = {data.time, *(column_name(name, every) for name in totals)}
-    early = [own for own in conditions if own.sign in _EQUALITIES and column_name(own.column, every) not in counted]
+    equalities = [condition for condition in conditions if condition.sign in _EQUALITIES]
+    early = [condition for condition in equalities if column_name(condition.column, every) not in counted]
     for condition in early:
         data = _selected(data, condition)
     if totals:
         data = with_new_counts(data, totals)
-    for condition in (own for own in conditions if own not in early):
+    for condition in (condition for condition in conditions if condition not in early):
         data = _selected(data, condition)
     return data
 

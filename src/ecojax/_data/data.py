@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from .cumulative import increments
 from .durations import SECONDS
 from .moments import as_moment, as_seconds, elapsed, written
 from .notes import WARNING, raise_warnings
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MICROSECONDS_A_SECOND = 1e6
 # datetime64[us] reaches about 9.2e18 microseconds either side of 1970.
@@ -51,8 +54,8 @@ def group_numbers(labels: Sequence[np.ndarray], count: int) -> np.ndarray:
         if column.dtype == object:  # hashing is much faster than sorting every row's text
             rank = {label: k for k, label in enumerate(sorted(set(column)))}
             column = np.array([rank[label] for label in column])
-        own = np.unique(column, return_inverse=True)[1]
-        numbers = np.unique(numbers * count + own, return_inverse=True)[1]
+        ranks = np.unique(column, return_inverse=True)[1]
+        numbers = np.unique(numbers * count + ranks, return_inverse=True)[1]
     return numbers
 
 
@@ -98,16 +101,16 @@ class Data:
         parts = [[f"{v:.15g}" if isinstance(v, float) else v for v in self.columns[name]] for name in self.group]
         return np.array([", ".join(labels) for labels in zip(*parts)] if parts else [""] * len(self), dtype=object)
 
-    def select(self, rows: Any) -> "Data":
+    def select(self, rows: ArrayLike) -> "Data":
         """The rows that a boolean mask picks, as in `data.select(data["week"] > 0)`."""
-        rows = np.asarray(rows)
-        if rows.dtype != bool or rows.shape != self.times.shape or not rows.any():
+        mask = np.asarray(rows)
+        if mask.dtype != bool or mask.shape != self.times.shape or not mask.any():
             raise InputError(f"select needs {len(self)} true or false values, at least one of them true.")
-        columns = {name: v[rows] for name, v in self.columns.items()}
-        since = {name: v[rows] for name, v in self.since.items()}
-        return replace(self, times=self.times[rows], columns=columns, since=since)
+        columns = {name: v[mask] for name, v in self.columns.items()}
+        since = {name: v[mask] for name, v in self.since.items()}
+        return replace(self, times=self.times[mask], columns=columns, since=since)
 
-    def assign(self, **columns: Any) -> "Data":
+    def assign(self, **columns: ArrayLike) -> "Data":
         """A copy with more columns of numbers, as in `data.assign(S=data["total"] - data["infected"])`.
 
         A column of new counts that is replaced keeps its intervals, if there is one for each of its new values.
@@ -160,7 +163,7 @@ class Data:
         raise_warnings(data.notes[len(self.notes) :])
         return data
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "pd.DataFrame":
         """A pandas table."""
         import pandas as pd
 

@@ -74,8 +74,8 @@ def dates(text: str) -> dict[bool, datetime]:
     """
     if len(text) > LONGEST_TEXT:
         return {}
-    with suppress(ValueError, OverflowError):
-        if _ISO_DATE.fullmatch(text):
+    if _ISO_DATE.fullmatch(text):
+        with suppress(ValueError, OverflowError):
             moment = datetime.fromisoformat(text)
             return dict.fromkeys((True, False), moment.astimezone(UTC) if moment.tzinfo else moment)
     match = _DATE.fullmatch(text.lower())
@@ -100,11 +100,12 @@ def _days(groups: tuple[str | None, ...]) -> dict[bool, datetime]:
     parts = [part for part in groups if part]
     shape = "".join("M" if part.isalpha() else "Y" if len(part) == 4 else "n" for part in parts)
     numbers = " ".join(str(month_number(part)) if part.isalpha() else part for part in parts)
-    found = {}
-    for dayfirst, form in zip((True, False), _FORMATS.get(shape, ())):
+    forms = _FORMATS.get(shape, ())
+    days = {}
+    for form in set(forms):
         with suppress(ValueError):
-            found[dayfirst] = datetime.strptime(numbers, form)
-    return found
+            days[form] = datetime.strptime(numbers, form)
+    return {dayfirst: days[form] for dayfirst, form in zip((True, False), forms) if form in days}
 
 
 @lru_cache(maxsize=_REMEMBERED)

@@ -12,7 +12,13 @@ TIME_NAME = re.compile(
     r"(?<![a-z])(t|times?|years?|yr|days?|weeks?|wk|months?|hours?|generations?|doy|jahr|zeit|tag|année|año|fecha|datum)"
     r"(?![a-z])|date|timestamp"
 )
-YEAR, QUARTER, MONTH, WEEK, DAY, DAY_OF_YEAR = "year", "quarter", "month", "week", "day", "day of the year"
+# The parts of a date.
+YEAR = "year"
+QUARTER = "quarter"
+MONTH = "month"
+WEEK = "week"
+DAY = "day"
+DAY_OF_YEAR = "day of the year"
 
 
 def _set(text: str) -> frozenset[str]:

@@ -47,7 +47,7 @@ def _is_header(row: Row, below: list[Row], options: Options) -> bool:
     if len(wells) == len(names) or any(find_column(name, wells) for name in options.time):
         return False
     place = _time_place(row, options)
-    times = [own.cells[place] for own in below if place < len(own.cells) and _is_time(own.cells[place])]
+    times = [cell for lower in below for cell in lower.cells[place : place + 1] if _is_time(cell)]
     if not times or is_value(row.cells[place]):
         return False
     return bool(options.layout.wells) or are_of_a_plate(names, any(map(is_clock, times)))

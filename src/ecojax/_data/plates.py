@@ -66,14 +66,14 @@ def read_plate(blocks: list[Block], rows: list[Row], options: Options, notes: li
         f"The table is a plate's: each well is a group in {well!r}, and its readings{titles and f' of {titles}'} are "
         f"in {value!r}. wells=False keeps the table as it is."
     )
-    samples = {own: name for run in reversed(runs) for own, name in run.samples.items()}
+    samples = {label: name for run in reversed(runs) for label, name in run.samples.items()}
     if not samples:
         return data
     sample = unused("sample", [data.time, *data.columns])
     notes.append(
         f"{len(samples)} well(s) have other names, and were known by their places. The names are in {sample!r}."
     )
-    names = np.array([samples.get(own, "") for own in data.columns[well]], dtype=object)
+    names = np.array([samples.get(label, "") for label in data.columns[well]], dtype=object)
     return replace(data, columns={**data.columns, sample: names})
 
 

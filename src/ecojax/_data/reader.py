@@ -32,7 +32,7 @@ def read_data(
     time: str | Sequence[str] | None = None,
     group: str | Sequence[str] | None = None,
     long: tuple[str, str] | bool | None = None,
-    missing: Collection[Any] | None = None,
+    missing: Collection[str | float] | None = None,
     text: Collection[str] = (),
     decimal: str | None = None,
     dayfirst: bool | None = None,

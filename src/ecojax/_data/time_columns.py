@@ -91,7 +91,8 @@ def find_columns(columns: Columns, groups: Collection[str], notes: list[str]) ->
     taken = " with ".join(map(repr, used))
     others = [name for name in candidates if name not in used]
     rivals = [name for name in dict.fromkeys(others + named) if name not in used and part_of_date(name) != YEAR]
-    if finer := [name for name in rivals if _splits(free[name], [columns[own] for own in (*used, *groups)])]:
+    identifying = [columns[name] for name in (*used, *groups)]
+    if finer := [name for name in rivals if _splits(free[name], identifying)]:
         notes.append(
             f"{WARNING}{taken} was taken as the time, but rows of one time differ in {finer[0]!r}. time= chooses "
             "another column, or names a date and a time of day."
@@ -158,7 +159,7 @@ def _parts_of_dates(columns: Columns, first: str | None, dated: list[str], notes
         return {}
     parts = _with_day_of_year({part: found[part] for part in (YEAR, *finer)})
     # The weeks or days of an experiment are a time by themselves, whatever year is written beside them.
-    fits = all(is_in_range(part, numbers[own]).all() for part, own in zip(parts, (YEAR, *finer)))
+    fits = all(is_in_range(part, numbers[as_named]).all() for part, as_named in zip(parts, (YEAR, *finer)))
     is_one_year = not _varies(columns[found[YEAR]])
     leads = list(columns).index(found[finer[0]]) < list(columns).index(found[YEAR])
     if len(finer) == 1 and first == found[finer[0]] and (is_one_year and leads if fits else is_one_year or leads):
@@ -185,7 +186,7 @@ def _time_of_day(chosen: TimeColumns, columns: Columns, dated: list[str], number
             if looks_like_clocks(cells) and max(seconds) <= SECONDS_A_DAY:
                 return name
         elif not ((cells < 0) | (cells > _HOURS_A_DAY)).any():
-            days = [columns[own] for own in chosen.required]
+            days = [columns[required] for required in chosen.required]
             others = [columns[other] for other in numbers if other != name]
             if _splits(cells, days) and (words & _HOUR_NAMES or any(_confirms(v, days, cells) for v in others)):
                 return name

@@ -37,7 +37,7 @@ def with_times(
     name = unused("date", columns) if chosen.main is None else chosen.main
     # The parts of a date stay, to select rows by, but behind the measurements.
     behind = [*chosen.parts.values(), *([chosen.clock] if chosen.clock else [])]
-    others = {own: _as_text(columns[own]) for own in sorted(columns, key=behind.__contains__) if own != name}
+    others = {other: _as_text(columns[other]) for other in sorted(columns, key=behind.__contains__) if other != name}
     of_day = None if chosen.clock is None else _time_of_day(chosen.clock, columns[chosen.clock], lines, notes)
 
     if chosen.main is not None and (years := season_years(name, columns[name])) is not None:
@@ -55,8 +55,9 @@ def with_times(
         return Data(times, others, name, groups, origin, time_unit=unit, dayfirst=dayfirst)
 
     cells = columns[name]
+    series = group_numbers([others[group] for group in groups], len(cells))
     if cells.dtype == float and of_day is None:
-        cells = past_new_year(name, cells, group_numbers([others[own] for own in groups], len(cells)), notes)
+        cells = past_new_year(name, cells, series, notes)
         return Data(cells, others, name, groups, dayfirst=dayfirst)
     if cells.dtype == float:
         seconds = cells * DAY + of_day
@@ -66,7 +67,6 @@ def with_times(
         clock = counting.clock or clock_in_name(name)
         seconds = as_durations(name, cells, lines, clock)
         if clock != MINUTES_FIRST and may_pass_midnight(cells, seconds):
-            series = group_numbers([others[own] for own in groups], len(cells))
             seconds = past_midnight(name, seconds, lines, series, others.values(), counting.midnight, notes)
     # Under the name "week", the cell "Week 2" had better be 2 than 14.
     unit = counting.unit or stated_unit(name) or DEFAULT_UNIT
@@ -166,4 +166,4 @@ def _time_of_day(name: str, cells: np.ndarray, lines: Sequence[int], notes: list
 def _on_the_day(name: str, days: list[datetime], seconds: np.ndarray) -> list[datetime]:
     if any(day.time() != datetime.min.time() or day.date() == datetime.max.date() for day in days):
         raise InputError(f"A time of day cannot be added to the dates in {name!r}. Name that column alone in time=.")
-    return [day + timedelta(seconds=own) for day, own in zip(days, seconds.tolist())]
+    return [day + timedelta(seconds=of_day) for day, of_day in zip(days, seconds.tolist())]

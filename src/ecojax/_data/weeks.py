@@ -6,7 +6,10 @@ from datetime import datetime, timedelta
 from .._support.errors import InputError
 from .notes import first_few
 
-ISO, MMWR, JANUARY, RUNNING = "iso", "mmwr", "january", "running"
+ISO = "iso"
+MMWR = "mmwr"
+JANUARY = "january"
+RUNNING = "running"
 CALENDARS = {
     ISO: "ISO weeks, which start on Monday",
     MMWR: "MMWR weeks, which start on Sunday",
@@ -15,7 +18,6 @@ CALENDARS = {
 }
 LEAP_WEEK = 53
 _WEEK = timedelta(days=7)
-_FIRST_WEEKDAY = {ISO: 0, MMWR: 6}
 
 YearWeek = tuple[int, int]
 
@@ -29,7 +31,7 @@ def week_starts(
     reason = ""
     if calendar is None:
         calendar, reason = _inferred(weeks, lines, names)
-    if calendar in _FIRST_WEEKDAY:
+    if calendar in (ISO, MMWR):
         for line, (year, week) in zip(lines, weeks):
             if week == LEAP_WEEK and not _is_long(year, calendar):
                 raise InputError(
@@ -52,9 +54,11 @@ def week_starts(
 def _first_day(year: int, calendar: str) -> datetime:
     if calendar == JANUARY:
         return datetime(year, 1, 1)
-    # In both calendars week 1 is the first with four days in the year, and so it holds 4 January.
+    if calendar == ISO:
+        return datetime.fromisocalendar(year, 1, 1)
+    # MMWR's week 1 holds 4 January too, and starts on Sunday, which is ISO's day 7.
     fourth = datetime(year, 1, 4)
-    return fourth - timedelta(days=(fourth.weekday() - _FIRST_WEEKDAY[calendar]) % 7)
+    return fourth - timedelta(days=fourth.isoweekday() % 7)
 
 
 def _is_long(year: int, calendar: str) -> bool:

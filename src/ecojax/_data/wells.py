@@ -87,11 +87,11 @@ def in_range(table: Table, names: Iterable[str], notes: list[str]) -> Table:
     """A table without the marks, in some columns, for a reading that the instrument could not take."""
     columns, marked, marks = dict(table.columns), [], set()
     for name in names:
-        own = {cell for cell in set(columns[name]) if isinstance(cell, str) and _OUT_OF_RANGE.fullmatch(cell)}
-        if own:
-            columns[name] = ["" if cell in own else cell for cell in columns[name]]
+        found = {cell for cell in set(columns[name]) if isinstance(cell, str) and _OUT_OF_RANGE.fullmatch(cell)}
+        if found:
+            columns[name] = ["" if cell in found else cell for cell in columns[name]]
             marked.append(name)
-            marks |= own
+            marks |= found
     if marked:
         notes.append(
             f"{WARNING}Readings marked {first_few(sorted(map(repr, marks)), 3)} are out of the instrument's range, and "

@@ -22,7 +22,11 @@ from .rows import Row, Sheet
 from .series import converted, read_series
 from .wells import WELL, in_range, is_well
 
-_DATE, _YEAR, _DURATION, _NUMBER = "date", "year", "duration", "number"
+# The kinds of time that a column's name can be.
+_DATE = "date"
+_YEAR = "year"
+_DURATION = "duration"
+_NUMBER = "number"
 # "2001", R's "X2001", "Y2001", and the World Bank's "2001 [YR2001]".
 _YEAR_NAME = re.compile(r"(?:x|y|yr|year)?[ _.]?(1[5-9]\d\d|2[01]\d\d)(?: \[yr\1\])?", re.IGNORECASE | re.ASCII)
 _NUMBER_NAME = re.compile(r"[a-z]{0,4}[ _.]?(-?\d+(?:[.,]\d+)?)", re.IGNORECASE | re.ASCII)
@@ -74,7 +78,7 @@ def _timed(cells: Sequence[object]) -> dict[int, tuple[str, str]]:
     families = ({_DATE, _DURATION}, {_YEAR}, {_YEAR, _NUMBER})
     has_bare_numbers = any(kind == _NUMBER and is_number(cells[k]) for k, (kind, _) in found.items())
     usable = families if has_bare_numbers or kinds[_NUMBER] > len(found) / 2 else families[:2]
-    family = max(usable, key=lambda own: sum(kinds[kind] for kind in own))
+    family = max(usable, key=lambda members: sum(kinds[kind] for kind in members))
     return {k: time for k, time in found.items() if time[0] in family}
 
 
@@ -82,7 +86,7 @@ def _names_times(row: Row, below: list[Row], options: Options) -> bool:
     timed = _timed(row.cells)
     if len(timed) < 2:
         return False
-    values = [cell for own in below for k, cell in enumerate(own.cells) if k in timed and not is_missing(cell)]
+    values = [cell for lower in below for k, cell in enumerate(lower.cells) if k in timed and not is_missing(cell)]
     if 2 * sum(map(is_number, values)) <= len(values):
         return False
     if options.layout.wide:
@@ -91,7 +95,7 @@ def _names_times(row: Row, below: list[Row], options: Options) -> bool:
     if any(map(is_value, labels.values())) or any(find_column(name, labels.values()) for name in options.time):
         return False
     time_named = [k for k, name in labels.items() if is_time_name(name)]
-    if any(_holds_times([own.cells[k] for own in below if k < len(own.cells)]) for k in time_named):
+    if any(_holds_times([lower.cells[k] for lower in below if k < len(lower.cells)]) for k in time_named):
         return False  # a column for each cohort or year, against the day or the week
     kinds = {kind for kind, _ in timed.values()}
     if kinds <= {_DATE, _DURATION}:
