@@ -13,11 +13,12 @@ NAJI = ej.models.NajiMustafa()
 CORES = cores()
 
 
+def machine():
+    return f"{CORES} cores, {platform.machine()}, {jax.devices()[0].device_kind}, JAX {jax.__version__}"
+
+
 def header(title):
-    print(
-        f"# {title}\n{CORES} cores, {platform.machine()}, {jax.devices()[0].device_kind}, JAX {jax.__version__}\n",
-        flush=True,
-    )
+    print(f"# {title}\n{machine()}\n", flush=True)
 
 
 def once(fn):

@@ -1,20 +1,15 @@
 """Whole studies of cycles: Hastings and Powell's diagram, the measles diagram, and Naji and Mustafa's portrait.
 
-Each runs in a fresh process, twice. With a git revision as argument, that revision's ecojax does the first one too.
+Each runs in a fresh process, twice.
 """
 
-import json
-import os
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 from common import NAJI, header, once
 
 import ecojax as ej
 
-ROOT, ROUNDS = Path(__file__).parent.parent, 2
 MEASLES = {"S": "mu - mu*S - beta*S*I", "E": "beta*S*I - (mu + sigma)*E", "I": "sigma*E - (mu + gamma)*I"}
 
 
@@ -39,42 +34,16 @@ def portrait():
 
 def measure(study):
     first, (values, known) = once(study)
-    error = max(min(abs(value / own - 1) for value in values) for own in known)
-    print(json.dumps([first, once(study)[0], len(values), error]))
-
-
-def in_process(study, source=None):
-    """The first time, the second, the number of points, and the largest error."""
-    environment = os.environ | ({"PYTHONPATH": source} if source else {})
-    command = [sys.executable, __file__, "--only", study.__name__]
-    return json.loads(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
-
-
-def report(name, runs):
-    first, again, points, error = (min(column) for column in zip(*runs))
-    print(f"{name}: first call {first:.1f} s, repeat {again:.1f} s, {points} points, error {error:.0e}", flush=True)
-    return first, again
-
-
-def main(revision=None):
-    header("Cycles")
-    with tempfile.TemporaryDirectory() as folder:
-        if revision:
-            archive = subprocess.run(["git", "-C", ROOT, "archive", revision, "src"], capture_output=True, check=True)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        # The two take turns, since a shared machine's speed drifts.
-        sources = [None, f"{folder}/src"] if revision else [None]
-        ours, *theirs = zip(*([in_process(food_chain, source) for source in sources] for _ in range(ROUNDS)))
-    first, again = report("Hastings and Powell", ours)
-    for runs in theirs:
-        old_first, old_again = report(f"The same at {revision}", runs)
-        print(f"ratios {old_first / first:.1f} and {old_again / again:.1f}")
-    for study in (measles, portrait):
-        report(study.__name__, [in_process(study)])
+    error = max(min(abs(value / exact - 1) for value in values) for exact in known)
+    times = f"first call {first:.1f} s, repeat {once(study)[0]:.1f} s"
+    print(f"{study.__name__}: {times}, {len(values)} points, error {error:.0e}", flush=True)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--only"]:
-        measure({study.__name__: study for study in (food_chain, measles, portrait)}[sys.argv[2]])
+    studies = {study.__name__: study for study in (food_chain, measles, portrait)}
+    if sys.argv[1:]:
+        measure(studies[sys.argv[1]])
     else:
-        main(*sys.argv[1:2])
+        header("Cycles")
+        for name in studies:
+            subprocess.run([sys.executable, __file__, name], check=True)
