@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from support import PAPERS, close, model_of
 
 import ecojax as ej
+from ecojax._models import names
 
 NAMES = {"a": 2.0, "b": 3.0, "lambda": 0.5, "γ": 4.0, "mu1": 0.25}
 
@@ -196,3 +197,66 @@ def test_replace_checks_names_and_values():
         model.replace(lamb=1)
     with pytest.raises(ej.InputError, match="numeric"):
         model.replace(K="many")
+
+
+@pytest.mark.parametrize("left", ["dN/dt", "dN(t)/dt", "d N / d t", "N'", "N′(t)", "∂N/∂t", "d/dt N", "d(N)/dt"])
+def test_an_equation_may_be_pasted_with_its_left_side(left):
+    for equations in ({"N": f"{left} = growth"}, {left: "growth"}, {f"{left} =": "growth"}, {left: "= growth"}):
+        model = ej.from_equations(equations, definitions={"growth": "growth = (N >= 1)*2*N"})
+        assert model(0.0, [3.0]).tolist() == [6.0] and "dN/dt = growth" in repr(model).splitlines()
+
+
+def test_a_pasted_left_side_may_have_indices_and_another_spelling():
+    model = ej.from_equations({"mu[i]": "dμ[i]/dt = i*mu[i]", "mu[0]": "mu'[0] = 7"}, indices={"i": 3})
+    assert model(0.0, [1, 2, 3]).tolist() == [7, 2, 6]
+
+
+@pytest.mark.parametrize("left", ["dP/dt", "P'", "N", "N(t + 1)", "dN/dx", "N''", "2*dN/dt", "dN[0]/dt"])
+def test_another_left_side_is_refused(left):
+    with pytest.raises(ej.InputError, match=re.escape(f"the left side is {left!r}, and not dN/dt")):
+        ej.from_equations({"N": f"{left} = -N", "P": "-P"})
+
+
+def test_a_name_that_is_given_twice_is_refused():
+    options = {"indices": {"a": ["young", "old"]}, "initial": {"N": 1}}
+    model = ej.from_equations({"N[a]": "beta*r[a]*N[a]"}, {"beta": 1, "r": [1, 2]}, **options)
+    plain = ej.from_equations({"mu": "-mu"})
+    for call in (
+        lambda: ej.from_equations({"N": "beta*N"}, {"beta": 1, "β": 2}),
+        lambda: ej.from_equations({"N": "1", "dN/dt": "2"}),
+        lambda: ej.from_equations({"mu": "1"}, initial={"mu": "2", "μ": 1}),
+        lambda: ej.from_equations({"N[a]": "1"}, indices={"a": ["alpha", "α"]}),
+        lambda: model.replace({"beta": 1, "β": 2}),
+        lambda: model.replace({"r[1]": 1, "r[old]": 2}),
+        lambda: model.replace(initial={"N": {"young": 1, "old": 2}, "N[1]": 3}),
+        lambda: plain(0.0, {"mu": 1, "μ": 2}),
+        lambda: ej.sweep(lambda m: m.beta, model, {"beta": [1], "β": [2]}),
+        lambda: ej.sweep(lambda m: m.beta, model, {"r[1]": [1]}, samples={"r[old]": [2]}),
+        lambda: ej.basins(plain, {"mu": [1], "mu(0)": [2]}),
+    ):
+        with pytest.raises(ej.InputError, match="appears twice"):
+            call()
+    with pytest.raises(ej.InputError, match="β cannot name the parameter: it already names the state beta"):
+        ej.from_equations({"beta": "1"}, {"β": 2})
+    assert model.replace(model.parameters, β=3).beta == 3
+
+
+def test_an_array_for_one_number_is_refused_by_its_name():
+    text, built_in = ej.from_equations({"N": "K - N", "P": "-P"}, {"K": 3}), ej.models.RosenzweigMacArthur()
+    for call in (
+        lambda: text.replace(K=[1, 2]),
+        lambda: ej.simulate(built_in.replace(K=[1, 2]), [1, 1], [0, 1]),
+        lambda: ej.models.RosenzweigMacArthur(K=[1, 2, 3])(0.0, [1, 1]),
+    ):
+        with pytest.raises(ej.InputError, match="K is one number"):
+            call()
+    with pytest.raises(ej.InputError, match="P is one number"):
+        text.replace(initial={"N": 1, "P": [1, 2]})
+
+
+def test_the_work_of_reading_grows_in_proportion_to_the_text(monkeypatch):
+    spelled, calls = names.spelled, []
+    monkeypatch.setattr(names, "spelled", lambda name: calls.append(name) or spelled(name))
+    count = 200
+    ej.from_equations({f"x{k}": f"β{k}*exp(-x{k})" for k in range(count)}, {f"beta{k}": 1 for k in range(count)})
+    assert count < len(calls) < 20 * count

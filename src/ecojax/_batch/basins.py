@@ -7,7 +7,7 @@ import numpy as np
 
 from .._cycles.sighting import Outcome
 from .._models.base import Model, check_model
-from .._models.names import find, initial_names
+from .._models.names import find, initial_names, require_once
 from .._support.errors import InputError
 from .._support.tables import show
 from .engine import Controls
@@ -70,6 +70,7 @@ def _as_initial(model: Model, table: Any) -> Any:
     if isinstance(table, list):
         return [_as_initial(model, row) for row in table]
     if isinstance(table, Mapping):
+        require_once("the starts", ((name, rename(name)) for name in table))
         return {rename(name): values for name, values in table.items()}
     return table.rename(columns=rename) if hasattr(table, "rename") else table
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._models.base import Model, check_model
+from .._models.names import require_once
 from .._support.errors import InputError
 from .._support.tracing import floats, is_traced
 
@@ -31,6 +32,8 @@ class Points:
         ):
             samples = {name: [row[name] for row in samples] for name in samples[0]}
         self.grid, self.samples = _columns(model, grid), _columns(model, samples)
+        written = [name for table in (samples, grid) if table is not None for name, _ in table.items()]
+        require_once("the points to sweep", ((name, model._numbers.one(name).identity) for name in written))
         self.names = (*self.samples, *self.grid)
         self._numbered = numbered
         self._repeats = {} if replicates is None else {"replicate": np.arange(replicates)}
@@ -38,8 +41,6 @@ class Points:
             raise InputError("A parameter that is called replicate cannot be swept with replicates=. Rename it.")
         if not self.names and not self._repeats:
             raise InputError('There is nothing to sweep. Give values for some parameters, as in {"r": [0.5, 1, 2]}.')
-        if len(set(self.names)) < len(self.names):
-            raise InputError("A name cannot be in both the grid and the samples.")
         lengths = {len(v) for v in self.samples.values()}
         if len(lengths) > 1:
             raise InputError(f"The samples must all have one length, not {sorted(lengths)}.")

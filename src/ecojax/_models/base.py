@@ -3,7 +3,8 @@
 import dataclasses
 import inspect
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -19,8 +20,8 @@ from .._support.tracing import floats, is_traced, namespace
 from .cast import Cast
 from .groups import blocks_of, by_block, grouped, groups_of, members_of, places_of, state_in_words
 from .indices import Arrays, Index, axes_of
-from .names import find, resolve
-from .numbers import Number, Numbers, with_entries, with_values
+from .names import find, require_once, resolve
+from .numbers import Number, Numbers, require_one_number, with_entries, with_values
 from .parameter_tables import from_labelled, has_labels
 from .paths import as_floats, is_structure, named_leaves
 
@@ -96,14 +97,16 @@ class Model(eqx.Module):
         """
         state = jnp.asarray(as_state(self, x, "x"))
         if not self._looks_back:
-            return _stack(self, self.rates(t, state))
+            with _arrays_named_on_failure(self):
+                return _stack(self, self.rates(t, state))
         if past is None:
             raise InputError(
                 "This model has a delay, so its rates need the past, as in model(t, x, past=x). "
                 "Solvers of ordinary equations cannot integrate it: use ej.simulate."
             )
         past = past if callable(past) else constant_past(jnp.asarray(as_state(self, past, "past")))
-        return _stack(self, self.rates(t, state, past))  # type: ignore[call-arg]
+        with _arrays_named_on_failure(self):
+            return _stack(self, self.rates(t, state, past))  # type: ignore[call-arg]
 
     @property
     def _looks_back(self) -> bool:
@@ -148,11 +151,15 @@ class Model(eqx.Module):
 
         Names that are not Python keywords can be keyword arguments; any name can be in the mapping `values`. A name
         such as "A[0,1]" sets one entry of an array, "S(0)" sets one of the initial state, and `initial=` all of it.
-        What has a formula for its start follows the other values until it is itself given a number.
+        A keyword holds over the mapping. What has a formula for its start follows the other values until it is itself
+        given a number.
         """
-        changes, numbers = {**(values or {}), **changes}, self._numbers
-        whole = changes.pop("initial", None) if "initial" not in numbers.parameters else None
-        given = [(numbers.find(name), value) for name, value in changes.items()]
+        numbers, pairs = self._numbers, [] if values is None else list(values.items())
+        whole = None
+        if "initial" not in numbers.parameters:
+            whole = changes.pop("initial", dict(pairs).get("initial"))
+            pairs = [(name, value) for name, value in pairs if name != "initial"]
+        given = numbers.given(pairs, changes)
         copy = self._with_numbers([pair for pair in given if pair[0].parameter is not None])
         start = None if whole is None else as_state(copy, whole, "initial")
         following = self._following - {number.parameter for number, _ in given}
@@ -206,8 +213,7 @@ class Model(eqx.Module):
         values = {number.name: self._as_parameter(number.name, value) for number, value in given if not number.at}
         entries: dict[str, dict[tuple[int, ...], Floats]] = {}
         for number, value in (pair for pair in given if pair[0].at):
-            if (array := floats(f"The value of {number.name}", value)).ndim:
-                raise InputError(f"{number.name} is one number, so it cannot take values of shape {array.shape}.")
+            require_one_number(number.name, array := floats(f"The value of {number.name}", value))
             entries.setdefault(str(number.parameter), {})[number.at] = array
         for name, own in entries.items():
             array = values[name] if name in values else self.parameters[name]
@@ -329,7 +335,11 @@ def _state_from(model: Model, given: Mapping[str, Any], argument: str, base: Sta
                 f"{argument} must be numeric, but {texts[0]} is {given[texts[0]][:80]!r}. "
                 "A formula for a start belongs in from_equations(..., initial=) or a model file."
             )
-        known = model._complete(known | {resolve("state", name, states): value for name, value in given.items()})
+        names = [resolve("state", name, states) for name in given]
+        require_once(argument, zip(given, names))
+        for name, value in zip(names, given.values()):
+            require_one_number(f"In {argument}: {name}", floats(f"{argument}, for {name},", value))
+        known = model._complete(known | dict(zip(names, given.values())))
         if missing := [state for state in states if state not in known and state not in model._left_to_formulas(given)]:
             raise InputError(f"{argument} has no value for {', '.join(missing)}.")
         return floats(argument, [known[state] for state in states])
@@ -358,16 +368,19 @@ def _axes_named(model: Model) -> dict[str, Index]:
 
 def spread(model: Model, given: Mapping[str, Any], argument: str) -> list[tuple[Any, Floats]]:
     """The places and values of some states and groups. The larger go first, so that one member holds over its group."""
-    found, indices = [], model._arrays.indices
+    found, indices, pairs = [], model._arrays.indices, list[tuple[str, Any]]()
     for name, value in given.items():
-        if isinstance(value, Mapping):
-            found += spread(model, {f"{name}[{level}]": own for level, own in value.items()}, argument)
-            continue
+        is_by_level = isinstance(value, Mapping)
+        pairs += [(f"{name}[{level}]", entry) for level, entry in value.items()] if is_by_level else [(name, value)]
+    for name, value in pairs:
         value = from_labelled(str(name), value, _axes_named(model)).array if has_labels(value) else value
         places, array = places_of(name, model.states, indices), floats(f"{argument}, for {name},", value)
         if array.ndim and array.shape != np.shape(places):
             raise InputError(f"In {argument}: {name} has the shape {np.shape(places)}, but its values {array.shape}.")
         found.append((places, array))
+    require_once(
+        argument, ((name, (np.ndim(places), *np.ravel(places))) for (name, _), (places, _) in zip(pairs, found))
+    )
     return sorted(found, key=lambda pair: -np.size(pair[0]))
 
 
@@ -420,7 +433,25 @@ def vector_field(model: Model, t: Scalar, x: State, past: Past | None = None) ->
     """dx/dt, also for a subclass that defines `__call__` in place of `rates`. By default the past is constant."""
     if model._looks_back:
         return model(t, x, past=past or x)
-    return _stack(model, model(t, x))
+    with _arrays_named_on_failure(model):
+        return _stack(model, model(t, x))
+
+
+@contextmanager
+def _arrays_named_on_failure(model: Model) -> Iterator[None]:
+    """If the rates of a class fail, name a field that is declared as a float and holds an array.
+
+    Such a field is not refused beforehand, since the rates may be written for either.
+    """
+    try:
+        yield
+    except jax.errors.JAXTypeError:
+        raise
+    except (TypeError, ValueError):
+        for field in dataclasses.fields(model):
+            if field.type in (float, "float"):
+                require_one_number(field.name, getattr(model, field.name))
+        raise
 
 
 def _stack(model: Model, rates: Any) -> jax.Array:

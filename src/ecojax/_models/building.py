@@ -19,7 +19,8 @@ from .family import flatten
 from .groups import entry_name, members_of, split_entry
 from .indices import MAX_INDICES, Arrays, Index, is_name, read_index
 from .inputs import common_origin, read_input
-from .names import find, resolve, state_of_equation
+from .left_sides import LONGEST_LEFT_SIDE, right_side_of_definition, right_side_of_equation, state_of_equation
+from .names import Spellings, find, require_once, resolve, spelled
 from .parameter_tables import MAX_ENTRIES, read_value
 from .process_noise import declared_noise
 from .start_formulas import divided, parse_starts
@@ -54,7 +55,8 @@ def from_equations(
     [0.0, 0.0]
 
     Args:
-        equations: The rate of change of each state. `t` is the time, and `N(t - tau)` is N a fixed time ago.
+        equations: The rate of change of each state, with or without "dN/dt =" in front. `t` is the time, and
+            `N(t - tau)` is N a fixed time ago.
         parameters: The value of each parameter. An array can also be a mapping by level, or the path of a table.
         initial: The default initial state. In a mapping a value can be a formula, as in `{"S": "N - I", "I": 10}`,
             which then follows the parameters and the other initial values. A parameter can have one there too.
@@ -78,7 +80,9 @@ def from_equations(
         outputs: The definitions or parameters that `simulate` reports beside the states.
     """
     equations = _table("equations", equations, has_brackets=True, keys_are_states=True)
+    equations = {state: right_side_of_equation(state, text) for state, text in equations.items()}
     definitions = _table("definitions", definitions, has_brackets=True)
+    definitions = {name: right_side_of_definition(name, text) for name, text in definitions.items()}
     memory = _table("memory", memory, has_brackets=True)
     parameters, inputs, events = _table("parameters", parameters), _table("inputs", inputs), plain_events(events)
     own_indices = {name: read_index(name, given) for name, given in _table("indices", indices, MAX_INDICES).items()}
@@ -89,7 +93,8 @@ def from_equations(
     written = {**rates, **{stage: remembered[name] for name, chain in chains.items() for stage in chain}}
     blocks = [*rates, *(stage for chain in chains.values() for stage in chain)]
     roles = {"state": blocks, "parameter": parameters, "definition": defined_texts, "input": inputs}
-    known = {name: role for name, role in _distinct({**roles, "index": own_indices}).items() if role != "index"}
+    _require_distinct({**roles, "index": own_indices})
+    known = Spellings(["t", *blocks, *parameters, *defined_texts, *inputs])
     axes = {name: axes_from(name, own, own_indices) for name, own in {**written, **defined_texts}.items()}
     _check_sizes(blocks, axes)
     values = {name: read_value(name, given, own_indices) for name, given in parameters.items()}
@@ -188,7 +193,9 @@ def with_inputs(
             "Inputs, events and a history as text need a model from ej.from_equations or a model file, and not a class."
         )
     known = [*source.get("inputs", ()), *model.parameters]
-    inputs = {resolve("input or parameter", name, known): given for name, given in inputs.items()}
+    names = [resolve("input or parameter", name, known) for name in inputs]
+    require_once("inputs", zip(inputs, names))
+    inputs = dict(zip(names, inputs.values()))
     parameters = {name: value for name, value in model.parameters.items() if name not in inputs}
     source["inputs"] = {**source.get("inputs", {}), **inputs}
     source["events"] = [*source.get("events", ()), *events]
@@ -205,9 +212,9 @@ def _table(
         raise InputError(f"{what} must be a mapping by name, not a {type(entries).__name__}.")
     if len(entries) > most:
         raise InputError(f"{what} has {len(entries)} entries, and the limit is {most}.")
-    table = {}
-    for key, value in entries.items():
-        text = key.strip() if isinstance(key, str) and len(key) <= 300 else ""
+    names = []
+    for key in entries:
+        text = key.strip() if isinstance(key, str) and len(key) <= LONGEST_LEFT_SIDE else ""
         name, labels = split_entry(state_of_equation(text) if keys_are_states else text)
         if labels and not has_brackets and is_name(name):
             raise InputError(f"In {what}: write {name} without brackets. An array is given whole, as a list or a file.")
@@ -216,21 +223,19 @@ def _table(
                 f"In {what}: {repr(key)[:100]} is not a name. "
                 "Use up to 100 letters, digits and '_', starting with a letter."
             )
-        if (name := entry_name(name, labels)) in table:
-            raise InputError(f"In {what}: {name} appears twice.")
-        table[name] = value
-    return table
+        names.append(entry_name(name, labels))
+    require_once(what, zip(entries, map(spelled, names)))
+    return dict(zip(names, entries.values()))
 
 
-def _distinct(groups: Mapping[str, Collection[str]]) -> dict[str, str]:
-    roles = {"t": "time", "initial": "initial state"}
-    for role, names in groups.items():
+def _require_distinct(names_by_role: Mapping[str, Collection[str]]) -> None:
+    """Refuse a name with two meanings, however it is spelled."""
+    meanings = {"t": "time", "initial": "initial state"}
+    for role, names in names_by_role.items():
         for name in names:
-            if name in roles:
-                raise InputError(f"{name} cannot name the {role}: it already names the {roles[name]}. Rename it.")
-            roles[name] = role
-    del roles["initial"]
-    return roles
+            if (taken := meanings.get(spelled(name))) is not None:
+                raise InputError(f"{name} cannot name the {role}: it already names the {taken}. Rename it.")
+            meanings[spelled(name)] = f"{role} {name}"
 
 
 def _check_sizes(blocks: Sequence[str], axes: Mapping[str, tuple[Index, ...]]) -> None:

@@ -23,6 +23,7 @@ from .groups import blocks_of, by_block, groups_of, split_entry
 from .indices import Arrays, Ends, Index
 from .inputs import INTERPOLATIONS, Table
 from .names import find
+from .numbers import require_one_number
 from .parameter_tables import read_value
 from .parser import parse
 from .paths import as_floats
@@ -134,7 +135,8 @@ class EquationModel(Model):
     def _as_parameter(self, name: str, value: Any) -> Floats:
         arrays = self._arrays
         if name not in arrays.axes:
-            return as_parameter(name, value)
+            require_one_number(name, number := as_parameter(name, value))
+            return number
         shape, array = tuple(axis.size for axis in arrays.axes[name]), read_value(name, value, arrays.indices).array
         if array.ndim and array.shape != shape:
             raise InputError(f"{name} has the shape {shape}, so it cannot take values of shape {array.shape}.")

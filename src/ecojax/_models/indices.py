@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.errors import InputError, unknown, whole_number
-from .names import NAME, find
+from .names import NAME, find, require_once, spelled
 
 MAX_NAME_LENGTH = 100
 MAX_SIZE, MAX_INDICES = 2000, 100
@@ -76,8 +76,7 @@ def read_index(name: str, given: Any) -> Index:
     if _is_one(levels) or not 0 < len(levels) <= MAX_SIZE:
         raise InputError(f"The levels of the index {name} must be a list of 1 to {MAX_SIZE} names.")
     levels = tuple(_level(name, level) for level in levels)
-    if len(set(levels)) < len(levels):
-        raise InputError(f"The index {name} has the level {next(v for v in levels if levels.count(v) > 1)} twice.")
+    require_once(f"the levels of the index {name}", zip(levels, map(spelled, levels)))
     return Index(len(levels), levels, Ends(ends))
 
 

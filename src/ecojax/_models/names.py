@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Hashable, Iterable, Iterator
 
-from .._support.errors import unknown
+from .._support.errors import InputError, unknown
 
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = re.compile(rf"[^\W\d{SUPERSCRIPTS}₀-₉][^\W{SUPERSCRIPTS}]*")
@@ -29,12 +29,36 @@ def greek_letter(word: str) -> str | None:
     return _BY_WORD.get(_SHORT.get(word, word))
 
 
+class Spellings(Collection[str]):
+    """Many names, among which `find` looks one up in constant time."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = dict.fromkeys(names)
+        self._by_spelling: dict[str, list[str]] = {}
+        for name in self._names:
+            self._by_spelling.setdefault(spelled(name), []).append(name)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def matching(self, name: object) -> list[str]:
+        """The names that have the same plain spelling as this one."""
+        return self._by_spelling.get(spelled(str(name).strip()), [])
+
+
 def find(name: object, known: Iterable[str]) -> str | None:
     """The entry of `known` that `name` spells, if there is exactly one."""
-    known = known if isinstance(known, dict) and isinstance(name, str) else list(known)
-    if name in known:
+    if not isinstance(known, dict | Spellings):
+        known = list(known)
+    if isinstance(name, str) and name in known:
         return str(name)
-    matches = [k for k in known if spelled(k) == spelled(str(name).strip())]
+    matches = (known if isinstance(known, Spellings) else Spellings(known)).matching(name)
     return matches[0] if len(matches) == 1 else None
 
 
@@ -47,14 +71,16 @@ def resolve(what: str, name: object, known: Iterable[str]) -> str:
     return found
 
 
+def require_once(where: str, names: Iterable[tuple[object, Hashable]]) -> None:
+    """Refuse two names for one thing. Each name comes as it was written, with what it stands for."""
+    first: dict[Hashable, object] = {}
+    for written, meaning in names:
+        if meaning in first:
+            both = "" if first[meaning] == written else f", also as {written}"
+            raise InputError(f"In {where}: {first[meaning]} appears twice{both}. Keep one of them.")
+        first[meaning] = written
+
+
 def initial_names(states: Iterable[str]) -> list[str]:
     """What the initial value of each state is called: "S(0)"."""
     return [f"{state}(0)" for state in states]
-
-
-def state_of_equation(key: str) -> str:
-    """The state in the left side of an equation, written as "S", "dS/dt" or "S'"."""
-    match = re.fullmatch(
-        r"d\s*(\S+?(?:\s*\[.*\])?)\s*/\s*dt|(\S+?)\s*['′’](\s*\[.*\])?|(\S+\[.*\])\s*['′’]", key.strip()
-    )
-    return "".join(filter(None, match.groups())) if match else key.strip()

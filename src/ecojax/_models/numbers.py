@@ -1,15 +1,16 @@
 """What a name such as "r", "A", "A[0,1]", "S(0)" or "I[3](0)" stands for among a model's numbers."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support.arrays import Floats
 from .._support.errors import InputError, UnknownNameError, unknown
 from .groups import blocks_of, entry_name, place_on, places_of, split_entry
 from .indices import Arrays
-from .names import find, initial_names
+from .names import find, initial_names, require_once
 
 
 class Number(NamedTuple):
@@ -26,6 +27,11 @@ class Number(NamedTuple):
     parameter: str | None = None
     at: tuple[int, ...] = ()
     places: Any = None
+
+    @property
+    def identity(self) -> Hashable:
+        """The same for all spellings of one number, such as "C[0,1]" and "C[child,adult]"."""
+        return (self.parameter, self.at) if self.parameter else (self.shape, *np.ravel(self.places))
 
     def value_in(self, model: Any) -> Any:
         """Its value in a model, or in each of a batch."""
@@ -66,6 +72,15 @@ class Numbers(NamedTuple):
             raise InputError(f"{number.name} is an array. Name one of its entries, as in {first!r}.")
         return number
 
+    def given(self, pairs: Sequence[tuple[str, Any]], keywords: Mapping[str, Any]) -> list[tuple[Number, Any]]:
+        """Each number with its value, from the items of a mapping and from keywords, which hold over those."""
+        found: dict[Hashable, tuple[Number, Any]] = {}
+        for items in (pairs, list(keywords.items())):
+            numbers = [self.find(name) for name, _ in items]
+            require_once("the values", ((name, number.identity) for (name, _), number in zip(items, numbers)))
+            found |= {number.identity: (number, value) for number, (_, value) in zip(numbers, items)}
+        return list(found.values())
+
     def entries(self, number: Number) -> list[str]:
         """The name of each single number in an array."""
         if number.parameter is None:
@@ -84,6 +99,15 @@ class Numbers(NamedTuple):
             raise InputError(f"{name} does not exist: {parameter} {shape}.")
         index = (place_on(k, axis.size, self.arrays.levels_for(k, axis), name) for k, axis in zip(labels, axes))
         return Number(name, (), parameter, tuple(index))
+
+
+def require_one_number(name: str, value: Floats) -> None:
+    """Refuse an array in the place of one number."""
+    if np.ndim(value):
+        raise InputError(
+            f"{name} is one number, so it cannot take values of shape {np.shape(value)}. "
+            "To try several values, use ej.sweep."
+        )
 
 
 def with_entries(array: Any, entries: Mapping[tuple[int, ...], Any], xp: Any) -> Any:

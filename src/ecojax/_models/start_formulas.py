@@ -12,7 +12,7 @@ from .._support.errors import InputError
 from .events import Names
 from .expression import PAST, Syntax, names_in
 from .groups import split_entry
-from .names import find, resolve
+from .names import find, require_once, resolve, spelled
 from .parser import parse
 
 
@@ -29,6 +29,7 @@ def divided(initial: Any) -> tuple[Any, dict[str, str]]:
     """The numbers of an initial state, and its formulas."""
     if not isinstance(initial, Mapping):
         return initial, {}
+    require_once("initial", ((name, spelled(str(name))) for name in initial))
     formulas = {name: value for name, value in initial.items() if isinstance(value, str)}
     return {name: value for name, value in initial.items() if name not in formulas}, formulas
 
