@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._models.base import Model, check_model
+from .._models.labels import has_labels, labels_of, require_one_order
 from .._models.names import require_once
 from .._support.errors import InputError
 from .._support.tracing import floats, is_traced
@@ -41,6 +42,8 @@ class Points:
             raise InputError("A parameter that is called replicate cannot be swept with replicates=. Rename it.")
         if not self.names and not self._repeats:
             raise InputError('There is nothing to sweep. Give values for some parameters, as in {"r": [0.5, 1, 2]}.')
+        if isinstance(samples, Mapping):
+            _require_aligned(samples)
         lengths = {len(v) for v in self.samples.values()}
         if len(lengths) > 1:
             raise InputError(f"The samples must all have one length, not {sorted(lengths)}.")
@@ -70,6 +73,13 @@ class Points:
             "shape": list(self.shape),
             "sha256": hashlib.sha256(values.tobytes()).hexdigest(),
         }
+
+
+def _require_aligned(samples: Mapping[str, object]) -> None:
+    """The columns of samples are paired by position, which their labels must not contradict."""
+    labels = {name: labels_of(values)[0] for name, values in samples.items() if has_labels(values)}
+    for name, along in labels.items():
+        require_one_order(name, [along], set(labels.values()))
 
 
 def _columns(model: Model, table: Any) -> dict[str, np.ndarray]:

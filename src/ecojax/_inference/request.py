@@ -9,8 +9,9 @@ import numpy as np
 
 from .._data.cells import key
 from .._data.data import Data, column_name, find_column
-from .._models.base import Model, by_label, spread
+from .._models.base import Model, spread
 from .._models.groups import blocks_of, grouped, groups_of, members_of, places_of, split_entry
+from .._models.labels import by_label
 from .._models.names import NAME, find
 from .._support.errors import InputError, unknown
 from .._support.tracing import floats

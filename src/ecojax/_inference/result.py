@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.base import Model
+from .._models.family import value_of
+from .._models.labels import has_labels
 from .._models.names import resolve
 from .._support.arrays import Floats, Vector
 from .._support.errors import InputError, probability, unknown
@@ -226,6 +228,7 @@ class Fit:
             if (places := unknowns.arrays.get(name)) is None:
                 known[resolve("parameter", unknowns.own_name(name), known)] = value
             else:
+                value = value_of(self.model.replace({name: value}), name) if has_labels(value) else value
                 entries = jnp.broadcast_to(floats(name, value), places.shape).ravel()
                 known |= {unknowns.names[place]: entry for place, entry in zip(places.ravel(), entries)}
         return self._likelihood.log_density(known)

@@ -20,9 +20,9 @@ from .._support.tracing import floats, is_traced, namespace
 from .cast import Cast
 from .groups import blocks_of, by_block, grouped, groups_of, members_of, places_of, state_in_words
 from .indices import Arrays, Index, axes_of
-from .names import find, require_once, resolve
+from .labels import Labels, by_label, for_class, for_states, has_labels, require_one_order
+from .names import require_once, resolve
 from .numbers import Number, Numbers, require_one_number, with_entries, with_values
-from .parameter_tables import from_labelled, has_labels
 from .paths import as_floats, is_structure, named_leaves
 
 # A larger array prints as its shape and range.
@@ -83,8 +83,9 @@ class Model(eqx.Module):
             value = getattr(self, field.name)
             if field.name.startswith("_") or is_structure(field):
                 continue
-            if isinstance(value, numbers.Real | np.ndarray | jax.Array) or field.type in (float, "float"):
-                object.__setattr__(self, field.name, as_parameter(field.name, value))
+            is_numeric = isinstance(value, numbers.Real | np.ndarray | jax.Array) or has_labels(value)
+            if is_numeric or field.type in (float, "float"):
+                object.__setattr__(self, field.name, self._as_parameter(field.name, value))
 
     def rates(self, t: Scalar, x: State) -> Any:
         """dx/dt at time t: one value for each state, in order or as a mapping by name."""
@@ -205,8 +206,13 @@ class Model(eqx.Module):
     def _numbers(self) -> Numbers:
         return Numbers(dict.fromkeys(self.parameters), self._arrays, self.states)
 
+    @property
+    def _labels(self) -> frozenset[Labels]:
+        """The labels that the model's arrays came with, where those are not the levels of an index."""
+        return frozenset()
+
     def _as_parameter(self, name: str, value: Any) -> Floats:
-        return as_parameter(name, value)
+        return as_parameter(name, for_class(name, value, self.states) if has_labels(value) else value)
 
     def _with_numbers(self, given: Sequence[tuple[Number, Any]]) -> Self:
         """A copy with other parameters. An entry holds over its whole array."""
@@ -305,16 +311,10 @@ def as_parameter(name: str, value: Any) -> Floats:
     return array if is_traced(array) else jax.device_put(array)
 
 
-def by_label(x: Any, states: tuple[str, ...]) -> Any:
-    """A pandas series whose labels are states as a mapping. Anything else stays."""
-    is_named = has_labels(x) and x.ndim == 1 and all(find(label, states) for label in x.index)
-    return dict(x.items()) if is_named else x
-
-
 def as_state(model: Model, x: Any, argument: str = "x0") -> State:
     """A sequence or a mapping by name as an array in the order of the states."""
     states = model.states
-    if isinstance(x := by_label(x, states), Mapping):
+    if isinstance(x := by_label(x, states, argument), Mapping):
         x = _state_from(model, x, argument)
     array = floats(argument, x)
     if array.shape == () and len(states) == 1:
@@ -360,12 +360,6 @@ def _state_from(model: Model, given: Mapping[str, Any], argument: str, base: Sta
     return x
 
 
-def _axes_named(model: Model) -> dict[str, Index]:
-    """The axes of a model's groups, as indices."""
-    axes = {own for group in groups_of(model.states).values() for own in group.labels}
-    return {",".join(own): Index(len(own), () if own[0].isdigit() else own) for own in sorted(axes)}
-
-
 def spread(model: Model, given: Mapping[str, Any], argument: str) -> list[tuple[Any, Floats]]:
     """The places and values of some states and groups. The larger go first, so that one member holds over its group."""
     found, indices, pairs = [], model._arrays.indices, list[tuple[str, Any]]()
@@ -373,8 +367,12 @@ def spread(model: Model, given: Mapping[str, Any], argument: str) -> list[tuple[
         is_by_level = isinstance(value, Mapping)
         pairs += [(f"{name}[{level}]", entry) for level, entry in value.items()] if is_by_level else [(name, value)]
     for name, value in pairs:
-        value = from_labelled(str(name), value, _axes_named(model)).array if has_labels(value) else value
-        places, array = places_of(name, model.states, indices), floats(f"{argument}, for {name},", value)
+        places = places_of(name, model.states, indices)
+        if has_labels(value):
+            labelled = for_states(str(name), value, np.asarray(places), model.states)
+            require_one_order(str(name), labelled.unmatched, model._labels)
+            value = labelled.array
+        array = floats(f"{argument}, for {name},", value)
         if array.ndim and array.shape != np.shape(places):
             raise InputError(f"In {argument}: {name} has the shape {np.shape(places)}, but its values {array.shape}.")
         found.append((places, array))

@@ -19,9 +19,10 @@ from .family import flatten
 from .groups import entry_name, members_of, split_entry
 from .indices import MAX_INDICES, Arrays, Index, is_name, read_index
 from .inputs import common_origin, read_input
+from .labels import require_levels, require_one_order
 from .left_sides import LONGEST_LEFT_SIDE, right_side_of_definition, right_side_of_equation, state_of_equation
 from .names import Spellings, find, require_once, resolve, spelled
-from .parameter_tables import MAX_ENTRIES, read_value
+from .parameter_tables import MAX_ENTRIES, levels_in_use, read_value
 from .process_noise import declared_noise
 from .start_formulas import divided, parse_starts
 
@@ -150,6 +151,12 @@ def from_equations(
     source |= {"outputs": list(reported)} if reported else {}
     initial, formulas = divided(initial)
     starts = parse_starts(formulas, names, parameters, defined, [stage for chain in chains.values() for stage in chain])
+    other_trees = [*(tree for _, tree in past), *(formula.tree for formula in starts)]
+    levels = levels_in_use([*trees.values(), *defined.values(), *in_events, *other_trees])
+    labels = {along for value in values.values() for along in value.unmatched if along}
+    for name, value in values.items():
+        require_levels(name, value, levels.get(name, {}))
+        require_one_order(name, value.unmatched, labels)
     chosen = tuple(state for state in all_states if state in populations)
     program = Parsed(
         states=all_states,
@@ -171,6 +178,8 @@ def from_equations(
         axes=tuple(arrays.axes.items()),
         outputs=reported,
         source=source,
+        levels=levels,
+        labels=frozenset(labels),
     )
     numbers = tuple(as_parameter(name, value.array) for name, value in values.items())
     model = EquationModel(program, numbers, tuple(own.table for own in tables.values()))

@@ -15,11 +15,15 @@ from .indices import Ends
 
 
 class Place(NamedTuple):
-    """What stands for one axis in brackets: the index on some axis of the scope plus an offset, or the offset alone."""
+    """What stands for one axis in brackets: the index on some axis of the scope plus an offset, or the offset alone.
+
+    `levels` are those of that index, or those among which the offset was named.
+    """
 
     axis: int | None
     offset: int = 0
     ends: Ends = Ends.ZERO
+    levels: tuple[str, ...] = ()
 
 
 class Entry(NamedTuple):

@@ -16,12 +16,13 @@ from .._support.tables import ends as ends_of
 from .._support.tables import listing
 from .._support.tracing import namespace
 from . import start_values
-from .base import Model, Past, as_parameter, by_label, constant_past
+from .base import Model, Past, as_parameter, constant_past
 from .events import Assignments, Event, event_in_words
 from .expression import PAST, Form, Syntax, evaluate, names_in
 from .groups import blocks_of, by_block, groups_of, split_entry
 from .indices import Arrays, Ends, Index
 from .inputs import INTERPOLATIONS, Table
+from .labels import Labels, by_label, require_levels, require_one_order
 from .names import find
 from .numbers import require_one_number
 from .parameter_tables import read_value
@@ -55,6 +56,9 @@ class Parsed:
     axes: tuple[tuple[str, tuple[Index, ...]], ...]
     outputs: tuple[str, ...]
     source: dict[str, Any] = field(compare=False)
+    # The levels by which the text runs along each array's axes, and the labels that arrays had in place of levels.
+    levels: dict[str, dict[int, Labels]] = field(compare=False)
+    labels: frozenset[Labels] = field(compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
 
 
@@ -132,12 +136,19 @@ class EquationModel(Model):
     def _arrays(self) -> Arrays:
         return Arrays(dict(self._program.indices), dict(self._program.axes))
 
+    @property
+    def _labels(self) -> frozenset[Labels]:
+        return self._program.labels
+
     def _as_parameter(self, name: str, value: Any) -> Floats:
         arrays = self._arrays
         if name not in arrays.axes:
             require_one_number(name, number := as_parameter(name, value))
             return number
-        shape, array = tuple(axis.size for axis in arrays.axes[name]), read_value(name, value, arrays.indices).array
+        given = read_value(name, value, arrays.indices)
+        require_levels(name, given, self._program.levels.get(name, {}))
+        require_one_order(name, given.unmatched, self._labels)
+        shape, array = tuple(axis.size for axis in arrays.axes[name]), given.array
         if array.ndim and array.shape != shape:
             raise InputError(f"{name} has the shape {shape}, so it cannot take values of shape {array.shape}.")
         return as_parameter(name, namespace(array).broadcast_to(array, shape))

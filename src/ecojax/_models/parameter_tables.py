@@ -1,25 +1,19 @@
 """The value of a parameter that is an array: from numbers, from a mapping by level, or from a table."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
-from .._support.arrays import Floats
 from .._support.errors import InputError, unknown
 from .._support.tracing import floats, is_traced
+from .expression import Form, Syntax
 from .indices import Index, axes_of
+from .labels import Labels, Value, from_labelled, has_labels, in_order_of_levels
 
 MAX_ENTRIES = 5_000_000
 _READING = ("decimal", "delimiter", "encoding", "sheet")
-
-
-class Value(NamedTuple):
-    """A parameter's numbers, and its axes, which have levels where the numbers came with them."""
-
-    array: Floats
-    axes: tuple[Index, ...]
 
 
 def names_a_file(given: Any) -> bool:
@@ -28,24 +22,14 @@ def names_a_file(given: Any) -> bool:
     return is_path or isinstance(given, os.PathLike) or isinstance(given, Mapping) and "file" in given
 
 
-def has_labels(given: Any) -> bool:
-    """Whether some numbers are a pandas series or table."""
-    return hasattr(given, "axes") and hasattr(given, "to_numpy")
-
-
-def from_labelled(name: str, given: Any, indices: Mapping[str, Index]) -> Value:
-    """A pandas series or table, in the order of the levels that its labels name."""
-    return _ordered(name, floats(f"The values of {name}", given), [list(own) for own in given.axes], indices)
-
-
 def read_value(name: str, given: Any, indices: Mapping[str, Index]) -> Value:
     """A checked parameter."""
     if names_a_file(given):
         value = _from_file(name, given if isinstance(given, Mapping) else {"file": given}, indices)
     elif isinstance(given, Mapping):
-        value = _ordered(name, floats(f"The values of {name}", list(given.values())), [list(given)], indices, True)
+        value = _from_mapping(name, given, indices)
     elif has_labels(given):
-        value = from_labelled(name, given, indices)
+        value = from_labelled(name, given, indices.values())
     else:
         array = floats(f"The value of {name}", given)
         value = Value(array, axes_of(array.shape))
@@ -72,34 +56,26 @@ def _from_file(name: str, options: Mapping[str, Any], indices: Mapping[str, Inde
     array, labels = read_matrix(options["file"], *map(options.get, _READING))
     if 1 in array.shape:
         array, labels = array.ravel(), [labels[array.shape[0] == 1 and array.size > 1]]
-    return _ordered(name, array, labels, indices)
+    return in_order_of_levels(name, array, [tuple(along) for along in labels], indices.values())
 
 
-def _ordered(
-    name: str, array: Floats, labels: Sequence[Sequence[Any]], indices: Mapping[str, Index], must_match: bool = False
-) -> Value:
-    """An array whose labelled axes are put in the order of the levels that they name."""
-    axes, is_moved = list(axes_of(array.shape)), False
-    for k, own in enumerate(labels):
-        texts = [str(label).strip().casefold() for label in own]
-        known = [(index, [level.casefold() for level in index.levels]) for index in indices.values()]
-        index, levels = max(known, key=lambda pair: len({*pair[1]} & {*texts}), default=(None, []))
-        if index and levels and sorted(levels) == sorted(texts):
-            array, axes[k] = array.take(np.array([texts.index(level) for level in levels]), axis=k), index
-            is_moved |= levels != texts
-        elif index and {*levels} & {*texts} or must_match:
-            wanted = f"the levels {', '.join(index.levels[:30])}" if index and levels else "the levels of an index"
-            raise InputError(f"{name} has the labels {', '.join(map(str, own[:30]))}, and needs {wanted}.")
-    is_square = array.shape == (len(array),) * 2
-    has_one_meaning = len({index.levels for index in indices.values() if index.size == len(array)}) == 1
-    if is_moved and is_square and has_one_meaning and not all(axis.levels for axis in axes):
-        raise InputError(
-            f"Only one side of {name} has labels, and they are not in the order of the levels, so the order of the "
-            "other side is not known. Label both sides."
-        )
-    rows, columns = (*([str(label) for label in own] for own in labels), [], [])[:2]
-    if rows != columns and sorted(rows) == sorted(columns) and not axes[0].levels:
-        raise InputError(
-            f"The rows and the columns of {name} have the same labels in different orders. Sort them alike."
-        )
-    return Value(array, tuple(axes))
+def _from_mapping(name: str, given: Mapping[str, Any], indices: Mapping[str, Index]) -> Value:
+    labels = tuple(map(str, given))
+    array = floats(f"The values of {name}", list(given.values()))
+    value = in_order_of_levels(name, array, [labels], indices.values())
+    if not value.axes[0].levels:
+        raise InputError(f"{name} has the labels {', '.join(labels[:30])}, and needs the levels of an index.")
+    return value
+
+
+def levels_in_use(trees: Iterable[Syntax]) -> dict[str, dict[int, Labels]]:
+    """For each array, the levels by which some expressions run along its axes."""
+    found: dict[str, dict[int, Labels]] = {}
+    pending = list(trees)
+    while pending:
+        node = pending.pop()
+        pending += node.children
+        if node.kind is Form.ENTRY:
+            levels = {k: place.levels for k, place in enumerate(node.value.places) if place.levels}
+            found.setdefault(node.value.name, {}).update(levels)
+    return found

@@ -285,7 +285,7 @@ class _Parser:
         if not match or (index := find(match[1], self.arrays.indices)) is None:
             try:
                 levels = self.arrays.levels_for(label.text, axis)
-                return Place(None, place_on(label.text, axis.size, levels, "this entry"))
+                return Place(None, place_on(label.text, axis.size, levels, "this entry"), levels=levels)
             except InputError as error:
                 self.fail(label, f"{error} It can also be an index, alone or as in i-1.")
         own = self.arrays.indices[index]
@@ -295,7 +295,7 @@ class _Parser:
             self.fail(
                 label, f"{index} begins with {own.levels[0]}, but here {name} has other levels: {axis.levels[0]}."
             )
-        return Place(self.axis_of(label, index), int(match[2] + match[3]) if match[2] else 0, own.ends)
+        return Place(self.axis_of(label, index), int(match[2] + match[3]) if match[2] else 0, own.ends, own.levels)
 
     def total(self) -> Syntax:
         closing, sizes = _BRACKETS[self.take().text], list[int]()
