@@ -116,3 +116,70 @@ def test_a_fit_follows_and_is_saved_with_its_formulas(tmp_path):
 def test_bad_formulas_are_refused(initial, options, cause):
     with pytest.raises(ej.InputError, match=cause):
         decay(initial, **options)
+
+
+def logistic_to_twice_its_start():
+    return ej.from_equations({"N": "N*(K - N)"}, {"K": 1}, initial={"N": 1, "K": "2*N"})
+
+
+def test_a_parameter_follows_the_x0_of_a_run():
+    # From N(0) = 3, K is 6, so N = 6/(1 + exp(-6 t)).
+    model = logistic_to_twice_its_start()
+    close(ej.simulate(model, [3], [0, 0.1])["N"][-1], 6 / (1 + np.exp(-0.6)), 1e-9)
+    close(ej.simulate(model.replace(K=model.K), [3], [0, 30])["N"][-1], 2, 1e-9)
+    close(ej.equilibria(model, start=[3])[-1].state, [6], 1e-12)
+
+
+@pytest.mark.slow
+def test_a_parameter_follows_x0_in_every_function_that_takes_one():
+    model = logistic_to_twice_its_start()
+    close(jax.jacfwd(lambda n: ej.simulate(model, [n], [0, 30])["N"][-1])(3.0), 2, 1e-8)
+    close(ej.lyapunov(model, [3], 20).exponents, [-6], 1e-6)
+    close(ej.poincare(model, [3], {"N": 4}).ts[0], np.log(2) / 6, 1e-8)
+    close(ej.regimes(model, [1], {"N(0)": [1, 3]})["maximum"].values.ravel(), [2, 6], 1e-6)
+    close(ej.basins(model, {"N": [1, 3]})["maximum"].values.ravel(), [2, 6], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_parameter_follows_the_x0_of_a_cycle():
+    # The cycle is the unit circle, and its period is 2 pi / w.
+    equations = {"x": "x*(1 - x^2 - y^2) - w*y", "y": "y*(1 - x^2 - y^2) + w*x"}
+    model = ej.from_equations(equations, {"w": 1}, initial={"x": 1, "y": 0, "w": "x"}, positive=False)
+    close(ej.limit_cycle(model, [2, 0]).period, np.pi, 1e-8)
+
+
+def remembering(initial=None):
+    memory = {"Q": {"of": "c*N", "mean": 2, "order": 2}}
+    return ej.from_equations({"N": "-k*N"}, {"k": 1, "c": 3}, memory=memory, initial=initial or {"N": 10})
+
+
+def test_a_memory_follows_the_start_until_it_is_given_a_number(tmp_path):
+    model = remembering()
+    assert model.states == ("N", "Q_1", "Q") and model.initial.tolist() == [10, 30, 30]
+    assert model.replace({"N(0)": 1}).initial.tolist() == [1, 3, 3]
+    assert model.replace(c=2).initial.tolist() == [10, 20, 20]
+    assert model.replace({"Q(0)": 5}).replace({"N(0)": 1}).initial.tolist() == [1, 5, 5]
+    assert model.replace(initial=[1, 2, 4]).replace(c=9).initial.tolist() == [1, 2, 4]
+    assert remembering({"N": 1, "c": "2*N"}).replace(initial={"N": 3}).initial.tolist() == [3, 18, 18]
+    model.to_toml(tmp_path / "model.toml")
+    assert ej.load_model(tmp_path / "model.toml").replace({"N(0)": 1}).initial.tolist() == [1, 3, 3]
+    close(ej.sweep(lambda m: m.initial[2], model, {"N(0)": [1, 2]})["value"], [3, 6], 0)
+    found = ej.sensitivity(lambda m: m.initial[2], model).derivatives
+    assert found["N(0)"] == 3 and "Q(0)" not in found
+
+
+def test_each_member_of_a_memory_follows_by_itself():
+    memory = {"Q[i]": {"of": "2*N[i]", "mean": 1}}
+    model = ej.from_equations({"N[i]": "-N[i]"}, memory=memory, indices={"i": 2}, initial={"N": 1})
+    assert model.replace({"Q[0](0)": 7}).replace({"N(0)": [3, 4]}).initial.tolist() == [3, 4, 7, 8]
+    assert model.replace(initial={"N": 3, "Q[0]": 7}).initial.tolist() == [3, 3, 7, 6]
+
+
+@pytest.mark.slow
+def test_a_memory_follows_a_fitted_start_and_is_saved_so(tmp_path):
+    # With N = n exp(-t) and a memory of mean 1, Q = n (1 + t) exp(-t).
+    model = ej.from_equations({"N": "-N"}, memory={"Q": {"of": "N", "mean": 1}}, initial={"N": 1})
+    ts = np.arange(8.0)
+    data = ej.read_data(pd.DataFrame({"t": ts, "Q": 5 * (1 + ts) * np.exp(-ts) * (1 + 1e-5 * np.cos(5 * ts))}))
+    ej.fit(model, data, ["N(0)"], noise="lognormal").to_json(tmp_path / "fit.json")
+    close(ej.load_fit(tmp_path / "fit.json").model.initial, [5, 5], 1e-4)

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._cycles.sighting import Outcome
-from .._models.base import Model, check_model
+from .._models.base import Model, check_model, with_parameters_settled
 from .._models.names import find, initial_names, require_once
 from .._support.errors import InputError
 from .._support.tables import show
@@ -56,8 +56,7 @@ def basins(
     points = Points(model, *(_as_initial(model, table) for table in (grid, samples)))
     if wrong := [name for name in points.names if model._numbers.one(name).parameter]:
         raise InputError(f"basins varies initial states, and {wrong[0]} is a parameter. Use ej.regimes for that.")
-    # The attractors are those of one model, so no parameter follows the start.
-    model = model._with_initial(model._initial, model._following.intersection(model.states))
+    model = with_parameters_settled(model, points.names) if x0 is None else model
     return classified("basins", model, x0, points, threshold, max_steps, forcing_period, controls, _grouped)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from .._models.base import Model
-from .._models.equations import recipe
+from .._models.recipes import recipe_for_store
 from .._support.errors import InputError, whole_number
 from .._support.files import PathLike
 from .._support.progress import progress_bar
@@ -175,7 +175,7 @@ def _check_memory(count: int, layout: Mapping[str, Any]) -> None:
 def _resume(path: PathLike, job: Job, points: Points, results: Results, done: np.ndarray) -> Store:
     """Load what a store has, after checking that this job would have given the same."""
     outputs = {name: [list(shape), dtype.name] for name, (shape, dtype) in job.layout().items()}
-    model = {key: value for key, value in recipe(job.model).items() if key != "parameters"}
+    model = {key: value for key, value in recipe_for_store(job.model).items() if key != "parameters"}
     model["parameters"] = {name: value for name, value in job.model.parameters.items() if name not in points.names}
     store = Store(path, {"model": model, "grid": points.identity, "job": {"options": job.options, "outputs": outputs}})
     for first, part in store.chunks():

@@ -12,7 +12,7 @@ from .._cycles.settle import begin, engine_for, stepper_for
 from .._integration.coordinates import leave
 from .._integration.march import March, Plan, locate, march_from
 from .._models.algebra import sinks
-from .._models.base import Model, started_at
+from .._models.base import Model, started_for_sweep
 from .._models.delays import refuse_delays
 from .._models.family import flatten
 from .._models.forcing import Forcing
@@ -115,7 +115,7 @@ def orbit_diagram(
         whole_number("count", count, 1, 10_000),
         whole_number("transient_steps", transient_steps, 0),
     )
-    found = sweep(fn, started_at(model, x0), {name: values}, **controls)
+    found = sweep(fn, started_for_sweep(model, x0, [name]), {name: values}, **controls)
     return OrbitDiagram(name, found[name].values, state, *(found[own].values for own in _RECORDED if own in found))
 
 

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._cycles.sighting import Outcome
-from .._models.base import Model, started_at
+from .._models.base import Model, started_for_sweep
 from .._models.cast import Cast
 from .._models.forcing import Forcing, seasons_in_words
 from .._models.groups import in_words
@@ -78,7 +78,7 @@ def _with_start(model: Model, x0: Any, points: Points) -> Model:
     swept = {state: 1.0 for state, name in zip(model.states, initial_names(model.states)) if name in points.names}
     if isinstance(x0, Mapping) or x0 is None and model.initial is None and swept:
         x0 = {**swept, **(x0 or {})}
-    return started_at(model, x0)
+    return started_for_sweep(model, x0, points.names)
 
 
 def regimes(

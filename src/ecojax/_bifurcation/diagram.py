@@ -8,7 +8,7 @@ import numpy as np
 
 from .._cycles.follow import polish
 from .._cycles.orbit import LimitCycle, describe
-from .._models.base import Model, check_model, starting_state
+from .._models.base import Model, starting_state, with_parameters_for
 from .._models.names import find, initial_names
 from .._numerics.continuation import Stop
 from .._numerics.tracks import Track
@@ -210,7 +210,7 @@ def diagram(
         effort: A multiple of the usual number of searches and simulations for disconnected branches.
         progress: Whether to show progress. By default it shows on a terminal, after two seconds.
     """
-    check_model(model)
+    model = with_parameters_for(model, start, "start")
     limits, doublings = interval(str(parameter), range), whole_number("doublings", doublings, 0, 6)
     start = None if start is None else np.asarray(starting_state(model, start, "start"))
     if start is not None and find(parameter, initial_names(model.states)):

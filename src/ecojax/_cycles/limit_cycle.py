@@ -11,7 +11,7 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._integration.coordinates import EMPTIED
 from .._models import algebra
-from .._models.base import Model, starting_state
+from .._models.base import Model, starting_state, with_parameters_for
 from .._models.delays import refuse_delays
 from .._models.family import Family
 from .._models.forcing import forcing_for, needs_period, repeats
@@ -155,6 +155,7 @@ def limit_cycle(
             the size of x0's mesh.
         max_steps: The most solver steps to wait for a state to settle.
     """
+    model = model if isinstance(x0, Point | LimitCycle) else with_parameters_for(model, x0, "x0")
     varied = vary(model)
     family, theta = varied.family, varied.theta
     intervals = None if intervals is None else whole_number("intervals", intervals, 4, MOST_INTERVALS)

@@ -15,7 +15,7 @@ from .._integration.hybrid.equations import Equations
 from .._integration.hybrid.flow import flow
 from .._integration.saving import Method, Status, integrate
 from .._models.algebra import refuse_drive
-from .._models.base import Model, starting_state
+from .._models.base import Model, started_at
 from .._models.delays import refuse_delays
 from .._models.family import Family, split
 from .._models.hybrid import is_hybrid
@@ -66,6 +66,7 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
         transient: The time to discard first. By default a fifth of `duration`.
         rtol: The error allowed in each step.
     """
+    model = started_at(model, x0)
     family, leaves = split(model)
     refuse_drive(family, "lyapunov")
     refuse_delays(family, "lyapunov")
@@ -78,9 +79,7 @@ def lyapunov(model: Model, x0: Any, duration: float, *, transient: float | None 
     transient = duration / 5 if transient is None else transient
     if not is_traced(transient) and not transient >= 0:
         raise InputError(f"transient must not be negative, but it is {transient}.")
-    result, status = _spectrum(
-        family, leaves, starting_state(model, x0), duration, 1.0 * transient, positive_number("rtol", rtol)
-    )
+    result, status = _spectrum(family, leaves, model._initial, duration, 1.0 * transient, positive_number("rtol", rtol))
     raise_on_failure(result, status, MESSAGES)
     return result
 

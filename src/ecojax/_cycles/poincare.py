@@ -21,7 +21,7 @@ from .._integration.march import March, Plan, locate, march_from
 from .._integration.saving import Method
 from .._integration.stepping import Stepper
 from .._models.algebra import refuse_drive
-from .._models.base import Model, starting_state
+from .._models.base import Model, started_at, starting_state, with_parameters_settled
 from .._models.delays import refuse_delays
 from .._models.family import Family, split
 from .._models.groups import pick
@@ -137,6 +137,7 @@ def poincare(
         transient: The time before which crossings are ignored.
         max_steps: The number of solver steps after which the search fails.
     """
+    model = started_at(model, x0)
     family, leaves = split(model)
     refuse_drive(family, "poincare")
     refuse_delays(family, "poincare")
@@ -154,9 +155,7 @@ def poincare(
         floats("transient", transient),
         float(whole_number("max_steps", max_steps)),
     )
-    result = _crossings(
-        family, surface, whole_number("count", count, 1, 100_000), leaves, starting_state(model, x0), *numbers
-    )
+    result = _crossings(family, surface, whole_number("count", count, 1, 100_000), leaves, model._initial, *numbers)
     raise_on_failure(result, ~result.ok, _MESSAGES)
     return result
 
@@ -171,8 +170,9 @@ def return_map(
 ) -> Return:
     """The next crossing of a section from the state x, with its derivative. The arguments are those of `poincare`."""
 
+    # The map is that of one model, so no parameter follows x.
     def next_state(start: Floats) -> tuple[Floats, Section]:
-        crossing = poincare(model, start, section, direction=direction, max_steps=max_steps)
+        crossing = poincare(with_parameters_settled(model), start, section, direction=direction, max_steps=max_steps)
         return crossing.ys[0], crossing
 
     jacobian, crossing = jax.jacfwd(next_state, has_aux=True)(jnp.asarray(starting_state(model, x, "x")))

@@ -145,7 +145,7 @@ class Observer:
         blocks = blocks_of(model.states)
         given = {name: value for name, value in by_block(model.states, x0).items() if not is_open[blocks[name]].any()}
         for name, value in model._complete(given).items():
-            x0 = x0 if name in given else jnp.asarray(x0).at[blocks[name]].set(value)
+            x0 = x0 if name in given else jnp.where(is_open, jnp.asarray(x0).at[blocks[name]].set(value), x0)
         return x0
 
     def subject(self, leaves: Any, run: Run) -> "Subject":

@@ -10,8 +10,7 @@ from .. import models, terms
 from .._data.data import Data
 from .._models.base import Model
 from .._models.building import from_equations
-from .._models.equations import recipe
-from .._models.groups import by_block
+from .._models.recipes import recipe
 from .._support.errors import InputError
 from .._support.files import PathLike, read_json, write_json
 from .covariates import driven_by
@@ -94,8 +93,10 @@ def _rebuilt(saved: dict[str, Any], given: Model | None) -> Model:
         optional = ("inputs", "events", "indices", "noise", "history", "outputs")
         options |= {name: saved[name] for name in optional if name in saved}
         given = from_equations(saved["equations"], saved["parameters"], **options)
-        if formulas := saved.get("start_formulas"):
-            initial = by_block(given.states, np.array(saved["initial"], float)) | formulas
+        formulas, memories = saved.get("start_formulas", {}), saved.get("following_memories", ())
+        if formulas or memories:
+            numbers = dict(zip(given.states, saved["initial"]))
+            initial = {state: value for state, value in numbers.items() if state not in memories} | formulas
             return from_equations(saved["equations"], saved["parameters"], initial=initial, **options)
     elif given is None:
         functions = {k: v for k, v in saved["options"].items() if isinstance(v, str)}

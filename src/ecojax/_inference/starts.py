@@ -12,6 +12,7 @@ import numpy as np
 
 from .._data.data import Data
 from .._models.base import Model, as_state, signed_states
+from .._models.equations import following_memories
 from .._models.family import split
 from .._models.groups import blocks_of, grouped
 from .._models.names import initial_names
@@ -171,7 +172,7 @@ def initial_values(
         elif state in request["x0"]:
             found[name], origins[state] = float(request["x0"][state]), Origin.GIVEN
         elif state in model._following and name not in request["free"]:
-            origins[state] = Origin.FORMULA
+            origins[state] = Origin.FOLLOWS if state in following_memories(model) else Origin.FORMULA
         elif len(seen) and state not in pulsed:
             found[name], origins[state] = float(seen[times == times[0]].mean()), Origin.OBSERVED
             if found[name] <= 0 and (seen > 0).any() and not signed[k]:

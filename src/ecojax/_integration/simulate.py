@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._models.base import Model, starting_state
+from .._models.base import Model, started_at, starting_state
 from .._models.delays import is_delayed, refuse_delays
 from .._models.family import Family, split
 from .._models.hybrid import is_hybrid
@@ -52,7 +52,8 @@ def simulate(
 
     Args:
         model: The model.
-        x0: The initial state, as a sequence or a mapping by name. None stands for `model.initial`.
+        x0: The initial state, as a sequence or a mapping by name. None stands for `model.initial`. It acts as in
+            `model.replace(initial=x0)`, so a parameter with a formula for the start follows it.
         ts: The times to report, in increasing order.
         rtol: The relative error allowed in each step, however small a population is.
         atol: The absolute error allowed in a signed state. By default it follows the size of x0.
@@ -75,6 +76,9 @@ def simulate(
         stored_steps: The most steps that the longest delay may span. A plain call raises it as needed, and under a
             transformation it is 1024.
     """
+    if x0 is not None:
+        model = started_at(model, x0)
+        x0 = model._initial
     family, leaves = split(model)
     ts = _times(ts)
     history = checked_history(model, family, leaves, history, x0, ts[0])

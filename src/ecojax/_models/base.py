@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
@@ -167,17 +167,23 @@ class Model(eqx.Module):
         if whole is not None:
             following = following - set(self.states) | self._left_to_formulas(whole)
         if starts := {number.name.removesuffix("(0)"): value for number, value in given if number.parameter is None}:
-            start = _state_from(copy, starts, "The initial state", self.initial if start is None else start)
+            base = self.initial if start is None else start
+            following = self._left_to_formulas(starts) if base is None else following - named_states(self, starts)
+            start = _state_from(copy, starts, "The initial state", base)
         start = self._initial if start is None else jax.device_put(start)
-        return copy._with_initial(start, following - starts.keys())._with_formulas_applied()
+        return copy._with_initial(start, following)._with_formulas_applied()
 
     @property
     def _following(self) -> frozenset[str]:
-        """The states and parameters whose value at the start follows a formula."""
+        """The states and parameters whose value at the start follows a formula, and the memories that follow too."""
         return frozenset()
 
+    def _moved_by(self, name: str, fixed: Collection[str] = ()) -> list[str]:
+        """Those of them, other than the `fixed`, that depend on a parameter, an entry, or a start such as "I(0)"."""
+        return []
+
     def _left_to_formulas(self, x0: Any) -> frozenset[str]:
-        """The states that have a formula for their start, and that x0 does not give."""
+        """The states that have a formula for their start or are memories, and that x0 does not give."""
         return frozenset()
 
     def _with_initial(self, x0: State | None, following: frozenset[str] = frozenset()) -> Self:
@@ -340,8 +346,10 @@ def _state_from(model: Model, given: Mapping[str, Any], argument: str, base: Sta
         for name, value in zip(names, given.values()):
             require_one_number(f"In {argument}: {name}", floats(f"{argument}, for {name},", value))
         known = model._complete(known | dict(zip(names, given.values())))
-        if missing := [state for state in states if state not in known and state not in model._left_to_formulas(given)]:
-            raise InputError(f"{argument} has no value for {', '.join(missing)}.")
+        if missing := [state for state in states if state not in known]:
+            can_follow = model._left_to_formulas(given)
+            lacking = [state for state in missing if state not in can_follow] or missing
+            raise InputError(f"{argument} has no value for {', '.join(lacking)}.")
         return floats(argument, [known[state] for state in states])
     x, is_known = (
         (np.zeros(len(states)), np.zeros(len(states), bool)) if base is None else (base, np.ones(len(states), bool))
@@ -352,20 +360,33 @@ def _state_from(model: Model, given: Mapping[str, Any], argument: str, base: Sta
         blocks = blocks_of(states)
         whole = {name: value for name, value in by_block(states, x).items() if is_known[blocks[name]].all()}
         for name, value in model._complete(whole).items():
-            if not is_known[blocks[name]].any():
-                x, is_known[blocks[name]] = with_values(x, blocks[name], value, namespace(x, value)), True
+            if not is_known[blocks[name]].all():
+                xp = namespace(x, value)
+                x = xp.where(is_known, x, with_values(x, blocks[name], value, xp))
+                is_known[blocks[name]] = True
     if not is_known.all():
         missing = grouped((state for state, known in zip(states, is_known) if not known), states)
         raise InputError(f"{argument} has no value for {', '.join(missing)}.")
     return x
 
 
-def spread(model: Model, given: Mapping[str, Any], argument: str) -> list[tuple[Any, Floats]]:
-    """The places and values of some states and groups. The larger go first, so that one member holds over its group."""
-    found, indices, pairs = [], model._arrays.indices, list[tuple[str, Any]]()
+def _with_levels_in_names(given: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """The items of a mapping, in which {"N": {"child": 1}} becomes "N[child]" and 1."""
+    pairs: list[tuple[str, Any]] = []
     for name, value in given.items():
         is_by_level = isinstance(value, Mapping)
         pairs += [(f"{name}[{level}]", entry) for level, entry in value.items()] if is_by_level else [(name, value)]
+    return pairs
+
+
+def named_states(model: Model, given: Mapping[str, Any]) -> set[str]:
+    """The states to which a mapping gives a value, by themselves or by their group."""
+    return set(members_of((name for name, _ in _with_levels_in_names(given)), model.states, model._arrays.indices))
+
+
+def spread(model: Model, given: Mapping[str, Any], argument: str) -> list[tuple[Any, Floats]]:
+    """The places and values of some states and groups. The larger go first, so that one member holds over its group."""
+    found, indices, pairs = [], model._arrays.indices, _with_levels_in_names(given)
     for name, value in pairs:
         places = places_of(name, model.states, indices)
         if has_labels(value):
@@ -409,11 +430,35 @@ def starting_state(model: Model, x0: Any, argument: str = "x0") -> State:
     return x
 
 
-def started_at(model: Model, x0: Any) -> Model:
-    """The model with a checked initial state. Where x0 gives no value, a formula goes on holding."""
-    start = starting_state(model, x0)
-    following = model._following if x0 is None else model._left_to_formulas(x0)
-    return model._with_initial(start, following)
+def started_at(model: Model, x0: Any, argument: str = "x0") -> Model:
+    """The model as `replace(initial=x0)` gives it, with that state checked. None stands for the model's own."""
+    check_model(model)
+    if x0 is None:
+        return model._with_initial(starting_state(model, None), model._following)
+    following = model._following.difference(model.states) | model._left_to_formulas(x0)
+    started = model._with_initial(as_state(model, x0, argument), following)._with_formulas_applied()
+    starting_state(started, started._initial, argument)
+    return started
+
+
+def with_parameters_for(model: Model, start: Any, argument: str) -> Model:
+    """As `started_at` if some parameter follows the start. Any other model stays as it is."""
+    check_model(model)
+    if start is None or model._following.issubset(model.states):
+        return model
+    return started_at(model, start, argument)
+
+
+def started_for_sweep(model: Model, x0: Any, names: Collection[str]) -> Model:
+    """As `started_at`. With an x0, a parameter keeps its formula only if one of the swept `names` can move it."""
+    started = started_at(model, x0)
+    return started if x0 is None else with_parameters_settled(started, names)
+
+
+def with_parameters_settled(model: Model, names: Collection[str] = ()) -> Model:
+    """The model in which no parameter follows a formula, except those that depend on some names."""
+    moved = {follower for name in names for follower in model._moved_by(name)}
+    return model._with_initial(model._initial, model._following & {*model.states, *moved})
 
 
 def check_model(model: Any) -> None:

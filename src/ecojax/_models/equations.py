@@ -1,7 +1,7 @@
 """Models written as equation text."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -16,20 +16,20 @@ from .._support.tables import ends as ends_of
 from .._support.tables import listing
 from .._support.tracing import namespace
 from . import start_values
-from .base import Model, Past, as_parameter, constant_past
+from .base import Model, Past, as_parameter, constant_past, named_states
 from .events import Assignments, Event, event_in_words
 from .expression import PAST, Form, Syntax, evaluate, names_in
-from .groups import blocks_of, by_block, groups_of, split_entry
+from .groups import blocks_of, by_block, groups_of, members_of, split_entry
 from .indices import Arrays, Ends, Index
 from .inputs import INTERPOLATIONS, Table
 from .labels import Labels, by_label, require_levels, require_one_order
-from .names import find
+from .memory_starts import memories_moved_by, memory_states, with_following_memories, with_missing_memories
 from .numbers import require_one_number
 from .parameter_tables import read_value
 from .parser import parse
 from .paths import as_floats
 from .process_noise import Declared
-from .start_formulas import StartFormula
+from .start_formulas import StartFormula, formulas_moved_by
 
 
 @dataclass(frozen=True)
@@ -88,13 +88,14 @@ class EquationModel(Model):
         # The formulas are evaluated here too, so that they hold for leaves that JAX or Equinox has replaced.
         if not self._following or np.ndim(self._initial) != 1:
             return self._initial
-        return start_values.initial_state(self)
+        return with_following_memories(self, start_values.initial_state(self))
 
     def _with_formulas_applied(self) -> Self:
         if not self._following:
             return self
         parameters, initial = start_values.all_numbers(self)
-        return self._with_parameters(parameters)._with_initial(initial, self._following)
+        model = self._with_parameters(parameters)
+        return model._with_initial(with_following_memories(model, initial), self._following)
 
     @property
     def _following(self) -> frozenset[str]:
@@ -103,8 +104,15 @@ class EquationModel(Model):
     def _left_to_formulas(self, x0: Any) -> frozenset[str]:
         if not isinstance(x0 := by_label(x0, self.states), Mapping):
             return frozenset()
-        with_formulas = frozenset(own.name for own in self._program.starts).intersection(self.states)
-        return with_formulas - {find(name, self.states) for name in x0}
+        with_formulas = frozenset(formula.name for formula in self._program.starts).intersection(self.states)
+        can_follow = with_formulas.union(memory_states(self))
+        return can_follow - named_states(self, x0) if can_follow else can_follow
+
+    def _moved_by(self, name: str, fixed: Collection[str] = ()) -> list[str]:
+        following = self._following.difference(fixed)
+        source = split_entry(name.removesuffix("(0)"))[0]
+        moved = formulas_moved_by([formula for formula in self._program.starts if formula.name in following], source)
+        return moved + memories_moved_by(self, [source, *moved], following)
 
     def _with_initial(self, x0: State | None, following: frozenset[str] = frozenset()) -> Self:
         return self._with_fields({"_initial": x0, "_with_formulas": frozenset(following)})
@@ -245,17 +253,7 @@ class EquationModel(Model):
         return is_set
 
     def _complete(self, given: dict[str, Any]) -> dict[str, Any]:
-        given = start_values.completed(self, given)
-        # A memory that is not given starts as if the past had been constant.
-        for chain, signal in self._program.memories:
-            if all(s in given for s in chain):
-                continue
-            known = {**{k: as_parameter(k, v) for k, v in given.items()}, "t": 0.0}
-            scope = self._scope_at_rest(known)
-            if chain[-1] in given or names_in(signal) <= scope.keys():
-                value = given[chain[-1]] if chain[-1] in given else evaluate(signal, scope, self._program.varying)
-                given = {**dict.fromkeys(chain, value), **given}
-        return given
+        return with_missing_memories(self, start_values.completed(self, given))
 
     @property
     def _title(self) -> str:
@@ -309,10 +307,22 @@ def starts_in_words(model: Model) -> list[str]:
 
 
 def initial_as_written(model: Model) -> dict[str, Any] | None:
-    """The initial state as `from_equations` takes it, with its formulas."""
+    """The initial state as `from_equations` takes it: with its formulas, and without the memories that follow it."""
     if model.initial is None:
         return None
-    return by_block(model.states, model.initial) | {own.name: own.text for own in start_formulas(model)}
+    following = set(following_memories(model))
+    numbers = {
+        name: value
+        for name, value in by_block(model.states, model.initial).items()
+        if not following or not following.issuperset(members_of([name], model.states))
+    }
+    return numbers | {formula.name: formula.text for formula in start_formulas(model)}
+
+
+def following_memories(model: Model) -> list[str]:
+    """The states of memories whose start follows the other states."""
+    states = memory_states(model) if isinstance(model, EquationModel) else []
+    return [state for state in states if state in model._following]
 
 
 def notes_of(model: Model) -> tuple[str, ...]:
@@ -324,23 +334,6 @@ def with_notes(model: Model, notes: Collection[str]) -> Model:
     """A model of equations with some `notes`."""
     assert isinstance(model, EquationModel)
     return model._with_fields({"_program": replace(model._program, notes=tuple(notes))})
-
-
-def recipe(model: Model) -> dict[str, Any]:
-    """A model as plain data: its equations or the name of its class, and its numbers."""
-    plain = {
-        f.name: getattr(model, f.name)
-        for f in fields(model)
-        if not f.name.startswith("_") and f.name not in model.parameters
-    }
-    options = {
-        name: v if isinstance(v, bool | int | float | str) else getattr(v, "__name__", type(v).__name__)
-        for name, v in plain.items()
-    }
-    kind = source_of(model) or {"class": type(model).__name__, "states": model.states, "options": options}
-    numbers = {"parameters": model.parameters, "initial": model.initial}
-    formulas = {own.name: own.text for own in start_formulas(model)}
-    return kind | numbers | ({"start_formulas": formulas} if formulas else {})
 
 
 def scope_of(model: Model, t: Elementwise, x: State, past: Past | None = None) -> dict[str, Any]:

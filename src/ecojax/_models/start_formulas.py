@@ -73,9 +73,8 @@ def _with_definitions(names: set[str], definitions: Mapping[str, Syntax]) -> fro
     return frozenset(needs)
 
 
-def moved_by(formulas: Collection[StartFormula], name: str) -> list[str]:
-    """The names whose formulas depend on a parameter, an entry of one, or an initial value such as "I(0)"."""
-    source = split_entry(name.removesuffix("(0)"))[0]
+def formulas_moved_by(formulas: Collection[StartFormula], source: str) -> list[str]:
+    """The names whose formulas depend on a parameter, or on the initial value of a state or a group."""
     moved: list[str] = []
     for formula in formulas:
         if not formula.needs.isdisjoint([source, *moved]):

@@ -51,12 +51,14 @@ def all_numbers(model: "EquationModel") -> tuple[dict[str, Floats], State]:
 
 
 def _given(model: "EquationModel") -> dict[str, Floats]:
-    return {name: own for name, own in by_block(model.states, model._initial).items() if name not in model._following}
+    blocks = by_block(model.states, model._initial)
+    return {name: value for name, value in blocks.items() if name not in model._following}
 
 
 def _initial_with(model: "EquationModel", values: Mapping[str, Any]) -> State:
     """The initial state with these values for the states that follow a formula."""
-    if not (places := [k for k, state in enumerate(model.states) if state in model._following]):
+    with_formulas = model._following & {formula.name for formula in model._program.starts}
+    if not (places := [k for k, state in enumerate(model.states) if state in with_formulas]):
         return model._initial
     xp = namespace(model._initial, values)
     return with_values(model._initial, np.array(places), xp.stack([values[model.states[k]] for k in places]), xp)

@@ -12,7 +12,7 @@ from .._cycles.sighting import Outcome
 from .._integration.coordinates import leave
 from .._integration.simulate import simulate
 from .._models import algebra
-from .._models.base import Model, starting_state
+from .._models.base import Model, starting_state, with_parameters_settled
 from .._models.delays import refuse_delays
 from .._models.family import Family
 from .._models.graph import values_on_face
@@ -60,7 +60,8 @@ def draw_portrait(
     shown, found = [family.states.index(name) for name in names], equilibria(model)
     starts = [starting_state(model, x, "Each start") for x in (_starts(varied, found) if starts is None else starts)]
     duration = _duration(found) if duration is None else positive_number("duration", duration)
-    paths = [_path(model, x, duration) for x in starts]
+    # The picture is that of one model, so no parameter follows the starts.
+    paths = [_path(with_parameters_settled(model), x, duration) for x in starts]
     attractors = _attractors(varied, paths, duration)
     low, high = _bounds(family, [*paths, *(own.path for own in attractors)], found)
     for name, ends in (limits or {}).items():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._bifurcation.curve import in_plane
-from .._models.base import Model, check_model, starting_state
+from .._models.base import Model, starting_state, with_parameters_for
 from .._steady.search import Search
 from .._support.errors import InputError, whole_number
 from .._support.progress import progress_bar
@@ -51,7 +51,7 @@ def portrait(
         effort: A multiple of the usual number of diagrams, of searches in each, and of checks.
         progress: As in `diagram`.
     """
-    check_model(model)
+    model = with_parameters_for(model, start, "start")
     doublings, effort = whole_number("doublings", doublings, 0, 6), whole_number("effort", effort, 1, 100)
     start = None if start is None else np.asarray(starting_state(model, start, "start"))
     varied = in_plane(model, "portrait", ranges, forcing_period)

@@ -10,7 +10,7 @@ import numpy as np
 from .._compilation.kernels import executable
 from .._graph.adapter import Traced
 from .._models.base import Model, check_model
-from .._models.groups import blocks_of
+from .._models.groups import blocks_of, members_of
 from .._models.names import initial_names
 from .._support.arrays import Floats
 from .._support.errors import InputError
@@ -22,7 +22,9 @@ def inputs_of(model: Model, names: str | Sequence[str] | None = None) -> dict[st
     check_model(model)
     # What follows a formula for the start moves with the other numbers.
     parameters = [name for name in model.parameters if name not in model._following]
-    independent = [name for name in blocks_of(model.states) if name not in model._following]
+    independent = [
+        name for name in blocks_of(model.states) if model._following.isdisjoint(members_of([name], model.states))
+    ]
     numbers, starts = model._numbers, () if model.initial is None else initial_names(independent)
     chosen = [*parameters, *starts] if names is None else [names] if isinstance(names, str) else names
     if not (found := [*map(numbers.find, chosen)]):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models.base import Model
+from .._models.base import Model, with_parameters_for
 from .._models.delays import is_delayed
 from .._models.family import Family
 from .._structure.structure import Structure
@@ -55,6 +55,7 @@ def equilibria(model: Model, *, start: Any = None, effort: int = 1) -> Equilibri
         start: A state to search from as well. It also sets any conserved total.
         effort: A multiple of the usual number of starts.
     """
+    model = with_parameters_for(model, start, "start")
     varied, effort = for_search(model, "equilibria"), whole_number("effort", effort, 1, 1000)
     require_totals(varied, "equilibria")
     search, family, theta = Search(varied, start), varied.family, np.asarray(varied.theta)

@@ -12,11 +12,9 @@ import numpy as np
 from .._models.algebra import require_autonomous
 from .._models.base import Model
 from .._models.delays import is_delayed, require_delays
-from .._models.equations import start_formulas
 from .._models.family import Family, flatten, model_at
 from .._models.forcing import Forcing, forcing_for
 from .._models.hybrid import warn_of_hidden_jumps
-from .._models.start_formulas import moved_by
 from .._numerics.axis import Axis
 from .._support.arrays import Scalar, Theta
 from .._support.errors import InputError
@@ -77,8 +75,7 @@ class Varied:
 
     def moved_by(self, name: str) -> list[str]:
         """The parameters and the states that are not free, and that follow a name by a formula for the start."""
-        free = {own.removesuffix("(0)") for own in self.names}
-        return moved_by([own for own in start_formulas(self.model) if own.name not in free], name)
+        return self.model._moved_by(name, {free.removesuffix("(0)") for free in self.names})
 
     def theta_at(self, *coordinates: float) -> np.ndarray:
         """The model's numbers at a coordinate on each axis."""
