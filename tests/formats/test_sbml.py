@@ -1,6 +1,7 @@
 """SBML files, each with a closed form."""
 
 import libsbml
+import mpmath
 import numpy as np
 import pytest
 from support import close
@@ -135,6 +136,40 @@ def test_mathml(read):
     model = read(document(Parameters=names, Rules=[rule("rateRule", f"x{k}", own) for k, own in enumerate(VALUES)]))
     close(model(0.0, model.initial), list(VALUES.values()), 1e-14)
     assert "t is called t_ here." in model.notes
+
+
+NEAR_ONE = 1 + 2.0**-27
+# Arguments at which the textbook forms of these functions cancel or overflow.
+EXTREMES = {
+    "arcsinh": (mpmath.asinh, [-1e200, -1e9, 1e-12]),
+    "arccsch": (mpmath.acsch, [-1e-9, 1e12]),
+    "arccosh": (mpmath.acosh, [NEAR_ONE, 1e200]),
+    "arcsech": (mpmath.asech, [2 - NEAR_ONE, 1e-200]),
+    "arctanh": (mpmath.atanh, [1e-12, NEAR_ONE - 2]),
+    "arccoth": (mpmath.acoth, [NEAR_ONE, -NEAR_ONE, -1e200]),
+    "csch": (mpmath.csch, [1e-12, -700]),
+    "coth": (mpmath.coth, [1e-12, -700]),
+}
+
+
+def test_hyperbolic_functions_keep_their_digits(read):
+    cases = [(name, exact, argument) for name, (exact, arguments) in EXTREMES.items() for argument in arguments]
+    states = [parameter(f"x{k}", argument, "false") for k, (*_, argument) in enumerate(cases)]
+    rules = [rule("rateRule", f"x{k}", f"{name}(x{k})") for k, (name, *_) in enumerate(cases)]
+    model = read(document(Parameters=states, Rules=rules))
+    with mpmath.workdps(50):
+        expected = [float(exact(argument)) for _, exact, argument in cases]
+    np.testing.assert_allclose(model(0.0, model.initial), expected, rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_a_run_and_an_equilibrium_with_arcsinh(read):
+    # y is the integral of arcsinh(x) as x falls from 0 to -3.
+    states = [parameter(name, 0, "false") for name in "xy"]
+    model = read(document(Parameters=states, Rules=[rule("rateRule", "x", "-1"), rule("rateRule", "y", "arcsinh(x)")]))
+    close(ej.simulate(model, None, [0, 3])["y"][-1], np.sqrt(10) - 1 - 3 * np.arcsinh(3), 1e-9)
+    (found,) = ej.equilibria(ej.from_equations({"N": "2 - asinh(N)"}))
+    close([found.state[0], found.eigenvalues[0].real], [np.sinh(2), -1 / np.cosh(2)], 1e-10)
 
 
 @pytest.mark.slow

@@ -28,11 +28,23 @@ def _inverse(x: Formula) -> Formula:
 
 
 def _arcsinh(x: Formula) -> Formula:
-    return call("log", joined("+", x, call("sqrt", joined("+", joined("^", x, TWO), ONE))))
+    return call("asinh", x)
 
 
 def _arccosh(x: Formula) -> Formula:
-    return call("log", joined("+", x, call("sqrt", joined("-", joined("^", x, TWO), ONE))))
+    """log(x + sqrt(x^2 - 1)) would lose digits near 1, and overflow."""
+    return joined("*", TWO, _arcsinh(call("sqrt", joined("/", joined("-", x, ONE), TWO))))
+
+
+def _arcsech(x: Formula) -> Formula:
+    """As `_arccosh` of 1/x, without the rounding of that quotient near 1."""
+    return joined("*", TWO, _arcsinh(call("sqrt", joined("/", joined("-", ONE, x), joined("*", TWO, x)))))
+
+
+def _arccoth(x: Formula) -> Formula:
+    """arctanh(1/x) would lose digits near 1 and -1, and log((x + 1)/(x - 1))/2 far from them."""
+    below, above = (joined("/", joined(sign, x, ONE), x) for sign in "-+")
+    return _arcsinh(_inverse(joined("*", x, call("sqrt", joined("*", below, above)))))
 
 
 def _arctanh(x: Formula) -> Formula:
@@ -114,9 +126,9 @@ _BY_NAME: dict[str, Callable[..., Formula]] = {
     "FUNCTION_ARCSINH": _arcsinh,
     "FUNCTION_ARCCOSH": _arccosh,
     "FUNCTION_ARCTANH": _arctanh,
-    "FUNCTION_ARCSECH": lambda x: _arccosh(_inverse(x)),
+    "FUNCTION_ARCSECH": _arcsech,
     "FUNCTION_ARCCSCH": lambda x: _arcsinh(_inverse(x)),
-    "FUNCTION_ARCCOTH": lambda x: _arctanh(_inverse(x)),
+    "FUNCTION_ARCCOTH": _arccoth,
     "FUNCTION_MAX": _extreme("max"),
     "FUNCTION_MIN": _extreme("min"),
     "FUNCTION_QUOTIENT": _quotient,

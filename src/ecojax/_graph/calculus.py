@@ -36,6 +36,7 @@ _DERIVATIVES: dict[Op, Callable[[Node, Node], Node]] = {
     Op.ARCSIN: lambda a, value: (1 - a**2) ** -0.5,
     Op.ARCCOS: lambda a, value: -((1 - a**2) ** -0.5),
     Op.ARCTAN: lambda a, value: 1 / (1 + a**2),
+    Op.ARCSINH: lambda a, value: (1 + a**2) ** -0.5,
 }
 
 

@@ -30,7 +30,7 @@ _CANCELLED = 1e-14
 # An infinite argument of a function, at which the function's own slope is still a number.
 _HUGE = 1e100
 # Near zero these are their own argument.
-_THROUGH_ZERO = (Op.EXPM1, Op.LOG1P, Op.SIN, Op.TAN, Op.SINH, Op.TANH, Op.ARCSIN, Op.ARCTAN)
+_THROUGH_ZERO = (Op.EXPM1, Op.LOG1P, Op.SIN, Op.TAN, Op.SINH, Op.TANH, Op.ARCSIN, Op.ARCTAN, Op.ARCSINH)
 
 
 class Germ(NamedTuple):
@@ -109,6 +109,8 @@ def _function(xp: ModuleType, op: Op, a: Germ) -> Germ:
         found = _choose(xp, _grows(a), Germ(1.0, -xp.sign(a.coefficient) * _BEYOND_POWERS), found)
     if op is Op.LOG1P:
         found = _choose(xp, _grows(a), Germ(1.0, _LOGARITHMIC), found)
+    if op is Op.ARCSINH:
+        found = _choose(xp, _grows(a), Germ(xp.sign(a.coefficient), _LOGARITHMIC), found)
     return _choose(xp, _shrinks(a), a, found) if op in _THROUGH_ZERO else found
 
 

@@ -101,6 +101,7 @@ RANGES: Arithmetic[Range] = Arithmetic(
         Op.TANH: _rising(np.tanh),
         Op.ARCSIN: _rising(np.arcsin),
         Op.ARCTAN: _rising(np.arctan),
+        Op.ARCSINH: _rising(np.arcsinh),
         Op.FLOOR: _rising(np.floor),
         Op.SIN: _bounded(np.sin, Range(-1.0, 1.0)),
         Op.COS: _bounded(np.cos, Range(-1.0, 1.0)),

@@ -52,11 +52,14 @@ class Op(enum.Enum):
     MAXIMUM = enum.auto()
     MINIMUM = enum.auto()
 
+    # New operations go last. The numbers decide the order of terms, and so the last digits of stored results.
+    ARCSINH = enum.auto()
+
 
 LEAVES = frozenset({Op.CONSTANT, Op.STATE, Op.PARAMETER, Op.TIME, Op.DIVISOR})
 DIVISIONS = frozenset({Op.DIVIDE, Op.RATIO, Op.QUOTIENT})
 SWITCHES = frozenset({Op.FLOOR, Op.LESS, Op.EQUAL, Op.MAXIMUM, Op.MINIMUM})
-SMOOTH_FUNCTIONS = tuple(op for op in Op if Op.EXP.value <= op.value <= Op.ARCTAN.value)
+SMOOTH_FUNCTIONS = (*(op for op in Op if Op.EXP.value <= op.value <= Op.ARCTAN.value), Op.ARCSINH)
 # Larger whole exponents are left as general powers, which bounds the size of exact numbers.
 LARGEST_WHOLE_POWER = 64
 

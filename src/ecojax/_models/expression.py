@@ -91,7 +91,7 @@ _UNARY = {
     "ceil": jnp.ceil,
     "factorial": _factorial,
     **{name: getattr(jnp, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")},
-    **{name: getattr(jnp, name) for name in ("arcsin", "arccos", "arctan")},
+    **{name: getattr(jnp, name) for name in ("arcsin", "arccos", "arctan", "asinh", "arcsinh")},
     "ln": jnp.log,
     "sqrt": lambda x: guarded_power(x, 0.5),
     "step": _step,
