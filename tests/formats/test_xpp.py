@@ -127,6 +127,28 @@ def test_populations_are_those_that_cannot_turn_negative(read, text, populations
     assert read(text).positive == populations
 
 
+def test_populations_are_checked_again_at_other_values(read):
+    model = read("par a=1,q=.3\nv'=a-v\ns'=(s+i-q*i)-s*i\ni'=s*i-i\ninit v=1")
+    assert model.replace(a=5, q=0.9).positive is True
+    assert model.replace(a=-2).positive == model.replace({"v(0)": -1}).positive == ("s", "i")
+    assert model.replace(q=1.3).positive == ("v", "i") and "now signed: s" in model.replace(q=1.3).notes[-1]
+    with pytest.raises(ej.InputError, match="v cannot turn negative .* but may at a = -2"):
+        ej.diagram(model, "a", (-2, 2))
+
+
+@pytest.mark.slow
+def test_an_imported_state_is_never_held_at_zero(read):
+    def at_the_end(model):
+        return ej.simulate(model, None, [0, 5])["v"][-1]
+
+    # v = a + (1 - a) exp(-t).
+    model = read("par a=1\nv'=a-v\ninit v=1")
+    close(at_the_end(model.replace(a=-2)), -2 + 3 * np.exp(-5), 1e-8)
+    passing, staying = ej.sweep(at_the_end, model, {"a": [-2, 2]})["value"].values
+    assert np.isnan(passing)
+    close(staying, 2 - np.exp(-5), 1e-8)
+
+
 def test_the_user_has_the_last_word(read):
     model = read("x'=x*(1-x)-h\npar h=0.1", positive=True, parameters={"h": 0.2, "x(0)": 2})
     assert model.positive is True and not model.notes

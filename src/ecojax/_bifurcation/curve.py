@@ -14,7 +14,7 @@ from .._steady.checks import all_rest
 from .._steady.kinds import Kind
 from .._steady.points import Point
 from .._steady.systems import system_of
-from .._structure.varied import Varied, for_seasons, require_effect
+from .._structure.varied import Varied, for_seasons, require_effect, require_populations
 from .._support.errors import InputError, NumericalError, interval
 from .._support.progress import progress_bar
 from .._support.tables import listing
@@ -69,6 +69,7 @@ def in_plane(model: Model, verb: str, ranges: Any, forcing_period: Any) -> Varie
     if len(set(varied.names)) < 2:
         raise InputError(_TWO_RANGES.format(verb))
     require_effect(varied)
+    require_populations(varied)
     return varied
 
 

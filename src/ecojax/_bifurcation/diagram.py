@@ -15,7 +15,7 @@ from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
 from .._steady.kinds import Escape
 from .._steady.points import Point
-from .._structure.varied import Varied, for_seasons, require_effect
+from .._structure.varied import Varied, for_seasons, require_effect, require_populations
 from .._support.errors import InputError, interval, whole_number
 from .._support.files import PathLike, write_json
 from .._support.notebook import as_html
@@ -217,6 +217,7 @@ def diagram(
         model, start = model.replace(initial=start), None
     varied = for_seasons(model, "diagram", {parameter: limits}, forcing_period)
     require_effect(varied)
+    require_populations(varied)
     effort = whole_number("effort", effort, 1, 100)
     if varied.forcing is not None and not cycles:
         raise InputError("A forced model has only cycles, so leave out cycles=False.")

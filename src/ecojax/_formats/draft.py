@@ -9,20 +9,22 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._models.base import Model
 from .._models.building import MAX_NAMES, from_equations
-from .._models.equations import with_notes
+from .._models.equations import as_imported
 from .._models.expression import FUNCTIONS, evaluate
+from .._models.family import flatten
 from .._models.indices import MAX_NAME_LENGTH
 from .._models.names import resolve
 from .._models.parser import KEYWORDS, MAX_DEPTH, parse
+from .._models.populations import populations_of
 from .._support.errors import InputError
 from .._support.notes import Notes
 from .._support.tables import brief_listing
 from . import formulas
 from .formulas import Formula
-from .populations import populations_of
 
 _RESERVED = frozenset({"t", "pi", "initial", *FUNCTIONS, *KEYWORDS})
 # Functions and sums are written out, which may take this many operations in all.
@@ -187,10 +189,11 @@ class Draft:
         if self.steady:
             self.notes.add(f"Set by events, and so among the states: {brief_listing(sorted(self.steady))}.")
         values = {name: self._finite_start(name) for name in self.starts}
-        if positive is None:
+        infers_populations = positive is None
+        if infers_populations:
             # The proof reads the graph of a model, so a first one is built in which every state is signed.
             positive = self._populations(self._built(values, False))
-        return with_notes(self._built(values, positive), self.notes)
+        return as_imported(self._built(values, positive), self.notes, infers_populations)
 
     def _finite_start(self, name: str) -> float:
         if not math.isfinite(value := self.value_of(formulas.name(name))):
@@ -203,7 +206,8 @@ class Draft:
         return {name: values[name] for name in self.equations} | formulas
 
     def _populations(self, signed: Model) -> list[str]:
-        found = [name for name in populations_of(signed) if name not in self.steady]
+        family, theta = flatten(signed)
+        found = [name for name in family.names(populations_of(family, np.asarray(theta))) if name not in self.steady]
         others = [name for name in self.equations if name not in found and name not in self.steady]
         if found:
             self.notes.add(f"Shown never to turn negative, and so among the populations: {brief_listing(found)}.")

@@ -171,7 +171,7 @@ class Model(eqx.Module):
             following = self._left_to_formulas(starts) if base is None else following - named_states(self, starts)
             start = _state_from(copy, starts, "The initial state", base)
         start = self._initial if start is None else jax.device_put(start)
-        return copy._with_initial(start, following)._with_formulas_applied()
+        return copy._with_initial(start, following)._with_formulas_applied()._with_populations_checked()
 
     @property
     def _following(self) -> frozenset[str]:
@@ -192,6 +192,15 @@ class Model(eqx.Module):
 
     def _with_formulas_applied(self) -> Self:
         """A copy whose numbers are those that its formulas give."""
+        return self
+
+    @property
+    def _infers_populations(self) -> bool:
+        """Whether nobody declared the populations. They were then shown to stay positive at some values only."""
+        return False
+
+    def _with_populations_checked(self) -> Self:
+        """A copy in which such a population is signed, unless it is shown to stay positive at the present values."""
         return self
 
     def to_toml(self, path: PathLike | None = None) -> str:
@@ -435,10 +444,14 @@ def started_at(model: Model, x0: Any, argument: str = "x0") -> Model:
     check_model(model)
     if x0 is None:
         return model._with_initial(starting_state(model, None), model._following)
-    following = model._following.difference(model.states) | model._left_to_formulas(x0)
-    started = model._with_initial(as_state(model, x0, argument), following)._with_formulas_applied()
+    started = _with_start(model, x0, argument)._with_populations_checked()
     starting_state(started, started._initial, argument)
     return started
+
+
+def _with_start(model: Model, x0: Any, argument: str) -> Model:
+    following = model._following.difference(model.states) | model._left_to_formulas(x0)
+    return model._with_initial(as_state(model, x0, argument), following)._with_formulas_applied()
 
 
 def with_parameters_for(model: Model, start: Any, argument: str) -> Model:
@@ -450,9 +463,13 @@ def with_parameters_for(model: Model, start: Any, argument: str) -> Model:
 
 
 def started_for_sweep(model: Model, x0: Any, names: Collection[str]) -> Model:
-    """As `started_at`. With an x0, a parameter keeps its formula only if one of the swept `names` can move it."""
-    started = started_at(model, x0)
-    return started if x0 is None else with_parameters_settled(started, names)
+    """As `started_at`, where some `names` get their values later, so that x0 says nothing about the populations.
+
+    With an x0, a parameter keeps its formula only if one of those names can move it.
+    """
+    if x0 is not None:
+        model = with_parameters_settled(_with_start(model, x0, "x0"), names)
+    return started_at(model, None)
 
 
 def with_parameters_settled(model: Model, names: Collection[str] = ()) -> Model:

@@ -12,9 +12,9 @@ import numpy as np
 from .._support.arrays import Elementwise, Floats, Scalar, State
 from .._support.errors import InputError
 from .._support.files import PathLike
+from .._support.tables import brief_listing, listing
 from .._support.tables import ends as ends_of
-from .._support.tables import listing
-from .._support.tracing import namespace
+from .._support.tracing import is_traced, namespace
 from . import start_values
 from .base import Model, Past, as_parameter, constant_past, named_states
 from .events import Assignments, Event, event_in_words
@@ -60,6 +60,8 @@ class Parsed:
     levels: dict[str, dict[int, Labels]] = field(compare=False)
     labels: frozenset[Labels] = field(compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
+    # Whether `positive` was not declared, but shown from the equations at some values of the numbers.
+    infers_populations: bool = False
 
 
 class EquationModel(Model):
@@ -96,6 +98,28 @@ class EquationModel(Model):
         parameters, initial = start_values.all_numbers(self)
         model = self._with_parameters(parameters)
         return model._with_initial(with_following_memories(model, initial), self._following)
+
+    @property
+    def _infers_populations(self) -> bool:
+        return self._program.infers_populations
+
+    def _with_populations_checked(self) -> Self:
+        if not self._infers_populations or self._initial is None or is_traced(self):
+            return self
+        from .family import flatten
+        from .populations import doubtful_populations
+
+        # A number that is not finite is refused where the model is used.
+        if not all(np.isfinite(value).all() for value in (*self._values, self._initial)):
+            return self
+        family, theta = flatten(self)
+        if not (doubtful := doubtful_populations(family, np.asarray(theta))):
+            return self
+        kept = tuple(state for state in family.names(~family.signed) if state not in doubtful)
+        note = f"Not shown to stay positive at the new values, and so now signed: {brief_listing(doubtful)}."
+        source, notes = {**self._program.source, "positive": list(kept)}, (*self._program.notes, note)
+        program = replace(self._program, positive=kept or False, source=source, notes=notes)
+        return self._with_fields({"_program": program})
 
     @property
     def _following(self) -> frozenset[str]:
@@ -330,10 +354,11 @@ def notes_of(model: Model) -> tuple[str, ...]:
     return model._program.notes if isinstance(model, EquationModel) else ()
 
 
-def with_notes(model: Model, notes: Collection[str]) -> Model:
-    """A model of equations with some `notes`."""
+def as_imported(model: Model, notes: Collection[str], infers_populations: bool) -> Model:
+    """A model of equations, with what was decided when it was read from another tool's file."""
     assert isinstance(model, EquationModel)
-    return model._with_fields({"_program": replace(model._program, notes=tuple(notes))})
+    program = replace(model._program, notes=tuple(notes), infers_populations=infers_populations)
+    return model._with_fields({"_program": program})
 
 
 def scope_of(model: Model, t: Elementwise, x: State, past: Past | None = None) -> dict[str, Any]:

@@ -53,6 +53,7 @@ class Family:
         is_driven: Whether the model has inputs or events.
         looks_back: Whether it takes a past. Its `program` is then for a constant one; see `delays`.
         has_history: Whether its text declares the past before a run.
+        infers_populations: Whether nobody declared its populations, as in another tool's file.
     """
 
     def __init__(self, outline: Outline) -> None:
@@ -70,6 +71,7 @@ class Family:
         _refuse_hidden_drive(numbered)
         self.program, self.is_text = self.trace(vector_field), numbered._is_text
         self.looks_back, self.has_history = numbered._looks_back, numbered._has_history
+        self.infers_populations = numbered._infers_populations
         self._derived: dict[Hashable, Any] = {}
         self._key = (outline, self.program, self.tallies.tobytes())
         self._hash = hash(self._key)

@@ -235,6 +235,9 @@ class Switching:
     @cached_property
     def of_quotas(self) -> Program:
         """Each rate where all states are zero. It is zero where it cannot be read, or where another state gains it."""
+        if self.family.infers_populations:
+            # In the tool that the model came from, such a state would go on below zero. It must not be held there.
+            return Program([ZERO] * len(self.rates))
 
         def emptied(node: Node, args: list[Node]) -> Node:
             return ZERO if node.op is Op.STATE else nodes.remake(node, args)

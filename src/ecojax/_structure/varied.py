@@ -15,10 +15,11 @@ from .._models.delays import is_delayed, require_delays
 from .._models.family import Family, flatten, model_at
 from .._models.forcing import Forcing, forcing_for
 from .._models.hybrid import warn_of_hidden_jumps
+from .._models.populations import doubtful_populations
 from .._numerics.axis import Axis
 from .._support.arrays import Scalar, Theta
 from .._support.errors import InputError
-from .._support.tables import brief_listing, listing
+from .._support.tables import brief_listing, listing, named
 from .._support.tracing import concrete, is_traced
 from .laws import name_of_law
 from .structure import Structure, structure_of
@@ -200,6 +201,22 @@ def _require_nothing_follows(varied: Varied, name: str) -> None:
             f"A formula for the start passes {name} on to {'a parameter' if parameters else 'a conserved total'}, "
             f"which a branch cannot follow. To vary {name} alone, first give a number to {followers}."
         )
+
+
+def require_populations(varied: Varied) -> None:
+    """Refuse ranges in which an imported population may turn negative, since its negative equilibria are not sought."""
+    family = varied.family
+    if not family.infers_populations:
+        return
+    for theta in varied.corners(_MOST_CORNERS):
+        # The equilibria do not depend on where the populations start.
+        theta[family.first_initial :] *= family.signed
+        if doubtful := doubtful_populations(family, theta):
+            raise InputError(
+                f"{brief_listing(doubtful)} cannot turn negative at the model's own values, but may at "
+                f"{named(varied.names, theta[list(varied.places)])}. Narrow the range, or say which states are "
+                "populations, with load_model(..., positive=) or --positive."
+            )
 
 
 def require_effect(varied: Varied) -> None:

@@ -1,4 +1,4 @@
-"""Which states of a model can be shown never to turn negative, at its own parameter values.
+"""Which states of a model can be shown never to turn negative, at some values of its numbers.
 
 Some states are such a set if each starts from zero or above, has no negative rate at zero while the others are not
 negative, and is given no negative value by an event. A remainder such as 1 - S - I is treated as one more state.
@@ -17,13 +17,12 @@ from .._graph.intervals import EVERYTHING, NOT_NEGATIVE, RANGES, Range, hull
 from .._graph.nodes import ZERO, Node, Op, rewritten
 from .._graph.program import Inputs, Program
 from .._graph.terms import Factors, TooManyTermsError, expanded, product
-from .._models.base import Model
-from .._models.delays import delays_of
-from .._models.family import flatten
-from .._models.graph import graph_of
-from .._models.switching import switching_of
 from .._support.arrays import Floats, Scalar, State
+from .delays import delays_of
+from .family import Family
+from .graph import graph_of
 from .remainders import Remainder, collected, linear_parts, remainders_in
+from .switching import switching_of
 
 # Like terms cancel if their sum is below this share of their sizes.
 _ROUNDING = 1e-13
@@ -33,32 +32,50 @@ _PAST_TIMES = 65
 _MOST_FOR_REMAINDERS = 100
 
 
-def populations_of(model: Model) -> list[str]:
-    """The largest such set, for a model of equation text with an initial state."""
+def populations_of(family: Family, theta: np.ndarray) -> np.ndarray:
+    """The largest such set as a mask, for a family of equation text."""
+    return _largest_set(family, theta, by_sign=False)
+
+
+def doubtful_populations(family: Family, theta: np.ndarray) -> tuple[str, ...]:
+    """The family's populations that are not in that set."""
+    # For most models the signs of the numbers decide it, and that proof is made only once.
+    key = ("populations by sign", np.sign(theta).tobytes())
+    is_shown = family.derived(key, lambda: _largest_set(family, theta, by_sign=True))
+    if not (is_shown | family.signed).all():
+        is_shown = is_shown | populations_of(family, theta)
+    return family.names(~is_shown & ~family.signed)
+
+
+def _largest_set(family: Family, theta: np.ndarray, by_sign: bool) -> np.ndarray:
     with np.errstate(all="ignore"):
-        bounds = _Bounds(model)
+        bounds = _Bounds(family, theta, by_sign)
         while bounds.drop_doubtful():
             pass
-    return [name for name, is_kept in zip(model.states, bounds.kept) if is_kept]
+    return bounds.kept
 
 
 class _Bounds:
-    """The ranges of the states, supposing that those that are `kept`, and the `remainders`, are not negative."""
+    """The ranges of the states, supposing that those that are `kept`, and the `remainders`, are not negative.
 
-    def __init__(self, model: Model) -> None:
-        family, theta = flatten(model)
-        self.theta, self.start, delays = np.asarray(theta), np.asarray(model.initial), delays_of(family)
+    With `by_sign` each number stands for all that have its sign. Like terms and remainders are then not used.
+    """
+
+    def __init__(self, family: Family, theta: np.ndarray, by_sign: bool) -> None:
+        self.theta, self.start, self._by_sign = theta, theta[family.first_initial :], by_sign
+        delays = delays_of(family)
         self.kept = self.start >= 0
         self.rates = graph_of(family if delays is None else delays.unfolded).rates[: family.n]
         # A delayed value has the range of its state, but need not be zero when that is.
         self.sources = [*range(family.n), *(() if delays is None else delays.sources)]
         if delays is not None:
-            past = family.read(family.trace(lambda own, t, x: own._history_at(t, x))).outputs
+            past = family.derived("nodes of the history", lambda: self._history(family))
             self.kept &= self._has_no_negative(past, float(delays.values(self.theta).max()))
-        self.assigned = self._values_from_events(model) if family.is_driven else [[] for _ in self.start]
+        self.assigned = family.derived("values from events", lambda: self._values_from_events(family))
         self.ranges = [NOT_NEGATIVE if is_kept else EVERYTHING for is_kept in self.kept]
         self._narrow_steady()
-        self.lines = linear_parts(self.rates, self._numbers) if family.n <= _MOST_FOR_REMAINDERS else {}
+        seeks_remainders = family.n <= _MOST_FOR_REMAINDERS and not by_sign
+        self.lines = linear_parts(self.rates, self._numbers) if seeks_remainders else {}
         self.remainders = self._possible_remainders()
         # The states, as bits, whose ranges the last round has changed. With None, all are checked again.
         self._changed: int | None = None
@@ -68,8 +85,13 @@ class _Bounds:
         return [own for own in undisturbed if own.share_at(self.start) >= -_ROUNDING]
 
     @staticmethod
-    def _values_from_events(model: Model) -> list[list[Node]]:
-        family = flatten(model)[0]
+    def _history(family: Family) -> list[Node]:
+        return family.read(family.trace(lambda model, t, x: model._history_at(t, x))).outputs
+
+    @staticmethod
+    def _values_from_events(family: Family) -> list[list[Node]]:
+        if not family.is_driven:
+            return [[] for _ in family.states]
         events = range(len(switching_of(family).events))
 
         def states_after(own: Any, t: Scalar, x: State) -> Floats:
@@ -80,13 +102,17 @@ class _Bounds:
 
     def _has_no_negative(self, past: Sequence[Node], longest: float) -> np.ndarray:
         program, is_fine = Program(past), np.ones(len(past), bool)
-        for t in np.linspace(-longest, 0, _PAST_TIMES):
-            inputs = Inputs[Range](lambda k: hull(self.start[k]), self._parameter, hull(t), opaque=_unknown)
+        times = [hull(-np.inf, 0.0)] if self._by_sign else map(hull, np.linspace(-longest, 0, _PAST_TIMES))
+        for time in times:
+            inputs = Inputs[Range](lambda k: self._range_of(self.start[k]), self._parameter, time, opaque=_unknown)
             is_fine &= np.array([own.low >= 0 for own in program(RANGES, inputs)])
         return is_fine
 
+    def _range_of(self, number: float) -> Range:
+        return hull(0.0, float(number) * np.inf) if self._by_sign and number else hull(float(number))
+
     def _parameter(self, place: int) -> Range:
-        return hull(float(self.theta[place]))
+        return self._range_of(self.theta[place])
 
     def _of(self, parts: Sequence[Node]) -> list[Range]:
         inputs = Inputs[Range](lambda k: self.ranges[self.sources[k]], self._parameter, NOT_NEGATIVE, opaque=_unknown)
@@ -100,7 +126,8 @@ class _Bounds:
         """A state without a rate has only its initial value and those that events give it."""
         for k, rate in enumerate(self.rates):
             if rate is ZERO:
-                self.ranges[k] = hull(self.start[k], *(end for own in self._of(self.assigned[k]) for end in own))
+                values = [self._range_of(self.start[k]), *self._of(self.assigned[k])]
+                self.ranges[k] = hull(*(end for value in values for end in value))
 
     def drop_doubtful(self) -> bool:
         """Give up each supposition that does not follow from them all, and say whether there was one."""
@@ -160,7 +187,7 @@ class _Bounds:
         """By its form as written, or else with its like terms collected, as b N - b q I needs where N holds I."""
         if self._of([node])[0].low >= 0:
             return True
-        if (terms := self._like_terms(node)) is None:
+        if self._by_sign or (terms := self._like_terms(node)) is None:
             return False
         total = nodes.total(nodes.constant(number) * product(1.0, form) for form, number in terms.items())
         return self._of([total])[0].low >= 0
