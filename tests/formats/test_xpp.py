@@ -63,6 +63,23 @@ def test_arrays_and_blocks(read):
     assert model.positive == ("x1", "x2")
 
 
+def test_a_shift_counts_derived_parameters_in_their_places(read):
+    model = read("par a=10\n!b=2*a\nnumber c=7\nx'=shift(a,1)\ny'=shift(a,2)\nz'=shift(b,-1)")
+    assert rates(model).tolist() == [20, 7, 10]
+
+
+def test_the_start_of_an_array_is_a_formula_that_holds_over_others_and_gives_no_past(read):
+    model = read("u[1..3]'=delay(u[j],1)\npar a=3\nu[1..3](0)=a*[j]+1\ninit u2=70\nu3(0)=8\n@ delay=2")
+    assert model.initial.tolist() == [4, 7, 10] and model.replace(a=1).initial.tolist() == [2, 3, 4]
+    close(ej.simulate(model, None, [0, 1]).ys[-1], [4, 7, 18], 1e-9)
+
+
+def test_an_event_sees_what_it_has_set_through_functions_and_shifts(read):
+    lines = "x'=0\ny'=0\nz'=0\nw'=0\nh=x+1\nf(u)=x+u\ng(x)=f(x)+x\ne(u)=h+u\n"
+    model = read(lines + "global 1 t-0.97 {x=5;y=g(100);z=shift(x,1)+1;w=e(0)}")
+    assert ej.simulate(model, None, [0, 2]).ys[-1].tolist() == pytest.approx([5, 205, 206, 1], rel=1e-12)
+
+
 @pytest.mark.slow
 def test_events_see_the_variables_that_they_have_set_but_the_old_parameters(read):
     lines = [
@@ -176,6 +193,7 @@ def test_the_user_has_the_last_word(read):
         ("global 1 x {arret=1}", "arret"),
         ("par a=1/4", "takes '1/4' for 1"),
         ("X'=2", "declared in line 1"),
+        ("u[1..2](0)=u1+1\nu[1..2]'=0", "uses u1"),
         ("init q=1", "no differential equation"),
         ("y'=__import__('os')", "expected"),
         ("y'=f(x)\nf(u)=f(u)", "calls itself"),

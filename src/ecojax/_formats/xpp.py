@@ -117,8 +117,8 @@ class _Reader:
         return own
 
     def _names_of(self, *kinds: Kind) -> list[str]:
-        """In the order of the kinds, and then of the file."""
-        return [own for kind in kinds for key, own in self.names.items() if self.declared[key].kind is kind]
+        """In the order of the file."""
+        return [ours for key, ours in self.names.items() if self.declared[key].kind in kinds]
 
     def translate(self) -> None:
         """Give the draft its formulas, its initial state and its events."""
@@ -127,7 +127,8 @@ class _Reader:
             own.name.lower(): Function(tuple(map(str.lower, own.arguments)), own.text)
             for own in self.of_kind[Kind.FUNCTION]
         }
-        rows = [self._names_of(Kind.EQUATION, Kind.FIXED), self._names_of(Kind.PARAMETERS)]
+        variables = self._names_of(Kind.EQUATION) + self._names_of(Kind.FIXED)
+        rows = [variables, self._names_of(Kind.PARAMETERS, Kind.DERIVED)]
         translate = Translator(draft, {key: name(own) for key, own in self.names.items()}, functions, rows)
         for statement in (own for kind in _WITH_FORMULAS for own in self.of_kind[kind]):
             with at_line(statement.line):
@@ -184,16 +185,32 @@ class _Reader:
                 draft.starts[own] = _leading_number(text) if has_delays else _plain_number(statement.name, text)
                 if has_delays:
                     draft.history[own] = translate(statement.line, text)
+        self._set_array_starts(translate)
         if has_delays:
             self._note_the_past()
+
+    def _set_array_starts(self, translate: Translator) -> None:
+        """XPPAUT evaluates these formulas last, wherever they stand, and before any fixed quantity has a value."""
+        draft, statements = self.draft, self.of_kind[Kind.ARRAY_START]
+        members = {self.names.get(statement.name.lower()) for statement in statements}
+        unset = members.union(self._names_of(Kind.FIXED))
+        for statement in statements:
+            with at_line(statement.line):
+                state, formula = self._state(statement.name), translate(statement.line, statement.text)
+                if early := sorted(draft.needs(formula.names) & unset):
+                    raise InputError(
+                        f"the start of {state} uses {early[0]}, which XPPAUT has not computed by then. "
+                        "Write it with numbers and parameters."
+                    )
+                draft.starts[state] = formula
 
     def _note_the_past(self) -> None:
         draft = self.draft
         past = {own: draft.value_of(formula) for own, formula in draft.history.items()}
         if jumps := [own for own, value in past.items() if value != draft.value_of(name(own))]:
-            each = brief_listing([f"{own} from {past[own]:g} to {draft.starts[own].text}" for own in jumps])
+            each = brief_listing([f"{own} from {past[own]:g} to {draft.starts[own].text[:80]}" for own in jumps])
             draft.notes.add(
-                f"As in XPPAUT, the past is zero unless x(0)= gives it, and the start is a plain number. "
+                f"As in XPPAUT, the past is zero unless x(0)= gives it, and x(0)= starts x at a plain number. "
                 f"So a run begins with a jump: {each}."
             )
         if "delay" not in self.options:

@@ -57,7 +57,7 @@ def _changes(draft: Draft, statements: Sequence[Statement], translate: Translato
                 state = translate.names[target].text
                 changes[state] = translate(statement.line, text, seen)
                 if state not in draft.steady:
-                    seen[target] = changes[state]
+                    seen[state] = changes[state]
     return changes
 
 

@@ -64,11 +64,20 @@ class Translator:
         self.counts: set[str] = set()
         self.misleading: set[int] = set()
         self._line, self._parsed = 0, cache(parse)
+        self._assigned: Names = {}
 
-    def __call__(self, line: int, text: str, local: Names | None = None) -> Formula:
-        """A formula in which some `local` names hide the others."""
-        self._line = line
-        return self._formula(parse(text), local or {})
+    def __call__(self, line: int, text: str, assigned: Names | None = None) -> Formula:
+        """A formula in which some states, by our names, have just been `assigned` other values.
+
+        The file's functions and shifts see those too, and its fixed quantities do not.
+        """
+        self._line, self._assigned = line, assigned or {}
+        return self._formula(parse(text), {})
+
+    def _named(self, text: str, local: Names) -> Formula:
+        if (found := local.get(text) or self.names.get(text)) is None:
+            raise InputError(f"{text} is not a variable, a parameter or a fixed quantity of the file.")
+        return found
 
     def _formula(self, tree: Tree, local: Names) -> Formula:
         with self.draft.nested():
@@ -77,12 +86,14 @@ class Translator:
             if tree.form is Form.NUMBER:
                 return number(float(tree.text))
             if tree.form is Form.NAME:
-                if (found := local.get(tree.text) or self.names.get(tree.text)) is None:
-                    raise InputError(f"{tree.text} is not a variable, a parameter or a fixed quantity of the file.")
-                return found
+                found = self._named(tree.text, local)
+                return found if tree.text in local else self._assigned.get(found.text, found)
             if tree.form is Form.CALL and tree.text == "sum" and len(tree.parts) == 3:
                 return self._sum(*tree.parts, local)
             first, *others = parts = [self._formula(part, local) for part in tree.parts]
+            if tree.form is Form.CALL and tree.text == "shift" and tree.parts[0].form is Form.NAME:
+                # A shift counts from a name's place, whatever value an event has given it.
+                parts[0] = self._named(tree.parts[0].text, local)
             if tree.form is Form.CALL:
                 return self._called(tree.text, parts)
             for operator, other in zip(tree.operators, others):
@@ -149,7 +160,7 @@ class Translator:
         row, place = self._places[base.text]
         if not 0 <= (target := place + self._whole(offset, "a shift")) < len(row):
             raise InputError(f"shift({base.text}, {offset.text[:80]}) leads beyond the names of the file.")
-        return name(row[target])
+        return self._assigned.get(row[target], name(row[target]))
 
 
 def _require_count(function: str, count: int, arguments: Sequence[Formula]) -> None:

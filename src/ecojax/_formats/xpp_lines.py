@@ -30,6 +30,7 @@ class Kind(enum.Enum):
     DERIVED = enum.auto()
     FUNCTION = enum.auto()
     START = enum.auto()  # x(0)=, which is also the history
+    ARRAY_START = enum.auto()  # x[1..9](0)=, which is a formula and gives no history
     AUX = enum.auto()
     PARAMETERS = enum.auto()
     INITIAL = enum.auto()
@@ -86,14 +87,15 @@ def statements_of(text: str) -> list[Statement]:
     """All of them up to "done"."""
     found: list[Statement] = []
     length = 0
-    for line, own in _written_out(_lines(text.translate(_PLAIN))):
+    for line, written, is_array in _written_out(_lines(text.translate(_PLAIN))):
         with at_line(line):
-            length += len(own)
+            length += len(written)
             if len(found) >= MAX_NAMES or length > _MOST_TEXT:
                 raise InputError(f"written out, the file passes the limit of {MAX_NAMES:,} lines or 4 MB.")
-            if (statement := _statement(line, own)).kind is Kind.DONE:
+            if (statement := _statement(line, written)).kind is Kind.DONE:
                 break
-        found.append(statement)
+        is_array_start = is_array and statement.kind is Kind.START
+        found.append(statement._replace(kind=Kind.ARRAY_START) if is_array_start else statement)
     return found
 
 
@@ -120,22 +122,23 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             parts = []
 
 
-def _written_out(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    """One line for each index of an array, or of a block between %[a..b] and %."""
+def _written_out(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str, bool]]:
+    """One line for each index of an array, or of a block between %[a..b] and %. The flag marks those of an array."""
     for line, text in lines:
         if (found := _RANGE.search(text)) is None:
             if text != "%":
-                yield line, text
+                yield line, text, False
             continue
+        is_block = text.startswith("%")
         block = [(line, _RANGE.sub("[j]", text, count=1))]
         with at_line(line):
-            if text.startswith("%"):
+            if is_block:
                 block = _block(lines)
             indices = range(int(found[1]), int(found[2]) + 1)
             if not 0 < len(indices) <= MAX_NAMES:
                 raise InputError(f"the array {found[0]} must have from 1 to {MAX_NAMES:,} members.")
         for j in indices:
-            yield from ((own, _at_index(body, j)) for own, body in block)
+            yield from ((number, _at_index(body, j), not is_block) for number, body in block)
 
 
 def _block(lines: Iterator[tuple[int, str]]) -> list[tuple[int, str]]:
