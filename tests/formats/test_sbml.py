@@ -1,5 +1,7 @@
 """SBML files, each with a closed form."""
 
+import json
+
 import libsbml
 import mpmath
 import numpy as np
@@ -203,6 +205,56 @@ def test_an_event_happens_although_another_at_its_instant_undoes_its_trigger(rea
     assert ej.simulate(read(text), None, [0, 4])["n"][-1] == 1113
 
 
+def changing(**values):
+    return [parameter(name, value, "false") for name, value in values.items()]
+
+
+@pytest.mark.slow
+def test_the_date_of_an_event_can_be_moved_to_the_start_and_before(read):
+    triggers = [("time >= a", "false"), ("time >= b", "true"), ("time > c", "true"), ("time == d", "false")]
+    events = [event(trigger, {f"x{k}": "1"}, initial) for k, (trigger, initial) in enumerate(triggers)]
+    days = [parameter(name, 5) for name in "abcd"]
+    model = read(document(Parameters=[*days, *changing(x0=0, x1=0, x2=0, x3=0)], Events=events))
+    for day, expected in {3: [1, 1, 1, 1], 0: [1, 0, 1, 1], -1: [1, 0, 0, 0]}.items():
+        assert ej.simulate(model.replace(dict.fromkeys("abcd", day)), None, [0, 10]).ys[-1].tolist() == expected
+
+
+def test_a_store_knows_an_event_by_its_date_and_its_changes(read, tmp_path):
+    model = read(document(Parameters=[parameter("day", 5), *changing(x=0)], Events=event("time >= day", {"x": "1"})))
+    ej.sweep(lambda m: m.day, model, {"day": [1]}, store=tmp_path / "store")
+    assert json.loads((tmp_path / "store/sweep.json").read_text())["model"]["events"] == [
+        {"at": "day", "set": {"x": "1"}}
+    ]
+
+
+def test_a_priority_that_decides_is_no_parameter(read):
+    events = [event("time > 1", {"x": x}, extra=f"<priority>{math(rank)}</priority>") for x, rank in ("1p", "25")]
+    text = document(Parameters=[parameter("p", 9), *changing(x=0)], Events=events)
+    assert "x becomes 2" in repr(read(text)) and "x becomes 1" in repr(read(text, parameters={"p": 3}))
+    with pytest.raises(ej.InputError, match="Unknown parameter 'p'"):
+        read(text).replace(p=3)
+
+
+def test_a_delayed_constant_is_that_constant(read):
+    rules = [rule("assignmentRule", "twice", "2*delay(food, 1)"), rule("rateRule", "x", "delay(twice + C, 2)")]
+    text = document(Species=species("C", 8), Parameters=[parameter("food", 3), *changing(twice=0, x=0)], Rules=rules)
+    assert read(text).replace(food=5)(0.0, [0]).tolist() == [14]
+
+
+@pytest.mark.slow
+def test_initial_assignments_give_the_past(read):
+    # Before the start x = 1 + t, y = (1 + t)^2 and the constant c = 3 t. Each is integrated from -1 to 0.
+    starts = {"x": "1 + time", "y": "x^2", "c": "3*time"}
+    rates = {"x": "delay(x, 1)", "y": "delay(y, 1)", "z": "delay(c, 1)"}
+    text = document(
+        Parameters=[parameter("c", 0), *changing(x=0, y=0, z=0)],
+        InitialAssignments=[rule("initialAssignment", *pair) for pair in starts.items()],
+        Rules=[rule("rateRule", *pair) for pair in rates.items()],
+    )
+    run = ej.simulate(read(text), None, [0, 1, 3])
+    close([run["x"][1], run["y"][1], run["z"][1], run["z"][2]], [1.5, 4 / 3, -1.5, -1.5], 1e-9)
+
+
 @pytest.mark.parametrize(
     ("lists", "cause"),
     [
@@ -215,6 +267,8 @@ def test_an_event_happens_although_another_at_its_instant_undoes_its_trigger(rea
         ({"Rules": rule("rateRule", "A", "1")}, "reactions change A"),
         ({"Rules": rule("rateRule", "k", "delay(A, B)")}, "delay of A depends on B"),
         ({"Rules": rule("rateRule", "k", "-" * 200 + "sin(" * 200 + "A" + ")" * 200)}, "nesting"),
+        ({"Rules": rule("rateRule", "k", "delay(2*rateOf(A), 1)")}, "delay of the rateOf A"),
+        ({"InitialAssignments": rule("initialAssignment", "k", "delay(A, 1)")}, "initial value.*delayed value"),
         ({"InitialAssignments": rule("initialAssignment", "k", "k")}, "circular"),
         ({"Rules": "<rateRule variable='k'>"}, "not valid XML"),
         ({"Rules": "<wonder/>"}, "not valid SBML"),

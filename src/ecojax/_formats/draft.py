@@ -151,6 +151,8 @@ class Draft:
     def _evaluated(self, formula: Formula, where: str) -> float:
         if formula.value is not None:
             return formula.value
+        if formula.has_delay:
+            raise InputError(f"{where} is needed for an initial value, which cannot depend on a delayed value.")
         values = {name: self._values[name] for name in formula.names}
         return float(evaluate(parse(str(formula), values, where), _as_arrays(values)))
 

@@ -2,7 +2,8 @@
 
 import enum
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .._models.parser import MAX_LENGTH
@@ -34,6 +35,7 @@ _OPERATORS = {
     "/": ("/", Binding.PRODUCT, Binding.SIGN, Binding.POWER),
     "^": ("^", Binding.POWER, Binding.ATOM, Binding.ATOM),
 }
+_NAME = re.compile(r"\b[A-Za-z_]\w*")
 _ARITHMETIC = ("+", "-", "*", "/")
 # Whole numbers below this are written without a point.
 _LARGEST_WHOLE = 1e15
@@ -51,6 +53,7 @@ class Formula(NamedTuple):
     operator: str = ""
     operands: tuple["Formula", ...] = ()
     value: float | None = None
+    has_delay: bool = False
 
     def within(self, binding: Binding) -> str:
         """The text for a place in which it must bind at least so tightly."""
@@ -66,7 +69,8 @@ def _made(text: str, binding: Binding, operator: str, operands: Sequence[Formula
     names = frozenset().union(*(own.names for own in operands))
     # A long sum would otherwise hold the text of each partial sum.
     kept = tuple(own._replace(operands=()) if own.operator in _ARITHMETIC else own for own in operands)
-    return Formula(text, binding, names, operator, kept)
+    has_delay = operator == "delay" or any(operand.has_delay for operand in operands)
+    return Formula(text, binding, names, operator, kept, has_delay=has_delay)
 
 
 def number(value: float) -> Formula:
@@ -113,4 +117,15 @@ def call(function: str, *arguments: Formula) -> Formula:
 
 def delayed(value: Formula, delay: Formula) -> Formula:
     """A name, some time ago."""
-    return _made(f"{value.text}(t - {delay.within(Binding.PRODUCT)})", Binding.ATOM, "delay", (value, delay, TIME))
+    return _made(f"{value.text}(t - {delay.within(Binding.PRODUCT)})", Binding.ATOM, "delay", (value, delay))
+
+
+def substituted(formula: Formula, others: Mapping[str, Formula]) -> Formula:
+    """A formula with other formulas in the place of some of its names."""
+    if not (used := [others[key] for key in formula.names if key in others]):
+        return formula
+    text = _NAME.sub(
+        lambda match: others[match[0]].within(Binding.ATOM) if match[0] in others else match[0], formula.text
+    )
+    kept = [name(key) for key in formula.names if key not in others]
+    return _made(text, formula.binding, "substituted", [*used, *kept])

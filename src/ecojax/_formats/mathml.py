@@ -1,7 +1,7 @@
 """The mathematics of an SBML file as equation text."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from itertools import pairwise
 from typing import Any
 
@@ -155,10 +155,15 @@ class Translator:
     Attributes:
         names: What each id stands for.
         rates: For each name whose rate of change is used, the name that is still to be defined as that.
+        constants: The names that have had one value at all times, and so are their own delayed values.
+        delayed: The line in which each other name is first delayed.
+        expressions: Those of them that were made up for a delayed expression.
     """
 
-    def __init__(self, draft: Draft, names: Names, functions: Mapping[str, Any]) -> None:
-        self.draft, self.names, self._functions = draft, names, functions
+    def __init__(self, draft: Draft, names: Names, functions: Mapping[str, Any], constants: Set[str]) -> None:
+        self.draft, self.names, self._functions, self.constants = draft, names, functions, constants
+        self.delayed: dict[str, int] = {}
+        self.expressions: set[str] = set()
         self.rates: dict[str, str] = {}
         self._line = 0
 
@@ -203,12 +208,15 @@ class Translator:
         return self._formula(definition.getBody(), dict(zip(own, arguments)))
 
     def _delayed(self, value: Formula, delay: Formula) -> Formula:
-        self.draft.lines.setdefault("delay", self._line)
-        if not value.names:
+        if value.names <= self.constants:
             return value
+        self.draft.lines.setdefault("delay", self._line)
         if value.operator or value == TIME:
-            own = self.draft.fresh("delayed")
-            self.draft.definitions[own], self.draft.lines[own], value = value, self._line, name(own)
+            expression = self.draft.fresh("delayed")
+            self.draft.definitions[expression], self.draft.lines[expression] = value, self._line
+            self.expressions.add(expression)
+            value = name(expression)
+        self.delayed.setdefault(value.text, self._line)
         return delayed(value, delay)
 
     def _rate_of(self, value: Formula) -> Formula:

@@ -5,7 +5,7 @@ it, a state if anything else changes it, and otherwise a parameter. Each reactio
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import Any
 
 from .._support.errors import InputError
@@ -14,6 +14,7 @@ from .formulas import ONE, ZERO, Formula, joined, name, negative, number
 from .mathml import Translator
 from .sbml_document import read_document
 from .sbml_events import add_events
+from .sbml_past import add_history, constants_of, refuse_delayed_rates
 
 
 def read_sbml(text: str, values: Mapping[str, Any], events: bool) -> tuple[Draft, dict[str, Any]]:
@@ -21,12 +22,23 @@ def read_sbml(text: str, values: Mapping[str, Any], events: bool) -> tuple[Draft
     document = read_document(text)
     if not events:
         document.getModel().getListOfEvents().clear()
-    reader = _Reader(document.getModel())
+    reader, rest = _read(document.getModel(), values, frozenset())
+    refuse_delayed_rates(reader.draft, reader.translator)
+    # Only a whole draft tells which names are constant. If one of those is delayed, a second reading drops that delay.
+    constants = constants_of(reader.draft) if reader.translator.delayed else set()
+    if not constants.isdisjoint(reader.translator.delayed):
+        reader, rest = _read(document.getModel(), values, constants - reader.translator.expressions)
+    add_history(reader.draft, reader.translator)
+    reader.settle_constants()
+    return reader.draft, rest
+
+
+def _read(model: Any, values: Mapping[str, Any], constants: Set[str]) -> tuple["_Reader", dict[str, Any]]:
+    reader = _Reader(model, constants)
     rest = reader.draft.change(values)
     add_events(reader.draft, reader.model, reader.translator, reader.assigned_by_event)
     reader.define_rates()
-    reader.settle_constants()
-    return reader.draft, rest
+    return reader, rest
 
 
 def _references(reaction: Any) -> Iterator[tuple[int, Any]]:
@@ -47,7 +59,7 @@ def _by_id(elements: list[tuple[str, Any]], problem: str) -> dict[str, Any]:
 class _Reader:
     """All but the events. Its tables are by SBML's ids."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, constants: Set[str]) -> None:
         self.model, self.draft = model, Draft()
         reactions = list(model.getListOfReactions())
         self.species = {own.getId(): own for own in model.getListOfSpecies()}
@@ -61,7 +73,8 @@ class _Reader:
         for reaction in reactions:
             del self.quantities[reaction.getId()]
         functions = {own.getId(): own for own in model.getListOfFunctionDefinitions()}
-        self.translator = Translator(self.draft, {key: name(own) for key, own in self.names.items()}, functions)
+        symbols = {key: name(ours) for key, ours in self.names.items()}
+        self.translator = Translator(self.draft, symbols, functions, constants)
 
         self._refuse_unsupported()
         self.rules = self._targets([(own.getVariable(), own) for own in model.getListOfRules()], "rule")

@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import Any, NamedTuple
 
+from .._models.events import LIMITS_OF_TIMES
 from .._support.errors import InputError
+from .._support.tables import brief_listing
 from .draft import Draft, at_line
 from .formulas import Formula
 from .mathml import Translator
@@ -34,10 +36,12 @@ def add_events(draft: Draft, model: Any, translate: Translator, assign: Assigner
     for element in model.getListOfEvents():
         with at_line(element.getLine()):
             if (event := _read(draft, element, translate, assign)) is not None:
-                together[repr({key: str(own) for key, own in event.timing.items()})].append(event)
+                when = {key: str(value) for key, value in event.timing.items() if key not in LIMITS_OF_TIMES}
+                together[repr(when)].append(event)
     merged, watched = [], [_watched(draft, events[0]) for events in together.values()]
     for number, events in enumerate(together.values()):
         with at_line(events[0].element.getLine()):
+            _fix_what_decides(draft, events, translate)
             _require_unwatched(events, watched[:number] + watched[number + 1 :])
             merged.append(_merged(draft, events, translate) if len(events) > 1 else events[0])
         draft.add_event(events[0].element.getLine(), merged[-1].timing, merged[-1].changes)
@@ -63,6 +67,33 @@ def _read(draft: Draft, element: Any, translate: Translator, assign: Assigner) -
         raise InputError(f"the event {element.getId()} sets one quantity twice.")
     timing = timing_of(draft, translate(trigger), at_start=not trigger.getInitialValue())
     return _Event(element, timing, changes, set().union(*map(draft.moving, changes.values())))
+
+
+def _fix_what_decides(draft: Draft, events: list[_Event], translate: Translator) -> None:
+    """Events become one at the file's values, so a parameter that could part or reorder them is made a number."""
+    deciding: set[str] = set()
+    if any(event.timing.keys() != events[0].timing.keys() for event in events):
+        deciding |= events[0].timing["at"].names
+    if any(_order_matters(draft, first, second) for first, second in permutations(events, 2)):
+        priorities = [event.element.getPriority() for event in events]
+        formulas = [translate(priority) for priority in priorities if priority is not None and priority.isSetMath()]
+        deciding = deciding.union(*(formula.names for formula in formulas))
+    if parameters := sorted(draft.needs(deciding, at_start=True) & draft.starts.keys() - draft.equations.keys()):
+        draft.fix(parameters)
+        draft.notes.add(
+            f"These decide how simultaneous events combine, and so are no parameters: {brief_listing(parameters)}. "
+            "Give them other values with load_model(..., parameters=) or --set."
+        )
+
+
+def _order_matters(draft: Draft, event: _Event, other: _Event) -> bool:
+    """Whether an event would notice if another with the same trigger came first."""
+    noticed = set(event.changes)
+    if not event.element.getUseValuesFromTriggerTime():
+        noticed |= event.reads
+    if not event.element.getTrigger().getPersistent():
+        noticed |= _watched(draft, event)
+    return not noticed.isdisjoint(other.changes)
 
 
 def _merged(draft: Draft, events: list[_Event], translate: Translator) -> _Event:

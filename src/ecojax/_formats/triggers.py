@@ -2,19 +2,18 @@
 
 from typing import Any
 
+from .._models.events import NEVER
 from .._support.errors import InputError
 from .draft import Draft
 from .formulas import ONE, TIME, ZERO, Formula, call, joined, negative, number, opposite
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
-# A time before any run.
-_NEVER = number(-1e200)
 
 
 def timing_of(draft: Draft, condition: Formula, at_start: bool) -> dict[str, Any]:
     """For an event that happens when a condition turns true, and perhaps if that holds `at_start`."""
     if (time := _time_of(draft, condition)) is not None:
-        return {"at": time}
+        return {"at": time, **(_limits_of_time(draft, condition, at_start) if time.names else {})}
     if (time := _awaited(draft, condition, ("==",))) is not None:
         # The time is not after the start, so the condition can hold only there.
         if at_start:
@@ -22,8 +21,17 @@ def timing_of(draft: Draft, condition: Formula, at_start: bool) -> dict[str, Any
         draft.notes.add(
             f"The trigger {condition.text[:80]} does not turn true after the start, so it sets nothing off."
         )
-        return {"at": call("if", joined(">", time, ZERO), time, _NEVER)}
+        return {"at": call("if", joined(">", time, ZERO), time, number(NEVER))}
     return {"when": _with_margins(draft, condition), **({} if at_start else {"at_start": False})}
+
+
+def _limits_of_time(draft: Draft, condition: Formula, at_start: bool) -> dict[str, int]:
+    """What becomes of a time after the start if other parameter values move it to the start or before."""
+    if at_start:
+        # A condition that holds already sets the event off at the start.
+        return {} if condition.operator == "==" else {"earliest": 0}
+    # One that holds at the start has not turned true. Only t > 0 does so, at once.
+    return {} if _awaited(draft, condition, (">",)) is not None else {"except": 0}
 
 
 def _time_of(draft: Draft, condition: Formula) -> Formula | None:

@@ -16,6 +16,10 @@ from .names import find, resolve
 from .parser import parse
 
 MAX_EVENTS, MAX_TIMES, MAX_COMPARISONS = 100, 100_000, 10
+# Keys beside "at": an earlier time is moved to the first, and nothing happens at the second.
+LIMITS_OF_TIMES = ("earliest", "except")
+# A time before any run.
+NEVER = -1e200
 _EXAMPLE = '{"every": 1, "set": {"N": "N/2"}}'
 
 # Some states or groups, each with an expression for its value.
@@ -81,6 +85,7 @@ def parse_event(event: Mapping[str, Any], number: int, names: Names) -> Event:
     where, timings = f"event {number}", [timing for timing in Timing if timing in event]
     allowed = [*Timing, "set", *(("from", "until") if Timing.EVERY in timings else ())]
     allowed += ["at_start"] * (Timing.WHEN in timings)
+    allowed += LIMITS_OF_TIMES if Timing.AT in timings else ()
     for key in event.keys() - set(allowed):
         raise unknown(f"entry of {where}:", key, map(str, allowed))
     if len(timings) != 1 or not isinstance(event.get("set"), Mapping) or not event["set"]:
@@ -89,7 +94,7 @@ def parse_event(event: Mapping[str, Any], number: int, names: Names) -> Event:
         )
     timing, dates, terms = timings[0], (), ()
     if timing is Timing.AT:
-        dates, terms = _times(event["at"], where, names)  # type: ignore[assignment]
+        dates, terms = _times(event, where, names)  # type: ignore[assignment]
     elif timing is Timing.EVERY:
         terms = _series(event, where, names)  # type: ignore[assignment]
     else:
@@ -123,16 +128,29 @@ def _constant(text: Any, where: str, names: Names) -> Syntax:
     return tree
 
 
-def _times(given: Any, where: str, names: Names) -> tuple[tuple[float, ...], tuple[Syntax, ...]]:
-    times = given if isinstance(given, list) else [given]
+def _times(event: Mapping[str, Any], where: str, names: Names) -> tuple[tuple[float, ...], tuple[Syntax, ...]]:
+    """The times of an event that are plain numbers, and those that are expressions."""
+    times = event["at"] if isinstance(event["at"], list) else [event["at"]]
     if not 0 < len(times) <= MAX_TIMES:
         raise InputError(f'In {where}: "at" needs from 1 to {MAX_TIMES} times.')
     is_date = [isinstance(time, int | float) and not isinstance(time, bool) and abs(time) < 1e300 for time in times]
+    limits = {key: _constant(event[key], f'"{key}" of {where}', names) for key in LIMITS_OF_TIMES if key in event}
+    if limits:
+        is_date = [False] * len(times)
     dates = tuple(float(time) for time, chosen in zip(times, is_date) if chosen)
     if len(times) - len(dates) > MAX_EVENTS:
         raise InputError(f"In {where}: at most {MAX_EVENTS} times can be expressions.")
     others = (_constant(time, f"a time of {where}", names) for time, chosen in zip(times, is_date) if not chosen)
-    return dates, tuple(others)
+    return dates, tuple(_within_limits(time, limits) for time in others)
+
+
+def _within_limits(time: Syntax, limits: Mapping[str, Syntax]) -> Syntax:
+    if "earliest" in limits:
+        time = Syntax(Form.CALL, (time, limits["earliest"]), "max")
+    if "except" in limits:
+        is_excepted = Syntax(Form.COMPARE, (time, limits["except"]), "==")
+        time = Syntax(Form.CALL, (is_excepted, Syntax(Form.NUMBER, (), NEVER), time), "if")
+    return time
 
 
 def _series(event: Mapping[str, Any], where: str, names: Names) -> tuple[Syntax, Syntax, Syntax]:

@@ -64,13 +64,15 @@ class _Bounds:
     def __init__(self, family: Family, theta: np.ndarray, by_sign: bool) -> None:
         self.theta, self.start, self._by_sign = theta, theta[family.first_initial :], by_sign
         delays = delays_of(family)
-        self.kept = self.start >= 0
         self.rates = graph_of(family if delays is None else delays.unfolded).rates[: family.n]
         # A delayed value has the range of its state, but need not be zero when that is.
         self.sources = [*range(family.n), *(() if delays is None else delays.sources)]
+        # The range of each state up to the start.
+        self.past = [self._range_of(value) for value in self.start]
         if delays is not None:
-            past = family.derived("nodes of the history", lambda: self._history(family))
-            self.kept &= self._has_no_negative(past, float(delays.values(self.theta).max()))
+            history = family.derived("nodes of the history", lambda: self._history(family))
+            self.past = self._with_history(history, float(delays.values(self.theta).max()))
+        self.kept = np.array([past.low >= 0 for past in self.past])
         self.assigned = family.derived("values from events", lambda: self._values_from_events(family))
         self.ranges = [NOT_NEGATIVE if is_kept else EVERYTHING for is_kept in self.kept]
         self._narrow_steady()
@@ -100,13 +102,13 @@ class _Bounds:
         after = family.read(family.trace(states_after)).outputs
         return [[new for new in after[k :: family.n] if new is not nodes.state(k)] for k in range(family.n)]
 
-    def _has_no_negative(self, past: Sequence[Node], longest: float) -> np.ndarray:
-        program, is_fine = Program(past), np.ones(len(past), bool)
+    def _with_history(self, history: Sequence[Node], longest: float) -> list[Range]:
+        program, ranges = Program(history), self.past
         times = [hull(-np.inf, 0.0)] if self._by_sign else map(hull, np.linspace(-longest, 0, _PAST_TIMES))
         for time in times:
             inputs = Inputs[Range](lambda k: self._range_of(self.start[k]), self._parameter, time, opaque=_unknown)
-            is_fine &= np.array([own.low >= 0 for own in program(RANGES, inputs)])
-        return is_fine
+            ranges = [hull(*known, *then) for known, then in zip(ranges, program(RANGES, inputs))]
+        return ranges
 
     def _range_of(self, number: float) -> Range:
         return hull(0.0, float(number) * np.inf) if self._by_sign and number else hull(float(number))
@@ -123,10 +125,10 @@ class _Bounds:
         return [own.low for own in self._of(parts)]
 
     def _narrow_steady(self) -> None:
-        """A state without a rate has only its initial value and those that events give it."""
+        """A state without a rate has only its values up to the start and those that events give it."""
         for k, rate in enumerate(self.rates):
             if rate is ZERO:
-                values = [self._range_of(self.start[k]), *self._of(self.assigned[k])]
+                values = [self.past[k], *self._of(self.assigned[k])]
                 self.ranges[k] = hull(*(end for value in values for end in value))
 
     def drop_doubtful(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 from .base import Model
 from .equations import following_memories, source_of, start_formulas
+from .events import LIMITS_OF_TIMES
 
 
 def recipe(model: Model) -> dict[str, Any]:
@@ -25,6 +26,8 @@ def recipe_for_store(model: Model) -> dict[str, Any]:
     """
     found = recipe(model)
     found.pop("following_memories", None)
+    if "events" in found:
+        found["events"] = [{k: v for k, v in event.items() if k not in LIMITS_OF_TIMES} for event in found["events"]]
     return found
 
 
