@@ -1,6 +1,7 @@
 """The one place that touches the form of JAX's traced programs. Run the tests on the newest JAX after changing it."""
 
 import hashlib
+import re
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 # The bodies of loops, and the primitives that make a jump out of floats.
 _LOOP_BODIES = {"scan": "jaxpr", "while": "body_jaxpr"}
 _JUMPS = ("lt", "le", "gt", "ge", "lt_to", "le_to", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin")
+# Where Python prints an object's place in memory.
+_ADDRESS = re.compile(r"0x[0-9a-fA-F]+")
 
 
 class Operation(NamedTuple):
@@ -73,6 +76,11 @@ class Traced:
 
     def __call__(self, *args: Any) -> Any:
         return jax.tree.unflatten(self._results, core.jaxpr_as_fun(self._program)(*jax.tree.leaves(args)))
+
+    def resembles(self, other: "Traced") -> bool:
+        """Whether two print alike and have equal constants. Callbacks that are made anew in each trace are unequal."""
+        texts = [_ADDRESS.sub("", str(traced._program)) for traced in (self, other)]
+        return texts[0] == texts[1] and _describe(self.constants) == _describe(other.constants)
 
     @property
     def constants(self) -> tuple[Any, ...]:

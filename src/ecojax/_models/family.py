@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +25,7 @@ from .cast import Cast
 from .equations import EquationModel
 from .groups import in_words
 from .names import initial_names
+from .outside_values import Snapshot, snapshot_of
 from .paths import as_floats, is_parameter
 
 T = TypeVar("T")
@@ -73,7 +75,11 @@ class Family:
         self.looks_back, self.has_history = numbered._looks_back, numbered._has_history
         self.infers_populations = numbered._infers_populations
         self._derived: dict[Hashable, Any] = {}
-        self._key = (outline, self.program, self.tallies.tobytes())
+        # A class can take these from outside the model, and they do not show in the program.
+        with_delays = self.trace(_rates_with_marked_past) if self.looks_back and not self.is_text else None
+        self._declared = (self.states, self.signed.tobytes(), numbered._infected)
+        self._programs = (self.program,) if with_delays is None else (self.program, with_delays)
+        self._key = (outline, self._declared, self._programs, self.tallies.tobytes())
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -84,6 +90,10 @@ class Family:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self._outline, self.tallies)
+
+    def resembles(self, other: "Family") -> bool:
+        """As ==, for two with one outline, but passing over the callbacks in their programs."""
+        return self._declared == other._declared and all(map(Traced.resembles, self._programs, other._programs))
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """Something that follows from the equations alone, which is made once."""
@@ -100,7 +110,7 @@ class Family:
             other = copy.copy(self)
             other.tallies, other.signed, other._derived = tallies, self.signed & ~tallies, {}
             other.has_signed = bool(other.signed.any())
-            other._key = (self._outline, self.program, tallies.tobytes())
+            other._key = (self._outline, self._declared, self._programs, tallies.tobytes())
             other._hash = hash(other._key)
             return other
 
@@ -110,7 +120,8 @@ class Family:
         """The same numbers and states with other rates, and with neither inputs nor events."""
         other = copy.copy(self)
         other.program, other.is_driven, other._derived = program, False, {}
-        other._key = (self._outline, program, self.tallies.tobytes())
+        other._programs = (program,)
+        other._key = (self._outline, self._declared, other._programs, self.tallies.tobytes())
         other._hash = hash(other._key)
         return other
 
@@ -230,8 +241,48 @@ def _refuse_hidden_drive(model: Model) -> None:
         )
 
 
+def _rates_with_marked_past(model: Model, t: Scalar, x: State) -> Floats:
+    """The rates under a past that has the delay in it, so that their program shows each delay and where it is used."""
+
+    def past(delay: Floats) -> State:
+        lengths = jnp.asarray(delay, dtype=float)
+        return jnp.broadcast_to(x, (*lengths.shape, len(x))) + lengths[..., None]
+
+    return vector_field(model, t, x, past)
+
+
+@dataclass
+class _Latest:
+    """The family of a class when it was last traced, with a snapshot of all that its code could read then."""
+
+    family: Family | None = None
+    snapshot: Snapshot | None = None
+
+
+def _family_of(outline: Outline) -> Family:
+    """The family as the model's code stands now. A class is traced again if what it reads may have changed."""
+    structure = outline.treedef.unflatten(outline.fixed)
+    if structure._is_text:
+        return remembered(outline, lambda: Family(outline))
+    latest = remembered(outline, _Latest)
+    if latest.family is None or latest.snapshot is None or latest.snapshot != snapshot_of(structure):
+        family, snapshot = Family(outline), snapshot_of(structure)
+        if latest.family is None or _has_changed(latest.family, family, is_sure=snapshot is not None):
+            latest.family = family
+        latest.snapshot = snapshot
+    return latest.family
+
+
+def _has_changed(old: Family, new: Family, is_sure: bool) -> bool:
+    """Whether a new trace differs from the old. It `is_sure` that something has changed if a snapshot has."""
+    if new == old:
+        return False
+    # With a callback no two traces are equal, and without a snapshot every call would then compile.
+    return is_sure or not new.resembles(old) or new == Family(new._outline)
+
+
 def _restored(outline: Outline, tallies: np.ndarray) -> Family:
-    return remembered(outline, lambda: Family(outline)).without(tallies)
+    return _family_of(outline).without(tallies)
 
 
 def split(model: Model) -> tuple[Family, Leaves]:
@@ -253,7 +304,7 @@ def split(model: Model) -> tuple[Family, Leaves]:
                     f"The parameter {name} must be finite, not {np.ravel(value)[np.argmin(np.isfinite(value))]}."
                 )
     outline = Outline(treedef, fixed, tuple(leaf.shape for leaf in leaves))
-    return remembered(outline, lambda: Family(outline)), leaves
+    return _family_of(outline), leaves
 
 
 def flatten(model: Model) -> tuple[Family, Theta]:
