@@ -6,8 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._cycles.sighting import Outcome
-from .._models.base import Model, check_model, with_parameters_settled
+from .._models.base import Model, check_model
 from .._models.names import find, initial_names, require_once
+from .._models.restarting import with_parameters_settled
 from .._support.errors import InputError
 from .._support.tables import show
 from .engine import Controls

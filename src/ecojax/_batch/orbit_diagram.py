@@ -12,11 +12,12 @@ from .._cycles.settle import begin, engine_for, stepper_for
 from .._integration.coordinates import leave
 from .._integration.march import March, Plan, locate, march_from
 from .._models.algebra import sinks
-from .._models.base import Model, started_for_sweep
+from .._models.base import Model
 from .._models.delays import refuse_delays
 from .._models.family import flatten
 from .._models.forcing import Forcing
 from .._models.names import resolve
+from .._models.restarting import started_for_sweep
 from .._models.switching import all_changes
 from .._structure.varied import for_seasons
 from .._support.arrays import Flag, Floats, Scalar, State

@@ -7,11 +7,12 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._cycles.sighting import Outcome
-from .._models.base import Model, started_for_sweep
+from .._models.base import Model
 from .._models.cast import Cast
 from .._models.forcing import Forcing, seasons_in_words
 from .._models.groups import in_words
 from .._models.names import initial_names
+from .._models.restarting import started_for_sweep
 from .._support.errors import InputError, positive_number, whole_number
 from .._support.tracing import on_host
 from .engine import Controls, Results, run

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._cycles.follow import polish
 from .._cycles.orbit import LimitCycle, describe
-from .._models.base import Model, starting_state, with_parameters_for
+from .._models.base import Model, starting_state
 from .._models.names import find, initial_names
+from .._models.restarting import with_parameters_for
 from .._numerics.continuation import Stop
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas

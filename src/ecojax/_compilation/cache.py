@@ -46,8 +46,5 @@ def remembered(key: Hashable, make: Callable[[], T]) -> T:
 
 
 def clear_caches() -> None:
-    """Free all compiled code, JAX's own included, so that every model's equations are read afresh.
-
-    Call it after changing something outside a model that its `rates` reads, such as a global variable.
-    """
+    """Free all compiled code, JAX's own included, so that every model's equations are read afresh."""
     jax.clear_caches()

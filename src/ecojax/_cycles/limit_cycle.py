@@ -11,10 +11,11 @@ import numpy as np
 from .._compilation.kernels import compiled
 from .._integration.coordinates import EMPTIED
 from .._models import algebra
-from .._models.base import Model, starting_state, with_parameters_for
+from .._models.base import Model, starting_state
 from .._models.delays import refuse_delays
 from .._models.family import Family
 from .._models.forcing import forcing_for, needs_period, repeats
+from .._models.restarting import with_parameters_for
 from .._numerics.newton import implicit
 from .._steady.chart import Chart, chart_on
 from .._steady.points import HopfPoint, Point

@@ -15,11 +15,12 @@ from .._integration.hybrid.equations import Equations
 from .._integration.hybrid.flow import flow
 from .._integration.saving import Method, Status, integrate
 from .._models.algebra import refuse_drive
-from .._models.base import Model, started_at
+from .._models.base import Model
 from .._models.delays import refuse_delays
 from .._models.family import Family, split
 from .._models.hybrid import is_hybrid
 from .._models.regions import switch_in_words
+from .._models.restarting import started_at
 from .._models.switching import switching_of
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, Vector
 from .._support.errors import InputError, positive_number

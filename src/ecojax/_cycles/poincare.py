@@ -21,12 +21,13 @@ from .._integration.march import March, Plan, locate, march_from
 from .._integration.saving import Method
 from .._integration.stepping import Stepper
 from .._models.algebra import refuse_drive
-from .._models.base import Model, started_at, starting_state, with_parameters_settled
+from .._models.base import Model, starting_state
 from .._models.delays import refuse_delays
 from .._models.family import Family, split
 from .._models.groups import pick
 from .._models.hybrid import is_hybrid
 from .._models.quantities import quantity
+from .._models.restarting import started_at, with_parameters_settled
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.errors import InputError, whole_number
 from .._support.notebook import as_html

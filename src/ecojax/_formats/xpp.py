@@ -208,7 +208,7 @@ class _Reader:
         draft = self.draft
         past = {own: draft.value_of(formula) for own, formula in draft.history.items()}
         if jumps := [own for own, value in past.items() if value != draft.value_of(name(own))]:
-            each = brief_listing([f"{own} from {past[own]:g} to {draft.starts[own].text[:80]}" for own in jumps])
+            each = brief_listing(f"{state} from {past[state]:g} to {draft.value_of(name(state)):g}" for state in jumps)
             draft.notes.add(
                 f"As in XPPAUT, the past is zero unless x(0)= gives it, and x(0)= starts x at a plain number. "
                 f"So a run begins with a jump: {each}."

@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._models.base import Model, started_at, starting_state
+from .._models.base import Model, starting_state
 from .._models.delays import is_delayed, refuse_delays
 from .._models.family import Family, split
 from .._models.hybrid import is_hybrid
 from .._models.process_noise import sizes_of_noise
+from .._models.restarting import started_at
 from .._support.arrays import Floats, Leaves, State, Vector
 from .._support.errors import InputError, positive_number
 from .._support.randomness import key_data

@@ -12,11 +12,12 @@ from .._cycles.sighting import Outcome
 from .._integration.coordinates import leave
 from .._integration.simulate import simulate
 from .._models import algebra
-from .._models.base import Model, starting_state, with_parameters_settled
+from .._models.base import Model, starting_state
 from .._models.delays import refuse_delays
 from .._models.family import Family
 from .._models.graph import values_on_face
 from .._models.names import resolve
+from .._models.restarting import with_parameters_settled
 from .._steady.equilibria import equilibria
 from .._structure.varied import Varied, for_search
 from .._support.errors import InputError, interval, positive_number

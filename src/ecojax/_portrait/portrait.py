@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._bifurcation.curve import in_plane
-from .._models.base import Model, starting_state, with_parameters_for
+from .._models.base import Model, starting_state
+from .._models.restarting import with_parameters_for
 from .._steady.search import Search
 from .._support.errors import InputError, whole_number
 from .._support.progress import progress_bar

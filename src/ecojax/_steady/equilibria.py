@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._models.base import Model, with_parameters_for
+from .._models.base import Model
 from .._models.delays import is_delayed
 from .._models.family import Family
+from .._models.restarting import with_parameters_for
 from .._structure.structure import Structure
 from .._structure.varied import for_search, require_totals
 from .._support.errors import whole_number
