@@ -63,6 +63,23 @@ def test_arrays_and_blocks(read):
     assert model.positive == ("x1", "x2")
 
 
+def test_a_shift_counts_derived_parameters_in_their_places(read):
+    model = read("par a=10\n!b=2*a\nnumber c=7\nx'=shift(a,1)\ny'=shift(a,2)\nz'=shift(b,-1)")
+    assert rates(model).tolist() == [20, 7, 10]
+
+
+def test_the_start_of_an_array_is_a_formula_that_holds_over_others_and_gives_no_past(read):
+    model = read("u[1..3]'=delay(u[j],1)\npar a=3\nu[1..3](0)=a*[j]+1\ninit u2=70\nu3(0)=8\n@ delay=2")
+    assert model.initial.tolist() == [4, 7, 10] and model.replace(a=1).initial.tolist() == [2, 3, 4]
+    close(ej.simulate(model, None, [0, 1]).ys[-1], [4, 7, 18], 1e-9)
+
+
+def test_an_event_sees_what_it_has_set_through_functions_and_shifts(read):
+    lines = "x'=0\ny'=0\nz'=0\nw'=0\nh=x+1\nf(u)=x+u\ng(x)=f(x)+x\ne(u)=h+u\n"
+    model = read(lines + "global 1 t-0.97 {x=5;y=g(100);z=shift(x,1)+1;w=e(0)}")
+    assert ej.simulate(model, None, [0, 2]).ys[-1].tolist() == pytest.approx([5, 205, 206, 1], rel=1e-12)
+
+
 @pytest.mark.slow
 def test_events_see_the_variables_that_they_have_set_but_the_old_parameters(read):
     lines = [
@@ -127,6 +144,28 @@ def test_populations_are_those_that_cannot_turn_negative(read, text, populations
     assert read(text).positive == populations
 
 
+def test_populations_are_checked_again_at_other_values(read):
+    model = read("par a=1,q=.3\nv'=a-v\ns'=(s+i-q*i)-s*i\ni'=s*i-i\ninit v=1")
+    assert model.replace(a=5, q=0.9).positive is True
+    assert model.replace(a=-2).positive == model.replace({"v(0)": -1}).positive == ("s", "i")
+    assert model.replace(q=1.3).positive == ("v", "i") and "now signed: s" in model.replace(q=1.3).notes[-1]
+    with pytest.raises(ej.InputError, match="v cannot turn negative .* but may at a = -2"):
+        ej.diagram(model, "a", (-2, 2))
+
+
+@pytest.mark.slow
+def test_an_imported_state_is_never_held_at_zero(read):
+    def at_the_end(model):
+        return ej.simulate(model, None, [0, 5])["v"][-1]
+
+    # v = a + (1 - a) exp(-t).
+    model = read("par a=1\nv'=a-v\ninit v=1")
+    close(at_the_end(model.replace(a=-2)), -2 + 3 * np.exp(-5), 1e-8)
+    passing, staying = ej.sweep(at_the_end, model, {"a": [-2, 2]})["value"].values
+    assert np.isnan(passing)
+    close(staying, 2 - np.exp(-5), 1e-8)
+
+
 def test_the_user_has_the_last_word(read):
     model = read("x'=x*(1-x)-h\npar h=0.1", positive=True, parameters={"h": 0.2, "x(0)": 2})
     assert model.positive is True and not model.notes
@@ -154,6 +193,7 @@ def test_the_user_has_the_last_word(read):
         ("global 1 x {arret=1}", "arret"),
         ("par a=1/4", "takes '1/4' for 1"),
         ("X'=2", "declared in line 1"),
+        ("u[1..2](0)=u1+1\nu[1..2]'=0", "uses u1"),
         ("init q=1", "no differential equation"),
         ("y'=__import__('os')", "expected"),
         ("y'=f(x)\nf(u)=f(u)", "calls itself"),

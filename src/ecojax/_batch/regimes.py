@@ -7,11 +7,12 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._cycles.sighting import Outcome
-from .._models.base import Model, started_at
+from .._models.base import Model
 from .._models.cast import Cast
 from .._models.forcing import Forcing, seasons_in_words
 from .._models.groups import in_words
 from .._models.names import initial_names
+from .._models.restarting import started_for_sweep
 from .._support.errors import InputError, positive_number, whole_number
 from .._support.tracing import on_host
 from .engine import Controls, run
@@ -81,7 +82,7 @@ def _with_start(model: Model, x0: Any, points: Points) -> Model:
     swept = {state: 1.0 for state, name in zip(model.states, initial_names(model.states)) if name in points.names}
     if isinstance(x0, Mapping) or x0 is None and model.initial is None and swept:
         x0 = {**swept, **(x0 or {})}
-    return started_at(model, x0)
+    return started_for_sweep(model, x0, points.names)
 
 
 def regimes(

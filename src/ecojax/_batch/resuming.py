@@ -10,7 +10,7 @@ import time
 import jax
 import numpy as np
 
-from .._models.equations import recipe
+from .._models.recipes import recipe_for_store
 from .._support.files import PathLike
 from .job import FAILED_SOLVES, Job, Results, agree
 from .points import Points
@@ -30,7 +30,7 @@ def resume(path: PathLike, job: Job, points: Points, results: Results, done: np.
     """Open a store, and fill in `results` and `done` from it."""
     layout = {name: form for name, form in job.layout().items() if name != FAILED_SOLVES}
     outputs = {name: [list(shape), dtype.name] for name, (shape, dtype) in layout.items()}
-    model = {key: value for key, value in recipe(job.model).items() if key != "parameters"}
+    model = {key: value for key, value in recipe_for_store(job.model).items() if key != "parameters"}
     model["parameters"] = {name: value for name, value in job.model.parameters.items() if name not in points.names}
     store = Store(path, {"model": model, "grid": points.identity, "job": {"options": job.options, "outputs": outputs}})
     for first, part in store.chunks():

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._models.base import Model
-from .._models.equations import model_record
 from .._models.groups import in_words
 from .._models.names import resolve
+from .._models.recipes import model_record
 from .._numerics.continuation import Stop
 from .._numerics.tracks import Track
 from .._steady.kinds import Kind

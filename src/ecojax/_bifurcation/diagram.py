@@ -8,15 +8,16 @@ import numpy as np
 
 from .._cycles.follow import polish
 from .._cycles.orbit import LimitCycle, describe
-from .._models.base import Model, check_model, starting_state
-from .._models.equations import model_record
+from .._models.base import Model, starting_state
 from .._models.names import find, initial_names
+from .._models.recipes import model_record
+from .._models.restarting import with_parameters_for
 from .._numerics.continuation import Stop
 from .._numerics.tracks import Track
 from .._steady.atlas import Atlas
 from .._steady.kinds import Escape
 from .._steady.points import Point
-from .._structure.varied import Varied, for_seasons, require_effect
+from .._structure.varied import Varied, for_seasons, require_effect, require_populations
 from .._support.errors import InputError, interval, whole_number
 from .._support.files import PathLike, write_json
 from .._support.frames import spare_name, spare_names
@@ -207,13 +208,14 @@ def diagram(
         effort: A multiple of the usual number of searches and simulations for disconnected branches.
         progress: Whether to show progress. By default it shows on a terminal, after two seconds.
     """
-    check_model(model)
+    model = with_parameters_for(model, start, "start")
     limits, doublings = interval(str(parameter), range), whole_number("doublings", doublings, 0, 6)
     start = None if start is None else np.asarray(starting_state(model, start, "start"))
     if start is not None and find(parameter, initial_names(model.states)):
         model, start = model.replace(initial=start), None
     varied = for_seasons(model, "diagram", {parameter: limits}, forcing_period)
     require_effect(varied)
+    require_populations(varied)
     effort = whole_number("effort", effort, 1, 100)
     if varied.forcing is not None and not cycles:
         raise InputError("A forced model has only cycles, so leave out cycles=False.")

@@ -1,4 +1,4 @@
-"""Compiling a long scalar computation as one loop over a batch on a CPU, and as one kernel on a GPU.
+"""Compiling a long scalar computation as one loop over a batch on a CPU, and many of them as one kernel on a GPU.
 
 XLA gives each value that is used twice a loop of its own, or computes it again for each use. A Taylor step has hundreds
 of such values. The function of a reduction is the one thing that XLA compiles whole, with its values in registers. So
@@ -22,11 +22,7 @@ T = TypeVar("T")
 _EMPTY = 0.0
 _RESULTS = 1.0
 _ARGUMENTS = 2.0
-# XLA removes a reduction of one element. Of the calls that remain, LLVM keeps only the last.
-_CPU_LENGTH = 2
-# A GPU shares a reduction between threads if its length divides 32 or is larger. One thread must do all of it.
-_GPU_LENGTH = 3
-# The steps that a GPU takes in one kernel. It is the longest reduction that one thread does alone.
+# The steps that a GPU takes in one kernel. It would share a longer reduction between threads.
 _STEPS_IN_A_KERNEL = 31
 
 
@@ -48,7 +44,7 @@ class _OnFloats:
     def __call__(self, numbers: Sequence[Scalar]) -> list[Scalar]:
         return _as_floats(jax.tree.leaves(self._flat(*numbers)))
 
-    def typed(self, outputs: Sequence[jax.Array]) -> list[Scalar]:
+    def typed(self, outputs: Sequence[Any]) -> list[Scalar]:
         """The results among the first of some floats, in their own types."""
         return [output.astype(shape.dtype) for output, shape in zip(outputs, self.shapes)]
 
@@ -56,7 +52,8 @@ class _OnFloats:
 def in_one_loop(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, for trees of scalars. It may close over no traced value, and is not to be differentiated."""
     flat = _OnFloats(fn, args)
-    on_cpu, elsewhere = partial(_once, flat, _CPU_LENGTH), partial(_once, flat, _GPU_LENGTH)
+    # A GPU's compiler fuses a single step well enough.
+    on_cpu, elsewhere = partial(_once, flat), lambda *numbers: flat.typed(flat(numbers))
     return jax.tree.unflatten(flat.layout, by_platform(on_cpu, elsewhere, flat.shapes, *flat.inputs))
 
 
@@ -68,13 +65,13 @@ def while_in_one_loop(step: Callable[[T, Any], tuple[Flag, T]], goes_on: Flag, s
 
     def advance(carry: tuple[Flag, T]) -> tuple[Flag, T]:
         flat = _OnFloats(lambda _, *args: step(*args), (*carry, constants))
-        on_cpu, elsewhere = partial(_once, flat, _CPU_LENGTH), partial(_repeatedly, flat)
+        on_cpu, elsewhere = partial(_once, flat), partial(_repeatedly, flat)
         return jax.tree.unflatten(flat.layout, by_platform(on_cpu, elsewhere, flat.shapes, *flat.inputs))
 
     return lax.while_loop(lambda carry: carry[0], advance, (goes_on, state))[1]
 
 
-def _once(flat: _OnFloats, length: int, *numbers: Scalar) -> list[Scalar]:
+def _once(flat: _OnFloats, *numbers: Scalar) -> list[Scalar]:
     """A reduction over copies of the arguments, which replaces them by the results."""
     width = max(len(numbers), len(flat.shapes))
 
@@ -86,7 +83,8 @@ def _once(flat: _OnFloats, length: int, *numbers: Scalar) -> list[Scalar]:
         results = padded(flat(later[: len(numbers)]))
         return lax.min(stage, _RESULTS), *_selected(stage == _ARGUMENTS, results, later)
 
-    return flat.typed(_reduced(combine, _ARGUMENTS, padded(_as_floats(numbers)), length))
+    # XLA removes a reduction of one element, so there are two. LLVM sees their stage, and keeps only the last call.
+    return flat.typed(_reduced(combine, _ARGUMENTS, padded(_as_floats(numbers)), 2))
 
 
 def _repeatedly(flat: _OnFloats, *numbers: Scalar) -> list[Scalar]:

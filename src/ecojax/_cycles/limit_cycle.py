@@ -15,6 +15,7 @@ from .._models.base import Model, starting_state
 from .._models.delays import refuse_delays
 from .._models.family import Family
 from .._models.forcing import forcing_for, needs_period, repeats
+from .._models.restarting import with_parameters_for
 from .._numerics.newton import implicit
 from .._steady.chart import Chart, chart_on
 from .._steady.points import HopfPoint, Point
@@ -156,7 +157,9 @@ def limit_cycle(
             the size of x0's mesh.
         max_steps: The most solver steps to wait for a state to settle.
     """
-    varied, x0 = vary(model), solvable(x0)
+    x0 = solvable(x0)
+    model = model if isinstance(x0, Point | LimitCycle) else with_parameters_for(model, x0, "x0")
+    varied = vary(model)
     family, theta = varied.family, varied.theta
     intervals = None if intervals is None else whole_number("intervals", intervals, 4, MOST_INTERVALS)
     period = period if period is None or is_traced(period) else positive_number("period", period)

@@ -27,6 +27,7 @@ from .._models.family import Family, split
 from .._models.groups import pick
 from .._models.hybrid import is_hybrid
 from .._models.quantities import quantity
+from .._models.restarting import started_at, with_parameters_settled
 from .._support.arrays import Count, Flag, Floats, Matrix, Scalar, State, Vector
 from .._support.errors import InputError, whole_number
 from .._support.notebook import as_html
@@ -137,6 +138,7 @@ def poincare(
         transient: The time before which crossings are ignored.
         max_steps: The number of solver steps after which the search fails.
     """
+    model = started_at(model, x0)
     family, leaves = split(model)
     refuse_drive(family, "poincare")
     refuse_delays(family, "poincare")
@@ -154,9 +156,7 @@ def poincare(
         floats("transient", transient),
         float(whole_number("max_steps", max_steps)),
     )
-    result = _crossings(
-        family, surface, whole_number("count", count, 1, 100_000), leaves, starting_state(model, x0), *numbers
-    )
+    result = _crossings(family, surface, whole_number("count", count, 1, 100_000), leaves, model._initial, *numbers)
     raise_on_failure(result, ~result.ok, _MESSAGES)
     return result
 
@@ -171,8 +171,9 @@ def return_map(
 ) -> Return:
     """The next crossing of a section from the state x, with its derivative. The arguments are those of `poincare`."""
 
+    # The map is that of one model, so no parameter follows x.
     def next_state(start: Floats) -> tuple[Floats, Section]:
-        crossing = poincare(model, start, section, direction=direction, max_steps=max_steps)
+        crossing = poincare(with_parameters_settled(model), start, section, direction=direction, max_steps=max_steps)
         return crossing.ys[0], crossing
 
     jacobian, crossing = jax.jacfwd(next_state, has_aux=True)(jnp.asarray(starting_state(model, x, "x")))

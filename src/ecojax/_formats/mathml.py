@@ -1,7 +1,7 @@
 """The mathematics of an SBML file as equation text."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from itertools import pairwise
 from typing import Any
 
@@ -28,11 +28,23 @@ def _inverse(x: Formula) -> Formula:
 
 
 def _arcsinh(x: Formula) -> Formula:
-    return call("log", joined("+", x, call("sqrt", joined("+", joined("^", x, TWO), ONE))))
+    return call("asinh", x)
 
 
 def _arccosh(x: Formula) -> Formula:
-    return call("log", joined("+", x, call("sqrt", joined("-", joined("^", x, TWO), ONE))))
+    """log(x + sqrt(x^2 - 1)) would lose digits near 1, and overflow."""
+    return joined("*", TWO, _arcsinh(call("sqrt", joined("/", joined("-", x, ONE), TWO))))
+
+
+def _arcsech(x: Formula) -> Formula:
+    """As `_arccosh` of 1/x, without the rounding of that quotient near 1."""
+    return joined("*", TWO, _arcsinh(call("sqrt", joined("/", joined("-", ONE, x), joined("*", TWO, x)))))
+
+
+def _arccoth(x: Formula) -> Formula:
+    """arctanh(1/x) would lose digits near 1 and -1, and log((x + 1)/(x - 1))/2 far from them."""
+    below, above = (joined("/", joined(sign, x, ONE), x) for sign in "-+")
+    return _arcsinh(_inverse(joined("*", x, call("sqrt", joined("*", below, above)))))
 
 
 def _arctanh(x: Formula) -> Formula:
@@ -114,9 +126,9 @@ _BY_NAME: dict[str, Callable[..., Formula]] = {
     "FUNCTION_ARCSINH": _arcsinh,
     "FUNCTION_ARCCOSH": _arccosh,
     "FUNCTION_ARCTANH": _arctanh,
-    "FUNCTION_ARCSECH": lambda x: _arccosh(_inverse(x)),
+    "FUNCTION_ARCSECH": _arcsech,
     "FUNCTION_ARCCSCH": lambda x: _arcsinh(_inverse(x)),
-    "FUNCTION_ARCCOTH": lambda x: _arctanh(_inverse(x)),
+    "FUNCTION_ARCCOTH": _arccoth,
     "FUNCTION_MAX": _extreme("max"),
     "FUNCTION_MIN": _extreme("min"),
     "FUNCTION_QUOTIENT": _quotient,
@@ -143,10 +155,15 @@ class Translator:
     Attributes:
         names: What each id stands for.
         rates: For each name whose rate of change is used, the name that is still to be defined as that.
+        constants: The names that have had one value at all times, and so are their own delayed values.
+        delayed: The line in which each other name is first delayed.
+        expressions: Those of them that were made up for a delayed expression.
     """
 
-    def __init__(self, draft: Draft, names: Names, functions: Mapping[str, Any]) -> None:
-        self.draft, self.names, self._functions = draft, names, functions
+    def __init__(self, draft: Draft, names: Names, functions: Mapping[str, Any], constants: Set[str]) -> None:
+        self.draft, self.names, self._functions, self.constants = draft, names, functions, constants
+        self.delayed: dict[str, int] = {}
+        self.expressions: set[str] = set()
         self.rates: dict[str, str] = {}
         self._line = 0
 
@@ -191,12 +208,15 @@ class Translator:
         return self._formula(definition.getBody(), dict(zip(own, arguments)))
 
     def _delayed(self, value: Formula, delay: Formula) -> Formula:
-        self.draft.lines.setdefault("delay", self._line)
-        if not value.names:
+        if value.names <= self.constants:
             return value
+        self.draft.lines.setdefault("delay", self._line)
         if value.operator or value == TIME:
-            own = self.draft.fresh("delayed")
-            self.draft.definitions[own], self.draft.lines[own], value = value, self._line, name(own)
+            expression = self.draft.fresh("delayed")
+            self.draft.definitions[expression], self.draft.lines[expression] = value, self._line
+            self.expressions.add(expression)
+            value = name(expression)
+        self.delayed.setdefault(value.text, self._line)
         return delayed(value, delay)
 
     def _rate_of(self, value: Formula) -> Formula:

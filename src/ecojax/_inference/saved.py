@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from .._data.data import Data
-from .._models.equations import saved_recipe
+from .._models.recipes import saved_recipe
 from .._support.files import PathLike, write_json
 from .likelihood import Likelihood
 from .result import Fit

@@ -3,7 +3,8 @@
 import dataclasses
 import inspect
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -19,9 +20,9 @@ from .._support.tracing import floats, is_traced, namespace
 from .cast import Cast
 from .groups import blocks_of, by_block, grouped, groups_of, members_of, places_of, state_in_words
 from .indices import Arrays, Index, axes_of
-from .names import find, resolve
-from .numbers import Number, Numbers, with_entries, with_values
-from .parameter_tables import from_labelled, has_labels
+from .labels import Labels, by_label, for_class, for_states, has_labels, require_one_order
+from .names import require_once, resolve
+from .numbers import Number, Numbers, require_one_number, with_entries, with_values
 from .paths import as_floats, is_structure, named_leaves
 
 # A larger array prints as its shape and range.
@@ -82,8 +83,9 @@ class Model(eqx.Module):
             value = getattr(self, field.name)
             if field.name.startswith("_") or is_structure(field):
                 continue
-            if isinstance(value, numbers.Real | np.ndarray | jax.Array) or field.type in (float, "float"):
-                object.__setattr__(self, field.name, as_parameter(field.name, value))
+            is_numeric = isinstance(value, numbers.Real | np.ndarray | jax.Array) or has_labels(value)
+            if is_numeric or field.type in (float, "float"):
+                object.__setattr__(self, field.name, self._as_parameter(field.name, value))
 
     def rates(self, t: Scalar, x: State) -> Any:
         """dx/dt at time t: one value for each state, in order or as a mapping by name."""
@@ -96,14 +98,16 @@ class Model(eqx.Module):
         """
         state = jnp.asarray(as_state(self, x, "x"))
         if not self._looks_back:
-            return _stack(self, self.rates(t, state))
+            with _arrays_named_on_failure(self):
+                return _stack(self, self.rates(t, state))
         if past is None:
             raise InputError(
                 "This model has a delay, so its rates need the past, as in model(t, x, past=x). "
                 "Solvers of ordinary equations cannot integrate it: use ej.simulate."
             )
         past = past if callable(past) else constant_past(jnp.asarray(as_state(self, past, "past")))
-        return _stack(self, self.rates(t, state, past))  # type: ignore[call-arg]
+        with _arrays_named_on_failure(self):
+            return _stack(self, self.rates(t, state, past))  # type: ignore[call-arg]
 
     @property
     def _looks_back(self) -> bool:
@@ -148,28 +152,38 @@ class Model(eqx.Module):
 
         Names that are not Python keywords can be keyword arguments; any name can be in the mapping `values`. A name
         such as "A[0,1]" sets one entry of an array, "S(0)" sets one of the initial state, and `initial=` all of it.
-        What has a formula for its start follows the other values until it is itself given a number.
+        A keyword holds over the mapping. What has a formula for its start follows the other values until it is itself
+        given a number.
         """
-        changes, numbers = {**(values or {}), **changes}, self._numbers
-        whole = changes.pop("initial", None) if "initial" not in numbers.parameters else None
-        given = [(numbers.find(name), value) for name, value in changes.items()]
+        numbers, pairs = self._numbers, [] if values is None else list(values.items())
+        whole = None
+        if "initial" not in numbers.parameters:
+            whole = changes.pop("initial", dict(pairs).get("initial"))
+            pairs = [(name, value) for name, value in pairs if name != "initial"]
+        given = numbers.given(pairs, changes)
         copy = self._with_numbers([pair for pair in given if pair[0].parameter is not None])
         start = None if whole is None else as_state(copy, whole, "initial")
         following = self._following - {number.parameter for number, _ in given}
         if whole is not None:
             following = following - set(self.states) | self._left_to_formulas(whole)
         if starts := {number.name.removesuffix("(0)"): value for number, value in given if number.parameter is None}:
-            start = _state_from(copy, starts, "The initial state", self.initial if start is None else start)
+            base = self.initial if start is None else start
+            following = self._left_to_formulas(starts) if base is None else following - named_states(self, starts)
+            start = _state_from(copy, starts, "The initial state", base)
         start = self._initial if start is None else jax.device_put(start)
-        return copy._with_initial(start, following - starts.keys())._with_formulas_applied()
+        return copy._with_initial(start, following)._with_formulas_applied()._with_populations_checked()
 
     @property
     def _following(self) -> frozenset[str]:
-        """The states and parameters whose value at the start follows a formula."""
+        """The states and parameters whose value at the start follows a formula, and the memories that follow too."""
         return frozenset()
 
+    def _moved_by(self, name: str, fixed: Collection[str] = ()) -> list[str]:
+        """Those of them, other than the `fixed`, that depend on a parameter, an entry, or a start such as "I(0)"."""
+        return []
+
     def _left_to_formulas(self, x0: Any) -> frozenset[str]:
-        """The states that have a formula for their start, and that x0 does not give."""
+        """The states that have a formula for their start or are memories, and that x0 does not give."""
         return frozenset()
 
     def _with_initial(self, x0: State | None, following: frozenset[str] = frozenset()) -> Self:
@@ -178,6 +192,15 @@ class Model(eqx.Module):
 
     def _with_formulas_applied(self) -> Self:
         """A copy whose numbers are those that its formulas give."""
+        return self
+
+    @property
+    def _infers_populations(self) -> bool:
+        """Whether nobody declared the populations. They were then shown to stay positive at some values only."""
+        return False
+
+    def _with_populations_checked(self) -> Self:
+        """A copy in which such a population is signed, unless it is shown to stay positive at the present values."""
         return self
 
     def to_toml(self, path: PathLike | None = None) -> str:
@@ -198,16 +221,20 @@ class Model(eqx.Module):
     def _numbers(self) -> Numbers:
         return Numbers(dict.fromkeys(self.parameters), self._arrays, self.states)
 
+    @property
+    def _labels(self) -> frozenset[Labels]:
+        """The labels that the model's arrays came with, where those are not the levels of an index."""
+        return frozenset()
+
     def _as_parameter(self, name: str, value: Any) -> Floats:
-        return as_parameter(name, value)
+        return as_parameter(name, for_class(name, value, self.states) if has_labels(value) else value)
 
     def _with_numbers(self, given: Sequence[tuple[Number, Any]]) -> Self:
         """A copy with other parameters. An entry holds over its whole array."""
         values = {number.name: self._as_parameter(number.name, value) for number, value in given if not number.at}
         entries: dict[str, dict[tuple[int, ...], Floats]] = {}
         for number, value in (pair for pair in given if pair[0].at):
-            if (array := floats(f"The value of {number.name}", value)).ndim:
-                raise InputError(f"{number.name} is one number, so it cannot take values of shape {array.shape}.")
+            require_one_number(number.name, array := floats(f"The value of {number.name}", value))
             entries.setdefault(str(number.parameter), {})[number.at] = array
         for name, own in entries.items():
             array = values[name] if name in values else self.parameters[name]
@@ -299,16 +326,10 @@ def as_parameter(name: str, value: Any) -> Floats:
     return array if is_traced(array) else jax.device_put(array)
 
 
-def by_label(x: Any, states: tuple[str, ...]) -> Any:
-    """A pandas series whose labels are states as a mapping. Anything else stays."""
-    is_named = has_labels(x) and x.ndim == 1 and all(find(label, states) for label in x.index)
-    return dict(x.items()) if is_named else x
-
-
 def as_state(model: Model, x: Any, argument: str = "x0") -> State:
     """A sequence or a mapping by name as an array in the order of the states."""
     states = model.states
-    if isinstance(x := by_label(x, states), Mapping):
+    if isinstance(x := by_label(x, states, argument), Mapping):
         x = _state_from(model, x, argument)
     array = floats(argument, x)
     if array.shape == () and len(states) == 1:
@@ -329,9 +350,15 @@ def _state_from(model: Model, given: Mapping[str, Any], argument: str, base: Sta
                 f"{argument} must be numeric, but {texts[0]} is {given[texts[0]][:80]!r}. "
                 "A formula for a start belongs in from_equations(..., initial=) or a model file."
             )
-        known = model._complete(known | {resolve("state", name, states): value for name, value in given.items()})
-        if missing := [state for state in states if state not in known and state not in model._left_to_formulas(given)]:
-            raise InputError(f"{argument} has no value for {', '.join(missing)}.")
+        names = [resolve("state", name, states) for name in given]
+        require_once(argument, zip(given, names))
+        for name, value in zip(names, given.values()):
+            require_one_number(f"In {argument}: {name}", floats(f"{argument}, for {name},", value))
+        known = model._complete(known | dict(zip(names, given.values())))
+        if missing := [state for state in states if state not in known]:
+            can_follow = model._left_to_formulas(given)
+            lacking = [state for state in missing if state not in can_follow] or missing
+            raise InputError(f"{argument} has no value for {', '.join(lacking)}.")
         return floats(argument, [known[state] for state in states])
     x, is_known = (
         (np.zeros(len(states)), np.zeros(len(states), bool)) if base is None else (base, np.ones(len(states), bool))
@@ -342,32 +369,46 @@ def _state_from(model: Model, given: Mapping[str, Any], argument: str, base: Sta
         blocks = blocks_of(states)
         whole = {name: value for name, value in by_block(states, x).items() if is_known[blocks[name]].all()}
         for name, value in model._complete(whole).items():
-            if not is_known[blocks[name]].any():
-                x, is_known[blocks[name]] = with_values(x, blocks[name], value, namespace(x, value)), True
+            if not is_known[blocks[name]].all():
+                xp = namespace(x, value)
+                x = xp.where(is_known, x, with_values(x, blocks[name], value, xp))
+                is_known[blocks[name]] = True
     if not is_known.all():
         missing = grouped((state for state, known in zip(states, is_known) if not known), states)
         raise InputError(f"{argument} has no value for {', '.join(missing)}.")
     return x
 
 
-def _axes_named(model: Model) -> dict[str, Index]:
-    """The axes of a model's groups, as indices."""
-    axes = {own for group in groups_of(model.states).values() for own in group.labels}
-    return {",".join(own): Index(len(own), () if own[0].isdigit() else own) for own in sorted(axes)}
+def _with_levels_in_names(given: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """The items of a mapping, in which {"N": {"child": 1}} becomes "N[child]" and 1."""
+    pairs: list[tuple[str, Any]] = []
+    for name, value in given.items():
+        is_by_level = isinstance(value, Mapping)
+        pairs += [(f"{name}[{level}]", entry) for level, entry in value.items()] if is_by_level else [(name, value)]
+    return pairs
+
+
+def named_states(model: Model, given: Mapping[str, Any]) -> set[str]:
+    """The states to which a mapping gives a value, by themselves or by their group."""
+    return set(members_of((name for name, _ in _with_levels_in_names(given)), model.states, model._arrays.indices))
 
 
 def spread(model: Model, given: Mapping[str, Any], argument: str) -> list[tuple[Any, Floats]]:
     """The places and values of some states and groups. The larger go first, so that one member holds over its group."""
-    found, indices = [], model._arrays.indices
-    for name, value in given.items():
-        if isinstance(value, Mapping):
-            found += spread(model, {f"{name}[{level}]": own for level, own in value.items()}, argument)
-            continue
-        value = from_labelled(str(name), value, _axes_named(model)).array if has_labels(value) else value
-        places, array = places_of(name, model.states, indices), floats(f"{argument}, for {name},", value)
+    found, indices, pairs = [], model._arrays.indices, _with_levels_in_names(given)
+    for name, value in pairs:
+        places = places_of(name, model.states, indices)
+        if has_labels(value):
+            labelled = for_states(str(name), value, np.asarray(places), model.states)
+            require_one_order(str(name), labelled.unmatched, model._labels)
+            value = labelled.array
+        array = floats(f"{argument}, for {name},", value)
         if array.ndim and array.shape != np.shape(places):
             raise InputError(f"In {argument}: {name} has the shape {np.shape(places)}, but its values {array.shape}.")
         found.append((places, array))
+    require_once(
+        argument, ((name, (np.ndim(places), *np.ravel(places))) for (name, _), (places, _) in zip(pairs, found))
+    )
     return sorted(found, key=lambda pair: -np.size(pair[0]))
 
 
@@ -398,13 +439,6 @@ def starting_state(model: Model, x0: Any, argument: str = "x0") -> State:
     return x
 
 
-def started_at(model: Model, x0: Any) -> Model:
-    """The model with a checked initial state. Where x0 gives no value, a formula goes on holding."""
-    start = starting_state(model, x0)
-    following = model._following if x0 is None else model._left_to_formulas(x0)
-    return model._with_initial(start, following)
-
-
 def check_model(model: Any) -> None:
     """Refuse what is not a model, with a hint for a class that was not called."""
     if not isinstance(model, Model):
@@ -420,7 +454,25 @@ def vector_field(model: Model, t: Scalar, x: State, past: Past | None = None) ->
     """dx/dt, also for a subclass that defines `__call__` in place of `rates`. By default the past is constant."""
     if model._looks_back:
         return model(t, x, past=past or x)
-    return _stack(model, model(t, x))
+    with _arrays_named_on_failure(model):
+        return _stack(model, model(t, x))
+
+
+@contextmanager
+def _arrays_named_on_failure(model: Model) -> Iterator[None]:
+    """If the rates of a class fail, name a field that is declared as a float and holds an array.
+
+    Such a field is not refused beforehand, since the rates may be written for either.
+    """
+    try:
+        yield
+    except jax.errors.JAXTypeError:
+        raise
+    except (TypeError, ValueError):
+        for field in dataclasses.fields(model):
+            if field.type in (float, "float"):
+                require_one_number(field.name, getattr(model, field.name))
+        raise
 
 
 def _stack(model: Model, rates: Any) -> jax.Array:

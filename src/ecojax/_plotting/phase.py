@@ -17,6 +17,7 @@ from .._models.delays import refuse_delays
 from .._models.family import Family
 from .._models.graph import values_on_face
 from .._models.names import resolve
+from .._models.restarting import with_parameters_settled
 from .._steady.equilibria import equilibria
 from .._structure.varied import Varied, for_search
 from .._support.errors import InputError, interval, positive_number
@@ -60,7 +61,8 @@ def draw_portrait(
     shown, found = [family.states.index(name) for name in names], equilibria(model)
     starts = [starting_state(model, x, "Each start") for x in (_starts(varied, found) if starts is None else starts)]
     duration = _duration(found) if duration is None else positive_number("duration", duration)
-    paths = [_path(model, x, duration) for x in starts]
+    # The picture is that of one model, so no parameter follows the starts.
+    paths = [_path(with_parameters_settled(model), x, duration) for x in starts]
     attractors = _attractors(varied, paths, duration)
     low, high = _bounds(family, [*paths, *(own.path for own in attractors)], found)
     for name, ends in (limits or {}).items():

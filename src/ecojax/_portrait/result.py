@@ -11,8 +11,8 @@ from .._bifurcation.curve_result import Curve, points_table
 from .._bifurcation.diagram import points_frame
 from .._bifurcation.intervals import Attractor
 from .._models.base import Model
-from .._models.equations import model_record
 from .._models.names import resolve
+from .._models.recipes import model_record
 from .._numerics.axis import Axis
 from .._steady.points import Point
 from .._support.errors import InputError

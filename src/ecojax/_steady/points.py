@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 
 from .._models.base import Model
-from .._models.equations import model_record
 from .._models.family import value_of
 from .._models.groups import in_words, pick
+from .._models.recipes import model_record
 from .._structure.varied import Varied
 from .._support.arrays import Flag, Floats, Scalar, State
 from .._support.files import PathLike, write_json

@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from .._models.base import Model
-from .._models.equations import model_record
 from .._models.groups import columns_of, grouped, pick, split_entry, total_of
+from .._models.recipes import model_record
 from .._models.regions import Region
 from .._structure.tallies import tally_notes
 from .._support.arrays import Complexes, Flag, Floats, Scalar, State, Vector

@@ -9,7 +9,6 @@ import numpy as np
 from .. import models, terms
 from .._models.base import Model, check_model
 from .._models.building import from_equations
-from .._models.groups import by_block
 from .._support.arrays import Floats, Scalar, State
 from .._support.errors import InputError
 
@@ -87,8 +86,10 @@ def rebuilt(record: Mapping[str, Any], given: Model | None) -> Model:
     if given is None and "equations" in record:
         options = {name: record[name] for name in _OPTIONS if name in record}
         given = from_equations(record["equations"], record["parameters"], **options)
-        if formulas := record.get("start_formulas"):
-            initial = by_block(given.states, np.array(record["initial"], float)) | formulas
+        formulas, memories = record.get("start_formulas", {}), record.get("following_memories", ())
+        if formulas or memories:
+            numbers = dict(zip(given.states, record["initial"]))
+            initial = {state: value for state, value in numbers.items() if state not in memories} | formulas
             return from_equations(record["equations"], record["parameters"], initial=initial, **options)
     elif given is None:
         options = {name: getattr(terms, v) if isinstance(v, str) else v for name, v in record["options"].items()}
