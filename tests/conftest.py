@@ -40,6 +40,14 @@ def pytest_ignore_collect(collection_path, config):
         return collection_path.parent.name != "gpu" or None
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled models go to one worker. Those are the tests of a file, unless they name a group."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """A test that is skipped for any other reason than those that are allowed has failed."""

@@ -9,6 +9,7 @@ from scipy.special import expit
 from support import close
 
 import ecojax as ej
+from ecojax._compilation import one_loop
 from ecojax._compilation.scalars import MANY_POINTS, as_scalars
 from ecojax._numerics.linear import solve_unrolled
 
@@ -64,3 +65,17 @@ def test_the_slopes_of_a_general_power_as_scalars():
     model = ej.from_equations({"Z": "1/(1 + Z^n)"}, {"n": 2.5})
     slope = as_scalars(lambda z, n: jax.jacfwd(lambda x: model.replace(n=n)(0.0, x))(z), np.ones(1), 2.5)
     close(slope(jnp.array([1.3]), jnp.array(2.5)), [[-2.5 * 1.3**1.5 / (1 + 1.3**2.5) ** 2]], 1e-13)
+
+
+@pytest.mark.parametrize("form", ["_once", "_repeatedly"])
+def test_a_loop_ends_at_each_members_own_step(form, monkeypatch):
+    """The steps of Collatz's sequence, of which 27 takes 111, in the form for a CPU and in that for a GPU."""
+
+    def step(state, factor):
+        number, count = state
+        number = jnp.where(number % 2 == 0, number // 2, factor * number + 1)
+        return number != 1, (number, count + 1)
+
+    monkeypatch.setattr(one_loop, "_once", getattr(one_loop, form))
+    counts = jax.vmap(lambda first: one_loop.while_in_one_loop(step, first != 1, (first, 0 * first), np.int64(3))[1])
+    assert jax.jit(counts)(np.array([1, 2, 6, 27, 97])).tolist() == [0, 1, 8, 111, 118]

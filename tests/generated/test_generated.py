@@ -11,7 +11,7 @@ def test_equilibria_and_r0(seed):
     judge.check_reproduction_number(model, case)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.slow
 def test_diagram_and_regimes(seed):
     model, case, _ = judge.generated(seed)

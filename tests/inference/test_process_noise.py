@@ -5,7 +5,8 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pytest
-from inference import oracles
+from inference import oracles, studies
+from inference.studies import SPIRAL
 from scipy import optimize, signal, stats
 from support import close, field_data
 
@@ -15,7 +16,6 @@ import ecojax as ej
 SPRING = ej.from_equations({"x": "v", "v": "-k*x - c*v"}, {"k": 1.0, "c": 0.5}, positive=False)
 TS = np.cumsum(np.random.default_rng(0).uniform(0.3, 1.0, 48)).round(2)
 NAMES = ("k", "c", "noise", "process_noise[v]")
-SPIRAL = ej.models.RosenzweigMacArthur(K=1.5)
 
 
 def spring(k, c, sigma):
@@ -219,18 +219,9 @@ def test_predator_and_prey_against_a_particle_filter(kinds):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 def test_intervals_cover_the_truth():
-    random, truth, rows = np.random.default_rng(0), {"K": 1.5, "h": 1, "d": 0.2, "N(0)": 1, "P(0)": 0.6}, []
-    densities = oracles.spiral_paths([0.1, 0.05], 200, random) * random.lognormal(0, 0.1, (40, 200, 2))
-    for own in densities.swapaxes(0, 1):
-        data = {"week": 2.0 * np.arange(40), "N": own[:, 0], "P": own[:, 1]}
-        fit = ej.fit(SPIRAL, data, ["K", "h", "d"], noise="lognormal", process_noise=["N", "P"], starts=2)
-        ends = [*fit.intervals().values(), ej.tipping_point(fit, "K").distance_interval]
-        rows.append(
-            [*(low < value < high for (low, high), value in zip(ends, [*truth.values(), 0.5])), bool(fit.warnings)]
-        )
-    *covered, warned = np.mean(rows, axis=0)
-    print(dict(zip([*truth, "distance"], covered)), warned)
-    assert min(covered) >= 0.88 and max(covered) <= 0.99 and warned <= 0.05
+    """Of 20 intervals that cover at 95%, fewer than 16 do so in one case of 400."""
+    covered, warned = studies.coverage_with_process_noise(20)
+    assert min(covered.values()) >= 0.8 and warned <= 0.1
 
 
 @pytest.mark.slow

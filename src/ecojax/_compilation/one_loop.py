@@ -5,6 +5,7 @@ of such values. The function of a reduction is the one thing that XLA compiles w
 the computation is written as a reduction, which on a CPU compiles four times as fast and runs twice as fast.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -14,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.platforms import by_platform
+from .._graph.adapter import count_operations
+from .._numerics.platforms import Form, by_platform
 from .._support.arrays import Flag, Scalar
 
 T = TypeVar("T")
@@ -24,6 +26,10 @@ _RESULTS = 1.0
 _ARGUMENTS = 2.0
 # The steps that a GPU takes in one kernel. It would share a longer reduction between threads.
 _STEPS_IN_A_KERNEL = 31
+# A longer function is left to XLA's own fusion. As a reduction it would take minutes to compile for a GPU, and from
+# JAX 0.12 on for a CPU too.
+_MOST_FOR_A_GPU = 2500
+_MOST_FOR_A_CPU = 4000 if jax.__version_info__ >= (0, 12) else math.inf
 
 
 class _OnFloats:
@@ -39,7 +45,9 @@ class _OnFloats:
             return fn(*jax.tree.unflatten(layout, [number.astype(dtype) for number, dtype in zip(numbers, types)]))
 
         self._flat = flat
-        self.shapes, self.layout = jax.tree.flatten(flat.eval_shape(*[jax.ShapeDtypeStruct((), float)] * len(types)))
+        program, shapes = jax.make_jaxpr(flat, return_shape=True)(*[jax.ShapeDtypeStruct((), float)] * len(types))
+        self.shapes, self._layout = jax.tree.flatten(shapes)
+        self.operations = count_operations(program)
 
     def __call__(self, numbers: Sequence[Scalar]) -> list[Scalar]:
         return _as_floats(jax.tree.leaves(self._flat(*numbers)))
@@ -48,13 +56,21 @@ class _OnFloats:
         """The results among the first of some floats, in their own types."""
         return [output.astype(shape.dtype) for output, shape in zip(outputs, self.shapes)]
 
+    def plainly(self, *numbers: Scalar) -> list[Scalar]:
+        """The results, with no reduction."""
+        return jax.tree.leaves(self._flat(*numbers))
+
+    def evaluated(self, elsewhere: Form) -> Any:
+        """The tree of results, from a reduction on a CPU and from another form elsewhere."""
+        on_cpu = partial(_once, self) if self.operations <= _MOST_FOR_A_CPU else self.plainly
+        return jax.tree.unflatten(self._layout, by_platform(on_cpu, elsewhere, self.shapes, *self.inputs))
+
 
 def in_one_loop(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, for trees of scalars. It may close over no traced value, and is not to be differentiated."""
     flat = _OnFloats(fn, args)
     # A GPU's compiler fuses a single step well enough.
-    on_cpu, elsewhere = partial(_once, flat), lambda *numbers: flat.typed(flat(numbers))
-    return jax.tree.unflatten(flat.layout, by_platform(on_cpu, elsewhere, flat.shapes, *flat.inputs))
+    return flat.evaluated(flat.plainly)
 
 
 def while_in_one_loop(step: Callable[[T, Any], tuple[Flag, T]], goes_on: Flag, state: T, constants: Any) -> T:
@@ -65,8 +81,7 @@ def while_in_one_loop(step: Callable[[T, Any], tuple[Flag, T]], goes_on: Flag, s
 
     def advance(carry: tuple[Flag, T]) -> tuple[Flag, T]:
         flat = _OnFloats(lambda _, *args: step(*args), (*carry, constants))
-        on_cpu, elsewhere = partial(_once, flat), partial(_repeatedly, flat)
-        return jax.tree.unflatten(flat.layout, by_platform(on_cpu, elsewhere, flat.shapes, *flat.inputs))
+        return flat.evaluated(partial(_repeatedly, flat) if flat.operations <= _MOST_FOR_A_GPU else flat.plainly)
 
     return lax.while_loop(lambda carry: carry[0], advance, (goes_on, state))[1]
 

@@ -55,6 +55,15 @@ def _has_jump(program: Any) -> bool:
     return False
 
 
+def count_operations(program: Any) -> int:
+    """The steps of a traced program, with those of the programs that it calls in place of the calls."""
+    total = 0
+    for step in getattr(program, "jaxpr", program).eqns:
+        bodies = [step.params[name] for name in _BODIES if name in step.params]
+        total += count_operations(bodies[0]) if bodies else 1
+    return total
+
+
 class Traced:
     """A function as JAX traced it. Two are equal if they compute the same from the same constants.
 

@@ -22,7 +22,7 @@ from .._models.family import Family
 from .._models.hybrid import has_unguarded_pulses, is_hybrid, warn_of_hidden_jumps
 from .._support.arrays import Count, Flag, Flags, Floats, Leaves, Mask, Scalar, State, Vector
 from .._support.errors import InputError
-from .._support.tracing import choose, namespace
+from .._support.tracing import choose, is_traced, namespace
 from .accuracy import MOST_STIFF_STATES, accuracy_for
 from .adjoint import Adjoint
 from .coordinates import Arguments, LogField, enter, leave, start_at
@@ -115,7 +115,9 @@ def may_have_plunged(first: State, last: State, log: Mask) -> Flag:
 def judged(family: Family, us: Floats, log: Mask, status: Count) -> Solved:
     """What the smooth solver found. It has no accuracy in a population that was absent at first and then moves."""
     xp = namespace(us, log, status)
-    has_moved = xp.any((~log & ~family.signed)[None] & (us != 0))
+    absent = ~log & ~family.signed
+    # A mask that is known is applied here. XLA would take seconds to fold it over a wide batch.
+    has_moved = xp.any(absent[None] & (us != 0) if is_traced(absent) else us[:, absent] != 0)
     has_plunged = (status == Status.STEP_UNDERFLOW) & may_have_plunged(us[0], us[-1], log)
     wants = (status == Status.STIFF) | has_plunged | has_moved & (status != Status.NOT_FINITE)
     status = xp.where(wants & (status == Status.OK), Status.NEGATIVE, status)
@@ -133,7 +135,8 @@ def solve(
     start = enter(family, leaves, x0, t0, first_interval(jnp.append(t0, ts)), plan.present)
     args = Arguments((*leaves, t0), None if plan.present else start.log)
     us, status = flow(LogField(family), plan.method, start.y, args, ts - t0, accuracy_for(start, **limits))
-    smooth = judged(family, jnp.concatenate([start.y[None], us]), start.log, status)
+    log = ~family.signed if plan.present else start.log
+    smooth = judged(family, jnp.concatenate([start.y[None], us]), log, status)
     smooth = smooth._replace(us=us, log=smooth.log[1:])
     if plan.route is Route.SMOOTH:
         return smooth
