@@ -4,7 +4,7 @@ import pytest
 
 import ecojax as ej
 from ecojax._inference.covariates import require_same_dates
-from ecojax._models.equations import recipe
+from ecojax._models.recipes import recipe_for_store
 
 DATES = ["2021-03-01", "2021-03-08", "2021-03-15"]
 CLOCKS = ["0:00:00", "24:00:00", "48:00:00"]
@@ -46,7 +46,7 @@ def test_inputs_that_agree_with_the_data(weather):
     data = ej.read_data({"date": DATES, "N": [1.0, 2.0, 5.0]}, time_unit="week")
     model = warmed(temp={"file": weather("date", DATES), "time_unit": "weeks"}, rain=weather("t", [0, 1, 2]))
     require_same_dates(model, data)
-    assert recipe(model)["inputs"]["temp"]["times"].tolist() == [0, 1, 2]
+    assert recipe_for_store(model)["inputs"]["temp"]["times"].tolist() == [0, 1, 2]
 
 
 def test_two_inputs_in_different_units(weather):
@@ -56,9 +56,9 @@ def test_two_inputs_in_different_units(weather):
 
 def test_a_day_of_the_year_is_not_in_years(weather):
     model = warmed(temp=weather("day", [0, 1]), rain=weather("day of year", [0, 2]))
-    assert recipe(model)["inputs"]["rain"]["times"].tolist() == [0, 2]
+    assert recipe_for_store(model)["inputs"]["rain"]["times"].tolist() == [0, 2]
 
 
 def test_a_store_knows_an_input_without_its_unit(weather):
-    described = recipe(warmed(temp=weather("date", DATES)))["inputs"]["temp"]
+    described = recipe_for_store(warmed(temp=weather("date", DATES)))["inputs"]["temp"]
     assert described.keys() == {"times", "values", "interpolation", "origin"}

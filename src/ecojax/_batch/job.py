@@ -7,12 +7,11 @@ import numpy as np
 
 from .._models.base import Model
 from .mapper import Mapper
+from .store import FAILED_SOLVES
 
 Results = dict[str, np.ndarray]
 # The shape and type of each result for one point.
 Layout = dict[str, tuple[tuple[int, ...], np.dtype]]
-# The result that says which of a point's solves failed. It describes the others, and a store need not have it.
-FAILED_SOLVES = "failed solves"
 # One program gives the same results to this share on any two machines, unless they are chaotic.
 _SAME = 1e-9
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from .._models.recipes import recipe_for_store
 from .._support.files import PathLike
-from .job import FAILED_SOLVES, Job, Results, agree
+from .job import Job, Results, agree
 from .points import Points
-from .store import NUMERICS, Store
+from .store import FAILED_SOLVES, NUMERICS, Store
 
 # At least this many points are computed again. That notices code which tracing cannot see, such as a callback.
 _LEAST_CHECKED = 64

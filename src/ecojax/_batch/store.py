@@ -17,11 +17,12 @@ import numpy as np
 from .._support.errors import InputError
 from .._support.files import PathLike, netcdf_name, read_json, write_json
 from .._support.writing import SCRATCH_PREFIX, make_folder, write_file
-from .job import FAILED_SOLVES
 
 VERSION = 1
 # Raise this when a change moves the last digits of results. A store without it has the number 1.
 NUMERICS = 4
+# The result that says which of a point's solves failed. It describes the others, and a store need not have it.
+FAILED_SOLVES = "failed solves"
 
 
 class Store:

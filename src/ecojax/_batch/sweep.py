@@ -25,9 +25,10 @@ from .._support.solves import recording_solves
 from .._support.tables import counted
 from .._support.tracing import on_host, traceable
 from .engine import Controls, run
-from .job import FAILED_SOLVES, Layout, Results, agree
+from .job import Layout, Results, agree
 from .mapper import Mapper
 from .points import Points
+from .store import FAILED_SOLVES
 
 # Two versions of the solver can differ by this share after a long run through deep troughs.
 _OTHER_DIGITS = 1e-4
