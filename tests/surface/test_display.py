@@ -12,6 +12,7 @@ from matplotlib.mathtext import MathTextParser
 from support import close, naji_diagram
 
 import ecojax as ej
+from ecojax._plotting.smoothing import smoothed
 from ecojax._plotting.style import tint
 
 SEIR = {"S": "mu - lam*S*I - mu*S", "E": "lam*S*I - (sigma + mu)*E", "I": "sigma*E - (gamma + mu)*I"}
@@ -175,3 +176,9 @@ def test_a_map_draws_each_value_at_its_place(across):
         x, y = ax.transData.transform((K, 0.1))
         colour = ax.collections[0].to_rgba(np.log(K), bytes=True)
         assert ax.bbox.contains(x, y) and np.abs(pixels[len(pixels) - int(y), int(x)] - colour).max() < 5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_line_through_the_smallest_floats_gives_no_warning():
+    line = smoothed(np.array([[0, 0], [1, 1e-310], [2, 3e-310], [3, 1]]))
+    assert (np.diff(line, axis=0) >= 0).all() and line[-1].tolist() == pytest.approx([3, 1])

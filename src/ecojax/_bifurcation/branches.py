@@ -42,7 +42,7 @@ class Branch:
     present: tuple[str, ...]
     ends: tuple[str, str]
     names: tuple[str, ...]
-    _cast: Cast | None = None  # None in a branch that a user has made from the fields above
+    _cast: Cast
 
     def __getitem__(self, state: str) -> np.ndarray:
         return np.asarray(pick(self.states, self.names, state))
@@ -83,10 +83,10 @@ class CycleBranch:
     present: tuple[str, ...]
     ends: tuple[str, str]
     names: tuple[str, ...]
-    seasons: int | None = None
-    _noun: str = "cycle"
-    _cast: Cast | None = None
-    _cycles: Any = field(default=None, compare=False)  # gives `_cycles_of` its rows
+    seasons: int | None
+    _noun: str
+    _cast: Cast
+    _cycles: Any = field(compare=False)  # gives `_cycles_of` its rows
 
     def _columns(self, taken: Collection[str]) -> dict[str, Any]:
         extrema = {
@@ -110,7 +110,7 @@ class CycleBranch:
 def summary(branch: Branch | CycleBranch) -> list[str]:
     """A branch in a few words."""
     noun = branch._noun if isinstance(branch, CycleBranch) else "equilibrium"
-    subject = (branch._cast or Cast.of(branch.names)).subject(noun, branch.present, 2)
+    subject = branch._cast.subject(noun, branch.present, 2)
     ends = [f"at {show(v)}: {why}" for v, why in zip(branch.values[[0, -1]], branch.ends)]
     return ["neutral " * (isinstance(branch, Branch) and branch.vertical) + subject, *ends]
 

@@ -35,13 +35,13 @@ class Trajectory(eqx.Module):
     log_ys: jax.Array
     ok: jax.Array
     states: tuple[str, ...] = eqx.field(static=True)
-    _emptied: Any = None
+    _emptied: jax.Array  # not a public field, since those are the results of a sweep of whole runs
     _outputs: Any = None
     _output_names: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
-    def emptied(self) -> Any:
-        return np.full(self.ys[..., 0, :].shape, np.nan) if self._emptied is None else self._emptied
+    def emptied(self) -> jax.Array:
+        return self._emptied
 
     @property
     def outputs(self) -> dict[str, jax.Array]:

@@ -119,6 +119,8 @@ def _draw(panel: Any, strokes: Sequence[_Stroke], faces: list[Face], count: int)
             panel.fill_between(values, *heights.T, color=tint, alpha=0.13 / count, lw=0)
 
 
+# On a logarithmic axis a zero lies at minus infinity.
+@np.errstate(invalid="ignore", over="ignore")
 def _lanes(panel: Any, strokes: Sequence[_Stroke]) -> list[int]:
     """How many lanes each stroke moves up or down, so that no other face hides it. Stable and fuller ones stay."""
     columns, lanes = np.linspace(0, 1, _COLUMNS), [0] * len(strokes)

@@ -168,6 +168,8 @@ def _draw_equilibria(ax: Any, found: Sequence[Any], shown: list[int]) -> list[An
     return handles
 
 
+# Rates need not be defined all over the plane.
+@np.errstate(all="ignore")
 def _nullclines(ax: Any, varied: Varied, shown: list[int], low: np.ndarray, high: np.ndarray) -> list[Any]:
     """In a plane: where each rate is zero, and the flow."""
     from contourpy import contour_generator

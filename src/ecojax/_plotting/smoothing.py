@@ -27,7 +27,9 @@ def smoothed(rows: np.ndarray) -> np.ndarray:
         return rows
     places = np.append(0.0, steps.cumsum())[is_kept]
     between = np.interp(np.arange(_PARTS * (len(places) - 1) + 1) / _PARTS, np.arange(len(places)), places)
-    found = PchipInterpolator(places, straight[is_kept])(between)
+    # The reciprocal of a tiny slope overflows, which the method rightly takes for a flat stretch.
+    with np.errstate(over="ignore"):
+        found = PchipInterpolator(places, straight[is_kept])(between)
     return np.where(is_log, np.exp(np.where(is_log, found, 0.0)), found)
 
 

@@ -35,7 +35,7 @@ def read_trajectory(content: Mapping[str, Any], given: Model | None) -> Trajecto
         logs,
         np.isfinite(ys).all(axis=(-2, -1)),
         tuple(content["states"]),
-        optional_array(content.get("emptied")),
+        real_array(content.get("emptied", np.nan * ys[..., 0, :])),
         tuple(outputs.values()),
         tuple(outputs),
     )
