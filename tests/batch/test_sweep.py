@@ -79,6 +79,29 @@ def test_a_comparison_does_not_hide_a_failure(tmp_path):
         close(found["other"], np.exp(-1), 1e-9)
 
 
+def test_a_failure_is_seen_through_other_transformations():
+    """N' = a N² - N from 1 blows up for a = 2, and from 0.1 it does not."""
+
+    def final(m, start=1.0):
+        return ej.simulate(m, jnp.ones(1) * start, [0, 5], solver="explicit").ys[-1, 0]
+
+    def facts(m):
+        members = jax.vmap(final, (None, 0))(m, np.array([0.1, 1.0]))
+        slope = jax.grad(lambda a: final(m.replace(a=a)))(m.a)
+        return {
+            "jit": jax.jit(lambda m: final(m) > 0)(m),
+            "vmap": members.min() > 0,
+            "grad": slope > 0,
+            "each": members,
+        }
+
+    with pytest.warns(UserWarning, match="1 of 2 points failed"):
+        found = ej.sweep(facts, ej.from_equations({"N": "a*N^2 - N"}, {"a": 0.1}), {"a": [0.5, 2]})
+    for name in ("jit", "vmap", "grad"):
+        np.testing.assert_array_equal(found[name], [1, np.nan])
+    np.testing.assert_allclose(found["each"][1], [1 / (2 + 8 * np.exp(5)), np.nan], 1e-8)
+
+
 def test_an_error_leaves_the_finished_points(monkeypatch):
     compute = FunctionJob.__call__
 

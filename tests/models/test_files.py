@@ -53,3 +53,10 @@ def test_every_part_of_a_model_is_written(tmp_path):
     close(again(1.0, again.initial), model(1.0, model.initial), 0)
     with pytest.raises(ej.InputError, match="is a class"):
         ej.models.SIR().to_toml()
+
+
+def test_greek_names_need_unicode(tmp_path):
+    text = '[equations]\nI = "β*I"\n[parameters]\n"β" = 0.5\n'
+    (tmp_path / "model.toml").write_bytes(text.encode("cp1253"))
+    with pytest.warns(UserWarning, match="UTF-8"):
+        ej.load_model(tmp_path / "model.toml")

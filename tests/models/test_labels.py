@@ -88,3 +88,17 @@ def test_labels_without_levels_must_agree_with_each_other():
 def test_an_array_of_a_class_goes_by_the_states():
     rates = pd.Series({"B": 2, "A": 1})
     assert Competition(rates).r.tolist() == Competition(np.zeros(2)).replace(r=rates).r.tolist() == [1, 2]
+
+
+def test_rows_with_labels_are_placed_by_them():
+    levels = ["0-4", "5-14", "15+"]
+    table = pd.DataFrame(np.arange(9.0).reshape(3, 3), levels, levels).sort_index(axis=1)
+
+    def contacts(given):
+        return ej.from_equations({"I[a]": "sum(b, C[a,b]*I[b])"}, {"C": given}, indices=dict.fromkeys("ab", levels)).C
+
+    assert contacts({level: table.loc[level] for level in levels[::-1]}).ravel().tolist() == list(range(9))
+    with pytest.raises(ej.InputError, match="Label both sides"):
+        contacts([table.loc[level] for level in levels])
+    with pytest.raises(ej.InputError, match="different orders"):
+        contacts({level: table.loc[level][:: 1 if level == "15+" else -1] for level in levels})

@@ -233,6 +233,7 @@ def test_users_text_stays_text(run, tmp_path):
         ("simulate SIR --csv no/where.csv", 2, "folder"),
         ("diagram SIR beta=2:1", 2, "reversed"),
         ("sweep SIR beta=1:2", 2, "COUNT"),
+        ("simulate SIR --x0 I=5 --x0 R=3", 2, "twice"),
         ("sweep SIR beta=1:2:2 gamma=1:2:2 mu=1:2:2 --plot a.png", 2, "this has 3"),
         ("diagram SIR beta=1:2 --show Prey --plot a.png", 2, "Prey"),
         ("fit SIR lynx-hare", 2, "--observe"),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._compilation.scalars import tracing_for
+from .._graph.adapter import Traced
 from .._integration.solve import first_pass
 from .._models.base import Model
 from .._models.family import split
@@ -21,7 +22,7 @@ from .._models.names import resolve
 from .._support.arrays import Floats, Scalar, Vector
 from .._support.errors import InputError, whole_number
 from .._support.randomness import key_data
-from .._support.solves import recording_solves
+from .._support.solves import SOLVE_MARK
 from .._support.tables import counted
 from .._support.tracing import on_host, traceable
 from .engine import Controls, run
@@ -113,13 +114,17 @@ class FunctionJob:
             def one(shared: Any, row: Vector) -> Any:
                 model = family.build(shared[0])._with_initial(shared[1], following)
                 keys = [] if shared[2] is None else [_key_of_point(shared[2], row[-1])]
-                with first_pass(is_first) as wishes, recording_solves() as solves:
-                    results = OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))), *keys)))
+                with first_pass(is_first) as wishes:
+                    return OrderedDict(named_arrays(fn(model.replace(dict(zip(names, row))), *keys))), wishes
+
+            def with_solves(shared: Any, row: Vector) -> Any:
+                (results, wishes), solves = traced.with_arguments_of(SOLVE_MARK, shared, row)
                 return results, solves, wishes
 
             width = len(names) + ("key" in self.options)
             with traceable(), tracing_for(self.count):
-                self._mappers[is_first] = Mapper(one, self._shared, np.zeros(width), self.lanes, count=self.count)
+                traced = Traced(one, self._shared, np.zeros(width))
+            self._mappers[is_first] = Mapper(with_solves, self._shared, np.zeros(width), self.lanes, count=self.count)
         return self._mappers[is_first]
 
     def prepare(self) -> None:
@@ -141,7 +146,9 @@ class FunctionJob:
     def _run(self, rows: np.ndarray, is_first: bool) -> tuple[Results, np.ndarray]:
         """The results, and the rows that ask for the hybrid solver."""
         results, solves, wishes = self.mapper(is_first)(self._shared, rows)
-        failures = {FAILED_SOLVES: ~np.column_stack(solves)} if solves else {}
+        # Under `vmap` one solve has several members.
+        are_ok = [ok.reshape(len(rows), -1).all(axis=1) for ok in solves]
+        failures = {FAILED_SOLVES: ~np.column_stack(are_ok)} if solves else {}
         return {**results, **failures}, np.any(wishes, axis=0)
 
     def resembles(self, old: Results, new: Results) -> np.ndarray:
@@ -163,12 +170,15 @@ class FunctionJob:
                 # Where `ok` is a result too, truth values and counts keep their type.
                 if is_affected and (values.dtype.kind in "fc" or not gives_ok):
                     failed = failures[..., solve].reshape(shape + (1,) * (values.ndim - len(shape)))
+                    if values.dtype.kind in "fc":
+                        # Where some of its floats are NaN, a result shows for itself which members have failed.
+                        failed = failed & ~np.isnan(values).any(tuple(range(len(shape), values.ndim)), keepdims=True)
                     results[name] = np.where(failed, np.nan, values)
         return results, int((failures.any(axis=-1) | _has_only_nan(results, shape)).sum())
 
 
 def _has_only_nan(results: Results, shape: tuple[int, ...]) -> np.ndarray:
-    """The points at which every float is NaN, as after a solve that failed inside a gradient."""
+    """The points at which every float is NaN, as after a solve that failed inside a loop."""
     floats = [values.reshape(*shape, -1) for values in results.values() if values.dtype.kind in "fc" and values.size]
     if not any(np.isnan(values[..., 0]).any() for values in floats):
         return np.zeros(shape, bool)

@@ -66,6 +66,8 @@ def add_commands(commands: Any) -> None:
 
 def fit(options: argparse.Namespace) -> None:
     """Fit a model to a data file."""
+    from .._inference.saved import used_part
+
     data, starts = read(options), pairs(options.x0, number_or_text)
     # A model takes only a whole initial state, and a fit any part of one.
     of_starts = [change for change in split(options.set) if change.rpartition("=")[0].strip().endswith("(0)")]
@@ -78,8 +80,8 @@ def fit(options: argparse.Namespace) -> None:
     questions = questions_for(options, model, data)
     folder = make_folder(options.out) if options.out else None
     result = ej.fit(model, data, x0=starts, **arguments)
-    summary = [*data.notes, str(result)]
-    print(*summary, sep="\n", flush=True)
+    print(*data.notes, result, sep="\n", flush=True)
+    summary = [*used_part(result._likelihood).notes, str(result)]
     if folder:
         remove_earlier_answers(folder)
     for path in filter(None, (options.json, folder and folder / FIT_FILE)):

@@ -20,9 +20,21 @@ from .disk_cache import keep_compiled_code
 from .outputs import all_outputs, check_outputs
 
 
+class _Once(argparse.Action):
+    """A flag with one value. argparse would silently keep the last of several."""
+
+    def __call__(self, parser: argparse.ArgumentParser, options: argparse.Namespace, value: Any, *_: Any) -> None:  # type: ignore[override]
+        given = vars(options).setdefault("_given", set())
+        if self.dest in given:
+            parser.error(f"{self.option_strings[0]} is given twice. Give it once, with commas between several values")
+        given.add(self.dest)
+        setattr(options, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
+        self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}. See {self.prog} --help.\n")

@@ -1,12 +1,14 @@
 """Reading a model file of any format."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from .._models.base import Model, starting_state
+from .._models.equations import names_of
 from .._models.files import MAX_BYTES, SBML_SUFFIXES, XPP_SUFFIXES, format_suffix, read_toml
 from .._support.errors import InputError
 from .._support.files import PathLike, decode, read_bytes
@@ -41,8 +43,13 @@ def load_model(
         raise InputError(f"parameters must be a mapping by name, not a {type(parameters).__name__}.")
     content = read_bytes(path, MAX_BYTES)
     try:
-        text, _ = decode(content)
+        text, encoding = decode(content)
         model, rest = _read(text, Path(path).expanduser(), parameters or {}, positive, events)
+        unusual = [name for name in names_of(model) if not name.isascii()]
+        if unusual and not encoding.lower().startswith("utf"):
+            warnings.warn(
+                f"{path} is not Unicode, so {unusual[0]!r} was read as {encoding}. Save it as UTF-8.", stacklevel=2
+            )
         if model.initial is not None:
             starting_state(model, None, "[initial]")
     except InputError as error:

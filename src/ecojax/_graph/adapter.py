@@ -4,7 +4,7 @@ import hashlib
 import re
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -97,6 +97,27 @@ class Traced:
         """Text that differs between programs that differ, and is usually the same for one program in two processes."""
         return self._key.digest
 
+    def with_arguments_of(self, title: str, *args: Any) -> tuple[Any, list[Any]]:
+        """The results of a call, and the argument of each call with some title that it makes outside its loops."""
+        found = []
+
+        def run(program: Any, inputs: Sequence[Any]) -> list[Any]:
+            jaxpr = getattr(program, "jaxpr", program)
+            values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*getattr(program, "consts", ()), *inputs)))
+
+            def read(variable: Any) -> Any:
+                return variable.val if isinstance(variable, core.Literal) else values[variable]
+
+            for step in jaxpr.eqns:
+                operands, body = [read(variable) for variable in step.invars], _called_by(step)
+                if step.params.get("name") == title:
+                    found.extend(operands)
+                is_opened = body is not None and _makes_call(body, title)
+                values.update(zip(step.outvars, run(body, operands) if is_opened else _bind(step, *operands)))
+            return [read(variable) for variable in jaxpr.outvars]
+
+        return jax.tree.unflatten(self._results, run(self._program, jax.tree.leaves(args))), found
+
     def repeats_result(self, place: int) -> bool:
         """Whether one of the arrays among the results stands there more than once."""
         results = self._program.jaxpr.outvars
@@ -177,6 +198,23 @@ class Traced:
         return run(self._program, inputs)
 
 
+def _called_by(step: Any) -> Any:
+    """The program that a step only calls, or None."""
+    return next(step.params[name] for name in _BODIES if name in step.params) if step.primitive.name in _CALLS else None
+
+
+def _makes_call(program: Any, title: str) -> bool:
+    return any(
+        step.params.get("name") == title or (body := _called_by(step)) is not None and _makes_call(body, title)
+        for step in getattr(program, "jaxpr", program).eqns
+    )
+
+
+def _bind(step: Any, *operands: Any) -> list[Any]:
+    results = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
+    return list(results) if step.primitive.multiple_results else [results]
+
+
 def _either(
     step: Any, index: Any, branches: list[list[Any]], apply: Callable[[Operation, list[Any]], list[Any]]
 ) -> list[Any]:
@@ -192,16 +230,16 @@ def _either(
 
 
 def _operation(step: Any) -> Operation:
-    def bind(*operands: Any) -> list[Any]:
-        settings = step.primitive.get_bind_params(step.params)
-        results = step.primitive.bind(*operands, **settings)
-        return list(results) if step.primitive.multiple_results else [results]
-
     body = step.params.get("call_jaxpr")
     title = step.params.get("name") or (getattr(body, "jaxpr", body).debug_info.func_name if body else "")
     results = tuple(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in step.outvars)
     return Operation(
-        step.primitive.name, str(title), step.params, results, bind, tuple(v.aval.shape for v in step.invars)
+        step.primitive.name,
+        str(title),
+        step.params,
+        results,
+        partial(_bind, step),
+        tuple(v.aval.shape for v in step.invars),
     )
 
 

@@ -16,7 +16,7 @@ _RESULTS = ("estimates", "stderr", "noise", "process_noise", "loglik", "aic", "b
 
 def save_fit(fit: Fit, path: PathLike | None) -> str:
     """See `Fit.to_json`."""
-    data, likelihood = _used_part(fit._likelihood), fit._likelihood
+    data, likelihood = used_part(fit._likelihood), fit._likelihood
     content = {name: getattr(fit, name) for name in (*_RESULTS, "origins")}
     content["data"] = {
         name: getattr(data, name)
@@ -29,7 +29,7 @@ def save_fit(fit: Fit, path: PathLike | None) -> str:
     return write_json("fit", VERSION, content, path)
 
 
-def _used_part(likelihood: Likelihood) -> Data:
+def used_part(likelihood: Likelihood) -> Data:
     """The data without the columns that the fit never read. A saved fit is passed on, and those may be private."""
     data, request = likelihood.data, likelihood.request
     used = {*data.group, *request["observe"], *request["trials"].values()}

@@ -17,7 +17,7 @@ from .._models.restarting import started_at
 from .._support.arrays import Floats, Leaves, State, Vector
 from .._support.errors import InputError, positive_number
 from .._support.randomness import key_data
-from .._support.solves import record_solve
+from .._support.solves import mark_solve
 from .._support.tracing import concrete, floats, is_traced
 from .adjoint import Adjoint
 from .delayed_runs import checked_history, run_with_delay
@@ -102,7 +102,7 @@ def simulate(
     else:
         run_at = partial(_ordinary_run, family, leaves, x0, limits=limits, solver=solver, adjoint=adjoint)
     run = run_at(ts)
-    record_solve(run)
+    mark_solve(run)
     return with_outputs(model, run, run_at, history) if model._outputs else run
 
 

@@ -34,12 +34,24 @@ class Value(NamedTuple):
 
 
 def has_labels(given: object) -> bool:
-    """Whether some numbers are a pandas series or table, or an xarray array."""
+    """Whether some numbers are a pandas series or table, an xarray array, or a list of those."""
+    if isinstance(given, list | tuple):
+        return any(map(has_labels, given[:1]))
     return hasattr(given, "to_numpy") and (hasattr(given, "axes") or hasattr(given, "indexes"))
+
+
+def labels_of_rows(name: str, rows: object) -> list[Labels]:
+    """The labels along the further axes of a list of labelled rows, which must all have the same."""
+    labelled = [labels_of(row) for row in rows if has_labels(row)] if isinstance(rows, list | tuple) else []
+    if any(labels != labelled[0] for labels in labelled):
+        raise InputError(f"The rows of {name} have different labels, or the same in different orders. Sort them alike.")
+    return labelled[0] if labelled else []
 
 
 def labels_of(given: Any) -> list[Labels]:
     """The labels along each axis of such numbers. An xarray dimension without coordinates has none."""
+    if isinstance(given, list | tuple):
+        return [(), *labels_of_rows("an array", given)]
     axes = given.axes if hasattr(given, "axes") else [given.indexes.get(dim, ()) for dim in given.dims]
     return [tuple(map(str, axis)) for axis in axes]
 
@@ -177,7 +189,7 @@ def by_label(x: Any, states: tuple[str, ...], argument: str = "x0") -> Any:
     """A state with labels as a mapping by name. Anything else stays as it is."""
     if isinstance(x, tuple) and set(getattr(x, "_fields", ())) == set(states):
         return x._asdict()  # type: ignore[attr-defined]
-    if not has_labels(x) or x.ndim != 1:
+    if not has_labels(x) or np.ndim(x) != 1:
         return x
     (labels,), groups = labels_of(x), groups_of(states)
     if _only_count(labels) and set(labels) != set(states):

@@ -10,7 +10,7 @@ from .._support.errors import InputError, unknown
 from .._support.tracing import floats, is_traced
 from .expression import Form, Syntax
 from .indices import Index, axes_of
-from .labels import Labels, Value, from_labelled, has_labels, in_order_of_levels
+from .labels import Labels, Value, from_labelled, has_labels, in_order_of_levels, labels_of_rows
 
 MAX_ENTRIES = 5_000_000
 _READING = ("decimal", "delimiter", "encoding", "sheet")
@@ -62,7 +62,7 @@ def _from_file(name: str, options: Mapping[str, Any], indices: Mapping[str, Inde
 def _from_mapping(name: str, given: Mapping[str, Any], indices: Mapping[str, Index]) -> Value:
     labels = tuple(map(str, given))
     array = floats(f"The values of {name}", list(given.values()))
-    value = in_order_of_levels(name, array, [labels], indices.values())
+    value = in_order_of_levels(name, array, [labels, *labels_of_rows(name, list(given.values()))], indices.values())
     if not value.axes[0].levels:
         raise InputError(f"{name} has the labels {', '.join(labels[:30])}, and needs the levels of an index.")
     return value

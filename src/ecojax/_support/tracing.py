@@ -10,7 +10,7 @@ import numpy as np
 
 from .arrays import Count, Flag, Floats
 from .errors import InputError, NumericalError
-from .solves import record_solve
+from .solves import mark_solve
 
 Tree = TypeVar("Tree")
 _is_tracer, _leaves = jax.core.Tracer.__instancecheck__, jax.tree_util.tree_leaves
@@ -57,7 +57,7 @@ def nan_unless(ok: Flag, tree: Tree) -> Tree:
 
 def raise_on_failure(result: Any, status: Count, messages: Mapping[int, str]) -> None:
     """In a plain call, raise the message that belongs to a status other than zero."""
-    record_solve(result)
+    mark_solve(result)
     if not is_traced(result, status) and int(status):
         raise NumericalError(messages[int(status)])
 
