@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .._support.errors import InputError, unknown
 from .._support.notebook import as_html
 from .._support.tables import counted, table
+from .alignment import SourceRows, aligned
 from .cells import key, tidy
 from .cumulative import increments
 from .durations import SECONDS
@@ -84,6 +85,7 @@ class Data:
     time_unit: str | None = None
     dayfirst: bool | None = None
     since: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _source: SourceRows | None = field(default=None, compare=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
         every = {self.time: self.times, **self.columns}
@@ -102,22 +104,25 @@ class Data:
         return np.array([", ".join(labels) for labels in zip(*parts)] if parts else [""] * len(self), dtype=object)
 
     def select(self, rows: ArrayLike) -> "Data":
-        """The rows that a boolean mask picks, as in `data.select(data["week"] > 0)`."""
-        mask = np.asarray(rows)
+        """The rows that a boolean mask picks, as in `data.select(data["week"] > 0)`.
+
+        A pandas Series is matched to the rows as in `assign`.
+        """
+        mask = np.asarray(aligned("The mask", rows, self._source))
         if mask.dtype != bool or mask.shape != self.times.shape or not mask.any():
             raise InputError(f"select needs {len(self)} true or false values, at least one of them true.")
-        columns = {name: v[mask] for name, v in self.columns.items()}
-        since = {name: v[mask] for name, v in self.since.items()}
-        return replace(self, times=self.times[mask], columns=columns, since=since)
+        return take(self, np.flatnonzero(mask))
 
     def assign(self, **columns: ArrayLike) -> "Data":
         """A copy with more columns of numbers, as in `data.assign(S=data["total"] - data["infected"])`.
 
+        An array is in the order of `times`. A pandas Series from the DataFrame that was read follows its rows, and any
+        other is refused if rows were reordered or dropped.
         A column of new counts that is replaced keeps its intervals, if there is one for each of its new values.
         """
         if self.time in columns:
             raise InputError(f"{self.time!r} is the time, and cannot be assigned. Give the column another name.")
-        new = {name: np.asarray(v, dtype=float) for name, v in columns.items()}
+        new = {name: np.asarray(aligned(name, v, self._source), dtype=float) for name, v in columns.items()}
         if wrong := [name for name, v in new.items() if v.shape != self.times.shape]:
             raise InputError(f"The column {wrong[0]} must have {len(self)} values.")
         since = dict(self.since)
@@ -196,6 +201,14 @@ class Data:
             )
             rows.append((name[:50], "number" if v.dtype == float else "text", len(known), len(v) - len(known), *extent))
         return "\n".join([head, table(("column", "kind", "values", "missing", "lowest", "highest"), rows), *self.notes])
+
+
+def take(data: Data, rows: np.ndarray) -> Data:
+    """The rows at some places, in that order."""
+    columns = {name: v[rows] for name, v in data.columns.items()}
+    since = {name: v[rows] for name, v in data.since.items()}
+    source = data._source and data._source.take(rows)
+    return replace(data, times=data.times[rows], columns=columns, since=since, _source=source)
 
 
 def as_number(when: object) -> float | None:

@@ -121,7 +121,7 @@ def _by_well(block: Block, options: Options, notes: list[str]) -> Data:
         **{name: np.tile(cells, len(wells)) for name, cells in others.items()},
     }
     groups = tuple(name for name in data.group if name in others)
-    data = replace(data, times=np.tile(data.times, len(wells)), columns=columns, group=(*groups, well))
+    data = replace(data, times=np.tile(data.times, len(wells)), columns=columns, group=(*groups, well), _source=None)
     return _in_unit(data, options, notes)
 
 

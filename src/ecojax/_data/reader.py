@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support.errors import InputError, unknown
 from .cells import key
-from .data import Data, group_numbers, with_new_counts
+from .data import Data, group_numbers, take, with_new_counts
 from .durations import CLOCKS, checked_unit
 from .layout import find_table
 from .notes import WARNING, raise_warnings
@@ -116,7 +116,8 @@ def read_data(
         rows = from_file(source, sheet, delimiter, encoding, comments) if is_file else from_frame(source)
         notes = rows.notes
         data = _read(rows, options)
-        data = replace(data, notes=tuple(dict.fromkeys(notes)))
+        source_rows = data._source and data._source._replace(labels=rows.labels)
+        data = replace(data, notes=tuple(dict.fromkeys(notes)), _source=source_rows)
         if totals := _several(cumulative):
             data = with_new_counts(data, totals)
     except InputError as error:
@@ -177,4 +178,4 @@ def _in_order(data: Data, restarts: Sequence[int], notes: list[str]) -> Data:
             f"{WARNING}The header stands again on line {restarts[0]}, and the tables were read as one, though their "
             "times do not simply run on. table=1, table=2 and so on read one alone."
         )
-    return replace(data, times=data.times[order], columns={name: v[order] for name, v in data.columns.items()})
+    return take(data, order)

@@ -72,7 +72,7 @@ def widened(data: Data, long: Long, notes: list[str]) -> Data:
         "long=False keeps it as it is."
     )
     kept = {name: cells[first_rows] for name, cells in others.items()}
-    return replace(data, times=data.times[first_rows], columns={**wide, **kept})
+    return replace(data, times=data.times[first_rows], columns={**wide, **kept}, _source=None)
 
 
 def _pivot(

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime, time, timedelta
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .._support.errors import InputError
 from .cells import tidy
 from .labels import EXACT_BELOW
 from .moments import plain
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_BYTES = 20_000_000
 MAX_CELLS = 5_000_000
@@ -38,13 +41,19 @@ class Span(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """Rows that are not empty, the comments among them, and remarks for the user. `exact` rows may not be ragged."""
+    """Rows that are not empty, the comments among them, and remarks for the user.
+
+    Attributes:
+        exact: Whether rows may not be ragged.
+        labels: The index of a DataFrame.
+    """
 
     rows: list[Row]
     comments: list[Row]
     notes: list[str]
     exact: bool = False
     spans: Sequence[Span] = ()
+    labels: "pd.Index | None" = None
 
 
 def as_cell(value: object) -> Cell:

@@ -1,9 +1,11 @@
 """A table with a column of times, as data."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
+from .alignment import SourceRows
 from .cells import is_number
 from .columns import convert
 from .data import Data, column_name, find_column
@@ -11,7 +13,7 @@ from .labels import merge_as_numbers, require_label_on_each_row
 from .layout import Table
 from .names import is_label_name
 from .options import Options
-from .time_columns import find_columns, named_columns
+from .time_columns import find_columns, is_blank, named_columns
 from .times import with_times
 
 
@@ -44,4 +46,6 @@ def read_series(table: Table, options: Options, notes: list[str], values: Collec
         chosen = named_columns(options.time, columns)
     else:
         chosen = find_columns({name: v for name, v in columns.items() if name not in values}, groups, notes)
-    return with_times(chosen, columns, table.lines, groups, options.counting, notes)
+    data = with_times(chosen, columns, table.lines, groups, options.counting, notes)
+    has_time = ~np.any([is_blank(columns[name]) for name in chosen.required], axis=0)
+    return replace(data, _source=SourceRows(np.array(table.lines)[has_time], bool(has_time.all())))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._support.errors import InputError
 from .._support.files import PathLike, decode, read_bytes
+from .alignment import FIRST_LINE_OF_FRAME
 from .cells import is_missing, is_value, tidy
 from .comments import NUMBERED_LABEL, data_among
 from .notes import WARNING
@@ -41,11 +42,13 @@ def from_frame(source: "pd.DataFrame | Mapping[str, ArrayLike]") -> Sheet:
     import pandas as pd
 
     try:
-        frame = _with_index_as_columns(pd.DataFrame(source))
+        given = pd.DataFrame(source)
+        frame = _with_index_as_columns(given)
     except (TypeError, ValueError) as error:
         raise InputError(f"The columns do not make a table: {error}.") from None
     rows = (list(map(as_cell, values)) for values in frame.itertuples(index=False, name=None))
-    return Sheet([Row(1, list(map(_as_name, frame.columns))), *collect(enumerate(rows, 2))], [], [])
+    header = Row(1, list(map(_as_name, frame.columns)))
+    return Sheet([header, *collect(enumerate(rows, FIRST_LINE_OF_FRAME))], [], [], labels=given.index)
 
 
 def _as_name(name: object) -> Cell:

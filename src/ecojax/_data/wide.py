@@ -153,7 +153,7 @@ def read_wide(sheet: Sheet, header: Row, options: Options, notes: list[str]) -> 
     if len(groups) == 1 and all(map(is_well, columns[groups[0]])):
         columns, values = _without_empty_wells(columns, groups[0], values, notes)
     stacked = {value: values.ravel(), **{name: np.repeat(cells, len(names)) for name, cells in columns.items()}}
-    data = replace(axis, times=np.tile(axis.times, len(values)), columns=stacked, group=groups)
+    data = replace(axis, times=np.tile(axis.times, len(values)), columns=stacked, group=groups, _source=None)
     return widened(data, long or False, notes)
 
 
