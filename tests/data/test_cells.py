@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 import ecojax as ej
 from ecojax._cli.main import main
+from ecojax._data.matrix import read_matrix
 
 NAN = np.nan
 
@@ -122,3 +123,23 @@ def test_an_index_with_the_name_of_a_column():
     data = ej.read_data(frame.set_axis(pd.Index([7, 8], name="day")))
     assert data.times.tolist() == [0, 1] and data["day 3"].tolist() == [7, 8]
     assert list(frame.columns) == ["day", "n"]
+
+
+@pytest.mark.parametrize("text", ["Tag;value\n0;733\n1;1.043\n", "Land;2020;2021\nDE;733;1.043\n"])
+def test_a_point_between_semicolons_may_mark_thousands(read, text):
+    with pytest.raises(ej.InputError, match="'1.043' can be 1.043 or 1043.*decimal="):
+        read(text)
+    assert read(text, decimal=",")["value"].tolist() == [733, 1043]
+    assert read(text, decimal=".")["value"].tolist() == read(text.replace(";", ","))["value"].tolist() == [733, 1.043]
+
+
+@pytest.mark.parametrize("proof", ["0.125", "2.5", "1234.567"])
+def test_another_number_proves_a_decimal_point(read, proof):
+    assert read(f"day;a;b\n0;733;{proof}\n1;1.043;1\n")["a"].tolist() == [733, 1.043]
+
+
+def test_a_point_in_a_matrix_with_semicolons(tmp_path):
+    (path := tmp_path / "contacts.csv").write_text(";a;b\na;1.200;3\nb;4;5.500\n")
+    with pytest.raises(ej.InputError, match="'1.200' can be 1.2 or 1200"):
+        read_matrix(path, None, None, None, None)
+    assert read_matrix(path, ",", None, None, None)[0].tolist() == [[1200, 3], [4, 5500]]

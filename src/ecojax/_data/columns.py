@@ -11,6 +11,7 @@ from .cells import as_text, has_superscript, is_date, is_missing, may_be_zero, n
 from .durations import is_clock
 from .layout import Table
 from .names import is_time_name, part_of_date
+from .options import Options
 
 # Numbers that often mark a missing value.
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0)
@@ -52,18 +53,13 @@ def survey(name: str, cells: Sequence[object], lines: Sequence[int], markers: Co
 
 
 def convert(
-    table: Table,
-    text: Collection[str],
-    numbers: Collection[str],
-    missing: Collection[object] | None,
-    decimal: str | None,
-    notes: list[str],
+    table: Table, text: Collection[str], numbers: Collection[str], options: Options, notes: list[str]
 ) -> dict[str, np.ndarray]:
     """Float arrays for the columns of numbers. The others keep their cells, with "" for a time that is missing.
 
     The columns in `text` are never numbers, and those in `numbers` never text.
     """
-    markers = _spellings(missing or ())
+    markers = _spellings(options.missing or ())
     arrays, numeric = {}, []
     for name, cells in table.columns.items():
         if name in text:
@@ -75,22 +71,24 @@ def convert(
             numeric.append(column)
         else:
             arrays[name] = _as_words(column, notes)
-    mark = decimal or decimal_mark(numeric)
+    mark = options.decimal or decimal_mark(numeric, options.delimiter)
     for column in numeric:
-        arrays[column.name] = as_numbers(column, mark, missing)
+        arrays[column.name] = as_numbers(column, mark, options.missing)
         if any(isinstance(cell, str) and cell.endswith("%") for cell in column.numbers):
             notes.append(f"The percentages in {column.name!r} were read as fractions.")
     return {name: arrays[name] for name in table.columns}
 
 
-def decimal_mark(columns: Sequence[Column]) -> str:
+def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:
     """The decimal mark that suits most cells of some columns. It is an error if it leaves a cell in doubt."""
     proofs = [_proofs(column) for column in columns]
     mark = max(".,", key=lambda candidate: sum(proof[candidate] for proof in proofs))
+    # Semicolons are the delimiter where 1.043 is a thousand, so there a decimal point needs proof.
+    is_mark_in_doubt = delimiter == ";" and not any(proofs)
     # A separator of thousands is believed only where the same column settles the decimal mark.
     for column in (column for column, proof in zip(columns, proofs) if not proof[mark]):
         for cell, found in column.numbers.items():
-            if _is_ambiguous(found) and mark not in str(cell):
+            if _is_ambiguous(found) and (is_mark_in_doubt or mark not in str(cell)):
                 raise column.refusal(
                     cell,
                     f"{cell!r} can be {found['.']:g} or {found[',']:g}. "

@@ -23,7 +23,7 @@ def read_matrix(
     try:
         source = from_file(path, sheet, delimiter, encoding)
         raise_warnings(source.notes)
-        return _matrix(source.rows, decimal)
+        return _matrix(source.rows, decimal, source.delimiter)
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
@@ -49,7 +49,7 @@ def _counts_up(cells: Sequence[Cell]) -> bool:
     return all(map(str.isdecimal, texts)) and all(int(a) < int(b) for a, b in pairwise(texts))
 
 
-def _matrix(rows: list[Row], decimal: str | None) -> tuple[np.ndarray, list[list[str]]]:
+def _matrix(rows: list[Row], decimal: str | None, delimiter: str | None) -> tuple[np.ndarray, list[list[str]]]:
     if not rows:
         raise InputError("There are no numbers.")
     has_corner = _has_corner(rows)
@@ -62,12 +62,12 @@ def _matrix(rows: list[Row], decimal: str | None) -> tuple[np.ndarray, list[list
     width = max(len(row.cells) for row in body) - skipped
     if width < 1 or header and len(header) not in (width, width + skipped):
         raise InputError(f"Line {rows[0].line} has {len(header)} labels, but the rows have {width} numbers.")
-    array = _numbers(body, skipped, width, decimal)
+    array = _numbers(body, skipped, width, decimal, delimiter)
     row_labels = [str(row.cells[0]) for row in body] if skipped else []
     return array, [row_labels, [str(cell) for cell in header[-width:]]]
 
 
-def _numbers(body: list[Row], skipped: int, width: int, decimal: str | None) -> np.ndarray:
+def _numbers(body: list[Row], skipped: int, width: int, decimal: str | None, delimiter: str | None) -> np.ndarray:
     """The `width` numbers of each row, after `skipped` labels."""
     cells, lines = [], []
     for row in body:
@@ -80,4 +80,4 @@ def _numbers(body: list[Row], skipped: int, width: int, decimal: str | None) -> 
             lines.append(row.line)
     column = survey("numbers", cells, lines)
     require_numbers(column)
-    return as_numbers(column, decimal or decimal_mark([column]), missing=()).reshape(-1, width)
+    return as_numbers(column, decimal or decimal_mark([column], delimiter), missing=()).reshape(-1, width)

@@ -44,3 +44,4 @@ class Options(NamedTuple):
     decimal: str | None
     layout: Layout
     counting: Counting
+    delimiter: str | None = None

@@ -115,7 +115,7 @@ def read_data(
     try:
         rows = from_file(source, sheet, delimiter, encoding, comments) if is_file else from_frame(source)
         notes = rows.notes
-        data = _read(rows, options)
+        data = _read(rows, options._replace(delimiter=rows.delimiter))
         source_rows = data._source and data._source._replace(labels=rows.labels)
         data = replace(data, notes=tuple(dict.fromkeys(notes)), _source=source_rows)
         if totals := _several(cumulative):

@@ -45,6 +45,7 @@ class Sheet(NamedTuple):
 
     Attributes:
         exact: Whether rows may not be ragged.
+        delimiter: That of a text file.
         labels: The index of a DataFrame.
     """
 
@@ -53,6 +54,7 @@ class Sheet(NamedTuple):
     notes: list[str]
     exact: bool = False
     spans: Sequence[Span] = ()
+    delimiter: str | None = None
     labels: "pd.Index | None" = None
 
 

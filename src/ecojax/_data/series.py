@@ -27,7 +27,7 @@ def converted(
     given_labels = {*groups, _column_of_names(table, options)}
     labels = [name for name in table.columns if name in given_labels or is_label_name(name)]
     text |= {name for name in labels if merge_as_numbers(table.columns[name])}
-    return convert(table, text - set(numbers), numbers, options.missing, options.decimal, notes), groups
+    return convert(table, text - set(numbers), numbers, options, notes), groups
 
 
 def _column_of_names(table: Table, options: Options) -> str | None:

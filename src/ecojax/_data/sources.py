@@ -112,7 +112,7 @@ def _from_text(text: str, delimiter: str | None, comments: bool | None) -> Sheet
     rows = collect(_split([(number, line) for number, line in lines if number not in marked], delimiter))
     # The header may be a comment.
     bare = {number: _without_mark(line) for number, line in islice(marked.items(), _MOST_COMMENTS)}
-    sheet = Sheet(rows, collect(_split_each(bare, delimiter)), [], exact=delimiter == " ")
+    sheet = Sheet(rows, collect(_split_each(bare, delimiter)), [], exact=delimiter == " ", delimiter=delimiter)
     if comments is None and (data := data_among(map(Row._make, _split_each(marked, delimiter)), sheet)):
         return sheet._replace(rows=collect(sorted([*rows, *data])))
     return sheet
