@@ -62,3 +62,13 @@ def test_a_day_of_the_year_is_not_in_years(weather):
 def test_a_store_knows_an_input_without_its_unit(weather):
     described = recipe_for_store(warmed(temp=weather("date", DATES)))["inputs"]["temp"]
     assert described.keys() == {"times", "values", "interpolation", "origin"}
+
+
+@pytest.mark.parametrize("hours", ["hour,T", "Stunde,T", "hpi,T", "Zeit (Stunden),T", "time,T\nh,C", "t,T\n[h],[C]"])
+@pytest.mark.parametrize("days", ["day", "Day of year", "Tag", "dpi", "días", "doy", "Julian date"])
+def test_other_ways_to_state_a_unit(read, tmp_path, hours, days):
+    (path := tmp_path / "weather.csv").write_text(f"{hours}\n0,0\n240,10\n")
+    model = warmed(T=path)
+    with pytest.raises(ej.InputError, match="T in hours.* the data in days"):
+        require_same_dates(model, ej.read_data({days: [1, 2], "N": [1, 2]}))
+    require_same_dates(model, read("time,N\nhours,cells\n0,1\n1,2\n"))

@@ -85,6 +85,8 @@ class Data:
     time_unit: str | None = None
     dayfirst: bool | None = None
     since: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # What a row of units states for times that are plain numbers.
+    _stated_unit: str | None = None
     _source: SourceRows | None = field(default=None, compare=False)
 
     def __getitem__(self, name: str) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._support.errors import InputError
 from .cells import as_text, is_missing, is_number, is_value, key
-from .names import TIME_NAME, is_summary, is_time_name, unused
+from .names import TIME_NAME, is_summary, is_time_name, unit_of_numbers, unused
 from .options import JOIN, Layout
 from .rows import Cell, Row, Sheet, Span
 
@@ -24,12 +24,14 @@ class Table(NamedTuple):
     Attributes:
         turned: The line of each column that was a row in the file.
         restarts: The lines on which the header stands again.
+        units: The unit of time of each column that has one in a row below its name.
     """
 
     columns: dict[str, list[Cell]]
     lines: list[int]
     turned: Mapping[str, int] = {}
     restarts: Sequence[int] = ()
+    units: Mapping[str, str] = {}
 
     def lines_of(self, name: str) -> list[int]:
         """The line of each cell of a column."""
@@ -73,7 +75,15 @@ def find_table(sheet: Sheet, layout: Layout) -> Table:
         names = ["", *names]  # R writes no name above its row numbers
     check_lengths(body, len(names), sheet.exact)
     _check_spans(sheet.spans, names, body)
-    return Table(named_cells(names, body, sheet.notes), [row.line for row in body], restarts=sorted(restarts))
+    below_names = [row for row in passed + sheet.comments if head and head.line < row.line < body[0].line]
+    units = {
+        name: unit
+        for row in below_names
+        for name, cell in zip(names, row.cells)
+        if (unit := unit_of_numbers(str(cell)))
+    }
+    columns = named_cells(names, body, sheet.notes)
+    return Table(columns, [row.line for row in body], restarts=sorted(restarts), units=units)
 
 
 def _body_and_rest(rows: list[Row], header: int, restarts: set[int]) -> tuple[list[Row], list[Row]]:

@@ -55,6 +55,13 @@ _PARTS = {
     DAY: _set("day dd dom tag jour dia día"),
     DAY_OF_YEAR: _set("doy yday jday julian dayofyear"),
 }
+# Every word for a unit of time in the name of a time column. A quarter is no unit.
+_UNIT_NAMES = {
+    **{word: part for part in (YEAR, MONTH, WEEK, DAY) for word in _PARTS[part]},
+    **dict.fromkeys(_PARTS[DAY_OF_YEAR] | _set("dpi tage jours dias días"), DAY),
+    **dict.fromkeys(_set("hpi stunde stunden hora horas heure heures"), "hour"),
+    **UNIT_WORDS,
+}
 _SUMMARIES = _set("total totals sum mean average avg median sd stdev remark remarks comment comments note notes")
 _LABELS = _set(
     "id code label group plot subplot site station transect quadrat block tank cage pond pen flask bottle jar vial "
@@ -116,10 +123,15 @@ def stated_unit(name: str) -> str | None:
 
 def unit_of_numbers(name: str) -> str | None:
     """The unit of plain numbers, if their name leaves no doubt, as "Age (years)" and "days since release" do."""
-    words = [text.strip() for text in _BRACKETS.findall(name.casefold())]
-    if is_time_name(name):
-        words += words_of(name)
-    units = {UNIT_WORDS[word] for word in words if word in UNIT_WORDS}
+    words = words_of(name)
+    if part := part_of_date(name):
+        words = (DAY if part == DAY_OF_YEAR else part,)
+    elif (_RELATIONS | {"of"}).intersection(words[1:2]) and words[0] in _UNIT_NAMES:  # as in "hour of day"
+        words = words[:1]
+    elif len(words) > 1 and not is_time_name(name):
+        words = ()
+    inside = [text.strip() for text in _BRACKETS.findall(name.casefold())]
+    units = {_UNIT_NAMES[word] for word in (*inside, *words) if word in _UNIT_NAMES}
     return units.pop() if len(units) == 1 else None
 
 

@@ -48,4 +48,5 @@ def read_series(table: Table, options: Options, notes: list[str], values: Collec
         chosen = find_columns({name: v for name, v in columns.items() if name not in values}, groups, notes)
     data = with_times(chosen, columns, table.lines, groups, options.counting, notes)
     has_time = ~np.any([is_blank(columns[name]) for name in chosen.required], axis=0)
-    return replace(data, _source=SourceRows(np.array(table.lines)[has_time], bool(has_time.all())))
+    source = SourceRows(np.array(table.lines)[has_time], bool(has_time.all()))
+    return replace(data, _stated_unit=table.units.get(data.time), _source=source)

@@ -112,9 +112,9 @@ class Input(NamedTuple):
 
 
 def scale_of(data: Data) -> TimeScale:
-    """How the times of some data are counted. Plain numbers are in the unit that their name states, as "week" does."""
+    """How the data count time. Plain numbers have the unit that their name or a row of units states."""
     origin = data.origin.isoformat() if data.origin else None
-    return TimeScale(origin, data.time_unit or unit_of_numbers(data.time))
+    return TimeScale(origin, data.time_unit or data._stated_unit or unit_of_numbers(data.time))
 
 
 def require_same_scale(scales: Mapping[str, TimeScale]) -> None:
