@@ -272,3 +272,16 @@ def test_years_of_two_digits_stay_together(first):
     assert (
         data.origin == datetime(first, 1, 15) and data.times[-1] == (date(first + 3, 1, 15) - date(first, 1, 15)).days
     )
+
+
+@pytest.mark.parametrize("name", ["date", "day", "time", "Tag", "t"])
+def test_dates_as_eight_digits(read, name):
+    data = read(f"{name},cases\n20200228,3\n20200229,8\n20200301,26\n")
+    assert data.times.tolist() == [0, 1, 2] and data.time_of("2020-03-01") == 2
+    with pytest.raises(ej.InputError, match="Line 4"):
+        read(f"{name},cases\n20200228,3\n20200229,8\n20201301,26\n")
+
+
+@pytest.mark.parametrize(("name", "times"), [("time (s)", [20200228, 20200229]), ("time", [20000000, 20200229])])
+def test_eight_digits_that_count_time(name, times):
+    assert ej.read_data({name: times, "N": [1, 2]}).times.tolist() == times

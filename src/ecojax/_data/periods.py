@@ -11,7 +11,7 @@ import numpy as np
 from .._support.errors import InputError
 from .cells import as_text, key
 from .dates import month_number
-from .names import DAY, DAY_OF_YEAR, MONTH, QUARTER, WEEK, YEAR
+from .names import DAY, DAY_OF_YEAR, MONTH, QUARTER, WEEK, YEAR, unit_of_numbers
 from .notes import WARNING
 from .weeks import ISO, LEAP_WEEK, week_starts
 
@@ -34,6 +34,8 @@ _MARKED = [
     re.compile(rf"{_MARK}[-/ _,]+{_YEAR}", re.ASCII),
 ]
 _UNMARKED = re.compile(rf"{_YEAR}(?:[-/ _](?P<number>\d\d?)|(?P<packed>\d\d)(?P<day>\d\d)?)", re.ASCII)
+# A date from 1600 to 2099 as one number. Counts of time hardly ever stay among such numbers.
+_PACKED_DATE = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _SAMPLE = 100
 
 Parts = dict[str, np.ndarray]
@@ -105,7 +107,15 @@ def _unmarked_part(name: str, cells: np.ndarray, are_weeks: bool) -> str | None:
     if re.search("quarter|qtr", text):
         return QUARTER
     is_dated = re.search("date|datum|fecha|month|yyyymm|period", text)
-    return MONTH if is_dated and cells.dtype == float else None
+    return MONTH if cells.dtype == float and (is_dated or _are_packed_dates(name, cells)) else None
+
+
+def _are_packed_dates(name: str, numbers: np.ndarray) -> bool:
+    """Whether most numbers are dates such as 20200229, under a name that states no unit shorter than a day."""
+    if unit_of_numbers(name) in ("second", "minute", "hour"):
+        return False
+    known = np.unique(numbers[np.isfinite(numbers)])
+    return 2 * sum(bool(_PACKED_DATE.fullmatch(as_text(number))) for number in known.tolist()) > len(known)
 
 
 def looks_like_periods(name: str, cells: np.ndarray, are_weeks: bool = False) -> bool:
