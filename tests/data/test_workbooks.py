@@ -86,3 +86,26 @@ def test_digits_that_are_formatted_as_superscripts(read):
     assert read(workbook(rows))["per m2"].tolist() == [1000, 0.2, 7]
     with pytest.raises(ej.InputError, match="Line 5.*'45²'"):
         read(workbook([*rows, [3, raised("45", "2")]]))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["day", "cases"], [0, 1], [1, 20], [2], [3, 4]],
+        [["day", "cases"], [0, 1], [1, "20"], [2], [3, 4]],
+        [["site", 2020, 2021], ["a", 1, 2], ["b", 20, 3], ["c", None, 4]],
+        [["Time", *(f"A{k}" for k in range(1, 13))], *([hour, *[20] * 12] for hour in range(4))],
+    ],
+)
+def test_a_count_that_is_merged_down_rows(read, rows):
+    with pytest.raises(ej.InputError, match="Lines 3 to 4.*merged down.*Unmerge"):
+        read(workbook(rows, merged=["B3:B4"]))
+
+
+def test_merged_numbers_that_are_labels_or_times(read):
+    rows = [["day", "plot", "dose", "n"], [0, 1, 5, 10], [None, None, None, 11], [1, 2, 7, 12]]
+    book = workbook(rows, merged=["A2:A3", "B2:B3", "C2:C3"])
+    data = read(book, group="dose")
+    assert data.times.tolist() == [0, 0, 1] and data["plot"].tolist() == [1, 1, 2]
+    assert data["dose"].tolist() == [5, 5, 7] and read(book, text="dose")["dose"].tolist() == ["5", "5", "7"]
+    assert read(book, skip=[3])["dose"].tolist() == [5, 7]

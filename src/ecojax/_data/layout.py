@@ -1,7 +1,7 @@
 """Finding the header and the body of a table among titles, units and footnotes."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from .._support.errors import InputError
 from .cells import as_text, is_missing, is_number, is_value, key
 from .names import TIME_NAME, is_summary, is_time_name, unit_of_numbers, unused
 from .options import JOIN, Layout
-from .rows import Cell, Row, Sheet, Span
+from .rows import Cell, MergedDown, Row, Sheet, Span
 
 _FOOTNOTE = re.compile(r"source|note|total|sum|mean|average|\*|\(|\d+ rows", re.IGNORECASE)
 # So many of the lines that are passed over get a note each.
@@ -25,6 +25,7 @@ class Table(NamedTuple):
         turned: The line of each column that was a row in the file.
         restarts: The lines on which the header stands again.
         units: The unit of time of each column that has one in a row below its name.
+        merged: For each column with a number that is merged down several rows, the lines of the first.
     """
 
     columns: dict[str, list[Cell]]
@@ -32,6 +33,7 @@ class Table(NamedTuple):
     turned: Mapping[str, int] = {}
     restarts: Sequence[int] = ()
     units: Mapping[str, str] = {}
+    merged: Mapping[str, list[int]] = {}
 
     def lines_of(self, name: str) -> list[int]:
         """The line of each cell of a column."""
@@ -83,7 +85,31 @@ def find_table(sheet: Sheet, layout: Layout) -> Table:
         if (unit := unit_of_numbers(str(cell)))
     }
     columns = named_cells(names, body, sheet.notes)
-    return Table(columns, [row.line for row in body], restarts=sorted(restarts), units=units)
+    merged = merged_numbers(sheet.merged_down, body)
+    places = (k for k, name in enumerate(names) if name or any(row.cells[k : k + 1] not in ([], [""]) for row in body))
+    merged_by_name = {name: merged[place] for name, place in zip(columns, places) if place in merged}
+    return Table(columns, [row.line for row in body], restarts=sorted(restarts), units=units, merged=merged_by_name)
+
+
+def merged_numbers(areas: Sequence[MergedDown], rows: list[Row]) -> dict[int, list[int]]:
+    """By place in the row, the lines of the first number that is merged down several of some rows."""
+    cells_on = {row.line: row.cells for row in rows} if areas else {}
+    found: dict[int, list[int]] = {}
+    for place, spanned in areas:
+        lines = [line for line in spanned if line in cells_on]
+        if len(lines) > 1 and is_number(cells_on[lines[0]][place]):
+            found.setdefault(place, lines)
+    return found
+
+
+def refuse_merged(measurements: Iterable[tuple[str | int, list[int]]]) -> None:
+    """Refuse a measurement, given by its column and lines, that may hold for each row or be their sum."""
+    for column, lines in measurements:
+        raise InputError(
+            f"Lines {lines[0]} to {lines[-1]}, column {column!r}: one number is merged down the rows, and may hold for "
+            "each or be their sum. Unmerge it, and give each row its number or leave it empty. If the column holds "
+            "labels, name it in group= or text=."
+        )
 
 
 def _body_and_rest(rows: list[Row], header: int, restarts: set[int]) -> tuple[list[Row], list[Row]]:

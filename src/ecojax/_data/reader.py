@@ -12,7 +12,7 @@ from .._support.errors import InputError, unknown
 from .cells import key
 from .data import Data, group_numbers, take, with_new_counts
 from .durations import CLOCKS, checked_unit
-from .layout import find_table
+from .layout import find_table, merged_numbers, refuse_merged
 from .notes import WARNING, raise_warnings
 from .options import JOIN, Counting, Layout, Options
 from .plate_tables import find_blocks
@@ -141,6 +141,9 @@ def _read(sheet: Sheet, options: Options) -> Data:
     rows = [row for row in sheet.rows if row.line not in layout.skip]
     restarts: Sequence[int] = ()
     if blocks := [] if layout.wide else find_blocks(rows, options):
+        used = set().union(*(block.used_lines for block in blocks))
+        merged = merged_numbers(sheet.merged_down, [row for row in rows if row.line in used])
+        refuse_merged((place + 1, lines) for place, lines in merged.items())
         data = widened(read_plate(blocks, rows, options, notes), long or False, notes)
     elif header := find_header(sheet, options):
         data = read_wide(sheet, header, options, notes)

@@ -40,6 +40,13 @@ class Span(NamedTuple):
     stop: int
 
 
+class MergedDown(NamedTuple):
+    """A cell that is merged down some lines, at a place in the row. Each of those rows has a copy."""
+
+    place: int
+    lines: list[int]
+
+
 class Sheet(NamedTuple):
     """Rows that are not empty, the comments among them, and remarks for the user.
 
@@ -54,6 +61,7 @@ class Sheet(NamedTuple):
     notes: list[str]
     exact: bool = False
     spans: Sequence[Span] = ()
+    merged_down: Sequence[MergedDown] = ()
     delimiter: str | None = None
     labels: "pd.Index | None" = None
 

@@ -10,8 +10,8 @@ from .cells import is_number
 from .columns import convert
 from .data import Data, column_name, find_column
 from .labels import merge_as_numbers, require_label_on_each_row
-from .layout import Table
-from .names import is_label_name
+from .layout import Table, refuse_merged
+from .names import is_label_name, is_time_name, part_of_date
 from .options import Options
 from .time_columns import find_columns, is_blank, named_columns
 from .times import with_times
@@ -37,6 +37,10 @@ def _column_of_names(table: Table, options: Options) -> str | None:
     )
 
 
+def _is_named_as_a_label(name: str) -> bool:
+    return is_label_name(name) or is_time_name(name) or part_of_date(name) is not None
+
+
 def read_series(table: Table, options: Options, notes: list[str], values: Collection[str] = ()) -> Data:
     """The rows of a table, each with its time. The columns in `values` are known to be measurements."""
     columns, groups = converted(table, options, values, notes)
@@ -46,6 +50,12 @@ def read_series(table: Table, options: Options, notes: list[str], values: Collec
         chosen = named_columns(options.time, columns)
     else:
         chosen = find_columns({name: v for name, v in columns.items() if name not in values}, groups, notes)
+    identifying = {*groups, *chosen.required, chosen.clock, _column_of_names(table, options)}
+    refuse_merged(
+        (name, lines)
+        for name, lines in table.merged.items()
+        if columns[name].dtype == float and name not in identifying and not _is_named_as_a_label(name)
+    )
     data = with_times(chosen, columns, table.lines, groups, options.counting, notes)
     has_time = ~np.any([is_blank(columns[name]) for name in chosen.required], axis=0)
     source = SourceRows(np.array(table.lines)[has_time], bool(has_time.all()))

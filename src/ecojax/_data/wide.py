@@ -12,7 +12,7 @@ from .._support.errors import InputError
 from .cells import as_text, is_date, is_missing, is_number, is_value, key
 from .data import Data, column_name, find_column, group_numbers
 from .durations import durations
-from .layout import Table, find_table
+from .layout import Table, find_table, refuse_merged
 from .names import is_summary, is_time_name, unused
 from .notes import first_few
 from .options import Options
@@ -126,6 +126,7 @@ def read_wide(sheet: Sheet, header: Row, options: Options, notes: list[str]) -> 
     if table.restarts:
         raise InputError(f"Line {table.restarts[0]} starts another table. Choose one with table=1, table=2 and so on.")
     names = [as_text(header.cells[k]) for k in timed]
+    refuse_merged((name, lines) for name, lines in table.merged.items() if name in names)
     if any(key(name) == WELL for name in table.columns):
         table = in_range(table, names, notes)
     columns, groups = converted(table, options, names, notes)

@@ -14,7 +14,7 @@ from openpyxl.worksheet.cell_range import CellRange
 from .._support.errors import InputError, unknown
 from .cells import TO_SUPERSCRIPT, is_value
 from .notes import WARNING, first_few
-from .rows import COMMENT, MAX_BYTES, Cell, Row, Sheet, Span, as_cell, collect
+from .rows import COMMENT, MAX_BYTES, Cell, MergedDown, Row, Sheet, Span, as_cell, collect
 
 _MOST_UNPACKED = 5 * MAX_BYTES
 # A sheet's table starts within so many rows.
@@ -69,11 +69,11 @@ class _Workbook:
         rows = [row for row in rows if len(row.cells) > 1 or not COMMENT.match(str(row.cells[0]))]
         merged = [CellRange(address.decode()) for address in _MERGED_RANGE.findall(xml)]
         if filled := _fill_down(rows, merged):
-            notes.append(f"Merged cells hold for each row that they span: {first_few(filled)}.")
+            notes.append(f"Merged cells hold for each row that they span: {first_few(list(filled))}.")
         if _HIDDEN.search(xml):
             notes.append(f"The sheet {name!r} has rows or columns that are hidden or filtered out. They were read too.")
         spans = [Span(area.min_row, area.min_col - 1, area.max_col) for area in merged if area.max_col > area.min_col]
-        return Sheet(rows, [], notes, spans=spans)
+        return Sheet(rows, [], notes, spans=spans, merged_down=list(filled.values()))
 
     def _cells(self, name: str) -> Iterator[tuple[int, list[Cell]]]:
         page = self._book[name]
@@ -146,12 +146,12 @@ def _without(rows: list[Row], places: dict[tuple[int, int], str]) -> list[Row]:
     return collect((line, ["" if (line, k) in places else c for k, c in enumerate(cells)]) for line, cells in rows)
 
 
-def _fill_down(rows: list[Row], merged: list[CellRange]) -> list[str]:
-    """Copy each merged cell into the rows below it that it spans, and return the addresses of those that were copied.
+def _fill_down(rows: list[Row], merged: list[CellRange]) -> dict[str, MergedDown]:
+    """Copy each merged cell into the rows below it that it spans, and return those that were copied by address.
 
     A row with nothing else stays empty. Nothing is copied sideways, which would make a title look like a header.
     """
-    lines, filled = [row.line for row in rows], []
+    lines, filled = [row.line for row in rows], {}
     for area in merged:
         spanned = rows[bisect_left(lines, area.min_row) : bisect_right(lines, area.max_row)]
         place = area.min_col - 1
@@ -160,5 +160,5 @@ def _fill_down(rows: list[Row], merged: list[CellRange]) -> list[str]:
         for row in spanned[1:]:
             row.cells.extend([""] * (place + 1 - len(row.cells)))
             row.cells[place] = spanned[0].cells[place]
-        filled.append(area.coord)
+        filled[area.coord] = MergedDown(place, [row.line for row in spanned])
     return filled
