@@ -285,3 +285,23 @@ def test_dates_as_eight_digits(read, name):
 @pytest.mark.parametrize(("name", "times"), [("time (s)", [20200228, 20200229]), ("time", [20000000, 20200229])])
 def test_eight_digits_that_count_time(name, times):
     assert ej.read_data({name: times, "N": [1, 2]}).times.tolist() == times
+
+
+@pytest.mark.parametrize(
+    ("text", "origin"),
+    [
+        ("month,n\nNov-19,3\nDec-19,8\nJan-20,26\n", "2019-11-01"),
+        ("date,n\nNov-99,3\nDec-99,8\nJan-00,26\n", "1999-11-01"),
+        ("date,n\nNov-55,3\nDec-55,8\nJan-56,26\n", "1955-11-01"),
+        ("month,Nov-19,Dec-19,Jan-20\nn,3,8,26\n", "2019-11-01"),
+    ],
+)
+def test_months_with_years_of_two_digits(read, text, origin):
+    data = read(text)
+    assert data.times.tolist() == [0, 30, 61] and data.time_of(origin) == 0
+
+
+@pytest.mark.parametrize("text", ["date,n\nNov-19,3\nJan-20,26\n", "site,Nov-19,Jan-20\neast,3,26\n"])
+def test_a_month_with_a_number_that_may_be_a_day(read, text):
+    with pytest.raises(ej.InputError, match="'Nov-19' can be a month of a year, or a day.*Nov-2019"):
+        read(text)

@@ -9,11 +9,16 @@ import numpy as np
 
 from .._support.errors import InputError
 from .cells import dates_in, is_date, key
+from .dates import month_number
 from .moments import in_utc
+from .names import MONTH, unit_of_numbers
 
 # A spreadsheet's numbers for the years 1927 to 2119.
 _SERIAL_DATES = (10_000, 80_000)
+# Every day of every month is in this year.
+_LEAP_YEAR = 2000
 _SEASON = re.compile(r"([12]\d{3}) ?[-/] ?(\d\d|\d{4})", re.ASCII)
+_MONTH_AND_NUMBER = re.compile(r"([A-Za-z]{3,9})\.?[-/ ']+(\d\d)", re.ASCII)
 
 
 class Dates(NamedTuple):
@@ -49,6 +54,28 @@ def season_years(name: str, cells: np.ndarray) -> np.ndarray | None:
     seasons = len(years) - 1
     is_sure = seasons > 1 or seasons == 1 and "season" in key(name)
     return np.array([years[cell] for cell in cells], dtype=float) if is_sure else None
+
+
+def is_month_and_number(cell: object) -> bool:
+    """Whether a cell is like Nov-19, which is how a spreadsheet shows November 2019, and may be 19 November."""
+    match = _MONTH_AND_NUMBER.fullmatch(str(cell))
+    return match is not None and month_number(match[1]) is not None
+
+
+def with_first_of_month(name: str, cells: np.ndarray, lines: Sequence[int]) -> np.ndarray:
+    """Nov-19 as 1 Nov 19, if the column is named as months or has a number that is no day. Other cells stay."""
+    months = [cell for cell in dict.fromkeys(cells) if is_month_and_number(cell)]
+    if not months:
+        return cells
+    may_be_days = all(is_date(_MONTH_AND_NUMBER.sub(rf"\2 \1 {_LEAP_YEAR}", cell)) for cell in months)
+    if may_be_days and unit_of_numbers(name) != MONTH:
+        raise InputError(
+            f"Line {lines[list(cells).index(months[0])]}, column {name!r}: {months[0]!r} can be a month of a year, or "
+            "a day with no year. Write years with four digits, as in Nov-2019 or 2020-11-19, or name a column of "
+            "months 'month'."
+        )
+    first_days = {cell: _MONTH_AND_NUMBER.sub(r"1 \1 \2", cell) for cell in months}
+    return np.array([first_days.get(cell, cell) for cell in cells], dtype=object)
 
 
 def as_dates(name: str, cells: np.ndarray, lines: Sequence[int], dayfirst: bool | None) -> Dates:

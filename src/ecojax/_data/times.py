@@ -8,7 +8,7 @@ import numpy as np
 from .._support.errors import InputError
 from .clocks import as_durations, clock_in_name, looks_like_durations, may_pass_midnight, past_midnight
 from .data import Data, group_numbers
-from .date_columns import are_serial_dates, as_dates, season_years
+from .date_columns import are_serial_dates, as_dates, season_years, with_first_of_month
 from .durations import DAY, HOUR, HOURS_FIRST, MINUTE, MINUTES_FIRST, SECONDS
 from .moments import as_moment, elapsed, has_zone, written
 from .names import stated_unit, unused
@@ -115,7 +115,7 @@ def _moments(
         return [_SPREADSHEET_ZERO + timedelta(days=day) for day in cells], counting.dayfirst
     if looks_like_durations(cells):
         return None, counting.dayfirst
-    found, dayfirst, zoned = as_dates(name, cells, lines, counting.dayfirst)
+    found, dayfirst, zoned = as_dates(name, with_first_of_month(name, cells, lines), lines, counting.dayfirst)
     if all(zoned):
         notes.append(
             f"The times in {name!r} have a time zone, and were converted to UTC. Dates that are shown are in UTC."

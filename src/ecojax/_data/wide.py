@@ -11,6 +11,7 @@ import numpy as np
 from .._support.errors import InputError
 from .cells import as_text, is_date, is_missing, is_number, is_value, key
 from .data import Data, column_name, find_column, group_numbers
+from .date_columns import is_month_and_number
 from .durations import durations
 from .layout import Table, find_table, refuse_merged
 from .names import is_summary, is_time_name, unused
@@ -41,7 +42,7 @@ def _time_in(cell: object) -> tuple[str, str] | None:
     if match := _YEAR_NAME.fullmatch(text):
         return _YEAR, match[1]
     bare = re.sub(r"^[xX](?=\d)", "", text)  # R puts an X before a name that starts with a digit
-    if is_date(bare) or is_marked_period(bare):
+    if is_date(bare) or is_marked_period(bare) or is_month_and_number(bare):
         return _DATE, bare
     if durations(text):
         return _DURATION, text
