@@ -49,3 +49,10 @@ def test_a_reshaped_table_takes_no_series():
     frame = pd.DataFrame({"day": [0, 0, 1, 1], "species": list("abab"), "count": [1, 2, 3, 4]})
     with pytest.raises(ej.InputError, match=REFUSAL):
         ej.read_data(frame).select(frame.species == "a")
+
+
+def test_a_series_in_another_order_than_the_source():
+    frame = pd.DataFrame({"day": [2, 0, 1], "N": [30, 10, 20]}, index=[0, 1, 2])
+    for source, series in [(frame.sort_values("day"), frame.N), (frame, frame.N[::-1]), (frame, frame.N[:2])]:
+        with pytest.raises(ej.InputError, match=REFUSAL):
+            ej.read_data(source).assign(M=series)

@@ -41,11 +41,13 @@ def aligned(what: str, values: ArrayLike, source: SourceRows | None) -> ArrayLik
         return values
     if source is not None and source.labels is not None and _is_same_index(values.index, source.labels):
         return values.iloc[source.lines - FIRST_LINE_OF_FRAME]
-    if source is not None and source.are_unmoved and values.index.is_monotonic_increasing:
-        return values
+    if source is not None and source.are_unmoved:
+        index = values.index
+        if index.is_monotonic_increasing if source.labels is None else index.equals(source.labels):
+            return values
     raise InputError(
-        f"{what} is a pandas Series whose rows cannot be matched to the data's, which were sorted by group and time, "
-        "or picked. Compute it from the data's columns, as in data['N'] > 0, or from the DataFrame that was read. "
+        f"{what} is a pandas Series whose rows cannot be matched to the data's, which are sorted by group and time. "
+        "Compute it from the data's columns, as in data['N'] > 0, or from the DataFrame that was read. "
         "If it is in the order of data.times already, pass its .to_numpy()."
     )
 
