@@ -301,7 +301,9 @@ def test_months_with_years_of_two_digits(read, text, origin):
     assert data.times.tolist() == [0, 30, 61] and data.time_of(origin) == 0
 
 
-@pytest.mark.parametrize("text", ["date,n\nNov-19,3\nJan-20,26\n", "site,Nov-19,Jan-20\neast,3,26\n"])
+@pytest.mark.parametrize(
+    "text", ["date,n\nNov-19,3\nJan-20,26\n", "period,n\nNov-19,3\nJan-20,26\n", "site,Nov-19,Jan-20\neast,3,26\n"]
+)
 def test_a_month_with_a_number_that_may_be_a_day(read, text):
     with pytest.raises(ej.InputError, match="'Nov-19' can be a month of a year, or a day.*Nov-2019"):
         read(text)

@@ -89,7 +89,7 @@ def as_dates(name: str, cells: np.ndarray, lines: Sequence[int], dayfirst: bool 
             hint = (
                 f" with the {'day' if order else 'month'} first, as the others are. Correct it, or pass dayfirst="
                 if options
-                else f". Correct it, leave the row out with skip=[{line}], or choose another column with time="
+                else f". Write it as in 2020-01-31, leave it out with skip=[{line}], or choose a column with time="
             )
             raise InputError(f"Line {line}, column {name!r}: {str(cell)[:60]!r} is not a date{hint}.")
         if dayfirst is None and not proven and options[True] != options[False]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._support.errors import InputError
 from .clocks import looks_like_clocks, looks_like_durations
 from .data import column_name, find_column, group_numbers
-from .date_columns import are_serial_dates, looks_like_dates, season_years
+from .date_columns import are_serial_dates, is_month_and_number, looks_like_dates, season_years
 from .durations import DAY as SECONDS_A_DAY
 from .durations import HOURS_FIRST, durations
 from .names import (
@@ -211,10 +211,11 @@ def _unnamed(columns: Columns, named: list[str], notes: list[str]) -> str:
     # A first column with no name is mostly the row numbers that R or pandas wrote.
     numeric = [name for name in numeric if name != "column 1" or "column 2" in columns] or numeric
     clocks = [name for name, cells in columns.items() if looks_like_clocks(cells)]
+    months = [name for name, cells in columns.items() if is_month_and_number(cells[0])]
     hinted = sorted(filter(hints_at_time, numeric), key=lambda name: (name == "T", doubt(name)))
     if named and not clocks:
         return named[0]  # reading it fails, with the line that is at fault
-    guess = next(iter(clocks + hinted + numeric), None)
+    guess = next(iter(clocks + hinted + months + numeric), None)
     if guess is None or is_measurement(guess):
         raise InputError(
             "No column holds dates or is named as a time. Name one with time=, or pass wide=True if the names of the "
