@@ -11,6 +11,7 @@ homoclinic loops by the gap between the separatrices; Bogdanov–Takens points b
 """
 
 import json
+import shutil
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -92,6 +93,16 @@ def compilations():
 @cache
 def naji_diagram():
     return ej.diagram(ej.models.NajiMustafa(), "lam", (0.005, 1.5))
+
+
+def resumed(folder, call, tmp_path):
+    """The result of a sweep that takes up a copy of its half-finished store in a folder."""
+    store = shutil.copytree(folder / call.__name__, tmp_path / "store")
+    (chunk,) = store.glob("chunk-*")
+    before = chunk.read_bytes()
+    found = call(store)
+    assert chunk.read_bytes() == before and len(list(store.glob("chunk-*"))) == 2
+    return found
 
 
 def field_data(name):

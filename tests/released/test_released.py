@@ -1,12 +1,11 @@
 """Programs and files of the released version keep working."""
 
 import json
-import shutil
 
 import numpy as np
 import pytest
 from released import calls
-from support import ROOT, close
+from support import ROOT, close, resumed
 
 import ecojax as ej
 from ecojax._cli.main import main
@@ -62,21 +61,12 @@ def test_durations_keep_their_stated_unit_unless_days_are_asked_for():
     assert ej.read_data(table, time_unit="day").times.tolist() == [0.25, 1.5]
 
 
-def resumed(call, tmp_path):
-    store = shutil.copytree(FOLDER / call.__name__, tmp_path / "store")
-    (chunk,) = store.glob("chunk-*")
-    before = chunk.read_bytes()
-    found = call(store)
-    assert chunk.read_bytes() == before and len(list(store.glob("chunk-*"))) == 2
-    return found
-
-
 def test_a_half_finished_sweep_resumes(tmp_path):
-    close(resumed(calls.logistic_sweep, tmp_path)["value"], 2 / (1 + 19 * np.exp(-3 * calls.GROWTH)), 1e-9)
+    close(resumed(FOLDER, calls.logistic_sweep, tmp_path)["value"], 2 / (1 + 19 * np.exp(-3 * calls.GROWTH)), 1e-9)
 
 
 def test_a_half_finished_regime_map_resumes(tmp_path):
-    found = resumed(calls.regime_map, tmp_path)
+    found = resumed(FOLDER, calls.regime_map, tmp_path)
     # The predator invades at K = 0.5, and the Hopf point is at K = 2.
     assert found["kind"].values.tolist() == ["cycle" if K > 2 else "equilibrium" for K in calls.CAPACITIES]
     assert found["persists"].sel(state="P").values.tolist() == (calls.CAPACITIES > 0.5).tolist()

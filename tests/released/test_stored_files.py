@@ -1,13 +1,12 @@
 """What commit adf0565 stored opens whole. `write_files.py` has the models and the calls."""
 
 import json
-import shutil
 
 import jax
 import numpy as np
 import pytest
 from released import write_files
-from support import ROOT, close
+from support import ROOT, close, resumed
 
 import ecojax as ej
 
@@ -81,32 +80,23 @@ def test_a_model_file(name):
     assert model.to_toml() == write_files.MODELS[name].to_toml()
 
 
-def resumed(call, tmp_path):
-    store = shutil.copytree(FOLDER / call.__name__, tmp_path / "store")
-    (chunk,) = store.glob("chunk-*")
-    before = chunk.read_bytes()
-    found = call(store)
-    assert chunk.read_bytes() == before and len(list(store.glob("chunk-*"))) == 2
-    return found
-
-
 @pytest.mark.slow
 def test_a_sweep_with_a_delay_resumes(tmp_path):
     # Until t = 1 the delayed value is the history, whose mean is 3/8.
-    close(resumed(write_files.delayed_sweep, tmp_path)["value"], 0.5 * np.exp(5 / 8 * write_files.RATES), 1e-8)
+    close(resumed(FOLDER, write_files.delayed_sweep, tmp_path)["value"], 0.5 * np.exp(5 / 8 * write_files.RATES), 1e-8)
 
 
 @pytest.mark.slow
 def test_a_sweep_with_an_input_and_events_resumes(tmp_path):
     # The input is 10 + t, and two events have halved the population.
-    close(resumed(write_files.driven_sweep, tmp_path)["value"], np.exp(0.48 * write_files.RATES) / 4, 1e-8)
+    close(resumed(FOLDER, write_files.driven_sweep, tmp_path)["value"], np.exp(0.48 * write_files.RATES) / 4, 1e-8)
 
 
 def test_an_ensemble_resumes(tmp_path):
     draws = [jax.random.normal(jax.random.fold_in(jax.random.key(0), k)) for k in range(8)]
-    close(resumed(write_files.ensemble, tmp_path)["value"], 3 * np.array(draws), 1e-12)
+    close(resumed(FOLDER, write_files.ensemble, tmp_path)["value"], 3 * np.array(draws), 1e-12)
 
 
 def test_a_regime_map_resumes(tmp_path):
-    found = resumed(write_files.regime_map, tmp_path)
+    found = resumed(FOLDER, write_files.regime_map, tmp_path)
     assert found["kind"].values.tolist() == ["cycle" if K > 2 else "equilibrium" for K in found["K"].values]
