@@ -102,3 +102,13 @@ def test_rows_with_labels_are_placed_by_them():
         contacts([table.loc[level] for level in levels])
     with pytest.raises(ej.InputError, match="different orders"):
         contacts({level: table.loc[level][:: 1 if level == "15+" else -1] for level in levels})
+
+
+def test_axes_that_are_named_as_the_indices_must_be_in_their_order():
+    levels = ["north", "south"]
+    flows = xr.DataArray([[1, 2], [3, 4]], {"i": levels, "j": levels})
+    model = ej.from_equations({"N[i]": "sum(j, C[i, j]*N[j])"}, {"C": flows}, indices=dict.fromkeys("ij", levels))
+    assert model(0.0, [0, 1]).tolist() == [2, 4]
+    for transposed in (flows.T, flows.to_pandas().T):
+        with pytest.raises(ej.InputError, match="Transpose"):
+            model.replace(C=transposed)

@@ -183,3 +183,13 @@ def test_a_memory_follows_a_fitted_start_and_is_saved_so(tmp_path):
     data = ej.read_data(pd.DataFrame({"t": ts, "Q": 5 * (1 + ts) * np.exp(-ts) * (1 + 1e-5 * np.cos(5 * ts))}))
     ej.fit(model, data, ["N(0)"], noise="lognormal").to_json(tmp_path / "fit.json")
     close(ej.load_fit(tmp_path / "fit.json").model.initial, [5, 5], 1e-4)
+
+
+def test_a_total_moves_with_the_parameter_that_follows_it():
+    """In this SIS model half are infected, and the threshold is b = g, whatever the total."""
+    equations, start = {"S": "g*I - b*S*I/N", "I": "b*S*I/N - g*I"}, {"S": 99, "I": 1, "N": "S + I"}
+    model = ej.from_equations(equations, {"b": 2, "g": 1, "N": 100}, initial=start)
+    endemic = ej.equilibria(model, start=[999, 1])[-1]
+    np.testing.assert_allclose([endemic.state, ej.refine(endemic, model).state], [[500, 500], [50, 50]], 1e-9)
+    (threshold,) = ej.diagram(model, "b", (0.5, 3), start=[999, 1], cycles=False).points
+    np.testing.assert_allclose(ej.refine(threshold, model.replace(g=1.2)).value, 1.2, 1e-9)

@@ -192,9 +192,12 @@ def test_a_folder_holds_the_answers_of_one_fit(run, tmp_path):
     run(f"{line} --noise lognormal --forecast 1922")
     run("report out/fit.json --out out")
     assert (tmp_path / "out/forecast.csv").exists()
-    run(f"{line} --noise normal --json other.json")
+    run("report out/fit.json --out report")
+    (tmp_path / "first.json").write_bytes((tmp_path / "out/fit.json").read_bytes())
+    run(f"{line} --noise normal")
     assert not (tmp_path / "out/forecast.csv").exists()
-    assert "another fit" in run("report other.json --out out", 2)
+    assert "another fit" in run("report first.json --out out", 2)
+    assert "another fit" in run("report out/fit.json --out report", 2)
 
 
 def test_each_warning_is_said_once(capsys, monkeypatch):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import ecojax as ej
 
 from .._support.tables import table
-from .._support.writing import is_same_file, make_folder
+from .._support.writing import make_folder
 from .options import (
     add_drive,
     command,
@@ -22,7 +23,7 @@ from .options import (
     split,
     value_of,
 )
-from .outputs import FIT_FILE, remove_earlier_answers, write_csv
+from .outputs import FIT_FILE, SUMMARY_FILE, remove_earlier_answers, write_csv
 from .questions import add_questions, answer, questions_for
 from .reading import add_reading, read
 
@@ -116,15 +117,20 @@ def _arguments(options: argparse.Namespace, data: ej.Data) -> dict[str, Any]:
     }
 
 
+def _holds_another_fit(folder: Path, file: str, result: ej.Fit) -> bool:
+    if (folder / FIT_FILE).exists():
+        return (folder / FIT_FILE).read_bytes() != Path(file).expanduser().read_bytes()
+    summary = folder / SUMMARY_FILE
+    return summary.exists() and str(result).encode() not in summary.read_bytes()
+
+
 def report(options: argparse.Namespace) -> None:
     """Ask a saved fit for a forecast, R0, profiles or a tipping point, without fitting again."""
     result = ej.load_fit(options.file)
     questions = questions_for(options, result.model, result.data)
     folder = make_folder(options.out) if options.out else None
-    if folder and not is_same_file(folder / FIT_FILE, options.file):
-        if (folder / FIT_FILE).exists():
-            raise ej.InputError(f"{folder} holds another fit. Choose another folder for --out.")
-        remove_earlier_answers(folder)
+    if folder and _holds_another_fit(folder, options.file, result):
+        raise ej.InputError(f"{folder} holds another fit. Choose another folder for --out.")
     print(result, flush=True)
     answer(result, questions, options, folder, [str(result)])
 

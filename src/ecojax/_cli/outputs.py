@@ -14,9 +14,10 @@ import ecojax as ej
 from .._support.files import figure_format, save_figure
 from .._support.writing import PathLike, is_same_file, write_file
 
-# What --out holds of a fit, beside the fit itself. The first is always written.
-ANSWER_FILES = ("summary.txt", "fit.png", "residuals.png", "profiles.png", "forecast.csv")
+# What --out holds: the fit itself, and the answers about it, of which the summary is always written.
 FIT_FILE = "fit.json"
+SUMMARY_FILE = "summary.txt"
+ANSWER_FILES = (SUMMARY_FILE, "fit.png", "residuals.png", "profiles.png", "forecast.csv")
 
 
 def named_outputs(options: argparse.Namespace) -> list[Path]:
@@ -53,7 +54,7 @@ def check_outputs(options: argparse.Namespace) -> None:
 
 def remove_earlier_answers(folder: Path) -> None:
     """Remove what an earlier command wrote to a folder about another fit."""
-    if (folder / ANSWER_FILES[0]).is_file():
+    if (folder / SUMMARY_FILE).is_file():
         for name in ANSWER_FILES:
             (folder / name).unlink(missing_ok=True)
 

@@ -15,7 +15,7 @@ from .._support.files import save_figure
 from .._support.tables import ends, table
 from .._support.writing import write_file
 from .options import add_forcing, span, split
-from .outputs import write_csv
+from .outputs import SUMMARY_FILE, write_csv
 
 # A forecast prints this many rows from each end, and the answers this many groups.
 _ROWS_SHOWN, _MOST_GROUPS = 12, 8
@@ -95,7 +95,7 @@ def answer(fit: ej.Fit, asked: Questions, options: argparse.Namespace, folder: P
             say(ej.tipping_point(fit, *asked.tipping, kind=options.kind))
     finally:
         if folder:
-            write_file(folder / "summary.txt", "\n".join(summary) + "\n")
+            write_file(folder / SUMMARY_FILE, "\n".join(summary) + "\n")
 
 
 def _distinct_groups(fit: ej.Fit) -> list[str]:

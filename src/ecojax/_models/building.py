@@ -19,7 +19,7 @@ from .family import flatten
 from .groups import entry_name, members_of, split_entry
 from .indices import MAX_INDICES, Arrays, Index, is_name, read_index
 from .inputs import read_input, require_same_scale
-from .labels import require_levels, require_one_order
+from .labels import require_levels, require_one_order, require_order_of_axes
 from .left_sides import LONGEST_LEFT_SIDE, right_side_of_definition, right_side_of_equation, state_of_equation
 from .names import Spellings, find, require_once, resolve, spelled
 from .parameter_tables import MAX_ENTRIES, levels_in_use, read_value
@@ -155,6 +155,7 @@ def from_equations(
     levels = levels_in_use([*trees.values(), *defined.values(), *in_events, *other_trees])
     labels = {along for value in values.values() for along in value.unmatched if along}
     for name, value in values.items():
+        require_order_of_axes(name, parameters[name], source)
         require_levels(name, value, levels.get(name, {}))
         require_one_order(name, value.unmatched, labels)
     chosen = tuple(state for state in all_states if state in populations)

@@ -22,7 +22,7 @@ from .expression import PAST, Form, Syntax, evaluate, names_in
 from .groups import blocks_of, by_block, groups_of, members_of, split_entry
 from .indices import Arrays, Ends, Index
 from .inputs import INTERPOLATIONS, Table, TimeScale
-from .labels import Labels, by_label, require_levels, require_one_order
+from .labels import Labels, by_label, require_levels, require_one_order, require_order_of_axes
 from .memory_starts import memories_moved_by, memory_states, with_following_memories, with_missing_memories
 from .numbers import require_one_number
 from .parameter_tables import read_value
@@ -178,6 +178,7 @@ class EquationModel(Model):
             require_one_number(name, number := as_parameter(name, value))
             return number
         given = read_value(name, value, arrays.indices)
+        require_order_of_axes(name, value, self._program.source)
         require_levels(name, given, self._program.levels.get(name, {}))
         require_one_order(name, given.unmatched, self._labels)
         shape, array = tuple(axis.size for axis in arrays.axes[name]), given.array

@@ -149,6 +149,21 @@ def require_one_order(name: str, labels: Iterable[Labels], others: Collection[La
                 )
 
 
+def require_order_of_axes(name: str, given: Any, source: Mapping[str, Any]) -> None:
+    """Refuse an array whose axes have the names of indices, if the equations write those in another order."""
+    if not has_labels(given) or isinstance(given, list | tuple):
+        return
+    axes = [str(axis.name) for axis in given.axes] if hasattr(given, "axes") else list(map(str, given.dims))
+    texts = " ".join(map(str, [*source["equations"].values(), *source["definitions"].values()]))
+    brackets = re.findall(rf"(?<!\w){re.escape(name)}\s*\[([^\]]*)\]", texts)
+    written = [[index.strip() for index in inside.split(",")] for inside in brackets]
+    if axes not in written and (others := [order for order in written if sorted(order) == sorted(axes)]):
+        raise InputError(
+            f"The axes of {name} are {', '.join(axes)}, but the equations have {name}[{','.join(others[0])}]. "
+            "Transpose it."
+        )
+
+
 def require_levels(name: str, value: Value, wanted: Mapping[int, Labels]) -> None:
     """Refuse an array whose labels along some axes are not the levels that are wanted there."""
     for k, (axis, unmatched) in enumerate(zip(value.axes, value.unmatched)):

@@ -9,6 +9,7 @@ import numpy as np
 from .. import models, terms
 from .._models.base import Model, check_model
 from .._models.building import from_equations
+from .._models.recipes import recipe
 from .._support.arrays import Floats, Scalar, State
 from .._support.errors import InputError
 
@@ -59,6 +60,8 @@ def model_of_result(content: Mapping[str, Any], given: Model | None) -> Model:
         check_model(given)
         if given.states != states:
             raise InputError(f"The result is of a model with the states {', '.join(states)}, and model= has others.")
+        if "equations" in record and recipe(given).get("equations", record["equations"]) != record["equations"]:
+            raise InputError("The file holds its own equations, and those of model= differ. Leave out model=.")
         return rebuilt({"parameters": parameters, "initial": record.get("initial")}, given)
     if _is_whole(record):
         return rebuilt(record, None)

@@ -53,7 +53,9 @@ class Reference(NamedTuple):
 
 def reference_for(model: Model, family: Family, laws: Laws, start: np.ndarray | None) -> tuple[Reference, Origin]:
     """Totals from `start`, or else from the initial state, or else from a parameter N, or else of 1."""
-    if start is not None:
+    # Where a parameter follows the initial state, the totals must move with it in any other model too.
+    parameters_follow = not model._following.issubset(model.states)
+    if start is not None and not (parameters_follow and np.array_equal(start, model.initial)):
         return Reference.fixed(start), Origin.START
     if model.initial is not None:
         return Reference.initial(family), Origin.INITIAL
