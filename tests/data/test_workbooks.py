@@ -109,3 +109,23 @@ def test_merged_numbers_that_are_labels_or_times(read):
     assert data.times.tolist() == [0, 0, 1] and data["plot"].tolist() == [1, 1, 2]
     assert data["dose"].tolist() == [5, 5, 7] and read(book, text="dose")["dose"].tolist() == ["5", "5", "7"]
     assert read(book, skip=[3])["dose"].tolist() == [5, 7]
+
+
+@pytest.mark.parametrize("dayfirst", [None, True, False])
+@pytest.mark.parametrize("text", ["13/03/2020", "3/13/2020"])
+def test_dates_that_a_spreadsheet_may_have_swapped(read, text, dayfirst):
+    dates = [date(2020, 11, 3), date(2020, 12, 3), text]
+    with pytest.raises(ej.InputError, match="Line 2.*03 November 2020.*swapped.*original text file"):
+        read(workbook([["date", "n"], *([day, 5] for day in dates)]), dayfirst=dayfirst)
+
+
+@pytest.mark.parametrize(
+    ("dates", "times"),
+    [
+        ([date(2020, 3, 12), date(2020, 3, 13), "15/03/2020"], [0, 1, 3]),
+        ([date(2020, 3, 3), "15/03/2020"], [0, 12]),
+        ([date(2020, 3, 12), "2020-03-15"], [0, 3]),
+    ],
+)
+def test_date_cells_among_text_that_were_not_swapped(read, dates, times):
+    assert read(workbook([["date", "n"], *([day, 5] for day in dates)])).times.tolist() == times

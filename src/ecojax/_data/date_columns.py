@@ -17,6 +17,8 @@ from .names import MONTH, unit_of_numbers
 _SERIAL_DATES = (10_000, 80_000)
 # Every day of every month is in this year.
 _LEAP_YEAR = 2000
+# Only a day up to this can be mistaken for a month.
+_LAST_MONTH = 12
 _SEASON = re.compile(r"([12]\d{3}) ?[-/] ?(\d\d|\d{4})", re.ASCII)
 _MONTH_AND_NUMBER = re.compile(r"([A-Za-z]{3,9})\.?[-/ ']+(\d\d)", re.ASCII)
 
@@ -83,6 +85,7 @@ def as_dates(name: str, cells: np.ndarray, lines: Sequence[int], dayfirst: bool 
     known = {cell: dates_in(cell) for cell in set(cells)}
     found = [known[cell] for cell in cells]
     proven = [next(iter(options)) for options in found if len(options) == 1]
+    _refuse_swapped(name, cells, lines, found)
     order = dayfirst if dayfirst is not None else proven.count(True) > proven.count(False)
     for line, cell, options in zip(lines, cells, found):
         if order not in options:
@@ -100,3 +103,18 @@ def as_dates(name: str, cells: np.ndarray, lines: Sequence[int], dayfirst: bool 
     moments = [options[order] for options in found]
     have_zone = [moment.tzinfo is not None for moment in moments]
     return Dates([in_utc(moment) for moment in moments], order if proven else dayfirst, have_zone)
+
+
+def _refuse_swapped(name: str, cells: np.ndarray, lines: Sequence[int], found: list[dict[bool, datetime]]) -> None:
+    """A spreadsheet that expects the other order swaps day and month where it can, and leaves the rest as text."""
+    stored = [(line, cell) for line, cell in zip(lines, cells) if isinstance(cell, datetime)]
+    texts = [cell for cell, options in zip(cells, found) if len(options) == 1]
+    if not texts or any(moment.day > _LAST_MONTH for _, moment in stored):
+        return
+    for line, moment in stored:
+        if moment.day != moment.month:
+            raise InputError(
+                f"Line {line}, column {name!r}: the date cell {moment:%d %B %Y} stands among text such as "
+                f"{texts[0]!r}, so a spreadsheet may have swapped its day and month. Read the original text file, or "
+                "write every date as in 2020-01-31."
+            )
