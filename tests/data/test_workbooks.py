@@ -129,3 +129,31 @@ def test_dates_that_a_spreadsheet_may_have_swapped(read, text, dayfirst):
 )
 def test_date_cells_among_text_that_were_not_swapped(read, dates, times):
     assert read(workbook([["date", "n"], *([day, 5] for day in dates)])).times.tolist() == times
+
+
+def formatted(rows, **formats):
+    book = workbook(rows)
+    for address, number_format in formats.items():
+        book.active[address].number_format = number_format
+    return book
+
+
+@pytest.mark.parametrize("options", [{}, {"group": "plot"}, {"text": ["plot"]}])
+@pytest.mark.parametrize(
+    ("number", "formats", "labels"),
+    [
+        (1.1, ("0.0", "0.00"), ["1.1", "1.10"]),
+        (1.1, ("General", "#,##0.00"), ["1.1", "1.10"]),
+        (7, ("General", "000"), ["7", "007"]),
+    ],
+)
+def test_labels_that_differ_by_number_format(read, number, formats, labels, options):
+    rows = [["day", "plot", "n"], [0, number, number], [0, number, number]]
+    data = read(formatted(rows, B2=formats[0], B3=formats[1], C2=formats[0], C3=formats[1]), **options)
+    assert sorted(data["plot"]) == sorted(labels)
+    assert data["n"].tolist() == [number, number]
+
+
+def test_formats_that_tell_no_labels_apart(read):
+    rows = [["day", "plot", "n"], [0, 1, 5], [1, 1, 6], [0, 1.25, 7]]
+    assert read(formatted(rows, B2="0.00", B4="0.0"), group="plot")["plot"].tolist() == [1, 1, 1.25]

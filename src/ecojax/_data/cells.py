@@ -29,6 +29,17 @@ _BESIDE_A_NUMBER = re.compile(rf"((?<=\d)[., ]?[⁺⁻]?[{_SMALL_DIGITS}]+|(?<!\
 _POWER_OF_TEN = re.compile(r"(?:([-+]?[\d.,]+) ?[x×·*] ?)?10([⁺⁻]?[⁰¹²³⁴-⁹]+)")
 
 
+class Formatted(float):
+    """A number in a workbook, with the text that its number format makes of it."""
+
+    text: str
+
+
+def shown(cell: object) -> object:
+    """A cell as a spreadsheet shows it, if its number format says more than its value."""
+    return cell.text if isinstance(cell, Formatted) else cell
+
+
 def tidy(text: str) -> str:
     """Text without odd spaces, invisible marks or typographic signs."""
     if not text.isprintable():

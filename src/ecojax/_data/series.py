@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .alignment import SourceRows
-from .cells import is_number
+from .cells import is_number, shown
 from .columns import convert
 from .data import Data, column_name, find_column
 from .labels import merge_as_numbers, require_label_on_each_row
@@ -25,9 +25,11 @@ def converted(
     text = {column_name(name, table.columns) for name in options.text}
     text |= {name for name in groups if not all(map(is_number, set(table.columns[name])))}
     given_labels = {*groups, _column_of_names(table, options)}
-    labels = [name for name in table.columns if name in given_labels or is_label_name(name)]
-    text |= {name for name in labels if merge_as_numbers(table.columns[name])}
-    return convert(table, text - set(numbers), numbers, options, notes), groups
+    labels = [name for name in table.columns if name in given_labels | text or is_label_name(name)]
+    spelled = {name: list(map(shown, table.columns[name])) for name in labels if name not in numbers}
+    kept_apart = {name: cells for name, cells in spelled.items() if merge_as_numbers(cells)}
+    table = table._replace(columns={**table.columns, **kept_apart})
+    return convert(table, {*text, *kept_apart} - set(numbers), numbers, options, notes), groups
 
 
 def _column_of_names(table: Table, options: Options) -> str | None:

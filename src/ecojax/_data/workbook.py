@@ -12,7 +12,7 @@ from openpyxl.reader.excel import ExcelReader
 from openpyxl.worksheet.cell_range import CellRange
 
 from .._support.errors import InputError, unknown
-from .cells import TO_SUPERSCRIPT, is_value
+from .cells import TO_SUPERSCRIPT, Formatted, is_value
 from .notes import WARNING, first_few
 from .rows import COMMENT, MAX_BYTES, Cell, MergedDown, Row, Sheet, Span, as_cell, collect
 
@@ -24,6 +24,8 @@ _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _NEVER_CALCULATED = re.compile(rb"fullCalcOnLoad=.(1|true)")
 _MERGED_RANGE = re.compile(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)")
 _HIDDEN = re.compile(rb" hidden=.(1|true)")
+# A number format that pads with zeros, such as 000 or 0.00.
+_PADDED = re.compile(r"[#,]*(?P<whole>0*)(?:\.(?P<fraction>0+))?(?:_.)?(?:;.*)?")
 
 
 def from_workbook(content: bytes, wanted: str | int | None) -> Sheet:
@@ -79,8 +81,8 @@ class _Workbook:
         page = self._book[name]
         if self._book.read_only:
             page.reset_dimensions()
-        for line, values in enumerate(page.iter_rows(values_only=True), 1):
-            yield line, [as_cell(_as_shown(value) if isinstance(value, CellRichText) else value) for value in values]
+        for line, row in enumerate(page.iter_rows(), 1):
+            yield line, [_with_format(cell.value, cell.number_format) for cell in row]
 
     def _formulas_without_values(self, name: str) -> dict[tuple[int, int], str]:
         """The address of each formula that was never calculated, by its line and its place in the row."""
@@ -128,6 +130,20 @@ def _first_with_a_table(workbook: _Workbook) -> Sheet:
         )
         sheet.notes.append(f"The sheet {name!r} was read, out of {listed}. sheet= chooses another.")
     return sheet
+
+
+def _with_format(value: object, number_format: str) -> Cell:
+    """A cell with what its formatting adds to its meaning."""
+    cell = as_cell(_as_shown(value) if isinstance(value, CellRichText) else value)
+    if not isinstance(cell, float):
+        return cell
+    number = Formatted(cell)
+    if padding := _PADDED.fullmatch(number_format):
+        decimals = len(padding["fraction"] or "")
+        width = len(padding["whole"]) + (decimals + 1 if decimals else 0)
+        number.text = f"{cell:0{width}.{decimals}f}"
+        return number if float(number.text) == cell else cell
+    return cell
 
 
 def _as_shown(text: CellRichText) -> str:
