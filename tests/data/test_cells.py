@@ -143,3 +143,9 @@ def test_a_point_in_a_matrix_with_semicolons(tmp_path):
     with pytest.raises(ej.InputError, match="'1.200' can be 1.2 or 1200"):
         read_matrix(path, None, None, None, None)
     assert read_matrix(path, ",", None, None, None)[0].tolist() == [[1200, 3], [4, 5500]]
+
+
+def test_plain_numbers_among_percentages():
+    with pytest.raises(ej.InputError, match="Line 3, column 'n': 15 has no % sign.*every cell or in none"):
+        counts(["12%", "15", "20%", "22%"])
+    assert_array_equal(counts(["12%", "0", "NA", -999, "50 %"], missing=[-999]), [0.12, 0, NAN, NAN, 0.5])

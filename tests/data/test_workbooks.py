@@ -157,3 +157,11 @@ def test_labels_that_differ_by_number_format(read, number, formats, labels, opti
 def test_formats_that_tell_no_labels_apart(read):
     rows = [["day", "plot", "n"], [0, 1, 5], [1, 1, 6], [0, 1.25, 7]]
     assert read(formatted(rows, B2="0.00", B4="0.0"), group="plot")["plot"].tolist() == [1, 1, 1.25]
+
+
+def test_cells_formatted_as_percentages(read):
+    rows = [["day", "share"], [0, 0.12], [1, 15], [2, "20%"]]
+    with pytest.raises(ej.InputError, match="Line 3, column 'share': 15 has no % sign"):
+        read(formatted(rows[:3], B2="0%"))
+    rows[2][1] = 0.15
+    assert read(formatted(rows, B2="0%", B3="0.0%"))["share"].tolist() == [0.12, 0.15, 0.2]

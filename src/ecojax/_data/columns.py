@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.errors import InputError
-from .cells import as_text, has_superscript, is_date, is_missing, may_be_zero, numbers_in, readings, tidy
+from .cells import as_text, has_superscript, is_date, is_missing, may_be_zero, numbers_in, readings, shown, tidy
 from .durations import is_clock
 from .layout import Table
 from .names import is_time_name, part_of_date
@@ -74,9 +74,22 @@ def convert(
     mark = options.decimal or decimal_mark(numeric, options.delimiter)
     for column in numeric:
         arrays[column.name] = as_numbers(column, mark, options.missing)
+        _refuse_mixed_percentages(column, arrays[column.name])
         if any(isinstance(cell, str) and cell.endswith("%") for cell in column.numbers):
             notes.append(f"The percentages in {column.name!r} were read as fractions.")
     return {name: arrays[name] for name in table.columns}
+
+
+def _refuse_mixed_percentages(column: Column, values: np.ndarray) -> None:
+    """Among percentages, 15 may have lost its sign. Only zero is the same either way."""
+    is_percentage = np.array([isinstance(text, str) and text.endswith("%") for text in map(shown, column.cells)], bool)
+    is_plain = ~is_percentage & (np.abs(values) > 0)
+    if (is_percentage & np.isfinite(values)).any() and is_plain.any():
+        row = int(is_plain.argmax())
+        raise InputError(
+            f"Line {column.lines[row]}, column {column.name!r}: {as_text(column.cells[row])} has no % sign, though "
+            f"other cells have one. Write the sign in every cell or in none, or pass text=[{column.name!r}]."
+        )
 
 
 def decimal_mark(columns: Sequence[Column], delimiter: str | None) -> str:

@@ -26,6 +26,8 @@ _MERGED_RANGE = re.compile(rb"mergeCell ref=.([A-Z]+\d+:[A-Z]+\d+)")
 _HIDDEN = re.compile(rb" hidden=.(1|true)")
 # A number format that pads with zeros, such as 000 or 0.00.
 _PADDED = re.compile(r"[#,]*(?P<whole>0*)(?:\.(?P<fraction>0+))?(?:_.)?(?:;.*)?")
+# A percent sign in quotes or after a backslash is only text, and does not scale the number.
+_PERCENT = re.compile(r'[^"\\]*[0#](?:\\? )?%')
 
 
 def from_workbook(content: bytes, wanted: str | int | None) -> Sheet:
@@ -138,6 +140,9 @@ def _with_format(value: object, number_format: str) -> Cell:
     if not isinstance(cell, float):
         return cell
     number = Formatted(cell)
+    if _PERCENT.match(number_format):
+        number.text = f"{100 * cell:.15g}%"
+        return number
     if padding := _PADDED.fullmatch(number_format):
         decimals = len(padding["fraction"] or "")
         width = len(padding["whole"]) + (decimals + 1 if decimals else 0)
