@@ -307,3 +307,42 @@ def test_months_with_years_of_two_digits(read, text, origin):
 def test_a_month_with_a_number_that_may_be_a_day(read, text):
     with pytest.raises(ej.InputError, match="'Nov-19' can be a month of a year, or a day.*Nov-2019"):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "part"),
+    [
+        ("time", [201912, 202001], "month"),
+        ("time", [201907, 201910, 202004], "month"),
+        ("time", [201951, 201952, 202001], "week"),
+        ("month", [2019.11, 2019.12, 2020.01], "month"),
+        ("month", [2019.09, 2019.10], "month"),
+        ("time", [2019.52, 2020.01], "week"),
+        ("day", [2019364, 2019365, 2020001], "day of the year"),
+        ("time", [20193, 20194, 20201], "quarter"),
+    ],
+)
+def test_a_year_and_its_period_as_one_number(name, cells, part):
+    with pytest.raises(ej.InputError, match=f"a year and its {part}, .*jump at New Year. Write them as in 2019-12"):
+        read(name, cells)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("year", [2019.25, 2019.5, 2020.25]),
+        ("time", [2019.3, 2019.5, 2020.1]),
+        ("year", [2019.1, 2020.1]),
+        ("decimal year", [2019.12, 2020.01]),
+        ("time (s)", [201912, 202001]),
+        ("time", [200000, 200010, 200100]),
+        ("time", [201005, 201105, 201205]),
+        ("day", [2458849, 2458850, 2459001]),
+    ],
+)
+def test_plain_times_that_resemble_periods(name, cells):
+    assert read(name, cells).times.tolist() == cells
+
+
+def test_months_written_as_the_refusal_advises():
+    assert read("time", ["2019-12", "2020-01", "2020-02"]).times.tolist() == [0, 31, 62]

@@ -11,7 +11,7 @@ import numpy as np
 from .._support.errors import InputError
 from .cells import as_text, key
 from .dates import month_number
-from .names import DAY, DAY_OF_YEAR, MONTH, QUARTER, WEEK, YEAR, unit_of_numbers
+from .names import DAY, DAY_OF_YEAR, MONTH, QUARTER, WEEK, YEAR, part_of_date, unit_of_numbers, words_of
 from .notes import WARNING
 from .weeks import ISO, LEAP_WEEK, week_starts
 
@@ -37,6 +37,14 @@ _UNMARKED = re.compile(rf"{_YEAR}(?:[-/ _](?P<number>\d\d?)|(?P<packed>\d\d)(?P<
 # A date from 1600 to 2099 as one number. Counts of time hardly ever stay among such numbers.
 _PACKED_DATE = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _SAMPLE = 100
+# What a year is multiplied by to make room for each part, as in 202005.
+_SHIFTS = {MONTH: 100, WEEK: 100, DAY_OF_YEAR: 1000, QUARTER: 10}
+# The years that a plain number is suspected of holding, as in _PACKED_DATE.
+_LIKELY_YEARS = (1600, 2099)
+# Rounding to so many decimals removes the error of multiplying 2019.12 by 100.
+_DECIMALS = 6
+# Numbers under a name that states one of these are never dates.
+_SHORT_UNITS = ("second", "minute", "hour")
 
 Parts = dict[str, np.ndarray]
 
@@ -112,10 +120,36 @@ def _unmarked_part(name: str, cells: np.ndarray, are_weeks: bool) -> str | None:
 
 def _are_packed_dates(name: str, numbers: np.ndarray) -> bool:
     """Whether most numbers are dates such as 20200229, under a name that states no unit shorter than a day."""
-    if unit_of_numbers(name) in ("second", "minute", "hour"):
+    if unit_of_numbers(name) in _SHORT_UNITS:
         return False
     known = np.unique(numbers[np.isfinite(numbers)])
     return 2 * sum(bool(_PACKED_DATE.fullmatch(as_text(number))) for number in known.tolist()) > len(known)
+
+
+def refuse_packed_periods(name: str, numbers: np.ndarray) -> None:
+    """Refuse plain times such as 201912, 2019.12 or 2019365, which would jump at New Year."""
+    if unit_of_numbers(name) in _SHORT_UNITS or "decimal" in words_of(name):
+        return
+    times = np.unique(numbers)
+    has_point = bool(times[-1] < _LIKELY_YEARS[1] + 1)
+    for part, shift in _SHIFTS.items():
+        years, periods = np.divmod(np.round(times * shift, _DECIMALS) if has_point else times, shift)
+        if years[0] < _LIKELY_YEARS[0] or years[-1] > _LIKELY_YEARS[1] or not is_in_range(part, periods).all():
+            continue
+        usual_last = RANGES[part][1] - (part in (WEEK, DAY_OF_YEAR))
+        year_steps = np.diff(years)
+        runs_into_new_year = ((year_steps == 1) & (periods[:-1] >= usual_last) & (periods[1:] == 1)).any()
+        has_uneven_steps = (year_steps == 0).any() and year_steps.any()
+        # Decimal years such as 2019.25 fit weeks, days and quarters by chance, and so do numbers of five digits.
+        fits_by_chance = part == QUARTER or has_point and part != MONTH
+        is_named = has_point and part_of_date(name) == part
+        if runs_into_new_year or is_named or has_uneven_steps and not fits_by_chance:
+            raise InputError(
+                f"In the column {name!r}, numbers such as {as_text(times[0])} look like a year and its {part}, and "
+                "as plain times they would jump at New Year. Write them as in 2019-12, 2019-W52, 2019Q4 or 2019-12-31. "
+                "If they are plain times, name the column 'decimal year', or state a unit as in 'time (s)', or "
+                "count from the first."
+            )
 
 
 def looks_like_periods(name: str, cells: np.ndarray, are_weeks: bool = False) -> bool:

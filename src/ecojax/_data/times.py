@@ -14,7 +14,7 @@ from .moments import as_moment, elapsed, has_zone, written
 from .names import stated_unit, unused
 from .notes import WARNING, first_few
 from .options import DEFAULT_UNIT, Counting
-from .periods import first_days, from_cells, from_columns, looks_like_periods
+from .periods import first_days, from_cells, from_columns, looks_like_periods, refuse_packed_periods
 from .time_columns import TimeColumns, is_blank
 from .turns import in_one_century, past_new_year
 
@@ -56,6 +56,8 @@ def with_times(
 
     cells = columns[name]
     series = group_numbers([others[group] for group in groups], len(cells))
+    if cells.dtype == float:
+        refuse_packed_periods(name, cells)
     if cells.dtype == float and of_day is None:
         cells = past_new_year(name, cells, series, notes)
         return Data(cells, others, name, groups, dayfirst=dayfirst)
