@@ -346,3 +346,43 @@ def test_plain_times_that_resemble_periods(name, cells):
 
 def test_months_written_as_the_refusal_advises():
     assert read("time", ["2019-12", "2020-01", "2020-02"]).times.tolist() == [0, 31, 62]
+
+
+def two_years(name, periods):
+    return {"year": np.repeat([1944, 1945], len(periods)), name: [*periods] * 2, "n": np.arange(2 * len(periods)) + 0.5}
+
+
+@pytest.mark.parametrize(
+    ("name", "periods"),
+    [
+        ("biweek", range(1, 7)),
+        ("Fortnight no.", [1, 3]),
+        ("season", ["spring", "autumn"]),
+        ("M", range(1, 13)),
+        ("k", range(1, 27)),
+    ],
+)
+def test_a_finer_time_that_makes_no_date(name, periods):
+    table = two_years(name, periods)
+    with pytest.raises(ej.InputError, match=f"Rows of one year differ in '{name}'.*decimal years.*group="):
+        ej.read_data(table)
+    for options in ({"group": name}, {"time": ("year",)}):
+        assert set(ej.read_data(table, **options).times) == {1944, 1945}
+
+
+@pytest.mark.parametrize(("name", "values"), [("plot", range(1, 27)), ("trap", range(1, 13)), ("M", [3, 9, 26])])
+def test_replicates_within_a_year(name, values):
+    assert ej.read_data(two_years(name, values)).times.tolist() == [1944] * len(values) + [1945] * len(values)
+
+
+def test_short_names_of_the_parts_of_a_date():
+    data = ej.read_data({"Mo": [12, 12, 1], "Da": [30, 31, 1], "Yr": [2019, 2019, 2020], "n": [1, 2, 3]})
+    assert days(data) == [date(2019, 12, 30), date(2019, 12, 31), date(2020, 1, 1)]
+
+
+def test_days_beside_weeks():
+    with pytest.raises(ej.InputError, match="Rows of one week differ in 'day'"):
+        ej.read_data({"week": [1, 1, 2, 2], "day": [1, 4, 1, 4], "n": [5, 6, 7, 8]})
+    with pytest.warns(UserWarning, match="rows of one time differ in 'day'"):
+        data = ej.read_data({"week": [1, 1, 2, 2], "day": [1, 4, 8, 11], "n": [5, 6, 7, 8]})
+    assert data.times.tolist() == [1, 1, 2, 2]

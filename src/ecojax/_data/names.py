@@ -50,11 +50,16 @@ _MEASUREMENT = re.compile(
 _PARTS = {
     YEAR: _set("year yr yyyy jahr année annee año ano epiyear isoyear mmwryear"),
     QUARTER: _set("quarter qtr quartal trimestre"),
-    MONTH: _set("month mon mo mth monat mois mes"),
+    MONTH: _set("month mon mo mth mnth monat mois mes"),
     WEEK: _set("week wk woy epiweek isoweek mmwrweek weeknum woche kw semaine semana"),
-    DAY: _set("day dd dom tag jour dia día"),
+    DAY: _set("day da dy dd dom tag jour dia día"),
     DAY_OF_YEAR: _set("doy yday jday julian dayofyear"),
 }
+# Parts of a year or of a week from which no date is made.
+_OTHER_PERIOD = re.compile(
+    r"(bi|semi|half|four) ?(week|wk|month|year)(s|ly)?|(fortnight|dekad|pentad|semester|trimester|season)s?"
+    r"|(week|month|quarter|day)(s|no|nr|num|number)|week ?day|dow|day week"
+)
 # Every word for a unit of time in the name of a time column. A quarter is no unit.
 _UNIT_NAMES = {
     **{word: part for part in (YEAR, MONTH, WEEK, DAY) for word in _PARTS[part]},
@@ -113,6 +118,12 @@ def part_of_date(name: str) -> str | None:
         words -= {"year"} if "day" not in words else {"month"}
     telling = words - (_QUALIFIERS - {"start", "end"}) - {"name"}
     return next((part for part, names in _PARTS.items() if len(telling) == 1 and telling <= names), None)
+
+
+def is_other_period(name: str) -> bool:
+    """Whether a name is that of a period from which no date is made, such as "biweek" or "season"."""
+    telling = [word for word in words_of(name) if word not in _QUALIFIERS]
+    return bool(_OTHER_PERIOD.fullmatch(" ".join(telling).removesuffix(" year")))
 
 
 def stated_unit(name: str) -> str | None:

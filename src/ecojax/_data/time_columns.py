@@ -20,7 +20,9 @@ from .names import (
     YEAR,
     doubt,
     hints_at_time,
+    is_label_name,
     is_measurement,
+    is_other_period,
     is_time_name,
     part_of_date,
     words_of,
@@ -33,6 +35,12 @@ Columns = Mapping[str, np.ndarray]
 _COMBINATIONS = ((MONTH, DAY), (DAY_OF_YEAR,), (WEEK,), (MONTH,), (QUARTER,), (DAY,))
 _MOST_WEEKS_A_MONTH = 6
 _HOURS_A_DAY = 24
+# The parts of a date that are longer than a day, the longest first.
+_COARSE = (YEAR, QUARTER, MONTH, WEEK)
+# The biweeks, weeks and days of a year. Replicates often number 4, 12 or 24, but hardly ever one of these.
+_PERIODS_A_YEAR = (26, 52, 53, 365, 366)
+# These name a part of a date only if their numbers count up: M may be the males.
+_INITIALS = {"q", "m", "mm", "w", "ww", "d", "period", "half"}
 _HOUR_NAMES = {"hour", "hr", "stunde", "hora", "heure"}
 _CLOCK_NAMES = {"time", "clock", "zeit", "uhrzeit", *_HOUR_NAMES}
 
@@ -81,13 +89,19 @@ def find_columns(columns: Columns, groups: Collection[str], notes: list[str]) ->
     candidates.sort(key=lambda name: not _varies(free[name]))
     parts = _parts_of_dates(free, candidates[0] if candidates else None, dated, notes)
     if not parts and not candidates:
-        return TimeColumns(_unnamed(free, named, notes))
+        guess = _unnamed(free, named, notes)
+        if free[guess].dtype == float and is_in_range(YEAR, free[guess]).all():
+            _refuse_finer([guess], YEAR, columns, groups)
+        return TimeColumns(guess)
     chosen = TimeColumns(None, parts) if parts else TimeColumns(candidates[0])
     if chosen.main is not None and looks_like_clocks(free[chosen.main]) and dated:
         with_date = TimeColumns(dated[0])
         chosen = with_date if _time_of_day(with_date, free, dated, numbers) == chosen.main else chosen
     chosen = chosen._replace(clock=_time_of_day(chosen, free, dated, numbers))
     used = [name for name in (*chosen.required, chosen.clock) if name is not None]
+    finest = part_of_date(used[-1])
+    if finest in _COARSE:
+        _refuse_finer(used, finest, columns, groups)
     taken = " with ".join(map(repr, used))
     others = [name for name in candidates if name not in used]
     rivals = [name for name in dict.fromkeys(others + named) if name not in used and part_of_date(name) != YEAR]
@@ -101,6 +115,40 @@ def find_columns(columns: Columns, groups: Collection[str], notes: list[str]) ->
         not_taken = " or ".join(map(repr, others[:3]))
         notes.append(f"{taken} was taken as the time, and not {not_taken}. time= chooses another.")
     return chosen
+
+
+def _refuse_finer(used: list[str], finest: str, columns: Columns, groups: Collection[str]) -> None:
+    """Refuse to lay rows over each other that another column puts at different times within a year, month or week."""
+    identifying = [columns[name] for name in (*used, *groups)]
+    no_finer = (None, *_COARSE[: _COARSE.index(finest) + 1])
+    for name, cells in columns.items():
+        if finest != YEAR and len(used) == 1 and _runs_on(cells, columns[used[0]]):
+            continue  # a study's weeks and its days are each a time by themselves
+        is_named = part_of_date(name) not in no_finer or is_other_period(name)
+        if (is_named or _counts_periods(name, cells, identifying)) and _splits(cells, identifying):
+            raise InputError(
+                f"Rows of one {finest} differ in {name!r}, which seems to be a finer time, but no date can be made "
+                "from it. Name the columns 'year', 'month' and 'day', or add one of dates or decimal years, such as "
+                f"year + (biweek - 1) / 26, and name it in time=. If the rows are replicates, pass group={name!r} or "
+                f"time={tuple(used)!r}."
+            )
+
+
+def _runs_on(cells: np.ndarray, times: np.ndarray) -> bool:
+    """Whether a column's numbers never start again as the times rise."""
+    return cells.dtype == times.dtype == float and not (np.diff(cells[np.lexsort((cells, times))]) < 0).any()
+
+
+def _counts_periods(name: str, cells: np.ndarray, identifying: list[np.ndarray]) -> bool:
+    """Whether a column counts up by one within each time, as far as a year's periods do or under a name such as M."""
+    if cells.dtype != float or is_label_name(name) or not is_in_range(DAY_OF_YEAR, cells).all():
+        return False
+    if cells.max() not in _PERIODS_A_YEAR and name.casefold() not in _INITIALS:
+        return False
+    times = group_numbers([part.astype(str) for part in identifying], len(cells))
+    time_steps, steps = np.diff(np.unique([times, cells], axis=1))
+    within_a_time = steps[time_steps == 0]
+    return len(within_a_time) > 1 and bool((within_a_time == 1).all())
 
 
 def is_blank(cells: np.ndarray) -> np.ndarray:
