@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from datetime import datetime, timedelta
+from typing import TypeVar
 
 from .dates import dates
 from .durations import LONGEST_TEXT, is_clock
@@ -27,6 +28,7 @@ _SMALL_DIGITS = "⁰¹²³⁴-⁹₀-₉¼-¾⅐-⅟①-⑳"
 # They are kept where they would run into a number or become one, and not in "m²" or "¹³C".
 _BESIDE_A_NUMBER = re.compile(rf"((?<=\d)[., ]?[⁺⁻]?[{_SMALL_DIGITS}]+|(?<!\w)[{_SMALL_DIGITS}]+(?![^\W\d]))")
 _POWER_OF_TEN = re.compile(r"(?:([-+]?[\d.,]+) ?[x×·*] ?)?10([⁺⁻]?[⁰¹²³⁴-⁹]+)")
+_Cell = TypeVar("_Cell")
 
 
 class Formatted(float):
@@ -35,7 +37,7 @@ class Formatted(float):
     text: str
 
 
-def shown(cell: object) -> object:
+def shown(cell: _Cell) -> _Cell | str:
     """A cell as a spreadsheet shows it, if its number format says more than its value."""
     return cell.text if isinstance(cell, Formatted) else cell
 

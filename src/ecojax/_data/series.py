@@ -26,7 +26,7 @@ def converted(
     text |= {name for name in groups if not all(map(is_number, set(table.columns[name])))}
     given_labels = {*groups, _column_of_names(table, options)}
     labels = [name for name in table.columns if name in given_labels | text or is_label_name(name)]
-    spelled = {name: list(map(shown, table.columns[name])) for name in labels if name not in numbers}
+    spelled = {name: [shown(cell) for cell in table.columns[name]] for name in labels if name not in numbers}
     kept_apart = {name: cells for name, cells in spelled.items() if merge_as_numbers(cells)}
     table = table._replace(columns={**table.columns, **kept_apart})
     return convert(table, {*text, *kept_apart} - set(numbers), numbers, options, notes), groups
