@@ -165,3 +165,11 @@ def test_cells_formatted_as_percentages(read):
         read(formatted(rows[:3], B2="0%"))
     rows[2][1] = 0.15
     assert read(formatted(rows, B2="0%", B3="0.0%"))["share"].tolist() == [0.12, 0.15, 0.2]
+
+
+def test_swapped_dates_as_the_names_of_columns(read):
+    rows = [["site", date(2020, 11, 3), date(2020, 12, 3), "13/03/2020"], ["a", 1, 2, 3], ["b", 4, 5, 6]]
+    with pytest.raises(ej.InputError, match="Line 1.*03 November 2020.*swapped"):
+        read(workbook(rows))
+    rows[0][1:3] = [date(2020, 2, 28), date(2020, 3, 12)]
+    assert read(workbook(rows)).times.tolist() == [0, 13, 14] * 2

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 from itertools import pairwise
 
 import numpy as np
@@ -143,7 +144,7 @@ def read_wide(sheet: Sheet, header: Row, options: Options, notes: list[str]) -> 
         long = ("series", VALUE) if long is None else long
     else:
         corner = None
-    axis = _axis(corner, header.line, list(timed.values()), columns, options, notes)
+    axis = _axis(corner, header, timed, columns, options, notes)
     spread = {column_name(name, [*columns, VALUE]) for name in long} if isinstance(long, tuple | list) else set()
     groups = groups or _identifying(columns, spread, table.lines)
     value = unused(VALUE, columns)
@@ -173,17 +174,19 @@ def _check_names(header: Row, timed: dict[int, tuple[str, str]]) -> None:
 
 def _axis(
     corner: str | None,
-    line: int,
-    timed: list[tuple[str, str]],
+    header: Row,
+    timed: dict[int, tuple[str, str]],
     columns: dict[str, np.ndarray],
     options: Options,
     notes: list[str],
 ) -> Data:
     """The times in the header, as data with no columns."""
-    kinds = {kind for kind, _ in timed}
+    kinds = {kind for kind, _ in timed.values()}
     usual = {frozenset([_DATE]): "date", frozenset([_YEAR]): "year"}.get(frozenset(kinds), "time")
     name = corner or unused(usual, columns)
-    table = Table({name: [text for _, text in timed]}, [line] * len(timed))
+    # Date cells stay such, since a spreadsheet may have swapped their days and months.
+    cells = [header.cells[k] if isinstance(header.cells[k], datetime) else text for k, (_, text) in timed.items()]
+    table = Table({name: cells}, [header.line] * len(timed))
     return read_series(table, options._replace(time=[name], group=[], text=[], missing=[]), notes)
 
 
