@@ -19,8 +19,8 @@ from .._support.machine import cores, free_memory
 
 # A vmap waits for its slowest lane and must fit in the cache, so it is narrow on a CPU.
 CPU_LANES = 16
-# A GPU needs it wide. There are few widths, so that sweeps of similar size share a compilation.
-DEVICE_LANES = (2**11, 2**15, 2**18)
+# A GPU needs it wide. There are few widths, so that sweeps share a compilation. Wider ones can take minutes to compile.
+DEVICE_LANES = (2**11, 2**15)
 # The results of one call take up to this on a CPU, and so many times as much on another device.
 _BLOCK_BYTES = 2**24
 _DEVICE_BLOCKS = 32

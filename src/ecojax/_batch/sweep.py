@@ -214,7 +214,7 @@ def sweep(
             `model.initial`.
         samples: Points to run as they are: a mapping of equally long lists, a DataFrame, or a list of mappings.
         dims: Names for the axes of array results, as in `{"ys": ("t", "state")}`. "state" gets the states as labels.
-        lanes: The width of each `vmap`. By default 16 on a CPU, and on a GPU up to 262,144.
+        lanes: The width of each `vmap`. By default 16 on a CPU, and on a GPU up to 32,768.
         key: A JAX random key, or a seed. The function is then called as `fn(model, key)`, with a key for each point
             that depends only on this one and the point's place in the sweep.
         replicates: How often to run each point, with other keys. The result gets an axis "replicate".
