@@ -116,7 +116,11 @@ def _same_model(known: Any, wanted: dict[str, Any]) -> bool:
 
 def write_dataset(dataset: Any, path: PathLike) -> None:
     """Write a NetCDF file, whole or not at all."""
+    from xarray.backends import H5NetCDFStore
+
     dataset = dataset.rename({name: netcdf_name(name) for name in {*dataset.variables, *dataset.dims} if "/" in name})
-    # HDF5 crashes the process if a write fails, so it writes to memory.
-    dataset.assign_attrs(format="ecojax.sweep", version=VERSION).to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    # HDF5 crashes the process if a write fails, so it writes to memory. `to_netcdf` would ask any Dask cluster for a
+    # lock on that, and fail.
+    with H5NetCDFStore.open(content := io.BytesIO(), mode="w", lock=False) as file:
+        dataset.assign_attrs(format="ecojax.sweep", version=VERSION).dump_to_store(file)
     write_file(path, content.getbuffer())
